@@ -80,9 +80,13 @@ class Frame:
         B = self.columns_to_user(B) * (self.scale / self.input_scale)
         return A[:, np.argsort(self.order)] / self.step, B / self.step
 
-    def plain_decay(self, rate: float) -> Array:
-        """The generator under which each moving state decays alone, towards zero."""
+    def means(self, width: int) -> Array:
+        """From ``width`` features to the means that whitening took off the states."""
         k, d = self.n_constant, self.n_moving
         means = np.linalg.solve(self.output, self.lower[k:, :k])
-        inputs = np.zeros((d, len(self.input_scale)))
-        return -rate * np.hstack([np.eye(d), means, inputs])
+        return np.pad(means, ((0, 0), (d, width - d - k)))
+
+    def plain_decay(self, rate: float) -> Array:
+        """The generator under which each moving state decays alone, towards zero."""
+        means = self.means(len(self.lower) + len(self.input_scale))
+        return -rate * (np.eye(*means.shape) + means)

@@ -10,7 +10,7 @@ from ..model.arrays import Array
 from ..model.propagation import transitions
 from .growth import early_growth
 from .pool import FAILURES, Candidate, Pool, is_close
-from .problem import Problem, to_numpy
+from .problem import Problem
 from .quadratic import Quadratic
 from .regions import MARGIN, Disc, HalfPlane, Region
 from .search import Search
@@ -127,32 +127,38 @@ def outcome_of(pool: Pool, floor: float, converged: bool, reason: str) -> Outcom
     return Outcome(pool.best, floor, pool.limit, converged, reason, pool.hindered)
 
 
+def _spectrum_and_region(problem: Problem, best: Array) -> tuple[Spectrum, Region]:
+    start = Spectrum(problem.tensor(best[:, : len(best)]))
+    plane = half_plane(problem)
+    if problem.record.form == "derivative":
+        return start, plane
+    return start, Disc.around(start.values, plane.decay, plane.real)
+
+
 def fit_one_step(problem: Problem) -> Outcome:
     """Least squares, with its spectrum corrected."""
-    best, d = problem.solution, problem.frame.n_moving
-    floor = problem.residual_loss(best)
+    floor, d = problem.residual_loss(problem.solution), problem.frame.n_moving
     problem.progress.record(floor, iterations=0)
-    derivative = problem.record.form == "derivative"
-    region: Region = half_plane(problem)
-    start = Spectrum(problem.tensor(best[:, :d]))
-    if not derivative:
-        region = Disc.around(start.values, region.decay, region.real)
 
     def loss(generator: Array) -> float:
-        if derivative:
+        if problem.record.form == "derivative":
             return problem.residual_loss(generator)
         A, B = generator[:, :d], generator[:, d:]
         return problem.residual_loss(transitions(A, B, np.ones(1), False)[0])
 
+    def correct(best: Array) -> tuple[bool, str]:
+        output = problem.frame.output
+        quadratic = Quadratic(problem, best, problem.features, output, floor)
+        start, region = _spectrum_and_region(problem, best)
+        return settle(pool, best, quadratic, start, region, floor)
+
     pool = Pool(problem, loss, stated_limit(problem))
     if (rival := problem.minimum_norm_solution()) is not None:
-        spectrum = Spectrum(problem.tensor(rival[:, :d]))
-        if _is_kept(pool, rival, spectrum.values, region, floor):
+        start, region = _spectrum_and_region(problem, rival)
+        if _is_kept(pool, rival, start.values, region, floor):
             return outcome_of(pool, floor, True, _KEPT)
-    quadratic = Quadratic(problem, best, problem.features, problem.frame.output, floor)
-    ending = settle(pool, best, quadratic, start, region, floor)
+    ending = correct(problem.solution)
     if rival is not None and not is_close(pool.best_loss, floor):
-        rival[:, :d] = to_numpy(spectrum.clipped(region))
-        with suppress(*FAILURES):
-            pool.offer(region.generator(rival, problem.width))
+        before, other_ending = pool.best, correct(rival)
+        ending = ending if pool.best is before else other_ending
     return outcome_of(pool, floor, *ending)

@@ -85,8 +85,11 @@ class Problem:
             inputs, COLLINEAR
         ):
             return None
-        back = self.frame.unwhitening()
-        return np.linalg.lstsq(self.features @ back.T, self.targets, None)[0].T @ back
+        # The norm is the user's, so the constants' share goes back into the targets.
+        back, offset = self.frame.unwhitening(), self.frame.means(self.features.shape[1])
+        targets = self.targets + self.features @ offset.T
+        smallest = np.linalg.lstsq(self.features @ back.T, targets, None)[0].T
+        return smallest @ back - offset
 
     def residual_loss(self, matrix: Array) -> float:
         residual = (self.features @ matrix.T - self.targets) @ self.frame.output.T
