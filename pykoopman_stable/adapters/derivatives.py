@@ -107,13 +107,18 @@ def differentiate(record: Record, differentiator: Any) -> Record:
     return replace(record, runs=tuple(runs), form="derivative")
 
 
+def time_scale(x: Array, x_dot: Array) -> float:
+    """The least time in which a state could change by its own size; else 1."""
+    sizes, speeds = abs(x).max(axis=0), abs(x_dot).max(axis=0)
+    moving = (sizes > 0) & (speeds > 0)
+    return float((sizes[moving] / speeds[moving]).min()) if moving.any() else 1.0
+
+
 def chain_rule(transform: Callable[[Array], Array], both: Array) -> Array:
     """The derivative of ``transform(x)``, from the columns ``[x, x_dot]``."""
     x, x_dot = np.hsplit(both, 2)
-    sizes, speeds = abs(x).max(axis=0), abs(x_dot).max(axis=0)
-    moving = (sizes > 0) & (speeds > 0)
     # At this step a fourth-order difference is good to about twelve digits.
-    step = 1e-3 * (sizes[moving] / speeds[moving]).min() if moving.any() else 1e-3
+    step = 1e-3 * time_scale(x, x_dot)
     near, far = (
         transform(x + reach * x_dot) - transform(x - reach * x_dot)
         for reach in (step, 2 * step)

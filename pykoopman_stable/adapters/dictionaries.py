@@ -9,6 +9,11 @@ from pykoopman.observables._base import ConcatObservables
 from sklearn.preprocessing import PolynomialFeatures
 
 
+def lag_of(observables: Any) -> int:
+    """How many rows of history the observables consume."""
+    return int(getattr(observables, "n_consumed_samples", 0))
+
+
 def feature_names(given: Any, count: int) -> list[str]:
     """The names of the raw states; x0, x1, ... when none are given."""
     if given is None:

@@ -21,7 +21,7 @@ from ..model.report import FitReport
 from ..model.system import LinearSystem
 from . import tables
 from .derivatives import differentiate
-from .fitted import Fitted, chunk_record
+from .fitted import Fitted
 from .scoring import one_step
 from .times import seconds, step_seconds
 
@@ -119,7 +119,7 @@ class Estimator(EDMDc):
             The regressor itself.
         """
         data = tables.fit_arguments(x, y, u, dt, t, x_dot)
-        return self._adopt(chunk_record(data), data.labels, partial=False)
+        return self._adopt(data.record(), data.labels, partial=False)
 
     def partial_fit(
         self,
@@ -147,7 +147,7 @@ class Estimator(EDMDc):
         stream = None if self._fitted is None else self._fitted.stream
         known = None if self._fitted is None else self._fitted.labels
         data = tables.fit_arguments(x, y, u, dt, t, x_dot, known)
-        record = chunk_record(data, stream)
+        record = data.record(stream)
         if stream is not None:
             self._check_partial(record, self._options())
             record = continued(stream, record, 1, new_run)

@@ -1,14 +1,13 @@
-"""What a fit leaves behind, and the record that the next fit starts from."""
+"""What a fit leaves behind."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..backend.solve import Solution
-from ..data.runs import Record, make_record
 from ..data.stream import Stream
 from ..model.arrays import Array, column_norms
-from .tables import FitArguments, Labels
+from .tables import Labels
 
 
 def _inverse(vectors: Array) -> Array:
@@ -50,15 +49,3 @@ class Fitted:
             units = sizes / sizes[:, None]
             error = abs(modes @ self.modal_inverse - self.step_map) * units
             return float(error.max() / max(1.0, (abs(self.step_map) * units).max()))
-
-
-def chunk_record(
-    data: FitArguments, stream: Stream | None = None, *, gaps: bool = False
-) -> Record:
-    """The checked arguments. A chunk that gives no step keeps the earlier one."""
-    dt = data.dt
-    if stream is not None and dt is None:
-        clocks = data.t if isinstance(data.t, list) else [data.t]
-        if all(np.size(clock) < 2 for clock in clocks):
-            dt = stream.step
-    return make_record(data.x, data.y, data.u, dt, data.t, data.x_dot, gaps=gaps)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import holds_runs
+from ..data.arguments import holds_runs
 from ..model.errors import warn
 from .columns import is_pandas, is_time
 from .times import seconds

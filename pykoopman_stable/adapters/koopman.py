@@ -9,17 +9,16 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ..model.arrays import Array
+from ..model.arrays import Array, is_eye
 from ..model.checks import finite_rows, input_rows
 from ..model.display import html_table, name_list
 from ..model.export import control_system, scipy_system
 from ..model.report import FitReport
 from ..model.system import LinearSystem
 from . import tables
-from .dictionaries import lifted_names
+from .dictionaries import lag_of, lifted_names
 from .estimator import Estimator
 from .indexes import index_times
-from .lifting import lag_of
 from .regressors import StableLSI
 from .scoring import one_step
 from .times import seconds
@@ -270,13 +269,12 @@ class StableKoopman(Koopman):
 
         Its state is ``phi(x)``. A model without inputs gets one that has no effect.
         """
-        system, order = self.system_, len(self.system_.A)
-        whole = len(self.ur) == order and np.array_equal(self.ur, np.eye(order))
+        system = self.system_
         return control_system(
             system.A,
             system.B,
             self.C,
-            states=self.get_feature_names() if whole else None,
+            states=self.get_feature_names() if is_eye(self.ur) else None,
             inputs=self.input_names_,
             outputs=self.state_names_,
         )

@@ -9,18 +9,14 @@ import numpy as np
 from pykoopman.observables import Identity
 from scipy import sparse
 
+from ..data.arguments import states_of
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record, Run
 from ..data.storage import Lifted, is_stored, sample_rows
 from ..model.errors import optional_module
 from .derivatives import chain_rule
-from .dictionaries import fit_copy
+from .dictionaries import fit_copy, lag_of
 from .pod import POD
-
-
-def lag_of(observables: Any) -> int:
-    """How many rows of history the observables consume."""
-    return int(getattr(observables, "n_consumed_samples", 0))
 
 
 def is_identity(observables: Any) -> bool:
@@ -39,14 +35,11 @@ def fit_identity(observables: Identity, n_features: int) -> Identity:
     return observables
 
 
-def fitted_copy(observables: Any, record: Record) -> Any:
+def fit_to_record(observables: Any, record: Record) -> Any:
     """A copy of the observables, fitted to all the runs."""
     if is_identity(observables):
         return fit_identity(deepcopy(observables), record.n_features)
-    states = [run.x for run in record.runs]
-    if not sum(map(len, states)):
-        raise ValueError("x has no rows: there are too few samples to fit.")
-    whole_runs = isinstance(observables, POD)
+    states, whole_runs = states_of(record), isinstance(observables, POD)
     return fit_copy(observables, states if whole_runs else sample_rows(states))
 
 

@@ -8,13 +8,14 @@ from pykoopman import Koopman
 from pykoopman.regression import BaseRegressor
 from sklearn.exceptions import NotFittedError
 
-from ..data.runs import holds_runs
+from ..data.arguments import holds_runs
 from ..model.arrays import Array, as_double
 from ..model.checks import finite_rows, increasing_times, input_rows, numbers
 from . import tables
+from .dictionaries import feature_names, lag_of
 from .estimator import Estimator
-from .lifting import lag_of
-from .polynomial import feature_names
+from .indexes import index_times
+from .times import seconds
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ class Subject:
         """Check one run, and put its columns in the model's order."""
         if holds_runs(x):
             raise ValueError("x must be one run. Plot each run with its own call.")
-        t = tables.index_times(x) if t is None else t
+        t = index_times(x) if t is None else t
         values, names = tables.arrays(x, "x", self.state_names)
         values, width = as_double(numbers(values, "x")), len(self.output)
         values = values[:, None] if values.ndim == 1 else values
@@ -95,7 +96,7 @@ class Subject:
         finite_rows(values[: self.lag + 1], width, "The start of x")
         times, label = np.arange(len(values)) * self.dt, "time"
         if t is not None:
-            times = increasing_times(tables.seconds(t))
+            times = increasing_times(seconds(t))
             label = "time" if np.asarray(t).dtype.kind in "iuf" else "time (s)"
         if len(times) != len(values):
             raise ValueError(f"x has {len(values)} rows, but t has {len(times)}.")

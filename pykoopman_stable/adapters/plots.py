@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ..model.arrays import Array
 from ..model.display import name_list
+from .dictionaries import feature_names
 from .plot_subject import Subject
-from .polynomial import feature_names
 
 _GREY = "0.45"
 _MOST_COLUMNS = 6

@@ -7,6 +7,7 @@ from pydmd.utils import compute_svd
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.arguments import make_record, states_of
 from ..data.compression import compress_rows
 from ..data.pod import Modes, blocked_pod
 from ..data.rank import (
@@ -16,11 +17,10 @@ from ..data.rank import (
     require_feasible,
     select_rank,
 )
-from ..data.runs import make_record
 from ..data.storage import project, sample_rows
 from ..model.arrays import Array
 from ..model.checks import finite_rows
-from .dictionaries import feature_names, fit_copy, lifted_names
+from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
 
 
 def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
@@ -61,10 +61,8 @@ class POD(BaseObservables):
         Memory maps and Dask arrays are read block by block.
         """
         check_svd_rank(self.svd_rank)
-        record = make_record(x, None, None, None, None, None)
-        runs = [run.x for run in record.runs if len(run)]
-        if not runs:
-            raise ValueError("x has no rows: there are too few samples for POD.")
+        record = make_record(x)
+        runs = states_of(record)
         shape = (sum(map(len, runs)), record.n_features)
         require_feasible(shape, self.svd_rank)
         if record.is_stored or (min(shape) > MAX_ORDER and self.svd_rank != 0):
@@ -83,7 +81,7 @@ class POD(BaseObservables):
         self.retained_energy_ = kept / (kept + tail) if kept else 1.0
         self.projection_error_ = (tail / (kept + tail)) ** 0.5 if kept else 0.0
         self.n_input_features_, self.n_output_features_ = measurement.shape
-        self.n_consumed_samples = getattr(inner, "n_consumed_samples", 0)
+        self.n_consumed_samples = lag_of(inner)
         self.measurement_matrix_ = measurement
         return self
 

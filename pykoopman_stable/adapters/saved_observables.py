@@ -11,8 +11,8 @@ import numpy as np
 from pykoopman import observables as host
 from pykoopman.observables._base import ConcatObservables
 
-from .dictionaries import kept_columns
-from .lifting import fit_identity, is_identity, lag_of
+from .dictionaries import kept_columns, lag_of
+from .lifting import fit_identity, is_identity
 from .manifest import Entry
 from .pod import POD
 from .polynomial import Polynomial

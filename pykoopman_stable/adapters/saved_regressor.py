@@ -1,6 +1,6 @@
 """A fitted regressor as a part of a file, and back."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..data.compression import Summary
 from ..data.rank import MAX_ORDER
 from ..data.runs import Run
 from ..data.stream import Stream
-from ..model.arrays import Array, adjoint
+from ..model.arrays import Array, adjoint, is_eye
 from ..model.errors import warn
 from ..model.report import FitReport
 from ..model.system import LinearSystem, build_system
@@ -22,8 +22,7 @@ from .regressors import LSI, StableLSI
 from .tables import Labels
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
-_LOSSES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
-_REPORT = (*_LOSSES, "horizon", "n_iter", "converged", "stop_reason", "loss_history")
+_FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
 
 def _options(regressor: Estimator) -> dict[str, Any]:
@@ -42,7 +41,7 @@ def _options(regressor: Estimator) -> dict[str, Any]:
     return options
 
 
-def _progress(fitted: Fitted) -> dict[str, Any] | None:
+def _continuation(fitted: Fitted) -> dict[str, Any] | None:
     """What ``partial_fit`` continues from."""
     summary, stream = fitted.solution.summary, fitted.stream
     if summary is None or stream is None:
@@ -72,8 +71,6 @@ def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str
             f"{type(regressor).__name__}."
         )
     fitted, system, ur = regressor._state, regressor.system_, regressor.ur
-    whole = len(ur) == len(system.A) and np.array_equal(ur, np.eye(len(ur)))
-    report = regressor.report_
     return {
         "kind": type(regressor).__name__,
         "options": _options(regressor),
@@ -85,13 +82,11 @@ def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str
             "decay_rate": system.decay_rate,
             "input_hold": system.input_hold,
         },
-        "ur": None if whole else ur,
+        "ur": None if is_eye(ur) else ur,
         "n_samples": fitted.n_samples,
-        "report": {
-            name: getattr(report, name) for name in (*_REPORT, "horizon_candidates")
-        },
+        "report": asdict(regressor.report_),
         "labels": store_labels(fitted.labels),
-        "partial_fit": _progress(fitted) if resumable else None,
+        "partial_fit": _continuation(fitted) if resumable else None,
     }
 
 
@@ -149,9 +144,9 @@ def _basis(entry: Entry, order: int) -> Array:
 
 def _report(entry: Entry) -> FitReport:
     pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
-    losses: dict[str, Any] = {name: entry[name].number() for name in _LOSSES}
+    figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
     return FitReport(
-        **losses,
+        **figures,
         horizon=entry["horizon"].of_type(int, str),
         n_iter=entry["n_iter"].integer(),
         converged=entry["converged"].of_type(bool),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import holds_runs, make_record
+from ..data.arguments import holds_runs, make_record
 from ..model.arrays import Array
 from ..model.checks import finite_rows
 from . import tables
@@ -25,7 +25,7 @@ def one_step(
         # As in the host, y may leave out the rows that the delays consume.
         y = np.concatenate([np.zeros((lag, *np.shape(y)[1:])), y])
     truths, predictions = [], []
-    for run in make_record(x, y, u, None, None, None).runs:
+    for run in make_record(x, y, u).runs:
         before, after = (run.x[:-1], run.x[1:]) if run.y is None else (run.x, run.y)
         if len(before) > lag:
             inputs = None if run.u is None else run.u[: len(before)]

@@ -9,12 +9,12 @@ import numpy as np
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.runs import make_record
+from ..data.arguments import make_record, states_of
 from ..data.storage import sample_rows
 from ..model.arrays import Array
 from ..model.checks import finite_rows
 from ..model.errors import optional_module
-from .polynomial import feature_names
+from .dictionaries import feature_names
 from .sindy_terms import evaluate, probe, states_among
 
 
@@ -84,11 +84,9 @@ class SINDyObservables(BaseObservables):
                 "library must be a pysindy feature library, such as "
                 f"pysindy.PolynomialLibrary(2), not {self.library!r}."
             )
-        record = make_record(x, None, None, None, None, None)
-        n, runs = record.n_features, [run.x for run in record.runs]
-        if not sum(map(len, runs)):
-            raise ValueError("x has no rows: there are too few samples to fit.")
-        rows = finite_rows(sample_rows(runs), n, "x")
+        record = make_record(x)
+        n = record.n_features
+        rows = finite_rows(sample_rows(states_of(record)), n, "x")
         library = deepcopy(self.library)
         library.fit(rows.copy())
         _make_picklable(library)

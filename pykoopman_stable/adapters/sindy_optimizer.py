@@ -6,9 +6,10 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..model.arrays import EPS, Array, adjoint, as_double
+from ..model.arrays import EPS, Array, adjoint, as_double, is_eye
 from ..model.checks import finite_rows, numbers, require_finite
 from ..model.errors import optional_module
+from .derivatives import time_scale
 from .regressors import StableLSI
 from .sindy_terms import calling_model, columns_by_position, columns_of_library
 
@@ -30,21 +31,13 @@ def _samples(x: Any, y: Any) -> tuple[Array, Array]:
     return terms[known], slopes[known]
 
 
-def _time_scale(x: Array, x_dot: Array) -> float:
-    """A step that resolves the data. The solver's margins count in steps."""
-    sizes, speeds = abs(x).max(axis=0), abs(x_dot).max(axis=0)
-    moving = (sizes > 0) & (speeds > 0)
-    return 0.1 * float((sizes[moving] / speeds[moving]).min()) if moving.any() else 1.0
-
-
 def _on_all_states(regressor: StableLSI) -> Array:
     """``A`` on the states themselves. Directions that the data lacks decay too."""
     system, ur = regressor.system_, regressor.ur
-    identity = np.eye(len(ur))
-    if np.array_equal(ur, identity):
+    if is_eye(ur):
         return system.A
     rate = max(2 * system.decay_rate, 0.1 / system.dt)
-    return ur @ system.A @ adjoint(ur) - rate * (identity - ur @ adjoint(ur))
+    return ur @ system.A @ adjoint(ur) - rate * (np.eye(len(ur)) - ur @ adjoint(ur))
 
 
 def _made_to_hold(A: Array, moving: Array, decay_rate: float) -> Array:
@@ -142,7 +135,9 @@ class StableOptimizer(BaseEstimator):
         if moving.any():
             states, slopes = states[:, moving], slopes[:, moving]
             u = terms[:, forcing] if len(forcing) else None
-            regressor.fit(states, u=u, dt=_time_scale(states, slopes), x_dot=slopes)
+            # The solver's margins count in steps, so one must resolve the data.
+            step = 0.1 * time_scale(states, slopes)
+            regressor.fit(states, u=u, dt=step, x_dot=slopes)
             coef[np.ix_(moving, columns[moving])] = _on_all_states(regressor)
             coef[np.ix_(moving, forcing)] = regressor.ur @ regressor.system_.B
             coef[:, columns] = _made_to_hold(coef[:, columns], moving, self.decay_rate)

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import holds_runs
+from ..data.arguments import holds_runs, make_record
+from ..data.runs import Record
+from ..data.stream import Stream
 from ..model.display import name_list
 from .columns import column, is_pandas
 from .indexes import (
@@ -100,6 +102,15 @@ class FitArguments:
     t: Any
     x_dot: Any
     labels: Labels
+
+    def record(self, stream: Stream | None = None, *, gaps: bool = False) -> Record:
+        """The checked runs. A chunk that gives no step keeps that of ``stream``."""
+        dt = self.dt
+        if stream is not None and dt is None:
+            clocks = self.t if isinstance(self.t, list) else [self.t]
+            if all(np.size(clock) < 2 for clock in clocks):
+                dt = stream.step
+        return make_record(self.x, self.y, self.u, dt, self.t, self.x_dot, gaps=gaps)
 
 
 def _named(values: Any, name: str, known: Names) -> tuple[Any, Names]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import holds_runs
+from ..data.arguments import holds_runs
 from .columns import column, is_pandas, is_time
 
 _MOMENTS = datetime.date | datetime.timedelta

@@ -8,9 +8,10 @@ from ..data.gaps import split_at_gaps
 from ..data.rank import require_feasible
 from ..data.runs import Record
 from ..data.stream import continued, stream_after
+from .dictionaries import lag_of
 from .estimator import Estimator
-from .fitted import Fitted, chunk_record
-from .lifting import fitted_copy, is_identity, lag_of, lift
+from .fitted import Fitted
+from .lifting import fit_to_record, is_identity, lift
 from .tables import FitArguments
 
 
@@ -41,11 +42,11 @@ def fit_parts(
     regressor, options = copy(regressor), regressor._options()
     regressor._fitted = earlier
     stream = None if earlier is None else earlier.stream
-    whole = chunk_record(data, stream, gaps=True)
+    whole = data.record(stream, gaps=True)
     if is_identity(observables):
         require_feasible((whole.n_pairs, whole.n_features), options.svd_rank)
     record = split_at_gaps(whole)
-    lifter = fitted_copy(observables, record) if earlier is None else observables
+    lifter = fit_to_record(observables, record) if earlier is None else observables
     history = lag_of(lifter) + 1
     ends_in_gap = _stop(record) < _stop(whole)
     if stream is not None:

@@ -31,13 +31,8 @@ def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor
     change = samples.features[:, width:]
     change = np.pad(change, ((0, 0), (width - d - change.shape[1], 0)))
     x, drive = samples.features[:, :d], samples.features[:, d:width]
-    *data, targets, weight = map(
-        problem.tensor,
-        (
-            *(x, drive, change, samples.steps[:, None]),
-            *(samples.targets, problem.frame.output.T),
-        ),
-    )
+    data = [problem.tensor(part) for part in (x, drive, change, samples.steps[:, None])]
+    targets, weight = map(problem.tensor, (samples.targets, problem.frame.output.T))
     return lambda generator: squared_norm(
         (rk4_stages(generator, *data) - targets) @ weight
     )

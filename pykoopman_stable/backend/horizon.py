@@ -11,9 +11,10 @@ from ..data.runs import Record
 from ..data.splitting import Held, split_for_validation
 from ..data.storage import load
 from ..model.arrays import Array
-from .one_step import NoCertificate, Outcome
+from .options import Horizon
+from .outcome import NoCertificate, Outcome
 from .problem import Problem, make_problem
-from .routes import Horizon, fit_first_step, fit_horizon
+from .routes import fit_first_step, fit_horizon
 
 _LENGTHS = (4, 16, 64, 256)
 # A longer horizon must cut the one-step fit's error to at most this share of it.

@@ -12,6 +12,9 @@ from .integrators import step_maps, step_panels
 from .problem import Problem
 from .samples import Samples
 
+# Losses are relative to the data, so one this large means a diverging simulation.
+DIVERGED = 1e30
+
 
 def squared_norm(tensor: Tensor) -> Tensor:
     parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
@@ -104,10 +107,3 @@ class DerivativeLoss(GeneratorLoss):
 
     def __call__(self, generator: Tensor) -> Tensor:
         return self.data_term(generator.T[None])
-
-
-def compressed_samples(problem: Problem) -> Samples:
-    """The compressed rows, which stand in for the pairs when the steps are even."""
-    n_rows = len(problem.features) - problem.n_ridge
-    features, targets = problem.features[:n_rows], problem.targets[:n_rows]
-    return Samples(features, targets, np.ones(n_rows), np.ones(n_rows, int))

@@ -10,6 +10,8 @@ import torch
 from ..data.rank import check_svd_rank
 from ..model.checks import is_number
 
+Horizon = int | str
+
 
 def _is_integer(value: Any, least: int) -> bool:
     return is_number(value) and isinstance(value, Integral) and int(value) >= least
@@ -92,6 +94,13 @@ class Options:
     @property
     def linear_hold(self) -> bool:
         return self.input_hold == "linear"
+
+    @property
+    def growth_limit(self) -> float:
+        """``max_growth`` as a number; NaN while it is still to be chosen."""
+        if isinstance(self.max_growth, str):
+            return np.nan
+        return np.inf if self.max_growth is None else float(self.max_growth)
 
     def iterations(self, default: int) -> int:
         """``max_iter``, or the default of the stage that asks."""

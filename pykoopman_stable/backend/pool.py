@@ -43,7 +43,7 @@ class Pool:
     def best_loss(self) -> float:
         return np.inf if self.best is None else self.best.loss
 
-    def _admit(self, generator: Array) -> None:
+    def _admit(self, generator: Array, loss: float) -> None:
         problem = self.problem
         values, vectors = np.linalg.eig(generator[:, : len(generator)])
         growth = Growth(problem, generator, values, vectors)
@@ -58,7 +58,8 @@ class Pool:
             shift += 1.1 * missing
             peak, missing = growth.peak(shift, allowed)
         identity = np.eye(*generator.shape)
-        loss = self.loss(generator - shift * identity)
+        if shift:
+            loss = self.loss(generator - shift * identity)
         if not (peak <= allowed and loss < self.best_loss):
             return
         found = certify(problem, generator, values, vectors, shift)
@@ -75,6 +76,7 @@ class Pool:
         """Whether the generator, damped as far as it needs, is the best so far."""
         before = self.best
         with suppress(*FAILURES):
-            if before is None or self.loss(generator) < before.loss:
-                self._admit(generator)
+            loss = self.loss(generator)
+            if before is None or loss < before.loss:
+                self._admit(generator, loss)
         return self.best is not before

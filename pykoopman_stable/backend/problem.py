@@ -15,6 +15,7 @@ from ..model.arrays import Array, adjoint
 from .frame import Frame
 from .options import Options
 from .progress import Progress
+from .regions import MARGIN, HalfPlane
 
 # States and inputs that agree this closely (feedback) cannot be told apart.
 COLLINEAR = 1e-8
@@ -59,6 +60,12 @@ class Problem:
         return float(self.options.decay_rate) * self.frame.step
 
     @property
+    def half_plane(self) -> HalfPlane:
+        """Where a generator's eigenvalues must lie; anywhere, for the baseline."""
+        least = self.decay + MARGIN if self.options.stable else -np.inf
+        return HalfPlane(least, np.isrealobj(self.features))
+
+    @property
     def width(self) -> int:
         """The number of columns of a generator."""
         return len(self.frame.lower) + len(self.frame.input_scale)
@@ -86,7 +93,10 @@ class Problem:
         ):
             return None
         # The norm is the user's, so the constants' share goes back into the targets.
-        back, offset = self.frame.unwhitening(), self.frame.means(self.features.shape[1])
+        back, offset = (
+            self.frame.unwhitening(),
+            self.frame.means(self.features.shape[1]),
+        )
         targets = self.targets + self.features @ offset.T
         smallest = np.linalg.lstsq(self.features @ back.T, targets, None)[0].T
         return smallest @ back - offset

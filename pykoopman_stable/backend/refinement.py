@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..model.arrays import Array, adjoint
 from .lbfgs import minimize
-from .losses import GeneratorLoss
+from .losses import DIVERGED, GeneratorLoss
 from .problem import to_numpy
 from .quadratic import Quadratic, damped_root
 
@@ -51,12 +51,8 @@ class _Objective:
         self, loss: GeneratorLoss, state: Descent, decay: float, stiffness: float
     ) -> None:
         problem = loss.problem
-        self.loss, self.state, self.decay, self.stiffness = (
-            loss,
-            state,
-            decay,
-            stiffness,
-        )
+        self.loss, self.state = loss, state
+        self.decay, self.stiffness = decay, stiffness
         rows = _sensitivity(loss, state.generator)
         # As in Levenberg-Marquardt, weak directions are damped by the residual.
         damping = 0.1 * np.sqrt(state.value / len(state.generator)) + 1e-150
@@ -90,7 +86,7 @@ class _Objective:
         with torch.enable_grad():
             value = self.loss(generator)
         self.latest = float(value.detach())
-        if not self.latest < 1e30:
+        if not self.latest < DIVERGED:
             return np.inf, point
         penalty, push = self._penalty(generator.detach())
         gradient = torch.autograd.grad(value, generator)[0] + push

@@ -9,28 +9,19 @@ from ..model.arrays import Array
 from .adam import run_adam, staged_loss
 from .integrators import fastest_rate
 from .logarithm import generator_of, softened
-from .losses import DerivativeLoss, GeneratorLoss, PairLoss, compressed_samples
-from .one_step import (
-    NoCertificate,
-    Outcome,
-    fit_one_step,
-    half_plane,
-    outcome_of,
-    settle,
-    stated_limit,
-    stop_reason,
-)
+from .losses import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
+from .one_step import fit_one_step
+from .options import Horizon
+from .outcome import NoCertificate, Outcome, outcome_of, stop_reason
 from .pool import FAILURES, Pool
 from .problem import Problem, least_squares, to_numpy
 from .refinement import descend, local_quadratic
 from .regions import HalfPlane
 from .revival import revived
-from .samples import Samples, samples_of
-from .scoring import Horizon, window_losses
+from .samples import Samples, compressed_samples, samples_of
+from .settling import settle
 from .spectrum import Spectrum
-
-# Losses are relative to the data, so one this large means a diverging simulation.
-_OVERFLOW = 1e30
+from .weighting import window_losses
 
 
 def _finish(
@@ -38,10 +29,10 @@ def _finish(
 ) -> Outcome:
     """Bring a minimiser inside every constraint."""
     value = pool.loss(generator)
-    if value < _OVERFLOW:
+    if value < DIVERGED:
         quadratic = local_quadratic(loss, generator, value)
         start = Spectrum(quadratic.centre)
-        settle(pool, generator, quadratic, start, half_plane(pool.problem), value)
+        settle(pool, generator, quadratic, start, pool.problem.half_plane, value)
     return outcome_of(pool, floor, converged, stop_reason(converged))
 
 
@@ -85,12 +76,12 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
         found = descend(part, min(starts, key=part.value), -np.inf, most // 4, tol)
         starts, longest = [found.generator, start], 8 * longest
     free = descend(loss, min(starts, key=loss.value), -np.inf, most, tol)
-    pool = Pool(problem, loss.value, stated_limit(problem))
+    pool = Pool(problem, loss.value, options.growth_limit)
     outcome = _finish(pool, loss, free.generator, free.lowest, free.converged)
     if outcome.candidate.loss > free.value * (1 + 1e-4) + 1e-17:
         pool.offer(start)
         assert pool.best is not None
-        decay = half_plane(problem).decay
+        decay = problem.half_plane.decay
         bound = descend(loss, pool.best.generator, decay, most, options.tol)
         floor = min(free.lowest, bound.lowest)
         outcome = _finish(pool, loss, bound.generator, floor, bound.converged)
@@ -125,7 +116,7 @@ def _fit_windows(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
     """Lengthen the horizon from the one-step fit, so as to stay in its basin."""
-    options, decay = problem.options, half_plane(problem).decay
+    options, decay = problem.options, problem.half_plane.decay
     generator = first.candidate.generator
     over = window_losses(problem, horizon, measured, generator)
     loss = over(np.inf)
@@ -167,9 +158,8 @@ def _fit_by_adam(
         if options.integrator == "rk4" and not options.alpha:
             staged = staged_loss(problem, samples)
     else:
-        loss = window_losses(problem, horizon, measured, first.candidate.generator)(
-            np.inf
-        )
+        over = window_losses(problem, horizon, measured, first.candidate.generator)
+        loss = over(np.inf)
         floor = loss.value(first.candidate.generator)
     generator = run_adam(problem, staged or loss)
     pool = Pool(problem, loss.value, first.limit)
@@ -196,7 +186,7 @@ def fit_horizon(
         outcome = (
             first if horizon == 1 else _fit_windows(problem, horizon, measured, first)
         )
-    if options.integrator == "exact" or outcome.candidate.loss < _OVERFLOW:
+    if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
         return outcome
     exact = replace(problem, options=replace(options, integrator="exact"))
     outcome = fit_horizon(exact, horizon, measured, first)

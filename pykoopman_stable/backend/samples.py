@@ -1,4 +1,4 @@
-"""The uncompressed pairs of a problem, for the losses that need each one."""
+"""The pairs of a problem, for the losses that are not quadratic."""
 
 from dataclasses import dataclass
 
@@ -45,3 +45,10 @@ def samples_of(problem: Problem) -> Samples:
         steps,
         np.array([len(part[3]) for part in parts]),
     )
+
+
+def compressed_samples(problem: Problem) -> Samples:
+    """The compressed rows, which stand in for the pairs when the steps are even."""
+    n_rows = len(problem.features) - problem.n_ridge
+    features, targets = problem.features[:n_rows], problem.targets[:n_rows]
+    return Samples(features, targets, np.ones(n_rows), np.ones(n_rows, int))

@@ -10,7 +10,7 @@ from scipy.linalg import get_lapack_funcs
 from ..model.arrays import EPS, Array, adjoint, triangular_factor
 from ..model.checks import require_finite
 from ..model.propagation import held_inputs
-from .runs import Form, Record
+from .runs import Form, Record, target_name
 from .storage import fold, load, row_blocks
 from .threads import one_blas_thread
 
@@ -143,7 +143,7 @@ def _summarize_block(
     x: Any, y: Any, u: Any, form: Form, linear: bool, step: float, place: Any
 ) -> Summary:
     label, first_row, is_last = place
-    names = ("x", "x_dot" if form == "derivative" else "y", "u")
+    names = ("x", target_name(form), "u")
     x, y, u = (None if array is None else load(array) for array in (x, y, u))
     drive, states, targets = pair_rows(x, y, u, form, linear, step)
     factor = None

@@ -5,7 +5,7 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.checks import require_finite
 from ..model.errors import warn
-from .runs import Record, Run
+from .runs import Record, Run, target_name
 from .storage import fold, load, row_blocks
 
 
@@ -34,9 +34,8 @@ def _missing_rows(run: Run, y_name: str) -> Array:
 def split_at_gaps(record: Record) -> Record:
     """Cut out rows that hold a NaN, so that no pair or delay spans one."""
     pieces, n_missing = [], 0
-    y_name = "x_dot" if record.form == "derivative" else "y"
     for run in record.runs:
-        missing = _missing_rows(run, y_name).tolist()
+        missing = _missing_rows(run, target_name(record.form)).tolist()
         n_missing += len(missing)
         for before, after in zip([-1, *missing], [*missing, len(run)], strict=True):
             if after > before + 1:

@@ -27,6 +27,12 @@ def read_only(values: Array) -> Array:
     return copy
 
 
+def is_eye(matrix: Array) -> bool:
+    """Whether this is exactly an identity matrix."""
+    rows, columns = matrix.shape
+    return rows == columns and np.array_equal(matrix, np.eye(rows))
+
+
 def column_norms(matrix: Array) -> Array:
     """The norm of each column, safe from overflow, with 1 for a zero column."""
     peak = np.abs(matrix).max(axis=0, initial=0.0)

@@ -15,9 +15,9 @@ from pykoopman_stable.backend.problem import make_problem
 from pykoopman_stable.backend.progress import Progress
 from pykoopman_stable.backend.samples import samples_of
 from pykoopman_stable.backend.windows import WindowLoss
+from pykoopman_stable.data.arguments import make_record
 from pykoopman_stable.data.basis import choose_basis
 from pykoopman_stable.data.compression import summarize
-from pykoopman_stable.data.runs import make_record
 
 KINDS = pytest.mark.parametrize("dtype", [float, complex])
 SPACINGS = pytest.mark.parametrize("jitter", [0.0, 0.05])

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..model.arrays import Array, triangular_factor
 from .integrators import fastest_rate
+from .options import Horizon
 from .problem import Problem
 from .samples import samples_of
 from .windows import WindowLoss
 
-Horizon = int | str
 # Weights of the unmeasured residual, once it is scaled to the measured one's size.
 _OVER_WINDOWS = 0.1
 _OVER_ONE_STEP = 2.0

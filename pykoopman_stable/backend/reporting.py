@@ -1,0 +1,51 @@
+"""What the user is told about a fit: the report, and warnings."""
+
+import numpy as np
+
+from ..model.errors import warn
+from ..model.report import FitReport
+from .options import Horizon
+from .outcome import Outcome
+from .problem import Problem
+
+
+def warn_about(problem: Problem, outcome: Outcome, report: FitReport) -> None:
+    options, record = problem.options, problem.record
+    if outcome.is_costly and options.stable and options.solver == "auto":
+        warn(
+            f"Stability costs much of the fit: the loss is {report.loss:.4g}, against "
+            f"{report.unconstrained_loss:.4g} without the constraint. The data may "
+            "really be growing. It may also decay more slowly than decay_rate, pass "
+            "max_growth, or flip sign at every step, which no flow can do."
+        )
+    if options.integrator == "rk4" and record.form != "derivative":
+        clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
+        step = max((steps.max() for steps in clocks), default=record.step)
+        reach = step * abs(outcome.candidate.system.eigenvalues).max()
+        if reach > 1:
+            warn(
+                f"The step {step:.4g} is too long for RK4 to be accurate: times the "
+                f"fastest eigenvalue it is {reach:.3g}, and should be below 1. "
+                'Use integrator="exact".'
+            )
+
+
+def make_report(
+    problem: Problem, outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float]
+) -> FitReport:
+    """``errors`` holds the validation error of each horizon that was tried."""
+    progress, best = problem.progress, outcome.candidate
+    if progress.history[-1:] != [best.loss * progress.loss_unit]:
+        progress.record(best.loss, iterations=0)
+    return FitReport(
+        loss=best.loss * progress.loss_unit,
+        unconstrained_loss=outcome.floor * progress.loss_unit,
+        peak_growth=best.growth,
+        growth_limit=outcome.limit,
+        horizon=horizon if isinstance(horizon, str) else int(horizon),
+        n_iter=progress.n_iter,
+        converged=outcome.converged,
+        stop_reason=outcome.reason,
+        loss_history=tuple(progress.history),
+        horizon_candidates=tuple(errors.items()),
+    )
