@@ -11,6 +11,7 @@ from ..data.compression import Summary, compress_rows, merge, summarize
 from ..data.pod import blocked_pod
 from ..data.rank import MAX_ORDER, require_feasible
 from ..data.runs import Record, usable
+from ..data.storage import load
 from ..data.threads import one_blas_thread
 from ..model.arrays import Array
 from ..model.report import FitReport
@@ -109,7 +110,8 @@ def solve(
         outer = blocked_pod(states, options.svd_rank, options.seed()).vectors
         record, options = record.projected(outer), replace(options, svd_rank=-1)
     summary = summarize(record, linear)
-    summary = summary if earlier is None else merge(earlier, summary)
+    if earlier is not None:
+        summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
     threads = (
         one_blas_thread() if min(summary.split()[1].shape) <= LARGE else nullcontext()
     )

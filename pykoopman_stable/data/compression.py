@@ -1,7 +1,7 @@
 """Reduce the one-step loss to a small factor, in one pass over the data."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,8 @@ class Summary:
 
     Attributes:
         factor: Few rows with the same Gram matrix as ``[drive, x, target]``.
-        ends: The same for the last state of each run, which is in no ``x``.
+        ends: The same for the last state of each run, which is in no ``x``. The
+            last run's stays a row of its own, since a later chunk may continue it.
         constant: Mask of the features that never change within a run.
         n_pairs: How many rows ``factor`` stands for.
     """
@@ -40,6 +41,12 @@ class Summary:
         """The drive, state and target columns of the factor."""
         n = len(self.constant)
         return np.split(self.factor, [-2 * n, -n], axis=1)
+
+    def continued_from(self, state: Array) -> "Summary":
+        """The summary, less the last run's end if new data starts from that."""
+        if len(self.ends) and np.allclose(self.ends[-1], state, 1e-9, 0):
+            return replace(self, ends=self.ends[:-1])
+        return self
 
 
 def compress_rows(rows: Array) -> Array:
@@ -61,9 +68,10 @@ def stack_factors(first: Array, second: Array) -> Array:
 
 def merge(first: Summary, second: Summary) -> Summary:
     """The summary of two sets of data together."""
+    ends = np.vstack([first.ends, second.ends])
     return Summary(
         stack_factors(first.factor, second.factor),
-        stack_factors(first.ends, second.ends),
+        np.vstack([compress_rows(ends[:-1]), ends[-1:]]),
         first.constant & second.constant,
         first.n_pairs + second.n_pairs,
     )
@@ -168,7 +176,11 @@ def summarize(record: Record, linear: bool) -> Summary:
         # Very wide rows compress only once there are more of them than columns.
         for rows in row_blocks(run.x, n_pairs, least=4 * record.n_features + 16):
             part = run.rows(rows.start, rows.stop + overlap)
-            place = (run.label, part.first_row, rows.stop == n_pairs)
+            place = (
+                run.label,
+                part.first_row,
+                rows.stop == n_pairs and not run.goes_on,
+            )
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )

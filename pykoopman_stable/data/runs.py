@@ -19,6 +19,7 @@ class Run:
     """Samples in rows. ``y`` holds next snapshots or derivatives, if any.
 
     ``label`` and ``first_row`` let an error point into the caller's own array.
+    ``goes_on`` says that the next run starts from this one's last state.
     """
 
     x: Any
@@ -27,6 +28,7 @@ class Run:
     t: Any = None
     label: str = ""
     first_row: int = 0
+    goes_on: bool = False
 
     def __len__(self) -> int:
         return len(self.x)

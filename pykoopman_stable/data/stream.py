@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .runs import Record, Run
-from .storage import is_stored, load
+from .storage import load
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,7 @@ def continued(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Rec
     # A chunk that does not start on the next tick follows a gap, or a new clock.
     if timed and abs(first.t[0] - tail.t[-1] - stream.step) > stream.step / 2:
         return record
-    short = not is_stored(first.x) and len(first) <= n_rows
-    head = first if short else first.rows(0, n_rows)
+    short, head = len(first) <= n_rows, first.rows(0, n_rows)
     u = None
     if tail.u is not None:
         if len(tail.u) < len(tail):
@@ -65,5 +64,5 @@ def continued(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Rec
                 "continue it. Give u a row for each row of x, or pass new_run=True."
             )
         u = np.vstack([tail.u, load(head.u)])
-    join = Run(np.vstack([tail.x, load(head.x)]), u=u)
-    return record.with_runs([join, *([] if short else record.runs)])
+    join = Run(np.vstack([tail.x, load(head.x)]), u=u, goes_on=not short)
+    return record.with_runs([join, *record.runs[short:]])

@@ -43,9 +43,7 @@ def test_observables_reach_across_chunks(observables, hold):
     whole.fit(x, u=u, t=T)
     for rows in CHUNKS:
         model.partial_fit(x[rows], u=u[rows], t=T[rows])
-    assert model.report_.unconstrained_loss == pytest.approx(
-        whole.report_.unconstrained_loss, rel=1e-6 if hold == "zoh" else 1e-2
-    )
+    assert model.report_.loss == pytest.approx(whole.report_.loss, rel=1e-4)
 
 
 def test_new_runs_pairs_and_derivatives():
@@ -62,12 +60,33 @@ def test_new_runs_pairs_and_derivatives():
     np.testing.assert_allclose(by_slope.system_.A, A, atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "observables", [None, pk.observables.TimeDelay(1, 1)], ids=repr
+)
+def test_a_join_is_not_counted_as_the_end_of_a_run(observables):
+    x = np.random.default_rng(2).normal(size=(12, 2)).cumsum(axis=0)
+    whole, model = StableKoopman(observables).fit(x), StableKoopman(observables)
+    for rows in (slice(4), slice(4, 5), slice(5, 9), slice(9, 12)):
+        model.partial_fit(x[rows])
+    ends = model.regressor._state.solution.summary.ends
+    np.testing.assert_array_equal(ends, whole.phi(x.T).T[-1:])
+    assert model.report_.peak_growth == pytest.approx(whole.report_.peak_growth)
+
+
+@pytest.mark.filterwarnings("ignore:Skipped 1 missing")
+def test_the_rows_after_a_gap_at_the_start_of_a_chunk_are_kept():
+    x = noisy_run()[0]
+    x[101] = np.nan
+    model = StableKoopman().partial_fit(x[:100]).partial_fit(x[100:])
+    np.testing.assert_allclose(model.A, StableKoopman().fit(x).A, atol=1e-9)
+
+
 def test_the_state_does_not_grow():
     model, sizes = StableLSI(), []
-    for seed in range(6):
+    for seed in range(7):
         model.partial_fit(noisy_run(1.0, seed=seed)[0], new_run=True)
         sizes.append(len(pickle.dumps(model)))
-    assert sizes[-1] <= sizes[2] + 16
+    assert sizes[-1] <= sizes[3] + 16
 
 
 def test_a_bad_chunk_leaves_the_model_whole():
