@@ -25,18 +25,27 @@ def generator_in_basis(A: Array, basis: Array) -> Array:
     return inner
 
 
+def _damping(inner: Array, basis: Array) -> Array:
+    """``T R' T^H``. As a Gram matrix, it stays semidefinite however small it is."""
+    part = -(inner + adjoint(inner)) / 2
+    try:
+        root = basis @ np.linalg.cholesky(part)
+    except np.linalg.LinAlgError:  # the baseline need not dissipate
+        return basis @ part @ adjoint(basis)
+    return root @ adjoint(root)
+
+
 def factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
     """``J``, ``R`` and ``Q``, each with its symmetry exact."""
-    inner = generator_in_basis(A, basis)
-    inner[:, constant_rows(A)] = 0
-    outer = basis @ inner @ adjoint(basis)
+    moving = ~constant_rows(A)
+    inner, columns = (
+        generator_in_basis(A, basis)[np.ix_(moving, moving)],
+        basis[:, moving],
+    )
+    outer, R = columns @ inner @ adjoint(columns), _damping(inner, columns)
     inverse = solve_scaled(basis, np.eye(len(A)))
     Q = adjoint(inverse) @ inverse
-    return (
-        (outer - adjoint(outer)) / 2,
-        -(outer + adjoint(outer)) / 2,
-        (Q + adjoint(Q)) / 2,
-    )
+    return (outer - adjoint(outer)) / 2, (R + adjoint(R)) / 2, (Q + adjoint(Q)) / 2
 
 
 def is_definite(matrix: Array, error: Array | None = None) -> bool:
