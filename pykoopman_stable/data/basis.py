@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from ..model.arrays import Array, adjoint, column_norms, triangular_factor
+from ..model.arrays import Array, adjoint, column_norms
 from .compression import Summary, compress_rows
 from .rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
 
 _ROUNDING = 1e-14
+# Columns that differ by less than this factor cannot bury each other in rounding.
+_GRADED = 1e6
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,25 @@ def _graded_orthonormal(vectors: Array) -> Array:
     if not vectors.size:
         return vectors
     return qr(vectors[order], mode="economic", pivoting=True)[0][np.argsort(order)]
+
+
+def _staircase(directions: Array, scale: Array) -> Array:
+    """The same span, turned so that large features are exactly 0 where they can be.
+
+    Large features that depend on each other cancel only to rounding, which would
+    otherwise bury the direction of a far smaller feature.
+    """
+    turned = directions.copy()
+    for step in range(turned.shape[1]):
+        rest = turned[:, step:]
+        sizes = np.linalg.norm(rest, axis=1)
+        rest[sizes < _ROUNDING] = 0
+        pivot = int(np.argmax(sizes * scale * (sizes >= _ROUNDING)))
+        # A Householder reflection leaves the pivot's row with a single entry.
+        normal = rest[pivot].conj() / sizes[pivot]
+        normal[0] += normal[0] / abs(normal[0]) if normal[0] else 1
+        rest -= np.outer(rest @ normal, normal.conj() / abs(normal[0]))
+    return turned
 
 
 def _with_constants(moving: Array, resting: Array, weakest: float) -> Basis:
@@ -87,10 +108,9 @@ def choose_basis(
         return Basis(None, constant, weakest)
     _, values, right = np.linalg.svd(centred, full_matrices=False)
     directions = right[:n_moving].T * values[:n_moving]
+    if scale.max() > _GRADED * scale.min():
+        directions = _staircase(directions, scale)
     moving = _graded_orthonormal(directions * (scale * ~constant)[:, None])
-    # Dependent columns that cancel can bury a far smaller one in their rounding.
-    spread = abs(triangular_factor((centred * scale) @ moving.conj()).diagonal())
-    moving = moving[:, spread > _ROUNDING * (scale @ abs(moving))]
     resting = (means * scale).T
     for _ in range(2):
         resting = resting - moving @ (adjoint(moving) @ resting)
