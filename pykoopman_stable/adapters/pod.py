@@ -18,7 +18,7 @@ from ..data.rank import (
     select_rank,
 )
 from ..data.storage import project, sample_rows
-from ..model.arrays import Array
+from ..model.arrays import Array, sum_of_squares
 from ..model.checks import finite_rows
 from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
 
@@ -29,7 +29,7 @@ def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
     vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
     rank = select_rank(values, snapshots.shape, svd_rank)
     rank = max(1, numerical_rank(values[:rank]))
-    return Modes(vectors[:, :rank].copy(), values, float((values**2).sum()))
+    return Modes(vectors[:, :rank].copy(), values, sum_of_squares(values))
 
 
 class POD(BaseObservables):
@@ -74,7 +74,7 @@ class POD(BaseObservables):
         if inner is not None:
             inner = fit_copy(inner, sample_rows([project(run, modes) for run in runs]))
             measurement = modes @ inner.measurement_matrix_
-        kept, tail = (float((v**2).sum()) for v in np.split(values, [modes.shape[1]]))
+        kept, tail = map(sum_of_squares, np.split(values, [modes.shape[1]]))
         if len(values) < min(shape):
             tail = max(tail, found.energy - kept)
         self.modes_, self.singular_values_, self._inner = modes, values, inner

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ..model.arrays import Array
 from .integrators import rk4_stages
-from .losses import squared_norm
 from .parametrization import stable_matrix
-from .problem import Problem, to_numpy
+from .problem import Problem
 from .samples import Samples
+from .tensors import squared_norm, to_numpy
 
 _UPDATES = 20_000
 _HALF_CYCLE = 2_000

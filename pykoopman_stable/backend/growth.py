@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import expm
 
-from ..model.arrays import Array, adjoint
+from ..model.arrays import Array, adjoint, sum_of_squares
 from .problem import LARGE, Problem
 
 Curve = tuple[Array, Array]
@@ -29,7 +29,7 @@ class _Response:
     def after(self, flow: Array) -> float:
         """The value at the time when the flow map is ``flow``."""
         mapped = self.output @ flow
-        return max(float(np.linalg.norm(mapped @ start)) ** 2 for start in self.starts)
+        return max(sum_of_squares(mapped @ start) for start in self.starts)
 
 
 class _ModalResponse:
@@ -147,7 +147,7 @@ class Growth:
         if self._values.real.max() >= shift:
             return np.inf, np.inf
         curves = list(self._curves(shift, 16, limit))
-        if (limit / 2) ** 2 < max(values.max() for _, values in curves) <= limit**2:
+        if limit / 2 < np.sqrt(max(values.max() for _, values in curves)) <= limit:
             curves += self._curves(
                 shift, 512 if len(self._values) <= LARGE else 64, limit
             )

@@ -10,7 +10,7 @@ from ..data.compression import summarize
 from ..data.runs import Record
 from ..data.splitting import Held, split_for_validation
 from ..data.storage import load
-from ..model.arrays import Array
+from ..model.arrays import Array, sum_of_squares
 from .options import Horizon
 from .outcome import NoCertificate, Outcome
 from .problem import Problem, make_problem
@@ -44,8 +44,8 @@ def _simulation_error(
             scored = max(first, start + 1)
             forecast = system._observe(x[start], times[start:], u, output)
             truth = x[scored:] @ output.T
-            error += np.linalg.norm((forecast[scored - start :] - truth) / scale) ** 2
-            size += np.linalg.norm(truth / scale) ** 2
+            error += sum_of_squares((forecast[scored - start :] - truth) / scale)
+            size += sum_of_squares(truth / scale)
     return float(np.nan_to_num(np.sqrt(error / (size or 1.0)), nan=np.inf))
 
 

@@ -11,15 +11,10 @@ from ..model.arrays import Array
 from .integrators import step_maps, step_panels
 from .problem import Problem
 from .samples import Samples
+from .tensors import squared_norm
 
 # Losses are relative to the data, so one this large means a diverging simulation.
 DIVERGED = 1e30
-
-
-def squared_norm(tensor: Tensor) -> Tensor:
-    parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
-    flat = parts.reshape(-1)
-    return flat @ flat
 
 
 class GeneratorLoss(ABC):

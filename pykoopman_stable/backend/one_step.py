@@ -6,13 +6,17 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..model.propagation import transitions
-from .outcome import Outcome, outcome_of
+from .outcome import Ending, Outcome, outcome_of
 from .pool import Pool, is_close
-from .problem import Problem
-from .quadratic import Quadratic
+from .problem import LARGE, Problem
+from .quadratic import VISIBLE, Quadratic
 from .regions import Disc, Region
 from .settling import KEPT, is_kept, settle
 from .spectrum import Spectrum
+
+# Large changes to weak states are cheap, but they skew the modes until the correction
+# sticks. With this weight on every state, it keeps to moderate matrices.
+_EVEN_HANDED = 0.1
 
 
 def _loss(problem: Problem, generator: Array) -> float:
@@ -29,26 +33,35 @@ def _spectrum_and_region(problem: Problem, best: Array) -> tuple[Spectrum, Regio
     return start, Disc.around(start.values, plane.decay, plane.real)
 
 
-def _correct(pool: Pool, best: Array, floor: float) -> tuple[bool, str]:
+def _correct(pool: Pool, best: Array, floor: float, least_weight: float) -> Ending:
     problem = pool.problem
-    quadratic = Quadratic(problem, best, problem.features, problem.frame.output, floor)
+    features, output = problem.features, problem.frame.output
+    quadratic = Quadratic(problem, best, features, output, floor, least_weight)
     return settle(pool, best, quadratic, *_spectrum_and_region(problem, best), floor)
 
 
-def fit_one_step(problem: Problem) -> Outcome:
-    """Least squares, with its spectrum corrected.
-
-    Where least squares is not unique, the one that EDMDc picks is a second start.
-    """
-    floor = problem.residual_loss(problem.solution)
-    problem.progress.record(floor, iterations=0)
-    pool = Pool(problem, partial(_loss, problem), problem.options.growth_limit)
+def _search(pool: Pool, floor: float) -> Ending:
+    """Correct least squares, and try other starts while there is loss to win back."""
+    problem = pool.problem
+    # Where least squares is not unique, this is the one that EDMDc picks.
     if (rival := problem.minimum_norm_solution()) is not None:
         start, region = _spectrum_and_region(problem, rival)
         if is_kept(pool, rival, start.values, region, floor):
-            return outcome_of(pool, floor, True, KEPT)
-    ending = _correct(pool, problem.solution, floor)
-    if rival is not None and not is_close(pool.best_loss, floor):
-        before, other_ending = pool.best, _correct(pool, rival, floor)
-        ending = ending if pool.best is before else other_ending
-    return outcome_of(pool, floor, *ending)
+            return KEPT
+    ending = _correct(pool, problem.solution, floor, VISIBLE)
+    retries = [] if rival is None else [(rival, VISIBLE)]
+    if ending.stuck and problem.frame.n_moving <= LARGE:
+        retries.append((problem.solution, _EVEN_HANDED))
+    for best, least_weight in retries:
+        if not is_close(pool.best_loss, floor):
+            before, other = pool.best, _correct(pool, best, floor, least_weight)
+            ending = ending if pool.best is before else other
+    return ending
+
+
+def fit_one_step(problem: Problem) -> Outcome:
+    """Least squares, with its spectrum corrected."""
+    floor = problem.residual_loss(problem.solution)
+    problem.progress.record(floor, iterations=0)
+    pool = Pool(problem, partial(_loss, problem), problem.options.growth_limit)
+    return outcome_of(pool, floor, _search(pool, floor))

@@ -29,16 +29,27 @@ class Outcome:
         return self.candidate.loss > 1.5 * self.floor + 1e-14
 
 
-def stop_reason(converged: bool) -> str:
-    return "the loss stopped improving" if converged else "reached max_iter"
+@dataclass(frozen=True)
+class Ending:
+    """How a search ended. ``stuck``: its best model is well short of its aim."""
+
+    converged: bool
+    reason: str
+    stuck: bool = False
+
+    @classmethod
+    def of(cls, converged: bool, stuck: bool = False) -> "Ending":
+        reason = "the loss stopped improving" if converged else "reached max_iter"
+        return cls(converged, reason, stuck)
 
 
-def outcome_of(pool: Pool, floor: float, converged: bool, reason: str) -> Outcome:
+def outcome_of(pool: Pool, floor: float, ending: Ending) -> Outcome:
     if pool.best is None:
         raise NoCertificate(
             "No model could be certified in float64. Rescale the columns of the "
             "data to similar sizes, or reduce svd_rank."
         )
+    converged, reason = ending.converged, ending.reason
     if pool.hindered:
         reason += "; damped further to meet max_growth and the certificate"
     floor = min(floor, pool.best.loss)

@@ -11,7 +11,7 @@ from scipy.linalg import lstsq
 from ..data.basis import Basis
 from ..data.compression import Summary, compress_rows
 from ..data.runs import Record
-from ..model.arrays import Array, adjoint
+from ..model.arrays import Array, adjoint, sum_of_squares
 from .frame import Frame
 from .options import Options
 from .progress import Progress
@@ -27,10 +27,6 @@ def least_squares(features: Array, targets: Array) -> Array:
     """The smallest matrix ``M`` that minimises ``features @ M.T - targets``."""
     solution = lstsq(features, targets, COLLINEAR, lapack_driver="gelsy")[0]
     return np.ascontiguousarray(solution.T)
-
-
-def to_numpy(tensor: torch.Tensor) -> Array:
-    return tensor.detach().resolve_conj().cpu().numpy()
 
 
 @dataclass(frozen=True)
@@ -103,7 +99,7 @@ class Problem:
 
     def residual_loss(self, matrix: Array) -> float:
         residual = (self.features @ matrix.T - self.targets) @ self.frame.output.T
-        return float(np.vdot(residual, residual).real)
+        return sum_of_squares(residual)
 
     def tensor(self, array: Any) -> torch.Tensor:
         """A copy on the device, complex if the problem is."""

@@ -4,7 +4,11 @@ import numpy as np
 import torch
 
 from ..model.arrays import Array, triangular_factor
-from .problem import COLLINEAR, Problem, least_squares, to_numpy
+from .problem import COLLINEAR, Problem, least_squares
+from .tensors import squared_norm, to_numpy
+
+# A state too small to show in the loss would take changes of any size.
+VISIBLE = 1e-8
 
 
 def damped_root(rows: Array, damping: float) -> Array:
@@ -15,11 +19,18 @@ def damped_root(rows: Array, damping: float) -> Array:
 class Quadratic:
     """``norm(features @ (M - best).T @ output.T)^2`` as a function of M's square part.
 
-    The other columns of ``M``, which act on inputs, follow at their optimum.
+    The other columns of ``M``, which act on inputs, follow at their optimum. Every
+    direction of the output counts for at least ``least_weight`` of the whole.
     """
 
     def __init__(
-        self, problem: Problem, best: Array, features: Array, output: Array, loss: float
+        self,
+        problem: Problem,
+        best: Array,
+        features: Array,
+        output: Array,
+        loss: float,
+        least_weight: float = VISIBLE,
     ) -> None:
         order = len(best)
         states, drive = features[:, :order], features[:, order:]
@@ -27,8 +38,9 @@ class Quadratic:
         self._coupling = np.zeros((order, 0))
         if drive.size:
             self._coupling = least_squares(drive, states)
-        # A state too small to show in the loss would take changes of any size.
-        visible = max(1e-8 * np.linalg.norm(output), 1e-3 * np.sqrt(loss / order))
+        visible = max(
+            least_weight * np.linalg.norm(output), 1e-3 * np.sqrt(loss / order)
+        )
         free = states - drive @ self._coupling.T
         self.centre = problem.tensor(best[:, :order])
         self.left = problem.tensor(damped_root(output, visible))
@@ -41,6 +53,9 @@ class Quadratic:
     def offset(self, square: torch.Tensor) -> torch.Tensor:
         """The matrix whose squared norm is the distance."""
         return self.left @ (square - self.centre) @ self.right
+
+    def distance(self, square: torch.Tensor) -> float:
+        return float(squared_norm(self.offset(square)))
 
     def complete(self, square: torch.Tensor) -> Array:
         """The whole matrix that goes with a square part."""

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..model.arrays import Array, adjoint
 from .lbfgs import minimize
 from .losses import DIVERGED, GeneratorLoss
-from .problem import to_numpy
 from .quadratic import Quadratic, damped_root
+from .tensors import to_numpy
 
 _ROUND = 60
 

@@ -12,15 +12,16 @@ from .logarithm import generator_of, softened
 from .losses import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
 from .one_step import fit_one_step
 from .options import Horizon
-from .outcome import NoCertificate, Outcome, outcome_of, stop_reason
+from .outcome import Ending, NoCertificate, Outcome, outcome_of
 from .pool import FAILURES, Pool
-from .problem import Problem, least_squares, to_numpy
+from .problem import Problem, least_squares
 from .refinement import descend, local_quadratic
 from .regions import HalfPlane
 from .revival import revived
 from .samples import Samples, compressed_samples, samples_of
 from .settling import settle
 from .spectrum import Spectrum
+from .tensors import to_numpy
 from .weighting import window_losses
 
 
@@ -33,7 +34,7 @@ def _finish(
         quadratic = local_quadratic(loss, generator, value)
         start = Spectrum(quadratic.centre)
         settle(pool, generator, quadratic, start, pool.problem.half_plane, value)
-    return outcome_of(pool, floor, converged, stop_reason(converged))
+    return outcome_of(pool, floor, Ending.of(converged))
 
 
 def _better_start(loss: GeneratorLoss, easy: Array, other: Array) -> Array:

@@ -7,12 +7,14 @@ import torch
 from scipy.linalg import schur
 
 from ..model.arrays import Array, adjoint
+from .outcome import Ending
 from .pool import FAILURES, Loss, Pool, is_close
-from .problem import LARGE, to_numpy
+from .problem import LARGE
 from .quadratic import Quadratic
 from .regions import Disc, Region
 from .singular import invertible_neighbours
 from .spectrum import Path, Spectrum, correct_spectrum
+from .tensors import to_numpy
 
 _EXTRA_DECAYS = 10.0 ** np.arange(-5, 0.1)
 
@@ -47,8 +49,8 @@ class Search:
             progress.record,
         )
 
-    def _offer(self, iterates: list[torch.Tensor]) -> tuple[float, bool]:
-        """The best iterate's loss, and whether the pool now holds one as good."""
+    def _offer(self, iterates: list[torch.Tensor]) -> tuple[Array, bool]:
+        """The best iterate, and whether the pool now holds one as good."""
         matrices = [self.quadratic.complete(square) for square in iterates]
         scored = sorted(
             (np.nan_to_num(self.score(matrix), nan=np.inf), index)
@@ -59,7 +61,8 @@ class Search:
                 break
             with suppress(*FAILURES):
                 self.pool.offer(self._generator(matrices[index]))
-        return scored[0][0], is_close(self.pool.best_loss, scored[0][0])
+        loss, index = scored[0]
+        return matrices[index], is_close(self.pool.best_loss, loss)
 
     def _schur_clipped(self) -> torch.Tensor:
         """Clip the Schur form's diagonal: a small change, however skew the modes."""
@@ -134,7 +137,7 @@ class Search:
         generator[:, len(frame.lower) :] = gain * fitted[:, len(frame.lower) :]
         return generator
 
-    def _blend(self, wanted: torch.Tensor) -> None:
+    def _blend(self, wanted: Array) -> None:
         """Move from a model that is sure to be admissible towards the wanted one."""
         pool, anchors = self.pool, []
         with suppress(*FAILURES):
@@ -145,21 +148,22 @@ class Search:
         if pool.best is None or self.is_large:
             return
         with suppress(*FAILURES):
-            goal = self._generator(self.quadratic.complete(wanted))
+            goal = self._generator(wanted)
             share = 0.5
             for _ in range(6):
                 if not pool.offer(pool.best.generator * (1 - share) + goal * share):
                     share /= 2
 
-    def run(self, start: Spectrum) -> bool:
-        """Fill the pool, and say whether the correction converged."""
+    def run(self, start: Spectrum) -> Ending:
+        """Fill the pool, and say how the correction ended."""
         # An iteration costs the cube of the order, and the first few gain the most.
         most = int(np.clip(400 * (100 / len(start.values)) ** 2.9, 4, 400))
         other = self._schur_clipped()
 
         def is_behind(square: torch.Tensor) -> bool:
-            offset = self.quadratic.offset
-            return bool(offset(other).norm() < 0.9 * offset(square).norm())
+            return self.quadratic.distance(other) < 0.81 * self.quadratic.distance(
+                square
+            )
 
         if self.is_large and is_behind(start.clipped(self.region)):
             most = 1  # the few iterations allowed would not catch up
@@ -169,8 +173,9 @@ class Search:
             del tried[1:-2]
         elif is_behind(path.iterates[-1]):
             tried += self._correct(self.region, Spectrum(other), 30).iterates
-        ideal, reached = self._offer(tried)
-        self.pool.hindered = not reached
+        wanted, reached = self._offer(tried)
+        ideal = float(np.nan_to_num(self.score(wanted), nan=np.inf))
+        self.pool.ideal = min(self.pool.ideal, ideal)
         costly = not is_close(self.pool.best_loss, self.base)
         if costly and self.is_large:
             costly = bool(torch.linalg.svdvals(start.matrix)[-1] < 1e-5)
@@ -179,5 +184,7 @@ class Search:
         if not reached and not self.is_large:
             self._damp(path.last)
         if not is_close(self.pool.best_loss, ideal, 1e-2):
-            self._blend(path.iterates[-1])
-        return path.converged
+            self._blend(wanted)
+        aim = self.base + self.quadratic.distance(path.last.matrix)
+        stuck = not is_close(self.pool.best_loss, aim, 1e-2)
+        return Ending.of(path.converged, stuck)

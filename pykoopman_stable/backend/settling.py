@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 from ..model.arrays import Array
 from .growth import early_growth
-from .outcome import stop_reason
+from .outcome import Ending
 from .pool import FAILURES, Pool, is_close
 from .problem import Problem
 from .quadratic import Quadratic
@@ -16,7 +16,7 @@ from .search import Search
 from .spectrum import Spectrum
 
 LEAST_AUTO_LIMIT = 10.0
-KEPT = "the unconstrained fit meets every constraint"
+KEPT = Ending(True, "the unconstrained fit meets every constraint")
 
 
 def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
@@ -59,17 +59,16 @@ def settle(
     start: Spectrum,
     region: Region,
     base: float,
-) -> tuple[bool, str]:
-    """Fill the pool from the unconstrained ``best``; say if it converged, and how.
+) -> Ending:
+    """Fill the pool from the unconstrained ``best``.
 
     A pool whose limit is NaN is given the automatic one.
     """
     problem = pool.problem
     if is_kept(pool, best, start.values, region, base):
-        return True, KEPT
+        return KEPT
     if np.isnan(pool.limit):
         clipped = quadratic.complete(start.clipped(region))
         pool.limit = _clipped_limit(problem, clipped, region)
     score = problem.residual_loss if isinstance(region, Disc) else pool.loss
-    converged = Search(pool, quadratic, region, score, base).run(start)
-    return converged, stop_reason(converged)
+    return Search(pool, quadratic, region, score, base).run(start)

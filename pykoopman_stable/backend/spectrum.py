@@ -11,9 +11,9 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from ..model.arrays import Array
-from .problem import to_numpy
 from .quadratic import Quadratic
 from .regions import Region
+from .tensors import squared_norm, to_numpy
 
 _KEPT_ITERATES = 16
 _PATIENCE = 12
@@ -63,7 +63,7 @@ class Path:
 
 
 def _square(matrix: Tensor) -> float:
-    return float(torch.linalg.vector_norm(matrix).square())
+    return float(squared_norm(matrix))
 
 
 def _multipliers(gram: Array, excess: Array) -> Array:
@@ -108,11 +108,11 @@ def correct_spectrum(
 ) -> Path:
     """Descend from ``point``. The loss is ``base`` plus the quadratic's distance."""
     iterates = [point.clipped(region)]
-    bests = [base + _square(quadratic.offset(iterates[0]))]
+    bests = [base + quadratic.distance(iterates[0])]
     offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
     trials = 2 * max_iter + 4
     for _ in range(max_iter):
-        if bests[-1] - base <= tol**2 * base + 1e-19:
+        if bests[-1] - base <= tol * tol * base + 1e-19:
             return Path(iterates, point, True)
         try:
             optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
@@ -137,7 +137,7 @@ def correct_spectrum(
             return Path(iterates, point, trials >= 0)
         point, offset = trial, offset + length * step
         feasible = point.clipped(region)
-        loss = base + _square(quadratic.offset(feasible))
+        loss = base + quadratic.distance(feasible)
         if loss < bests[-1]:
             iterates.append(feasible)
             if len(iterates) > _KEPT_ITERATES:

@@ -8,6 +8,7 @@ from ..data.basis import Basis, choose_basis
 from ..data.compression import Summary
 from ..data.rank import RANK_TOLERANCE, require_order
 from ..data.runs import Record
+from ..model.arrays import sum_of_squares
 from .factorization import uncertified
 from .options import Options
 from .outcome import NoCertificate, Outcome
@@ -51,7 +52,7 @@ def _whole_loss(summary: Summary, problem: Problem, outcome: Outcome) -> float:
         return outcome.candidate.loss
     lost = (targets - problem.basis.project(targets) @ vectors.T) / problem.frame.scale
     # A tie goes to the basis that truncates nothing.
-    return 1.01 * outcome.candidate.loss + float(np.linalg.norm(lost)) ** 2
+    return 1.01 * outcome.candidate.loss + sum_of_squares(lost)
 
 
 def fit_in_best_basis(

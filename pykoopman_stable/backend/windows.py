@@ -10,10 +10,11 @@ from torch import Tensor
 from ..data.compression import compress_rows
 from ..model.arrays import Array
 from .integrators import step_panels
-from .losses import GeneratorLoss, squared_norm
-from .problem import Problem, to_numpy
+from .losses import GeneratorLoss
+from .problem import Problem
 from .recursions import backward, forward, observability
 from .samples import Samples
+from .tensors import squared_norm, to_numpy
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8

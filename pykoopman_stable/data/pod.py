@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..model.arrays import Array, sum_of_squares
 from ..model.checks import require_finite
 from .compression import compress_rows, stack_factors
 from .rank import MAX_ORDER, is_count, numerical_rank, require_order, select_rank
@@ -48,7 +48,7 @@ def _power(block: Any, vectors: Array) -> Array:
 
 def _projected(block: Any, vectors: Array) -> tuple[Array, float]:
     rows = load(block)
-    return compress_rows(rows @ vectors.conj()), float(np.vdot(rows, rows).real)
+    return compress_rows(rows @ vectors.conj()), sum_of_squares(rows)
 
 
 def _merge_projected(a: tuple[Array, float], b: tuple[Array, float]) -> Any:
@@ -85,7 +85,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
     if narrow:
         factor = fold(_factor, blocks, stack_factors)
         _, values, right = np.linalg.svd(factor, full_matrices=False)
-        found = Modes(right.T, values, float((values**2).sum()))
+        found = Modes(right.T, values, sum_of_squares(values))
         rank = select_rank(values, shape, svd_rank)
     elif svd_rank == 0:
         raise ValueError(

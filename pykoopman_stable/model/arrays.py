@@ -33,6 +33,11 @@ def is_eye(matrix: Array) -> bool:
     return rows == columns and np.array_equal(matrix, np.eye(rows))
 
 
+def sum_of_squares(values: Array) -> float:
+    """Infinite on overflow, where squaring a Python float would raise."""
+    return float(np.vdot(values, values).real)
+
+
 def column_norms(matrix: Array) -> Array:
     """The norm of each column, safe from overflow, with 1 for a zero column."""
     peak = np.abs(matrix).max(axis=0, initial=0.0)

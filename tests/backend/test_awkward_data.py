@@ -1,0 +1,90 @@
+"""The smallest case of each kind of fault that stress has exposed."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from stress_cases import Case
+from stress_judge import faults
+
+from pykoopman_stable import StableLSI
+
+pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
+
+
+def relative_residual(x, u=None, **options):
+    x = np.array(x, float)
+    predicted = StableLSI(**options).fit(x, u=u).predict(x[:-1], u)
+    return np.linalg.norm(predicted - x[1:]) / np.linalg.norm(x)
+
+
+def test_a_target_outside_the_basis_does_not_leak_into_a_constant():
+    x = np.array([[1.0, 2, 1, 0], [3, -1, 1, 2], [0, 1, 1, 5]])
+    model = StableLSI(max_growth=None).fit(x, u=[1.0, -1.0])
+    moving = model.ur[:, model.system_.A.any(axis=1)]
+    residual = model.predict(x[:-1], [1.0, -1.0]) - x[1:]
+    np.testing.assert_allclose(residual @ moving, 0, atol=1e-8)
+
+
+def test_a_stable_minimum_norm_fit_is_kept_beside_a_constant():
+    x, u = np.array([[4.0, 1], [3, 1], [2, 1]]), np.array([[1.0], [2.0]])
+    smallest = np.linalg.pinv(np.hstack([x[:-1], u])) @ x[1:, 0]
+    assert 0 < smallest[0] < 1
+    np.testing.assert_allclose(StableLSI().fit(x, u=u).coef_[0], smallest, atol=1e-9)
+
+
+def test_fewer_pairs_than_unknowns_are_fitted_exactly_where_a_stable_model_can():
+    assert relative_residual([[-3, -1], [2, 0], [3, 3]], [-2.0, 3.0]) < 1e-6
+
+
+def test_a_correction_that_sticks_on_a_weak_state_is_tried_again():
+    x = np.array([[0, 3], [0, -3], [1000, 1], [-3000, 0]])
+    # No stable flow follows the last flip, but one can explain the step before it.
+    assert relative_residual(x) ** 2 < 0.1
+
+
+@pytest.mark.parametrize("phase", [1, np.exp(1j)])
+@pytest.mark.parametrize("scales", [[1e6, 1e8, 1e4, 1e-8], [1e5, 1e8, 1e-7, 1e3]])
+def test_a_small_column_is_not_lost_in_the_rounding_of_duplicates(scales, phase):
+    modes = (phase * np.array([0.9, 0.5, 0.7])) ** np.arange(12)[:, None]
+    x = (modes @ np.tril(np.ones((3, 3))))[:, [0, 0, 1, 2]] * scales
+    predicted = StableLSI().fit(x).predict(x[:-1])
+    np.testing.assert_allclose(predicted / scales, x[1:] / scales, atol=1e-10)
+
+
+def test_a_tiny_spread_beside_a_constant_keeps_q_definite():
+    x = np.column_stack([5 + 1e-9 * 0.9 ** np.arange(30), np.ones(30)])
+    model = StableLSI().fit(x)
+    assert model.eigenvalues_[1].real == pytest.approx(0.9, abs=1e-4)
+    assert np.linalg.cholesky(model.system_.Q).diagonal().min() > 0
+
+
+@pytest.mark.parametrize(("order", "seed"), [(6, 226), (8, 225)])
+def test_a_tiny_r_is_not_made_indefinite_by_the_rounding_of_j(order, seed):
+    spin = np.random.default_rng(seed).normal(size=(order, order))
+    step = expm(0.1 * (spin - spin.T))
+    x = np.array([np.linalg.matrix_power(step, k)[0] for k in range(order + 2)])
+    damping = np.linalg.eigvalsh(StableLSI().fit(x).system_.R)
+    assert damping[0] >= -1e-14 * damping[-1]
+
+
+def test_rk4_that_diverges_over_a_run_gives_a_finite_loss():
+    x = np.random.default_rng(0).normal(size=(400, 1))
+    options = {"horizon": "full", "integrator": "rk4", "decay_rate": 5.0}
+    report = StableLSI(**options).fit(x).report_
+    assert report.loss < 2 * x.var()
+    assert "RK4 diverged" in report.stop_reason
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"horizon": "auto", "integrator": "rk4", "decay_rate": 5.0, "max_iter": 1},
+        {"max_growth": 1e200},
+        {"decay_rate": 5.0, "tol": 1e200},
+    ],
+    ids=str,
+)
+def test_no_square_overflows(options):
+    data = {"x": [np.random.default_rng(0).normal(size=(150, 1))], "u": None}
+    model = StableLSI(**options).fit(**data)
+    assert faults(Case("", data, options, 1.0), model) == []
