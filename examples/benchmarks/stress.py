@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from stress_cases import draw
 from stress_judge import exact_abscissa, faults
+from stress_routes import fit, survives_saving
 
 HANG_SECONDS = 300
 
@@ -31,21 +32,13 @@ def _hang(*_: Any) -> None:
     raise TimeoutError(f"no result in {HANG_SECONDS} s")
 
 
-def fit(seed: int) -> Any:
-    from pykoopman_stable import StableLSI
-
-    case = draw(seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return StableLSI(**case.options).fit(**case.data)
-
-
 def run(seed: int) -> Result:
+    case = draw(seed)
     signal.signal(signal.SIGALRM, _hang)
     signal.alarm(HANG_SECONDS)
     start = time.perf_counter()
     try:
-        model = fit(seed)
+        model = fit(case)
     except Exception as error:
         return Result(seed, [f"{type(error).__name__}: {error}"], 0.0, 0.0)
     finally:
@@ -55,11 +48,12 @@ def run(seed: int) -> Result:
     condition = float(np.linalg.cond(Q / np.outer(root, root)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return Result(seed, faults(draw(seed), model), seconds, condition)
+        found = faults(case, model) + ["lost in saving"] * (not survives_saving(model))
+    return Result(seed, found, seconds, condition)
 
 
 def holds_exactly(seed: int) -> bool:
-    system = fit(seed).system_
+    system = fit(draw(seed)).system_
     return exact_abscissa(system.A) <= -system.decay_rate
 
 

@@ -1,6 +1,7 @@
 """Awkward data and options, drawn from a seed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement, compress
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,23 @@ from scipy.linalg import block_diag, expm
 
 KINDS = ("stable", "growing", "marginal", "defective", "stiff", "non-normal", "noise")
 FLAWS = ("none", "none", "none", "duplicate", "zero", "constant", "low rank", "float32")
+INPUT_FLAWS = ("none", "none", "none", "scaled", "zero", "constant", "copy", "feedback")
 
 
 @dataclass(frozen=True)
 class Case:
-    """``data`` holds the arguments of ``fit``, and ``options`` the regressor's."""
+    """``data`` holds the arguments of ``fit``, and ``options`` the regressor's.
+
+    ``route`` is the way in. Where it has observables, ``raw`` holds the arguments
+    that they are given, and ``data`` what the regressor should then see.
+    """
 
     description: str
     data: dict[str, Any]
     options: dict[str, Any]
     step: float
+    route: str = "alone"
+    raw: dict[str, Any] | None = None
 
 
 def _pick(rng: np.random.Generator, *choices: Any) -> Any:
@@ -57,10 +65,21 @@ def _spoil(rng: np.random.Generator, x: np.ndarray, flaw: str) -> np.ndarray:
     return x
 
 
+def _spoil_inputs(rng: np.random.Generator, u: np.ndarray, x: np.ndarray) -> str:
+    """Change the recorded inputs in place, and name the change."""
+    flaw = _pick(rng, *INPUT_FLAWS) if u.size else "none"
+    if flaw == "scaled":
+        u *= 10 ** rng.uniform(-8, 8, u.shape[-1])
+    elif flaw != "none":
+        values = {"zero": 0, "constant": 1, "copy": u[..., 0], "feedback": x[..., 0]}
+        u[..., -1] = np.real(values[flaw])
+    return flaw
+
+
 def _options(
-    rng: np.random.Generator, form: str, step: float, order: int
+    rng: np.random.Generator, seed: int, form: str, step: float, size: float
 ) -> dict[str, Any]:
-    """Each option leaves its default at random, so that all combinations occur."""
+    """Every third seed counts through all the sets of options off their defaults."""
     others = {
         "svd_rank": (0, 0.99, 1, 3),
         "horizon": (2, 10, "full", "auto") if form in ("even", "uneven") else (1,),
@@ -71,18 +90,64 @@ def _options(
         "solver": ("adam",),
         "input_hold": ("zoh",) if form == "pairs" else ("linear",),
         "max_iter": (1, 1, 5),
+        "tol": (1e-1, 1e-8),
     }
-    chance = _pick(rng, 0.1, 0.3, 0.5)
-    options = {k: _pick(rng, *v) for k, v in others.items() if rng.random() < chance}
+    changed = rng.random(len(others)) < _pick(rng, 0.05, 0.3)
+    if seed % 3 == 0:
+        changed = (seed // 3 >> np.arange(len(others))) % 2 == 1
+    options = {k: _pick(rng, *v) for k, v in compress(others.items(), changed)}
     descends = form == "uneven" or {"horizon", "integrator", "input_hold"} & set(
         options
     )
     if options.get("solver") == "adam":
         options.setdefault("max_iter", 20)
-    elif descends and rng.random() * order > 4:
-        # Long descents on large models would take most of the run's time.
+    elif descends and rng.random() * size > 4:
+        # Long descents on large cases would take most of the run's time.
         options.setdefault("max_iter", 10)
     return options
+
+
+def _delayed(rows: np.ndarray) -> np.ndarray:
+    return np.hstack([rows[2:], rows[1:-1], rows[:-2]])
+
+
+def _monomials(rows: np.ndarray) -> np.ndarray:
+    padded = np.pad(rows, ((0, 0), (1, 0)), constant_values=1)
+    pairs = combinations_with_replacement(
+        padded.T.astype(np.result_type(rows, float)), 2
+    )
+    return np.column_stack([first * second for first, second in pairs])
+
+
+def _lifted(data: dict[str, Any], route: str) -> dict[str, Any]:
+    lift, lag = (_delayed, 2) if route == "delays" else (_monomials, 0)
+    lifted = dict(data)
+    for name, runs in data.items():
+        if isinstance(runs, list):
+            is_state = name in ("x", "y")
+            lifted[name] = [lift(run) if is_state else run[lag:] for run in runs]
+    return lifted
+
+
+def _routed(rng: np.random.Generator, case: Case, max_order: int) -> Case:
+    """About half of the cases take another way in, if it suits their data."""
+    data, options, (length, order) = case.data, case.options, case.data["x"][0].shape
+    series = not {"y", "x_dot"} & set(data)
+    summed = "t" not in data and not {"horizon", "solver"} & set(options)
+    suits = {
+        "delays": "x_dot" not in data and length > 3 and 3 * order <= max_order,
+        "monomials": "x_dot" not in data and (order + 1) * (order + 2) <= 2 * max_order,
+        "chunks": summed and length > 3,
+        "differentiator": series and "horizon" not in options,
+        "stock host": "t" not in data and "x_dot" not in data and len(data["x"]) == 1,
+    }
+    route = _pick(rng, *suits)
+    if not suits[route] or rng.random() < 0.2:
+        return case
+    case = replace(case, description=f"{case.description}, {route}", route=route)
+    if route in ("delays", "monomials"):
+        return replace(case, data=_lifted(data, route), raw=data)
+    return case
 
 
 def draw(seed: int, max_order: int = 60) -> Case:
@@ -94,13 +159,14 @@ def draw(seed: int, max_order: int = 60) -> Case:
     n_runs, n_inputs = _pick(rng, 1, 1, 3), _pick(rng, 0, 0, 1, 3)
     noise, step = _pick(rng, 0, 0, 1e-8, 1e-3, 0.1), 10 ** rng.uniform(-3, 2)
     A = _generator(rng, kind, order)
+    if rng.random() < 0.04:
+        # From about 2,000 rows, the compression takes another path.
+        A, length, n_runs = A / 5, 2100, 1
     x = rng.normal(size=(n_runs, length, order))
     if is_complex := rng.random() < 0.1:
         A, x = A + 0.3j * np.eye(order), x + 1j * rng.normal(size=x.shape)
-    B, u = (
-        rng.normal(size=(order, n_inputs)),
-        rng.normal(size=(n_runs, length, n_inputs)),
-    )
+    B = rng.normal(size=(order, n_inputs))
+    u = rng.normal(size=(n_runs, length, n_inputs))
     gaps = rng.exponential(size=length) + 0.01 if form == "uneven" else np.ones(length)
     whole = np.pad(np.hstack([A, B]), ((0, n_inputs), (0, 0)))
     flows = expm(whole * gaps[: length if form == "uneven" else 1, None, None])
@@ -113,6 +179,7 @@ def draw(seed: int, max_order: int = 60) -> Case:
     )
     if flaw == "float32":
         x = x.astype(np.complex64 if is_complex else np.float32)
+    input_flaw = _spoil_inputs(rng, u, x)
     data: dict[str, Any] = {
         "x": list(x),
         "u": list(u) if n_inputs else None,
@@ -126,7 +193,9 @@ def draw(seed: int, max_order: int = 60) -> Case:
     elif form == "derivative":
         data.update(x_dot=list(np.gradient(x, step, axis=1)))
     description = (
-        f"{kind}, order {order}, {n_runs} x {length} rows, {n_inputs} inputs, {form}, "
+        f"{kind}, order {order}, {n_runs} x {length} rows, {form}, "
+        f"{n_inputs} inputs (flaw {input_flaw}), "
         f"noise {noise}, flaw {flaw}, scale {scaling}{', complex' * is_complex}"
     )
-    return Case(description, data, _options(rng, form, step, order), step)
+    options = _options(rng, seed, form, step, order * max(1, length / 150))
+    return _routed(rng, Case(description, data, options, step), max_order)

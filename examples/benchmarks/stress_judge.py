@@ -7,8 +7,8 @@ from scipy import linalg
 from stress_cases import Case
 
 
-def _states(model: Any, rows: list[np.ndarray]) -> np.ndarray:
-    return np.vstack(rows) @ model.ur.conj()
+def _doubles(runs: list[np.ndarray]) -> np.ndarray:
+    return np.vstack(runs, dtype=np.result_type(runs[0], float))
 
 
 def sampled_growth(A: np.ndarray, x: np.ndarray, step: float) -> float:
@@ -60,53 +60,84 @@ def exact_abscissa(A: np.ndarray) -> float:
 
 
 def _is_plain(case: Case) -> bool:
-    options = {"decay_rate", "max_growth", "svd_rank"}
-    return set(case.options) <= options and not {"t", "x_dot"} & set(case.data)
+    """Whether the fit has the default solver and loss, and runs to convergence."""
+    defaults = set(case.options) <= {"decay_rate", "max_growth", "svd_rank"}
+    other_loss = {"t", "x_dot"} & set(case.data) or case.route == "differentiator"
+    return defaults and not other_loss
+
+
+def _least_squares(features: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Accurate at any scale of the columns; the smallest, where there are many."""
+    scale = np.linalg.norm(features, axis=0) + 1e-300
+    n = y.shape[1]
+    solution, _, rank, _ = np.linalg.lstsq(features / scale, y, rcond=None)
+    # The inputs are the last columns, and only they can make the spectrum ambiguous.
+    if rank < np.linalg.matrix_rank(features[:, :n] / scale[:n]) + len(scale) - n:
+        return np.linalg.lstsq(features, y, rcond=None)[0].T
+    return (solution / scale[:, None]).T
+
+
+def _clipped(
+    best: np.ndarray, moving: np.ndarray, scale: np.ndarray, radius: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The map with its eigenvalues clipped, and its generator per step, if any."""
+    order, block = len(best), np.ix_(moving, moving)
+    values, vectors = np.linalg.eig(best[:, :order][block])
+    if not moving.any() or np.linalg.cond(vectors / scale[moving, None]) > 1e10:
+        return None
+    clipped = values * np.minimum(1, radius / np.maximum(abs(values), 1e-300))
+    negative = np.isrealobj(best) & (values.imag == 0) & (values.real < 0)
+    clipped = np.where(negative | (abs(values) < 1e-13), min(1e-3, radius), clipped)
+    best, inverse = best.astype(complex), np.linalg.inv(vectors)
+    best[:, :order][block] = (vectors * clipped) @ inverse
+    best[~moving] = np.eye(*best.shape)[~moving]
+    rates = np.log(clipped + 0j)
+    gains = np.where(rates == 0, 1, rates / np.expm1(rates))
+    A = np.zeros((order, order), complex)
+    A[moving] = (vectors * gains) @ inverse @ (best[:, :order] - np.eye(order))[moving]
+    return best, A
+
+
+def _has_clear_span(x: np.ndarray, y: np.ndarray) -> bool:
+    """Whether the rank of ``x`` is beyond doubt, and ``y`` adds nothing to it.
+
+    The fit is then compared in the data's own columns, so that dropping a direction
+    has its price. Otherwise it is compared within its basis, as EDMD works.
+    """
+    rank = np.linalg.matrix_rank
+    return bool(rank(x, 1e-10) == rank(np.vstack([x, y]), 1e-13))
 
 
 def _clipping_wins(case: Case, model: Any) -> bool:
     """Whether least squares, clipped so as to be a stable flow, has a lower loss."""
-    runs, u = case.data["x"], case.data["u"]
-    paired = "y" in case.data
-    x = _states(model, runs if paired else [run[:-1] for run in runs])
-    y = _states(model, case.data["y"] if paired else [run[1:] for run in runs])
+    runs, u, paired = case.data["x"], case.data["u"], "y" in case.data
+    x = _doubles(runs if paired else [run[:-1] for run in runs])
+    y = _doubles(case.data["y"] if paired else [run[1:] for run in runs])
     drive = np.vstack([run[: len(x) // len(u)] for run in u]) if u else x[:, :0]
-    features = np.hstack([x, drive])
-    scale = np.linalg.norm(features, axis=0) + 1e-300
-    solution, _, rank, _ = np.linalg.lstsq(features / scale, y, rcond=None)
-    best = (solution / scale[:, None]).T
-    if rank < len(scale):
-        best = np.linalg.lstsq(features, y, rcond=None)[0].T
+    states, ur, predicted = (
+        _doubles(runs),
+        model.ur,
+        model.predict(x, drive if u else None),
+    )
+    scale = np.linalg.norm(x, axis=0) + 1e-300
     # Constants must stay constant in any model, so their rows are not compared.
-    order, moving = x.shape[1], model.system_.A.any(axis=1)
-    best[~moving] = np.eye(*best.shape)[~moving]
-    block = np.ix_(moving, moving)
-    values, vectors = np.linalg.eig(best[:, :order][block])
+    moving = (x != y).any(axis=0)
+    if "svd_rank" in case.options or not _has_clear_span(x / scale, y / scale):
+        x, y, states, predicted = (a @ ur.conj() for a in (x, y, states, predicted))
+        scale, moving = np.linalg.norm(x, axis=0) + 1e-300, model.system_.A.any(axis=1)
+    features = np.hstack([x, drive])
     radius = np.exp(-model.system_.decay_rate * case.step)
-    clipped = values * np.minimum(1, radius / np.maximum(abs(values), 1e-300))
-    negative = np.isrealobj(x) & (values.imag == 0) & (values.real < 0)
-    clipped = np.where(negative | (abs(values) < 1e-13), min(1e-3, radius), clipped)
-    if not moving.any() or np.linalg.cond(vectors / scale[:order][moving, None]) > 1e10:
-        return False
     with np.errstate(all="ignore"):
-        best, inverse = best.astype(complex), np.linalg.inv(vectors)
-        best[:, :order][block] = (vectors * clipped) @ inverse
-        rates = np.log(clipped + 0j)
-        gains = np.where(rates == 0, 1, rates / np.expm1(rates))
-        A = np.zeros((order, order), complex)
-        A[moving] = (
-            (vectors * gains) @ inverse @ (best[:, :order] - np.eye(order))[moving]
-        )
-        A /= case.step
+        rival = _clipped(_least_squares(features, y), moving, scale, radius)
+        if rival is None:
+            return False
         theirs, ours = (
-            np.linalg.norm((features @ matrix.T - y)[:, moving]) ** 2
-            for matrix in (best, model.coef_)
+            np.linalg.norm((rows - y)[:, moving]) ** 2
+            for rows in (features @ rival[0].T, predicted)
         )
         if ours <= theirs * (1 + 1e-4) + 1e-14 * np.linalg.norm(x) ** 2:
             return False
-        growth = max(
-            sampled_growth(A, rows, case.step) for rows in (x, _states(model, runs))
-        )
+        growth = max(sampled_growth(rival[1], rows, 1.0) for rows in (x, states))
     return growth <= model.report_.growth_limit
 
 
@@ -119,23 +150,19 @@ def faults(case: Case, model: Any) -> list[str]:
         return ["not finite"]
     rates = np.sort(linalg.eigvals(A).real)
     n_constant = int((~A.any(axis=1)).sum())
-    root = np.sqrt(Q.diagonal().real)
-    size = (
-        np.sqrt(np.linalg.inv(Q / np.outer(root, root)).diagonal().real.clip(1)) / root
-    )
     stated = case.options.get("max_growth", "auto")
     limit = report.growth_limit if stated == "auto" else stated or np.inf
-    x = _states(model, case.data["x"])
+    x = _doubles(case.data["x"]) @ model.ur.conj()
     with np.errstate(all="ignore"):
         growth = sampled_growth(A, x, case.step) if limit < np.inf else 1.0
     if not growth <= limit * (1 + 1e-6):
         growth = exact_growth(A, x, case.step)
-    damping = np.linalg.eigvalsh(R / np.outer(size, size))
+    size = np.sqrt(abs(R.diagonal()).clip(1e-300))
     checks = {
         "unstable": rates[-1] > 0 or abs(linalg.eigvals(model.state_matrix_)).max() > 1,
         "too slow": (rates[: len(A) - n_constant] > -system.decay_rate).any(),
         "J not skew": (-J.conj().T != J).any(),
-        "R indefinite": damping[0] < -1e-9 * np.abs(rates).max() - 1e-9 * damping[-1],
+        "R indefinite": np.linalg.eigvalsh(R / size / size[:, None])[0] < -1e-13,
         "Q indefinite": linalg.lapack.get_lapack_funcs("potrf", [Q])(Q)[1] != 0,
         "ur not orthonormal": not np.allclose(
             model.ur.conj().T @ model.ur, np.eye(len(A)), atol=1e-9
