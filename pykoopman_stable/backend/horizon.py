@@ -14,7 +14,7 @@ from ..model.arrays import Array, sum_of_squares
 from .options import Horizon
 from .outcome import NoCertificate, Outcome
 from .problem import Problem, make_problem
-from .routes import fit_first_step, fit_horizon
+from .routes import Stages, fit_first_step, fit_horizon
 
 _LENGTHS = (4, 16, 64, 256)
 # A longer horizon must cut the one-step fit's error to at most this share of it.
@@ -67,8 +67,9 @@ def _candidate_errors(
     errors: dict[Horizon, float] = {1: _simulation_error(trial, first, held, measured)}
     if errors[1] > _EXACT and longest > 1:
         candidates: list[Horizon] = [*(k for k in _LENGTHS if k < longest), "full"]
+        stages: Stages = {}
         for horizon in candidates:
-            outcome = fit_horizon(trial, horizon, measured, first)
+            outcome = fit_horizon(trial, horizon, measured, first, stages)
             errors[horizon] = _simulation_error(trial, outcome, held, measured)
     return errors
 

@@ -24,6 +24,9 @@ from .spectrum import Spectrum
 from .tensors import to_numpy
 from .weighting import window_losses
 
+# The generator after each shorter window length, with fitted starts or without.
+Stages = dict[tuple[bool, int], Array]
+
 
 def _finish(
     pool: Pool, loss: GeneratorLoss, generator: Array, floor: float, converged: bool
@@ -114,7 +117,11 @@ def _least_squares_loss(problem: Problem, loss: GeneratorLoss) -> float:
 
 
 def _fit_windows(
-    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+    problem: Problem,
+    horizon: Horizon,
+    measured: Array | None,
+    first: Outcome,
+    stages: Stages,
 ) -> Outcome:
     """Lengthen the horizon from the one-step fit, so as to stay in its basin."""
     options, decay = problem.options, problem.half_plane.decay
@@ -124,14 +131,14 @@ def _fit_windows(
     pool = Pool(problem, loss.value, first.limit)
     pool.best = replace(first.candidate, loss=loss.value(generator))
     generator = softened(generator)
-    stage, most = 4, min(options.iterations(30), 30)
+    full, stage, most = horizon == "full", 4, min(options.iterations(30), 30)
     while stage * 1.5 < loss.horizon:
-        generator = descend(
-            over(stage), generator, decay, most, 100 * options.tol
-        ).generator
-        stage *= 4
+        if (full, stage) not in stages:
+            found = descend(over(stage), generator, decay, most, 100 * options.tol)
+            stages[full, stage] = found.generator
+        generator, stage = stages[full, stage], 4 * stage
     start = _better_start(loss, generator, first.candidate.generator)
-    full, most = horizon == "full", options.iterations(180)
+    most = options.iterations(180)
     # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
     tol = options.tol * (0.001 if full else 10)
     found = descend(loss, start, decay, most, tol)
@@ -174,19 +181,25 @@ def _fit_by_adam(
 
 
 def fit_horizon(
-    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+    problem: Problem,
+    horizon: Horizon,
+    measured: Array | None,
+    first: Outcome,
+    stages: Stages | None = None,
 ) -> Outcome:
     """The fit that the options ask for, given the default one at horizon 1.
 
-    ``measured`` maps the basis's coordinates to the states that windows score.
+    ``measured`` maps the basis's coordinates to the states that windows score. Fits
+    of one problem at horizons from 16 up may share their ``stages``.
     """
     options = problem.options
     if options.solver == "adam":
         outcome = _fit_by_adam(problem, horizon, measured, first)
+    elif horizon == 1:
+        outcome = first
     else:
-        outcome = (
-            first if horizon == 1 else _fit_windows(problem, horizon, measured, first)
-        )
+        stages = {} if stages is None else stages
+        outcome = _fit_windows(problem, horizon, measured, first, stages)
     if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
         return outcome
     exact = replace(problem, options=replace(options, integrator="exact"))

@@ -11,6 +11,7 @@ from ..data.compression import compress_rows
 from ..model.arrays import Array
 from .integrators import step_panels
 from .losses import GeneratorLoss
+from .mixture import Mixture
 from .problem import Problem
 from .recursions import backward, forward, observability
 from .samples import Samples
@@ -47,11 +48,15 @@ def _compress_windows(parts: list[Array]) -> list[Array]:
 class _Batch:
     """Windows of like length, padded. Axes are time, window, then a row vector."""
 
-    rows: Tensor
+    mixture: Mixture | None
     mask: Tensor
     first: Tensor
     drive: Tensor
     targets: Tensor
+
+    def features(self, first: Tensor, states: Tensor) -> Tensor:
+        """What the map of each step is applied to."""
+        return torch.cat([torch.cat([first[None], states[:-1]]), self.drive], dim=-1)
 
 
 class WindowLoss(GeneratorLoss):
@@ -75,11 +80,7 @@ class WindowLoss(GeneratorLoss):
         self.horizon = int(min(horizon, samples.lengths.max()))
         self._fit_starts, self._even = fit_starts, len(nodes) == 1
         self._row_axis = () if self._even else (None,)
-        self._panels = [
-            (panel.nodes, problem.tensor(panel.weights))
-            for panel in ([] if self._even else panels)
-        ]
-        self._unsort = self._index(np.argsort(np.concatenate([p.rows for p in panels])))
+        self._panels = panels
         d = problem.frame.n_moving
         cost = samples.features.size * (1 if self._even else d)
         overlap = int(np.clip(_BUDGET // cost, 1, 2 if fit_starts else _OVERLAP))
@@ -92,9 +93,6 @@ class WindowLoss(GeneratorLoss):
             for group in np.unique(groups)
         ]
 
-    def _index(self, rows: Array) -> Tensor:
-        return torch.from_numpy(rows).to(self.weight.device)
-
     def _batch(self, samples: Samples, firsts: Array, sizes: Array) -> _Batch:
         d, time = self.problem.frame.n_moving, np.arange(sizes.max())
         rows = firsts[:, None] + np.minimum(time, sizes[:, None] - 1)
@@ -106,7 +104,7 @@ class WindowLoss(GeneratorLoss):
         ]
         if self._even and np.ptp(sizes) == 0:
             parts[1:] = _compress_windows(parts[1:])
-            rows, parts[0] = rows[: len(parts[1])], parts[0][: len(parts[1])]
+            parts[0] = parts[0][: len(parts[1])]
         # With a map for each sample, every state is a matrix of one row.
         mask, first, drive, targets = (
             self.problem.tensor(
@@ -114,7 +112,8 @@ class WindowLoss(GeneratorLoss):
             )
             for part in parts
         )
-        return _Batch(self._index(rows.T), mask, first[0], drive, targets)
+        mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
+        return _Batch(mixture, mask, first[0], drive, targets)
 
     def _errors(self, batch: _Batch, states: Tensor) -> Tensor:
         return (states @ self.weight).sub_(batch.targets).mul_(batch.mask)
@@ -123,7 +122,6 @@ class WindowLoss(GeneratorLoss):
         """The initial states, the later ones, and their weighted errors."""
         weight, first = self.weight, batch.first
         square, forcing = maps.split([len(weight), batch.drive.shape[-1]], dim=-2)
-        square = square.contiguous()
         opening = square if self._even else square[0]
 
         def states_from(start: Tensor) -> Tensor:
@@ -145,16 +143,13 @@ class WindowLoss(GeneratorLoss):
 
     def _batch_maps(self, maps: Tensor) -> Iterator[tuple[_Batch, Tensor]]:
         """Each batch with its map, or with the map of each of its samples."""
-        if self._even:
-            return ((batch, maps[0]) for batch in self._batches)
-        parts = [mix @ maps[nodes].flatten(1) for nodes, mix in self._panels]
-        each = torch.cat(parts).unflatten(1, maps.shape[1:])
-        return ((batch, each[self._unsort[batch.rows]]) for batch in self._batches)
+        for batch in self._batches:
+            yield batch, maps[0] if batch.mixture is None else batch.mixture.maps(maps)
 
     def residuals(self, generator: Array) -> Array:
         """Errors of the longest windows, shape (time, window, output); even steps."""
         pairs = self._batch_maps(self.maps(self.problem.tensor(generator)))
-        longest = max(pairs, key=lambda pair: len(pair[0].rows))
+        longest = max(pairs, key=lambda pair: len(pair[0].mask))
         return to_numpy(self._simulate(*longest)[2])
 
     def excitation(self, generator: Array) -> Array:
@@ -162,30 +157,32 @@ class WindowLoss(GeneratorLoss):
         rows = [super().excitation(generator)]
         for batch, maps in self._batch_maps(self.maps(self.problem.tensor(generator))):
             first, states, _ = self._simulate(batch, maps)
-            before = torch.cat([first[None], states[:-1]])
-            met = (torch.cat([before, batch.drive], dim=-1) * batch.mask).flatten(0, -2)
+            met = (batch.features(first, states) * batch.mask).flatten(0, -2)
             rows.append(np.sqrt(self._share) * to_numpy(met)[:, : self.problem.width])
         return compress_rows(np.vstack(rows)) / np.sqrt(2)
 
-    def _batch_loss(self, batch: _Batch, maps: Tensor) -> Tensor:
-        with torch.no_grad():
-            first, states, errors = self._simulate(batch, maps)
-            loss = squared_norm(errors)
-            loss += squared_norm((first - batch.first) @ self.weight)
-            if not maps.requires_grad:
-                return loss
-            square = maps[..., : len(self.weight), :]
-            pulls = backward(square, errors @ (2 * self.weight.mH))
-            if self._even:
-                of_states = states[:-1].flatten(0, 1).mH @ pulls[1:].flatten(0, 1)
-                of_drive = batch.drive.flatten(0, 1).mH @ pulls.flatten(0, 1)
-                gradient = torch.cat([of_states + first.mH @ pulls[0], of_drive])
-            else:
-                before = torch.cat([first[None], states[:-1]])
-                gradient = torch.cat([before, batch.drive], dim=-1).mH @ pulls
-        # Zero in value, this hands the gradient to autograd.
-        return loss + ((maps - maps.detach()) * gradient.conj()).real.sum()
+    def _batch_loss(self, batch: _Batch, maps: Tensor, total: Tensor | None) -> Tensor:
+        """The loss. Its gradient is added to ``total``, if that is given."""
+        first, states, errors = self._simulate(batch, maps)
+        loss = squared_norm(errors) + squared_norm((first - batch.first) @ self.weight)
+        if total is None:
+            return loss
+        square = maps[..., : len(self.weight), :]
+        pulls = backward(square, errors @ (2 * self.weight.mH))
+        if batch.mixture is not None:
+            batch.mixture.add_gradient(total, batch.features(first, states), pulls)
+        else:
+            of_states = states[:-1].flatten(0, 1).mH @ pulls[1:].flatten(0, 1)
+            of_drive = batch.drive.flatten(0, 1).mH @ pulls.flatten(0, 1)
+            total[0] += torch.cat([of_states + first.mH @ pulls[0], of_drive])
+        return loss
 
     def data_term(self, maps: Tensor) -> Tensor:
-        losses = [self._batch_loss(*pair) for pair in self._batch_maps(maps)]
-        return self._share * torch.stack(losses).sum()
+        fixed = maps.detach().contiguous()
+        gradient = torch.zeros_like(fixed) if maps.requires_grad else None
+        losses = [self._batch_loss(*pair, gradient) for pair in self._batch_maps(fixed)]
+        loss = torch.stack(losses).sum()
+        if gradient is not None:
+            # Zero in value, this hands the gradient to autograd.
+            loss = loss + ((maps - fixed) * gradient.conj()).real.sum()
+        return self._share * loss

@@ -6,6 +6,7 @@ import torch
 from scipy.linalg import expm
 from truth import known_run, known_system, trajectory
 
+from pykoopman_stable.backend import recursions
 from pykoopman_stable.backend.integrators import rk4_stages, step_maps
 from pykoopman_stable.backend.logarithm import logarithm
 from pykoopman_stable.backend.losses import PairLoss
@@ -20,7 +21,15 @@ from pykoopman_stable.data.basis import choose_basis
 from pykoopman_stable.data.compression import summarize
 
 KINDS = pytest.mark.parametrize("dtype", [float, complex])
-SPACINGS = pytest.mark.parametrize("jitter", [0.0, 0.05])
+SPACINGS = pytest.mark.parametrize("jitter", [0.0, 0.05, 0.5])
+
+
+@pytest.fixture(params=["doubling", "loop"])
+def recursion(request, monkeypatch):
+    """Small cases take the loop of the large ones too."""
+    if request.param == "loop":
+        monkeypatch.setattr(recursions, "_WIDE", 0)
+        monkeypatch.setattr(recursions, "_HEAVY", 0)
 
 
 def setting(dtype, jitter):
@@ -43,6 +52,7 @@ def window_loss(problem, horizon, fit_starts):
 
 @KINDS
 @SPACINGS
+@pytest.mark.usefixtures("recursion")
 @pytest.mark.parametrize("fit_starts", [False, True])
 def test_the_loss_over_whole_runs_is_the_simulation_error(dtype, jitter, fit_starts):
     problem, generator = setting(dtype, jitter)
@@ -62,6 +72,7 @@ def test_the_loss_over_whole_runs_is_the_simulation_error(dtype, jitter, fit_sta
 
 @KINDS
 @SPACINGS
+@pytest.mark.usefixtures("recursion")
 @pytest.mark.parametrize("kind", ["pairs", "measured starts", "fitted starts"])
 def test_gradients_match_finite_differences(dtype, jitter, kind):
     problem, generator = setting(dtype, jitter)
