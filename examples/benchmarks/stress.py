@@ -69,6 +69,8 @@ def main() -> int:
     with multiprocessing.get_context("spawn").Pool() as pool:
         for result in pool.imap_unordered(run, seeds, chunksize=4):
             results.append(result)
+            if len(results) % 500 == 0:
+                print(f"{len(results)} fits done", file=sys.stderr)
             if result.faults:
                 case = draw(result.seed)
                 print(*result[:2], case.description, case.options, flush=True)

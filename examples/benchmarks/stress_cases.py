@@ -159,8 +159,9 @@ def draw(seed: int, max_order: int = 60) -> Case:
     n_runs, n_inputs = _pick(rng, 1, 1, 3), _pick(rng, 0, 0, 1, 3)
     noise, step = _pick(rng, 0, 0, 1e-8, 1e-3, 0.1), 10 ** rng.uniform(-3, 2)
     A = _generator(rng, kind, order)
-    if rng.random() < 0.04:
-        # From about 2,000 rows, the compression takes another path.
+    # From about 2,000 rows, the compression takes another path. Windows over that
+    # many uneven steps take minutes at high orders, which would fill the run's time.
+    if rng.random() < 0.04 and (form != "uneven" or order <= 20):
         A, length, n_runs = A / 5, 2100, 1
     x = rng.normal(size=(n_runs, length, order))
     if is_complex := rng.random() < 0.1:
