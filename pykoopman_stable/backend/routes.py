@@ -73,8 +73,9 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
             starts.append(_trapezoid_start(problem, samples))
     rate = max(map(fastest_rate, starts))
     loss = PairLoss(problem, samples, rate)
-    # Long gaps give the loss many minima, so they join last.
-    longest = 2.0
+    # Long gaps give the loss many minima, so they join last. Delays and missing rows
+    # may have taken away every step of the typical length.
+    longest = 2 * max(1.0, samples.steps.min())
     while longest < samples.steps.max():
         part = PairLoss(problem, samples.where(samples.steps <= longest), rate)
         found = descend(part, min(starts, key=part.value), -np.inf, most // 4, tol)

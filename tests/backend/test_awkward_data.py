@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+from pykoopman.observables import TimeDelay
 from scipy.linalg import expm
 from stress_cases import Case
 from stress_judge import faults
 
-from pykoopman_stable import StableLSI
+from pykoopman_stable import StableKoopman, StableLSI
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
 
@@ -65,6 +66,15 @@ def test_a_tiny_r_is_not_made_indefinite_by_the_rounding_of_j(order, seed):
     x = np.array([np.linalg.matrix_power(step, k)[0] for k in range(order + 2)])
     damping = np.linalg.eigvalsh(StableLSI().fit(x).system_.R)
     assert damping[0] >= -1e-14 * damping[-1]
+
+
+def test_delays_may_consume_every_step_of_the_typical_length():
+    t = np.array([0.0, 1, 2, 7])
+    x = np.exp(-0.1 * t)
+    model = StableKoopman(TimeDelay(1, 2)).fit(x, t=t)
+    # One pair is left, five time units apart.
+    ratio = x[1:] @ x[:-1] / (x[:-1] @ x[:-1])
+    assert model.system_.A[0, 0] == pytest.approx(np.log(ratio) / 5)
 
 
 def test_rk4_that_diverges_over_a_run_gives_a_finite_loss():
