@@ -26,9 +26,8 @@ class _Response:
             rows.T / np.linalg.norm(self.output @ rows.T) for rows in problem.starts
         ]
 
-    def after(self, flow: Array) -> float:
-        """The value at the time when the flow map is ``flow``."""
-        mapped = self.output @ flow
+    def after(self, mapped: Array) -> float:
+        """The value at the time when ``output`` times the flow map is ``mapped``."""
         return max(sum_of_squares(mapped @ start) for start in self.starts)
 
 
@@ -83,14 +82,15 @@ def _stepped_curve(
     response: _Response, square: Array, first: float, last: float, per_octave: int
 ) -> Curve:
     """Samples up to time ``last``, by products with a step that keeps doubling."""
-    step, flow = expm(square * (first / per_octave)), expm(square * first)
-    times, values = [first], [response.after(flow)]
+    step = expm(square * (first / per_octave))
+    mapped = response.output @ expm(square * first)
+    times, values = [first], [response.after(mapped)]
     while times[-1] < last and values[-1] < _HOPELESS:
         spacing = times[-1] / per_octave
         for _ in range(per_octave):
-            flow = step @ flow
+            mapped = mapped @ step
             times.append(times[-1] + spacing)
-            values.append(response.after(flow))
+            values.append(response.after(mapped))
         step = step @ step
     return np.array(times), np.array(values)
 

@@ -54,8 +54,12 @@ def _search(pool: Pool, floor: float) -> Ending:
         retries.append((problem.solution, _EVEN_HANDED))
     for best, least_weight in retries:
         if not is_close(pool.best_loss, floor):
-            before, other = pool.best, _correct(pool, best, floor, least_weight)
-            ending = ending if pool.best is before else other
+            before, hindered = pool.best, pool.hindered
+            other = _correct(pool, best, floor, least_weight)
+            if pool.best is before:
+                pool.hindered = hindered
+            else:
+                ending = other
     return ending
 
 

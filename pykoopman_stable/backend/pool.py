@@ -37,17 +37,12 @@ class Pool:
     def __init__(self, problem: Problem, loss: Loss, limit: float) -> None:
         self.problem, self.loss, self.limit = problem, loss, limit
         self.best: Candidate | None = None
-        # The least loss of a stable matrix, admissible or not.
-        self.ideal = np.inf
+        # Whether the limit or the certificate turned away a search's best matrix.
+        self.hindered = False
 
     @property
     def best_loss(self) -> float:
         return np.inf if self.best is None else self.best.loss
-
-    @property
-    def hindered(self) -> bool:
-        """Whether the growth limit or the certificate has cost some of the fit."""
-        return not is_close(self.best_loss, self.ideal)
 
     def _admit(self, generator: Array, loss: float) -> None:
         problem = self.problem

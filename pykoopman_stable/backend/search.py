@@ -175,7 +175,7 @@ class Search:
             tried += self._correct(self.region, Spectrum(other), 30).iterates
         wanted, reached = self._offer(tried)
         ideal = float(np.nan_to_num(self.score(wanted), nan=np.inf))
-        self.pool.ideal = min(self.pool.ideal, ideal)
+        self.pool.hindered = not reached
         costly = not is_close(self.pool.best_loss, self.base)
         if costly and self.is_large:
             costly = bool(torch.linalg.svdvals(start.matrix)[-1] < 1e-5)
@@ -183,7 +183,7 @@ class Search:
             self._make_invertible()
         if not reached and not self.is_large:
             self._damp(path.last)
-        if not is_close(self.pool.best_loss, ideal, 1e-2):
+        if not is_close(self.pool.best_loss, ideal, 0.5 if self.is_large else 1e-2):
             self._blend(wanted)
         aim = self.base + self.quadratic.distance(path.last.matrix)
         stuck = not is_close(self.pool.best_loss, aim, 1e-2)
