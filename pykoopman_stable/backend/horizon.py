@@ -11,10 +11,12 @@ from ..data.runs import Record
 from ..data.splitting import Held, split_for_validation
 from ..data.storage import load
 from ..model.arrays import Array, sum_of_squares
+from .calming import calmed
 from .options import Horizon
 from .outcome import NoCertificate, Outcome
 from .problem import Problem, make_problem
 from .routes import Stages, fit_first_step, fit_horizon
+from .weighting import window_losses
 
 _LENGTHS = (4, 16, 64, 256)
 # A longer horizon must cut the one-step fit's error to at most this share of it.
@@ -81,6 +83,26 @@ def _share_to_beat(horizon: Horizon, training: Record, held: list[Held]) -> floa
     return min(_CLEARLY_BETTER, float(np.exp(-_LUCK / np.sqrt(n_windows))))
 
 
+def _refit(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome | None:
+    """The fit on all the data, if it simulates them better than the one-step fit.
+
+    It may land in another minimum than its trial did, so it must prove itself again.
+    """
+    fits = [fit_horizon(problem, horizon, measured, first)]
+    if problem.options.stable and horizon != "full":
+        over = window_losses(problem, horizon, measured, first.candidate.generator)
+        calm = calmed(problem, over(np.inf).value, fits[0])
+        fits += [] if calm is fits[0] else [calm]
+    everything = [(run, 1) for run in problem.record.runs]
+    best = min(
+        [first, *fits],
+        key=lambda fit: _simulation_error(problem, fit, everything, measured),
+    )
+    return None if best is first else best
+
+
 def fit_best_horizon(
     problem: Problem, measured: Array | None, first: Outcome
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
@@ -101,17 +123,10 @@ def fit_best_horizon(
                 for horizon in sorted(errors, key=errors.__getitem__)
                 if errors[horizon] < _share_to_beat(horizon, *split) * errors[1]
             ]
-    everything = [(run, 1) for run in problem.record.runs]
     progress = problem.progress
     before = progress.history, progress.n_iter
     for horizon in winners:
-        outcome = fit_horizon(problem, horizon, measured, first)
-        # The refit may land in another minimum, so it must prove itself again.
-        refit, plain = (
-            _simulation_error(problem, found, everything, measured)
-            for found in (outcome, first)
-        )
-        if refit < plain:
+        if outcome := _refit(problem, horizon, measured, first):
             return outcome, horizon, errors
     progress.history, progress.n_iter = before
     return fit_horizon(problem, 1, measured, first), 1, errors
