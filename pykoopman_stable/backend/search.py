@@ -161,9 +161,8 @@ class Search:
         other = self._schur_clipped()
 
         def is_behind(square: torch.Tensor) -> bool:
-            return self.quadratic.distance(other) < 0.81 * self.quadratic.distance(
-                square
-            )
+            distance = self.quadratic.distance
+            return distance(other) < 0.81 * distance(square)
 
         if self.is_large and is_behind(start.clipped(self.region)):
             most = 1  # the few iterations allowed would not catch up

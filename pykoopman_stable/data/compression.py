@@ -176,11 +176,8 @@ def summarize(record: Record, linear: bool) -> Summary:
         # Very wide rows compress only once there are more of them than columns.
         for rows in row_blocks(run.x, n_pairs, least=4 * record.n_features + 16):
             part = run.rows(rows.start, rows.stop + overlap)
-            place = (
-                run.label,
-                part.first_row,
-                rows.stop == n_pairs and not run.goes_on,
-            )
+            is_last = rows.stop == n_pairs and not run.goes_on
+            place = (run.label, part.first_row, is_last)
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )
