@@ -4,67 +4,49 @@ The names in ``__all__`` are the public interface. Every submodule is private.
 """
 
 import importlib as _importlib
+import importlib.util as _util
 import typing as _typing
 
+from . import _old_names
+
 if _typing.TYPE_CHECKING:
-    from .adapters.koopman import StableKoopman
-    from .adapters.persistence import load, save
-    from .adapters.plots import (
-        plot_energy,
-        plot_forecast,
-        plot_loss,
-        plot_modes,
-        plot_spectrum,
-    )
-    from .adapters.pod import POD
-    from .adapters.polynomial import Polynomial
-    from .adapters.regressors import LSI, StableLSI
-    from .adapters.sindy_observables import SINDyObservables
-    from .adapters.sindy_optimizer import StableOptimizer
+    from .koopman.model import StableKoopman as StableKoopman
+    from .observables.pod import POD as POD
+    from .observables.polynomial import Polynomial as Polynomial
+    from .observables.sindy import SINDyObservables as SINDyObservables
+    from .persistence.files import load as load
+    from .persistence.files import save as save
+    from .plotting.plots import *  # noqa: F403
+    from .regression.regressors import LSI as LSI
+    from .regression.regressors import StableLSI as StableLSI
+    from .sindy.optimizer import StableOptimizer as StableOptimizer
 
 __version__ = "0.1.0"
-__all__ = [
-    "LSI",
-    "POD",
-    "Polynomial",
-    "SINDyObservables",
-    "StableKoopman",
-    "StableLSI",
-    "StableOptimizer",
-    "load",
-    "plot_energy",
-    "plot_forecast",
-    "plot_loss",
-    "plot_modes",
-    "plot_spectrum",
-    "save",
-]
-
 # The hosts take seconds to import, so each name loads when it is first used.
 _HOMES = {
-    "LSI": "regressors",
-    "POD": "pod",
-    "Polynomial": "polynomial",
-    "SINDyObservables": "sindy_observables",
-    "StableKoopman": "koopman",
-    "StableLSI": "regressors",
-    "StableOptimizer": "sindy_optimizer",
-    "load": "persistence",
-    "plot_energy": "plots",
-    "plot_forecast": "plots",
-    "plot_loss": "plots",
-    "plot_modes": "plots",
-    "plot_spectrum": "plots",
-    "save": "persistence",
+    "koopman.model": "StableKoopman",
+    "observables.pod": "POD",
+    "observables.polynomial": "Polynomial",
+    "observables.sindy": "SINDyObservables",
+    "persistence.files": "load save",
+    "plotting.plots": "plot_energy plot_forecast plot_loss plot_modes plot_spectrum",
+    "regression.regressors": "LSI StableLSI",
+    "sindy.optimizer": "StableOptimizer",
 }
+__all__ = sorted(" ".join(_HOMES.values()).split())
+_old_names.register()
 
 
 def __getattr__(name: str) -> _typing.Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        _importlib.import_module(f".adapters.{_HOMES[name]}", __name__), name
-    )
+    if _util.find_spec("pykoopman") is None:
+        raise ImportError(
+            "pykoopman is not installed. Its own pins cannot be met beyond Python "
+            "3.11, so install it without them: pip install --no-deps pykoopman"
+        )
+    home = next(home for home, names in _HOMES.items() if name in names.split())
+    return getattr(_importlib.import_module(f".{home}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -4,9 +4,9 @@ import numpy as np
 
 from ..model.errors import warn
 from ..model.report import FitReport
-from .options import Horizon
-from .outcome import Outcome
-from .problem import Problem
+from .problem.options import Horizon
+from .problem.whitened import Problem
+from .stability.outcome import Outcome
 
 
 def warn_about(problem: Problem, outcome: Outcome, report: FitReport) -> None:

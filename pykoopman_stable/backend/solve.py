@@ -16,14 +16,14 @@ from ..data.threads import one_blas_thread
 from ..model.arrays import Array
 from ..model.report import FitReport
 from ..model.system import LinearSystem
-from .horizon import fit_best_horizon
-from .options import Horizon, Options
-from .outcome import Outcome
-from .problem import LARGE, Problem
-from .progress import Progress
+from .problem.options import Horizon, Options
+from .problem.progress import Progress
+from .problem.whitened import LARGE, Problem
 from .reporting import make_report, warn_about
-from .routes import fit_horizon
-from .truncation import fit_in_best_basis
+from .selection.horizon import fit_best_horizon
+from .selection.rank import fit_in_best_basis
+from .solvers.multi_step import fit_horizon
+from .stability.outcome import Outcome
 
 
 @dataclass(frozen=True)
@@ -127,9 +127,6 @@ def solve(
     ur = problem.basis.vectors
     if outer is not None:
         ur = outer if ur is None else outer @ ur
-    return Solution(
-        outcome.candidate.system,
-        np.eye(n_features) if ur is None else ur,
-        report,
-        summary if n_features <= MAX_ORDER else None,
-    )
+    ur = np.eye(n_features) if ur is None else ur
+    kept = summary if n_features <= MAX_ORDER else None
+    return Solution(outcome.candidate.system, ur, report, kept)

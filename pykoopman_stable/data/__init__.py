@@ -1,1 +1,1 @@
-"""Private: validation, runs and compression."""
+"""Private: runs, and their compression block by block."""

@@ -31,10 +31,6 @@ def _read(block: Any, first_row: int) -> Array:
     return rows
 
 
-def _factor(block: Any, first_row: int) -> Array:
-    return compress_rows(_read(block, first_row))
-
-
 def _sketch(block: Any, first_row: int, index: int, size: int, seed: Any) -> Array:
     rows = _read(block, first_row)
     mix = np.random.default_rng([seed, index]).standard_normal((len(rows), size))
@@ -83,7 +79,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
         for rows in row_blocks(array, len(array), 4 * shape[1] if narrow else 16)
     ]
     if narrow:
-        factor = fold(_factor, blocks, stack_factors)
+        factor = fold(lambda *job: compress_rows(_read(*job)), blocks, stack_factors)
         _, values, right = np.linalg.svd(factor, full_matrices=False)
         found = Modes(right.T, values, sum_of_squares(values))
         rank = select_rank(values, shape, svd_rank)

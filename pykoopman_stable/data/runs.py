@@ -1,17 +1,27 @@
 """The data of one fit: runs of samples, and their spacing."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from ..model.arrays import Array
 from .storage import is_stored, project
 
 Form = Literal["series", "pairs", "derivative"]
+Names = list[str] | None
 
 
 def target_name(form: Form) -> str:
     """The argument of ``fit`` that a run's ``y`` came from."""
     return "x_dot" if form == "derivative" else "y"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What tables add to the numbers. ``origin`` is the date at which t is 0."""
+
+    states: Names = None
+    inputs: Names = None
+    origin: Any = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class Record:
     step: float
     dt: float
     even: bool
+    labels: Labels = field(default_factory=Labels)
 
     @property
     def n_features(self) -> int:
@@ -75,6 +86,12 @@ class Record:
 
     def pairs_in(self, run: Run) -> int:
         return len(run) - (self.form == "series")
+
+    def states(self) -> list[Any]:
+        """The states of each run that has any, for fitting observables."""
+        if not any(map(len, self.runs)):
+            raise ValueError("x has no rows: there are too few samples to fit.")
+        return [run.x for run in self.runs if len(run)]
 
     def with_runs(self, runs: Any) -> "Record":
         return replace(self, runs=tuple(runs))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from operator import methodcaller
 from typing import Any, TypeVar
 
 import numpy as np
@@ -67,13 +67,9 @@ def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:
     return [slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
 
 
-def _times(matrix: Array, rows: Array) -> Array:
-    return rows @ matrix
-
-
 def project(array: Any, vectors: Array) -> Any:
     """Coordinates in orthonormal ``vectors``, left unread if the array is stored."""
-    view = Lifted(array, partial(_times, vectors.conj()), 0, vectors.shape[1])
+    view = Lifted(array, methodcaller("dot", vectors.conj()), 0, vectors.shape[1])
     return view if is_stored(array) else load(view)
 
 

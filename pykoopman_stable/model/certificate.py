@@ -38,10 +38,8 @@ def _damping(inner: Array, basis: Array) -> Array:
 def factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
     """``J``, ``R`` and ``Q``, each with its symmetry exact."""
     moving = ~constant_rows(A)
-    inner, columns = (
-        generator_in_basis(A, basis)[np.ix_(moving, moving)],
-        basis[:, moving],
-    )
+    inner = generator_in_basis(A, basis)[np.ix_(moving, moving)]
+    columns = basis[:, moving]
     outer, R = columns @ inner @ adjoint(columns), _damping(inner, columns)
     inverse = solve_scaled(basis, np.eye(len(A)))
     Q = adjoint(inverse) @ inverse

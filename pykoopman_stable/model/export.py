@@ -16,6 +16,12 @@ def _signal_names(names: list[str] | None) -> list[str] | None:
     return allowed if len(set(allowed)) == len(allowed) else None
 
 
+def _matrices(A: Array, B: Array, C: Array) -> list[Array]:
+    # Neither library can simulate every shape of system without an input.
+    B = B if B.shape[1] else np.zeros((len(A), 1))
+    return [np.array(A), np.array(B), np.array(C), np.zeros((len(C), B.shape[1]))]
+
+
 def control_system(A: Array, B: Array, C: Array, **names: list[str] | None) -> Any:
     """A continuous ``control.StateSpace``, named by states, inputs and outputs."""
     control = optional_module("control")
@@ -24,25 +30,13 @@ def control_system(A: Array, B: Array, C: Array, **names: list[str] | None) -> A
             "python-control holds real systems only, and this model is complex. "
             "Use to_scipy(), or fit the real and imaginary parts as separate columns."
         )
-    if not B.shape[1]:
-        # python-control cannot simulate every shape of system without an input.
-        B = np.zeros((len(A), 1))
     labels = {kind: _signal_names(given) for kind, given in names.items()}
-    return control.ss(
-        np.array(A),
-        np.array(B),
-        np.array(C),
-        np.zeros((len(C), B.shape[1])),
-        0,
-        remove_useless_states=False,
-        **{kind: given for kind, given in labels.items() if given},
-    )
+    labels = {kind: given for kind, given in labels.items() if given}
+    return control.ss(*_matrices(A, B, C), 0, remove_useless_states=False, **labels)
 
 
 def scipy_system(A: Array, B: Array, C: Array) -> Any:
     """A continuous ``scipy.signal.StateSpace``."""
     from scipy.signal import StateSpace  # slow to import
 
-    B = B if B.shape[1] else np.zeros((len(A), 1))
-    D = np.zeros((len(C), B.shape[1]))
-    return StateSpace(np.array(A), np.array(B), np.array(C), D)
+    return StateSpace(*_matrices(A, B, C))

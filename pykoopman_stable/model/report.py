@@ -39,26 +39,19 @@ class FitReport:
     loss_history: tuple[float, ...]
     horizon_candidates: tuple[tuple[int | str, float], ...] = ()
 
-    def _rows(self) -> Rows:
-        rows = [
-            ("loss", f"{self.loss:.4g}"),
-            ("unconstrained_loss", f"{self.unconstrained_loss:.4g}"),
-            ("peak_growth", f"{self.peak_growth:.4g}"),
-            ("growth_limit", f"{self.growth_limit:.4g}"),
-            ("horizon", str(self.horizon)),
-        ]
-        if self.horizon_candidates:
-            errors = (f"{name}: {error:.3g}" for name, error in self.horizon_candidates)
-            rows.append(("horizon_candidates", ", ".join(errors)))
-        return [
-            *rows,
-            ("n_iter", str(self.n_iter)),
-            ("converged", str(self.converged)),
-            ("stop_reason", self.stop_reason),
-        ]
-
     def __repr__(self) -> str:
-        return text_table("FitReport", self._rows())
+        return text_table("FitReport", report_rows(self))
 
     def _repr_html_(self) -> str:
-        return html_table("FitReport", self._rows())
+        return html_table("FitReport", report_rows(self))
+
+
+def report_rows(report: FitReport) -> Rows:
+    figures = "loss", "unconstrained_loss", "peak_growth", "growth_limit"
+    rows = [(name, f"{getattr(report, name):.4g}") for name in figures]
+    rows.append(("horizon", str(report.horizon)))
+    if report.horizon_candidates:
+        errors = (f"{name}: {error:.3g}" for name, error in report.horizon_candidates)
+        rows.append(("horizon_candidates", ", ".join(errors)))
+    ending = "n_iter", "converged", "stop_reason"
+    return rows + [(name, str(getattr(report, name))) for name in ending]

@@ -65,31 +65,7 @@ class LinearSystem:
         Returns:
             The states, shape (n, r). The first row is ``x0``.
         """
-        return self._observe(x0, t, u, np.eye(len(self.A)))
-
-    def _observe(self, x0: Any, t: Any, u: Any, output: Array) -> Array:
-        """``simulate(x0, t, u) @ output.T``, in a single product."""
-        times = increasing_times(t)
-        start = finite_rows(x0, len(self.A), "x0")
-        if len(start) != 1:
-            raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
-        inputs = input_rows(u, self.B.shape[1], len(times) - 1)
-        # In the certificate's basis each step is a contraction, so rounding
-        # errors cannot grow.
-        states = propagate(
-            *self._in_basis(),
-            solve_scaled(self._basis, start.T)[:, 0],
-            times,
-            inputs,
-            self.input_hold == "linear",
-        )
-        observed = states @ (output @ self._basis).T
-        observed[0] = output @ start[0]
-        return observed
-
-    def _in_basis(self) -> tuple[Array, Array]:
-        inner = certificate.generator_in_basis(self.A, self._basis)
-        return inner, solve_scaled(self._basis, self.B)
+        return simulate(self, x0, t, u, np.eye(len(self.A)))
 
     def discretize(self, dt: float) -> tuple[Array, Array]:
         """The matrices of ``x_next = K x + G u`` over a step ``dt``, ``u`` held.
@@ -98,7 +74,7 @@ class LinearSystem:
             ``K = expm(A dt)``, shape (r, r), and ``G``, shape (r, m).
         """
         order, steps = len(self.A), np.array([positive_step(dt)])
-        step = self._basis @ transitions(*self._in_basis(), steps, False)[0]
+        step = self._basis @ transitions(*in_basis(self), steps, False)[0]
         step[:, :order] = step[:, :order] @ solve_scaled(self._basis, np.eye(order))
         constant = certificate.constant_rows(np.hstack([self.A, self.B]))
         step[constant] = np.eye(*step.shape)[constant]
@@ -127,24 +103,9 @@ class LinearSystem:
         """
         try:
             with np.errstate(all="ignore"):
-                return self._holds(0.0)
+                return holds(self, 0.0)
         except (np.linalg.LinAlgError, ValueError, IndexError):
             return False
-
-    def _holds(self, slack: float) -> bool:
-        """The checks of ``verify``, with ``slack`` to spare in the real parts."""
-        A, rate = self.A, self.decay_rate
-        return (
-            rate >= 0
-            and bool(np.isfinite(self.B).all())
-            and not self.B[certificate.constant_rows(A)].any()
-            and certificate.is_definite(
-                self.Q, 4 * EPS * abs(self.Q) if slack else None
-            )
-            and certificate.dissipates(A, self._basis, rate, robustly=False)
-            and certificate.spectra_hold(A, self.discretize(self.dt)[0], rate, slack)
-            and self._has_own_factors()
-        )
 
     def _has_own_factors(self) -> bool:
         J, R, Q = certificate.factors(self.A, self._basis)
@@ -177,20 +138,64 @@ class LinearSystem:
         """A continuous ``scipy.signal.StateSpace`` whose outputs are the states."""
         return scipy_system(self.A, self.B, np.eye(len(self.A)))
 
-    def _rows(self) -> Rows:
-        return [
-            ("order", str(len(self.A))),
-            ("inputs", str(self.B.shape[1])),
-            ("dt", f"{self.dt:.6g}"),
-            ("largest real part", f"{self.eigenvalues.real.max():.4g}"),
-            ("certified stable", "yes" if self.verify() else "no"),
-        ]
-
     def __repr__(self) -> str:
-        return text_table("LinearSystem", self._rows())
+        return text_table("LinearSystem", system_rows(self))
 
     def _repr_html_(self) -> str:
-        return html_table("LinearSystem", self._rows())
+        return html_table("LinearSystem", system_rows(self))
+
+
+def basis_of(system: LinearSystem) -> Array:
+    """The certificate's ``T``."""
+    return system._basis
+
+
+def eigenvectors_of(system: LinearSystem) -> Array:
+    return system._eigenvectors
+
+
+def in_basis(system: LinearSystem) -> tuple[Array, Array]:
+    """``A`` and ``B`` where each step is a contraction, so rounding cannot grow."""
+    inner = certificate.generator_in_basis(system.A, system._basis)
+    return inner, solve_scaled(system._basis, system.B)
+
+
+def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Array:
+    """``system.simulate(x0, t, u) @ output.T``, in a single product."""
+    times, start = increasing_times(t), finite_rows(x0, len(system.A), "x0")
+    if len(start) != 1:
+        raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
+    inputs = input_rows(u, system.B.shape[1], len(times) - 1)
+    inner = solve_scaled(system._basis, start.T)[:, 0]
+    linear = system.input_hold == "linear"
+    states = propagate(*in_basis(system), inner, times, inputs, linear)
+    observed = states @ (output @ system._basis).T
+    observed[0] = output @ start[0]
+    return observed
+
+
+def holds(system: LinearSystem, slack: float) -> bool:
+    """The checks of ``verify``, with ``slack`` to spare in the real parts."""
+    A, Q, rate = system.A, system.Q, system.decay_rate
+    return (
+        rate >= 0
+        and bool(np.isfinite(system.B).all())
+        and not system.B[certificate.constant_rows(A)].any()
+        and certificate.is_definite(Q, 4 * EPS * abs(Q) if slack else None)
+        and certificate.dissipates(A, system._basis, rate, robustly=False)
+        and certificate.spectra_hold(A, system.discretize(system.dt)[0], rate, slack)
+        and system._has_own_factors()
+    )
+
+
+def system_rows(system: LinearSystem) -> Rows:
+    return [
+        ("order", str(len(system.A))),
+        ("inputs", str(system.B.shape[1])),
+        ("dt", f"{system.dt:.6g}"),
+        ("largest real part", f"{system.eigenvalues.real.max():.4g}"),
+        ("certified stable", "yes" if system.verify() else "no"),
+    ]
 
 
 def build_system(
@@ -202,14 +207,6 @@ def build_system(
     eigenvalues, vectors = np.linalg.eig(inner)
     order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
     vectors = basis @ vectors[:, order]
-    return LinearSystem(
-        A,
-        B,
-        *certificate.factors(A, basis),
-        eigenvalues[order].astype(complex),
-        dt,
-        decay_rate,
-        input_hold,
-        basis,
-        (vectors / np.linalg.norm(vectors, axis=0)).astype(complex),
-    )
+    vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
+    matrices = A, B, *certificate.factors(A, basis), eigenvalues[order].astype(complex)
+    return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors)

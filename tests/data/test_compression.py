@@ -5,8 +5,8 @@ import pytest
 from truth import known_system
 
 from pykoopman_stable import StableLSI
-from pykoopman_stable.data.arguments import make_record
 from pykoopman_stable.data.compression import summarize
+from pykoopman_stable.reading.shapes import make_record
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -1,0 +1,1 @@
+"""Private: losses of a generator, and their integrators."""

@@ -1,0 +1,1 @@
+"""Private: the options and the data, in the solver's coordinates."""

@@ -1,0 +1,123 @@
+"""One fit's data, brought into the solver's frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import lstsq
+
+from ...data.basis import Basis
+from ...data.compression import Summary, compress_rows
+from ...data.runs import Record
+from ...model.arrays import Array, adjoint, sum_of_squares
+from .frame import Frame
+from .options import Options
+from .progress import Progress
+
+# States and inputs that agree this closely (feedback) cannot be told apart.
+COLLINEAR = 1e-8
+# Beyond this order each eigendecomposition counts, and the searches are shorter.
+LARGE = 150
+
+
+def least_squares(features: Array, targets: Array) -> Array:
+    """The smallest matrix ``M`` that minimises ``features @ M.T - targets``."""
+    solution = lstsq(features, targets, COLLINEAR, lapack_driver="gelsy")[0]
+    return np.ascontiguousarray(solution.T)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Losses in the frame are sums of squares, relative to the data's own.
+
+    Attributes:
+        features: Compressed rows of ``[moving, constants, drive]``, then ridge rows.
+        targets: What each row should map to.
+        n_ridge: How many of the rows are the ridge's.
+        starts: Factors of the training states, without and with each run's last.
+    """
+
+    record: Record
+    basis: Basis
+    frame: Frame
+    options: Options
+    progress: Progress
+    features: Array
+    targets: Array
+    n_ridge: int
+    starts: tuple[Array, ...]
+
+    @property
+    def decay(self) -> float:
+        """The least rate of decay, per step."""
+        return float(self.options.decay_rate) * self.frame.step
+
+    @property
+    def width(self) -> int:
+        """The number of columns of a generator."""
+        return len(self.frame.lower) + len(self.frame.input_scale)
+
+    @property
+    def linear(self) -> bool:
+        """Whether the features end with the change of the inputs."""
+        return self.features.shape[1] > self.width
+
+    @cached_property
+    def solution(self) -> Array:
+        """Least squares: the one-step map, or in derivative form the generator."""
+        return least_squares(self.features, self.targets)
+
+    def minimum_norm_solution(self) -> Array | None:
+        """The least squares that EDMDc picks, when the data allow more than one."""
+        order = len(self.frame.lower)
+        states, inputs = np.hsplit(self.features, [order])
+        if not inputs.size or self.n_ridge:
+            return None
+        # The whitened states are orthonormal.
+        rest = inputs - states @ (adjoint(states) @ inputs)
+        if np.linalg.matrix_rank(rest, COLLINEAR) == np.linalg.matrix_rank(
+            inputs, COLLINEAR
+        ):
+            return None
+        # The norm is the user's, so the constants' share goes back into the targets.
+        back = self.frame.unwhitening()
+        offset = self.frame.means(self.features.shape[1])
+        targets = self.targets + self.features @ offset.T
+        smallest = np.linalg.lstsq(self.features @ back.T, targets, None)[0].T
+        return smallest @ back - offset
+
+    def residual_loss(self, matrix: Array) -> float:
+        residual = (self.features @ matrix.T - self.targets) @ self.frame.output.T
+        return sum_of_squares(residual)
+
+    def tensor(self, array: Any) -> torch.Tensor:
+        """A copy on the device, complex if the problem is."""
+        copy = np.array(array, dtype=self.features.dtype, order="C")
+        return torch.from_numpy(copy).to(self.options.device)
+
+
+def make_problem(
+    record: Record, summary: Summary, basis: Basis, options: Options, progress: Progress
+) -> Problem:
+    drive, x, y = summary.split()
+    x, y = basis.project(x), basis.project(y)
+    states, order, n_rows = x, x.shape[1], len(x)
+    if options.alpha:
+        ridge = np.sqrt(options.alpha) * np.eye(order + drive.shape[1])
+        x = np.vstack([x, ridge[:, :order]])
+        drive = np.vstack([drive, ridge[:, order:]])
+        y = np.vstack([y, 0 * ridge[:, :order]])
+    # A target that lies outside the basis can leak into the constants.
+    y = np.where(basis.constant, x * (record.form != "derivative"), y)
+    frame = Frame.of(x, drive[:, : record.n_inputs], basis.constant, record.step)
+    starts = [compress_rows(frame.whiten(states)) if states.any() else np.eye(order)]
+    if summary.ends.any():
+        ends = frame.whiten(basis.project(summary.ends))
+        starts.append(compress_rows(np.vstack([starts[0], ends])))
+    per_time = record.step if record.form == "derivative" else 1.0
+    progress.loss_unit = float(np.square(frame.scale / per_time)) / summary.n_pairs
+    rows = frame.features(x, drive), frame.whiten(y)[:, : frame.n_moving]
+    n_ridge = len(x) - n_rows
+    return Problem(record, basis, frame, options, progress, *rows, n_ridge, (*starts,))

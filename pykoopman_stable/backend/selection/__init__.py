@@ -1,0 +1,1 @@
+"""Private: choosing the rank and the horizon."""

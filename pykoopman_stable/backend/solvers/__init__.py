@@ -1,0 +1,1 @@
+"""Private: minimising a loss over one step, or over many."""

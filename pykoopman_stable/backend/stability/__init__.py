@@ -1,0 +1,1 @@
+"""Private: from any matrix to a certified one."""

@@ -1,0 +1,166 @@
+"""How far the free response of the training states grows before it decays."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+from scipy.linalg import expm
+
+from ...model.arrays import Array, adjoint, sum_of_squares
+from ..problem.whitened import LARGE, Problem
+
+Curve = tuple[Array, Array]
+_HOPELESS = 1e60
+_CANCELLING = 1e12
+_CHUNK_ENTRIES = 2**19
+
+
+class _Response:
+    """The squared norm of the training states over time, relative to the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        frame = problem.frame
+        self.output = frame.columns_to_user(np.eye(len(frame.lower)))
+        self.starts = [
+            rows.T / np.linalg.norm(self.output @ rows.T) for rows in problem.starts
+        ]
+
+    def after(self, mapped: Array) -> float:
+        """The value at the time when ``output`` times the flow map is ``mapped``."""
+        return max(sum_of_squares(mapped @ start) for start in self.starts)
+
+
+class _ModalResponse:
+    """The same as a sum over modes, at O(r^2) for each time."""
+
+    def __init__(self, response: _Response, square: Array, vectors: Array) -> None:
+        d = len(vectors)
+        inverse = np.linalg.inv(vectors)
+        left = response.output[:, :d] @ vectors
+        rights = [inverse @ start[:d] for start in response.starts]
+        self.forced = len(square) > d
+        if self.forced:
+            left = np.hstack([left, left, response.output[:, d:]])
+            rights = [
+                np.vstack([right, inverse @ square[:d, d:] @ start[d:], start[d:]])
+                for right, start in zip(rights, response.starts, strict=True)
+            ]
+        outer = adjoint(left) @ left
+        self.forms = [outer * (right @ adjoint(right)).T for right in rights]
+
+    def _waves(self, values: Array, times: Array) -> Array:
+        exponents = np.outer(times, values)
+        if not self.forced:
+            return np.exp(exponents)
+        rises = np.expm1(exponents)
+        ones = np.ones((len(times), len(self.forms[0]) - 2 * len(values)))
+        return np.hstack([rises + 1, rises / values, ones])
+
+    def at(self, values: Array, times: Array) -> Array:
+        found = []
+        for part in np.array_split(
+            times, 1 + len(times) * len(self.forms[0]) // _CHUNK_ENTRIES
+        ):
+            waves = self._waves(values, part)
+            conjugates = waves.conj()
+            each = [((conjugates @ f) * waves).sum(axis=1).real for f in self.forms]
+            found.append(np.max(each, axis=0))
+        return np.concatenate(found)
+
+    def envelope(self, values: Array, times: Array) -> Array:
+        """The value if all modes were in phase."""
+        waves = abs(self._waves(values, times))
+        return np.max([((waves @ abs(f)) * waves).sum(axis=1) for f in self.forms], 0)
+
+
+def _stepped_curve(
+    response: _Response, square: Array, first: float, last: float, per_octave: int
+) -> Curve:
+    """Samples up to time ``last``, by products with a step that keeps doubling."""
+    step = expm(square * (first / per_octave))
+    mapped = response.output @ expm(square * first)
+    times, values = [first], [response.after(mapped)]
+    while times[-1] < last and values[-1] < _HOPELESS:
+        spacing = times[-1] / per_octave
+        for _ in range(per_octave):
+            mapped = mapped @ step
+            times.append(times[-1] + spacing)
+            values.append(response.after(mapped))
+        step = step @ step
+    return np.array(times), np.array(values)
+
+
+def _sampled_curves(
+    at: Callable[[Array], Array], first: float, last: float, per_octave: int
+) -> Iterator[Curve]:
+    """An even spread in the logarithm of time, then closer looks at its peaks."""
+    times = np.geomspace(first, last, 2 + int(per_octave * np.log2(last / first)))
+    width = 2 ** (1 / per_octave) - 1
+    for _ in range(3):
+        values = at(times)
+        yield times, values
+        highest = times[np.argsort(values)[-max(3, per_octave // 16) :]]
+        times = np.outer(highest, 1 + np.linspace(-width, width, 33)).ravel()
+        width /= 16
+
+
+class Growth:
+    """``norm(X expm(A t)^T) / norm(X)`` for one generator, shifted left at will."""
+
+    def __init__(
+        self, problem: Problem, generator: Array, values: Array, vectors: Array
+    ) -> None:
+        self._response, self._values = _Response(problem), values.astype(complex)
+        self._square = problem.frame.square(generator)
+        self._modal = None
+        with suppress(np.linalg.LinAlgError):
+            self._modal = _ModalResponse(self._response, self._square, vectors)
+
+    def _curves(self, shift: float, per_octave: int, limit: float) -> Iterator[Curve]:
+        values, modal, square = self._values - shift, self._modal, self._square.copy()
+        square[np.diag_indices(len(values))] -= shift
+        # Before this time, the states cannot have grown to the limit.
+        first = np.clip(np.log(limit), 1e-3, 0.5) / max(
+            float(np.linalg.norm(square)), 1e-3
+        )
+        last = max((10 + 2 * len(values)) / -values.real.max(), 4 * first)
+        noisy = octaves = np.geomspace(first, last, 2 + int(np.log2(last / first)))
+        if modal is not None:
+            # Nearly parallel modes cancel; their sum is noise until they decay.
+            noisy = octaves[~(modal.envelope(values, octaves) < _CANCELLING)]
+        if len(noisy):
+            samples = min(per_octave // 2, 64) if len(values) <= LARGE else 4
+            yield _stepped_curve(self._response, square, first, 2 * noisy[-1], samples)
+            first = 2 * noisy[-1]
+        if modal is not None and first < last:
+            yield from _sampled_curves(
+                partial(modal.at, values), first, last, per_octave
+            )
+
+    def peak(self, shift: float, limit: float) -> tuple[float, float]:
+        """The peak, and about how much more shift would bring it down to ``limit``."""
+        if self._values.real.max() >= shift:
+            return np.inf, np.inf
+        curves = list(self._curves(shift, 16, limit))
+        if limit / 2 < np.sqrt(max(values.max() for _, values in curves)) <= limit:
+            curves += self._curves(
+                shift, 512 if len(self._values) <= LARGE else 64, limit
+            )
+        times, values = map(np.concatenate, zip(*curves, strict=True))
+        sizes = np.sqrt(np.nan_to_num(values, nan=np.inf).clip(1e-300))
+        peak = float(sizes.max())
+        return peak if peak > 1 + 1e-9 else 1.0, (np.log(sizes / limit) / times).max()
+
+
+def early_growth(problem: Problem, step_map: Array) -> float:
+    """The peak over the first 100 steps of a map on ``[moving, constants]``."""
+    response = _Response(problem)
+    output, start, peak = response.output, response.starts[0], 1.0
+    time, stride = 0, 1
+    while time + stride <= 100:
+        start, time = step_map @ start, time + stride
+        peak = max(peak, float(np.linalg.norm(output @ start)))
+        if len(step_map) > LARGE and time == 4 * stride:
+            step_map, stride = step_map @ step_map, 2 * stride
+    return peak

@@ -1,0 +1,102 @@
+"""Where eigenvalues may lie: a disc for one-step maps, a half-plane for generators."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...model.arrays import Array
+from ..problem.whitened import Problem
+from .logarithm import generator_of
+
+# How far inside the boundary every eigenvalue stays, per step.
+MARGIN = 1e-10
+# A lone negative eigenvalue has no real logarithm; it is moved up to here.
+_FLOOR = 1e-3
+_ZERO = 1e-13
+
+Constraints = tuple[Array, Array, Array]
+
+
+@dataclass(frozen=True)
+class HalfPlane:
+    """Real parts of at most ``-decay``. ``real`` says that the matrix is real."""
+
+    decay: float
+    real: bool
+
+    @classmethod
+    def of(cls, problem: Problem) -> "HalfPlane":
+        """Where a generator's eigenvalues must lie; anywhere, for the baseline."""
+        least = problem.decay + MARGIN if problem.options.stable else -np.inf
+        return cls(least, np.isrealobj(problem.features))
+
+    def clip(self, values: Array) -> Array:
+        return np.minimum(values.real, -self.decay) + 1j * values.imag
+
+    def constraints(self, values: Array) -> Constraints:
+        """Indices, excesses and directions ``s``, with ``d excess = Re(s d value)``."""
+        index = np.flatnonzero((values.imag >= 0) | (not self.real))
+        if np.isinf(self.decay):
+            index = index[:0]
+        return index, values.real[index] + self.decay, np.ones(len(index), complex)
+
+    def generator(self, matrix: Array, width: int) -> Array:
+        return matrix
+
+    def tightened(self, extra: float) -> "HalfPlane":
+        return replace(self, decay=self.decay + extra)
+
+
+@dataclass(frozen=True)
+class Disc:
+    """Moduli of at most ``exp(-decay)``, and a logarithm of the matrix's own type."""
+
+    decay: float
+    real: bool
+    least: float = _FLOOR
+
+    @classmethod
+    def around(cls, values: Array, decay: float, real: bool) -> "Disc":
+        """A disc whose floor leaves the small positive ones of ``values`` alone."""
+        positive = values.real[(values.imag == 0) & (values.real > _ZERO)]
+        return cls(decay, real, float(positive.min(initial=_FLOOR)))
+
+    @property
+    def radius(self) -> float:
+        return float(np.exp(-min(self.decay, 25.0)))
+
+    @property
+    def floor(self) -> float:
+        return min(self.least, self.radius / 2)
+
+    def _on_axis(self, values: Array) -> Array:
+        return (values.imag == 0) & self.real
+
+    def clip(self, values: Array) -> Array:
+        size = abs(values)
+        low = (size < _ZERO) | (self._on_axis(values) & (values.real < self.floor))
+        inside = values * np.minimum(1.0, self.radius / np.maximum(size, _ZERO))
+        return np.where(low, self.floor, inside)
+
+    def constraints(self, values: Array) -> Constraints:
+        """Indices, excesses and directions ``s``, with ``d excess = Re(s d value)``."""
+        size, on_axis = abs(values), self._on_axis(values)
+        distinct = (values.imag >= 0) | (not self.real)
+        outer = distinct & (size > _ZERO) & ~(on_axis & (values.real < 0))
+        high = np.flatnonzero(outer & np.isfinite(self.radius))
+        low = np.flatnonzero(on_axis & (values.real < 0.5))
+        return (
+            np.concatenate([high, low]),
+            np.concatenate([size[high] - self.radius, self.floor - values.real[low]]),
+            np.concatenate([values[high].conj() / size[high], -np.ones(len(low))]),
+        )
+
+    def generator(self, matrix: Array, width: int) -> Array:
+        return generator_of(matrix, width)
+
+    def tightened(self, extra: float) -> "Disc":
+        least = max(self.least, min(extra, 0.1))
+        return replace(self, decay=self.decay + extra, least=least)
+
+
+Region = Disc | HalfPlane

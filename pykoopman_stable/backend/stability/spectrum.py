@@ -1,0 +1,164 @@
+"""Move a matrix's eigenvalues into a region at the least cost, by SQP."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+from torch import Tensor
+
+from ...model.arrays import Array
+from ..problem.tensors import squared_norm, to_numpy
+from ..problem.whitened import Problem
+from .quadratic import Quadratic
+from .regions import HalfPlane, Region
+
+_KEPT_ITERATES = 16
+_PATIENCE = 12
+
+
+class Spectrum:
+    """A matrix with its eigendecomposition."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        values, self.right = torch.linalg.eig(matrix)
+        self.matrix, self.values = matrix, to_numpy(values)
+
+    @cached_property
+    def left(self) -> Tensor:
+        inverse, failed = torch.linalg.inv_ex(self.right)
+        if failed or not inverse.abs().max() < 1e15:
+            return torch.linalg.pinv(self.right)
+        return inverse
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.matrix.device)
+
+    def like_matrix(self, product: Tensor) -> Tensor:
+        return product if self.matrix.is_complex() else product.real
+
+    def clipped(self, region: Region) -> Tensor:
+        """The matrix with each stray eigenvalue moved onto the boundary."""
+        moves = region.clip(self.values) - self.values
+        stray = np.flatnonzero(moves)
+        if not len(stray):
+            return self.matrix
+        index = self.tensor(stray)
+        change = (self.right[:, index] * self.tensor(moves[stray])) @ self.left[index]
+        return self.matrix + self.like_matrix(change)
+
+    def violation(self, region: Region) -> float:
+        return float(np.maximum(region.constraints(self.values)[1], 0).sum())
+
+
+def clip_generator(problem: Problem, generator: Array, decay: float) -> Array:
+    """The generator with each mode decaying at least at ``decay``."""
+    square, rest = np.hsplit(generator, [len(generator)])
+    plane = HalfPlane(decay, np.isrealobj(generator))
+    return np.hstack([to_numpy(Spectrum(problem.tensor(square)).clipped(plane)), rest])
+
+
+@dataclass(frozen=True)
+class Path:
+    """Feasible matrices, each nearer than the one before, and the last iterate."""
+
+    iterates: list[Tensor]
+    last: Spectrum
+    converged: bool
+
+
+def _square(matrix: Tensor) -> float:
+    return float(squared_norm(matrix))
+
+
+def _multipliers(gram: Array, excess: Array) -> Array:
+    """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``."""
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    unit = gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram))
+    root = np.linalg.cholesky(unit)
+    right = solve_triangular(root, excess / scale, lower=True)
+    size = np.linalg.norm(right) or 1.0
+    return nnls(root.T, right / size, maxiter=30 * len(gram))[0] * size / scale
+
+
+def _linearised_optimum(
+    quadratic: Quadratic, region: Region, point: Spectrum, offset: Tensor
+) -> tuple[Tensor, float]:
+    """The best offset under the linearised constraints, and the top multiplier."""
+    which, excess, direction = region.constraints(point.values)
+    if not len(which):
+        return torch.zeros_like(offset), 0.0
+    index, kind = point.tensor(which), point.right.dtype
+    # Constraint i changes by Re(a_i @ offset @ b_i): its gradient has rank one.
+    a = point.tensor(direction.astype(complex))[:, None] * point.left[index]
+    a = a @ quadratic.left_inverse.to(kind)
+    b = (quadratic.right_inverse.to(kind) @ point.right[:, index]).T
+    gram = (a @ a.mH) * (b @ b.mH)
+    if region.real:
+        gram = (gram + (a @ a.T) * (b @ b.T)) / 2
+    current = ((a @ offset.to(kind)) * b).sum(dim=1).real
+    weights = _multipliers(to_numpy(gram.real), excess - to_numpy(current))
+    optimum = -((a.T * point.tensor(weights)) @ b).conj().resolve_conj()
+    return point.like_matrix(optimum), float(weights.max())
+
+
+def correct_spectrum(
+    quadratic: Quadratic,
+    region: Region,
+    point: Spectrum,
+    base: float,
+    max_iter: int,
+    tol: float,
+    record: Callable[[float], None],
+) -> Path:
+    """Descend from ``point``. The loss is ``base`` plus the quadratic's distance."""
+    iterates = [point.clipped(region)]
+    bests = [base + quadratic.distance(iterates[0])]
+    offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
+    trials = 2 * max_iter + 4
+    for _ in range(max_iter):
+        if bests[-1] - base <= tol * tol * base + 1e-19:
+            return Path(iterates, point, True)
+        try:
+            optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
+        except (np.linalg.LinAlgError, RuntimeError, ValueError):
+            # Eigenvalues have merged, and have no gradient.
+            return Path(iterates, point, True)
+        step = optimum - offset
+        change = quadratic.left_inverse @ step @ quadratic.right_inverse
+        if not change.abs().max() < 1e100:
+            return Path(iterates, point, True)
+        # A penalty that may fall quickly lets the iterates cycle.
+        penalty = max(2 * multiplier, 0.9 * penalty)
+        merit = _square(offset) / 2 + penalty * point.violation(region)
+        length = min(1.0, 2 * length)
+        while length > 1e-6 and (trials := trials - 1) >= 0:
+            trial = Spectrum(point.matrix + length * change)
+            distance = _square(offset + length * step)
+            if distance / 2 + penalty * trial.violation(region) < merit:
+                break
+            length /= 2
+        else:
+            return Path(iterates, point, trials >= 0)
+        point, offset = trial, offset + length * step
+        feasible = point.clipped(region)
+        loss = base + quadratic.distance(feasible)
+        if loss < bests[-1]:
+            iterates.append(feasible)
+            if len(iterates) > _KEPT_ITERATES:
+                del iterates[1:-4:2]
+        bests.append(min(bests[-1], loss))
+        record(bests[-1])
+        allowed = tol * bests[-1]
+        settled = _square(step) <= allowed and bests[-1] <= base + distance + allowed
+        stalled = (
+            len(bests) > _PATIENCE
+            and bests[-_PATIENCE - 1] - bests[-1] <= _PATIENCE * allowed
+            and bests[-1] <= base + distance + 100 * allowed
+        )
+        if settled or stalled:
+            return Path(iterates, point, True)
+    return Path(iterates, point, False)

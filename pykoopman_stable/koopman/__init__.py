@@ -1,0 +1,1 @@
+"""Private: ``StableKoopman``, its training and its lifting."""

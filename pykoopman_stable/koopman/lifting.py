@@ -1,0 +1,76 @@
+"""Apply observables to each run, keeping inputs and times in step."""
+
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pykoopman.observables import Identity
+from scipy import sparse
+
+from ..data.rank import MAX_ORDER
+from ..data.runs import Record, Run
+from ..data.storage import Lifted, is_stored, sample_rows
+from ..model.errors import optional_module
+from ..observables.dictionaries import fit_copy, lag_of
+from ..observables.pod import POD, fit_pod
+from ..regression.derivatives import chain_rule
+
+
+def is_identity(observables: Any) -> bool:
+    return type(observables) is Identity
+
+
+def fit_identity(observables: Identity, n_features: int) -> Identity:
+    """The host's own fit would allocate n x n however wide the data is."""
+    observables.n_input_features_ = observables.n_output_features_ = n_features
+    observables.n_consumed_samples = 0
+    observables.measurement_matrix_ = (
+        np.eye(n_features)
+        if n_features <= MAX_ORDER
+        else sparse.identity(n_features, format="csr")
+    )
+    return observables
+
+
+def fit_to_record(observables: Any, record: Record) -> Any:
+    """A copy of the observables, fitted to all the runs."""
+    if is_identity(observables):
+        return fit_identity(deepcopy(observables), record.n_features)
+    if isinstance(observables, POD):
+        return fit_pod(deepcopy(observables), record)
+    return fit_copy(observables, sample_rows(record.states()))
+
+
+def _side_by_side(x: Any, x_dot: Any) -> Any:
+    if not (is_stored(x) or is_stored(x_dot)):
+        return np.hstack([x, x_dot])
+    array = optional_module("dask.array")
+    return array.hstack([array.asarray(x), array.asarray(x_dot)]).rechunk({1: -1})
+
+
+def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
+    lag, width = lag_of(observables), observables.n_output_features_
+    x, y = Lifted(run.x, observables.transform, lag, width), None
+    if run.y is not None and derivative:
+        slope = partial(chain_rule, observables.transform)
+        y = Lifted(_side_by_side(run.x, run.y), slope, lag, width)
+    elif run.y is not None:
+        y = Lifted(run.y, observables.transform, lag, width)
+    return replace(run.rows(lag, len(run)), x=x, y=y)
+
+
+def lift(observables: Any, record: Record) -> Record:
+    """The record in the observables' space. Rows are lifted when they are read."""
+    if is_identity(observables):
+        return record
+    lag, derivative = lag_of(observables), record.form == "derivative"
+    least = lag + 1 + (record.form == "series")
+    runs = [run for run in record.runs if len(run) >= least]
+    if not runs:
+        raise ValueError(
+            f"Too few samples: the longest run has {max(map(len, record.runs))} rows, "
+            f"and a fit with these observables needs at least {least}."
+        )
+    return record.with_runs(_lift_run(observables, run, derivative) for run in runs)

@@ -1,0 +1,1 @@
+"""Private: our observables, and the host's made safe."""

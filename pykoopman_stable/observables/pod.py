@@ -1,0 +1,118 @@
+"""Proper orthogonal decomposition as a pykoopman observable."""
+
+from typing import Any, Self
+
+import numpy as np
+from pydmd.utils import compute_svd
+from pykoopman.observables._base import BaseObservables
+from sklearn.utils.validation import check_is_fitted
+
+from ..data.compression import compress_rows
+from ..data.pod import Modes, blocked_pod
+from ..data.rank import (
+    MAX_ORDER,
+    check_svd_rank,
+    numerical_rank,
+    require_feasible,
+    select_rank,
+)
+from ..data.runs import Record
+from ..data.storage import project, sample_rows
+from ..model.arrays import Array, sum_of_squares
+from ..model.checks import finite_rows
+from ..reading.shapes import make_record
+from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
+
+
+def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
+    rows = [finite_rows(run, run.shape[1], "x") for run in runs]
+    snapshots = rows[0] if len(rows) == 1 else np.vstack(rows)
+    vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
+    rank = select_rank(values, snapshots.shape, svd_rank)
+    rank = max(1, numerical_rank(values[:rank]))
+    return Modes(vectors[:, :rank].copy(), values, sum_of_squares(values))
+
+
+class POD(BaseObservables):
+    """Coefficients of the leading POD modes. The data is not centred.
+
+    Args:
+        svd_rank: How many modes to keep, as in :class:`StableLSI`.
+        observables: A dictionary to apply to the coefficients, such as
+            ``Polynomial(2)`` or ``TimeDelay(1, 3)``.
+
+    Attributes:
+        modes_: Orthonormal modes in columns, shape (n, r).
+        singular_values_: All those found, largest first.
+        retained_energy_: The modes' share of the sum of squared singular values.
+        projection_error_: The relative Frobenius error of projecting the training
+            data onto the modes.
+        measurement_matrix_: From the output back to the full state.
+    """
+
+    __module__ = "pykoopman_stable"
+    include_state = False
+
+    def __init__(self, svd_rank: float = -1, *, observables: Any = None) -> None:
+        self.svd_rank = svd_rank
+        self.observables = observables
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        """Find the modes of ``x``, shape (N, n), or of a list of runs.
+
+        Memory maps and Dask arrays are read block by block.
+        """
+        return fit_pod(self, make_record(x))
+
+    def transform(self, x: Any) -> Any:
+        """The coefficients of each row, lifted by ``observables`` if given."""
+        check_is_fitted(self, "modes_")
+        if isinstance(x, list) and x and np.ndim(x[0]) == 2:
+            return [self.transform(run) for run in x]
+        coefficients: Array = finite_rows(x, len(self.modes_), "x") @ self.modes_.conj()
+        return (
+            coefficients if self._inner is None else self._inner.transform(coefficients)
+        )
+
+    def get_feature_names(self, input_features: Any = None) -> list[str]:
+        """``pod0``, ``pod1``, ..., or the dictionary's names for them."""
+        check_is_fitted(self, "modes_")
+        feature_names(input_features, len(self.modes_))
+        names = [f"pod{index}" for index in range(self.modes_.shape[1])]
+        return names if self._inner is None else lifted_names(self._inner, names)
+
+
+def fit_pod(pod: Any, record: Record) -> Any:
+    """``pod``, fitted to runs that are read already."""
+    check_svd_rank(pod.svd_rank)
+    runs = record.states()
+    shape = (sum(map(len, runs)), record.n_features)
+    require_feasible(shape, pod.svd_rank)
+    if record.is_stored or (min(shape) > MAX_ORDER and pod.svd_rank != 0):
+        found = blocked_pod(runs, pod.svd_rank)
+    else:
+        found = _exact_modes(runs, pod.svd_rank)
+    modes, values = found.vectors, found.singular_values
+    measurement, inner = modes, pod.observables
+    if inner is not None:
+        inner = fit_copy(inner, sample_rows([project(run, modes) for run in runs]))
+        measurement = modes @ inner.measurement_matrix_
+    kept, tail = map(sum_of_squares, np.split(values, [modes.shape[1]]))
+    if len(values) < min(shape):
+        tail = max(tail, found.energy - kept)
+    set_modes(pod, modes, inner)
+    pod.singular_values_ = values
+    pod.retained_energy_ = kept / (kept + tail) if kept else 1.0
+    pod.projection_error_ = (tail / (kept + tail)) ** 0.5 if kept else 0.0
+    pod.n_input_features_, pod.n_output_features_ = measurement.shape
+    pod.measurement_matrix_ = measurement
+    return pod
+
+
+def dictionary_of(pod: POD) -> Any:
+    """The fitted copy of ``pod.observables``."""
+    return pod._inner
+
+
+def set_modes(pod: POD, modes: Array, inner: Any) -> None:
+    pod.modes_, pod._inner, pod.n_consumed_samples = modes, inner, lag_of(inner)

@@ -1,0 +1,85 @@
+"""Polynomial observables that work with any scikit-learn."""
+
+from collections import Counter
+from math import comb
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from pykoopman import observables
+from sklearn.utils.validation import check_is_fitted
+
+from ..model.arrays import Array, as_double
+from ..model.checks import finite_rows, numbers
+from .dictionaries import feature_names
+
+
+class Polynomial(observables.Polynomial):
+    """All monomials up to a degree, in the order of the host's ``Polynomial``.
+
+    The host's class relies on parts of scikit-learn that version 1.2 removed. This
+    one takes the same arguments, and complex data too.
+
+    Args:
+        degree: The highest total degree.
+        interaction_only: Leave out powers of a single state.
+        include_bias: Start with the constant 1.
+        order: The memory layout of the result, ``"C"`` or ``"F"``.
+    """
+
+    __module__ = "pykoopman_stable"
+    # Hides the read-only property of this name in scikit-learn 1.1.
+    n_input_features_: Any = None
+
+    def _terms(self) -> list[tuple[int, ...]]:
+        settings = self.degree, self.interaction_only, self.include_bias
+        return list(self._combinations(self.n_input_features_, *settings))
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        """Note the number of states in ``x``, shape (N, n)."""
+        if not isinstance(self.degree, Integral) or self.degree < 1:
+            raise ValueError(f"degree must be a positive integer, not {self.degree!r}.")
+        x = numbers(x, "x")
+        n = x.shape[1] if x.ndim > 1 else 1
+        if (count := count_monomials(self, n)) * n > 2**28:
+            raise ValueError(
+                f"{n} states have {count} monomials up to degree {self.degree}. "
+                "Reduce them first: POD(svd_rank, observables=Polynomial(...))."
+            )
+        self.n_input_features_ = self.n_features_in_ = n
+        self.n_output_features_, self.n_consumed_samples = count, 0
+        self.measurement_matrix_ = np.eye(n, count, int(self.include_bias))
+        return self
+
+    def transform(self, x: Any) -> Array:
+        """The monomials of each row, shape ``(N, n_output_features_)``."""
+        check_is_fitted(self, "n_output_features_")
+        x = np.asfortranarray(as_double(finite_rows(x, self.n_input_features_, "x")))
+        lifted = np.empty((len(x), self.n_output_features_), x.dtype, order="F")
+        columns: dict[tuple[int, ...], Any] = {(): 1.0}
+        for index, term in enumerate(self._terms()):
+            lifted[:, index] = columns[term[:-1]] * x[:, term[-1]] if term else 1.0
+            columns[term] = lifted[:, index]
+        return np.asarray(lifted, order=self.order)
+
+    def get_feature_names(self, input_features: Any = None) -> list[str]:
+        """Names such as ``1``, ``x0`` and ``x0^2 x1``."""
+        check_is_fitted(self, "n_output_features_")
+        names = feature_names(input_features, self.n_input_features_)
+        return [
+            " ".join(
+                names[state] + (f"^{power}" if power > 1 else "")
+                for state, power in Counter(term).items()
+            )
+            or "1"
+            for term in self._terms()
+        ]
+
+
+def count_monomials(kind: Polynomial, n: int) -> int:
+    """How many monomials ``n`` states have, without listing them."""
+    if kind.interaction_only:
+        count = sum(comb(n, power) for power in range(min(kind.degree, n) + 1))
+    else:
+        count = comb(n + kind.degree, n)
+    return count - (not kind.include_bias)

@@ -1,0 +1,137 @@
+"""A pysindy feature library as a pykoopman observable."""
+
+from collections.abc import Iterator
+from copy import deepcopy
+from typing import Any, Self
+
+import numpy as np
+from pykoopman.observables._base import BaseObservables
+from sklearn.utils.validation import check_is_fitted
+
+from ..data.storage import sample_rows
+from ..model.arrays import Array
+from ..model.checks import finite_rows
+from ..model.errors import optional_module
+from ..reading.shapes import make_record
+from .dictionaries import feature_names
+from .sindy_terms import evaluate, probe, states_among
+
+
+def _parts(part: Any) -> Iterator[Any]:
+    """A library and all those nested in it."""
+    if isinstance(part, list | tuple):
+        for member in part:
+            yield from _parts(member)
+    elif hasattr(part, "get_feature_names") and not isinstance(part, type):
+        yield part
+        yield from _parts(list(vars(part).values()))
+
+
+def _make_picklable(library: Any) -> None:
+    """Replace the lambdas that name the terms of an unnamed ``CustomLibrary``."""
+    for part in _parts(library):
+        names = getattr(part, "function_names", None)
+        if names is not None and all(
+            str(getattr(name, "__module__", "")).startswith("pysindy.")
+            for name in names
+        ):
+            slots = (["{}"] * call.__code__.co_argcount for call in part.functions)
+            part.function_names = [
+                f"f{index}({','.join(slot)})".format for index, slot in enumerate(slots)
+            ]
+
+
+def _unreadable(library: Any) -> list[Any]:
+    """The parts whose ``get_params`` raises: pysindy 2.1's ``CustomLibrary``."""
+    return [
+        part
+        for part in _parts(library)
+        if hasattr(part, "get_params")
+        and hasattr(part, "functions")
+        and not hasattr(part, "library_functions")
+    ]
+
+
+class SINDyObservables(BaseObservables):
+    """The states, followed by the other terms of a pysindy feature library.
+
+    The states come first whether or not the library holds them, so predictions read
+    them back exactly, and none appears twice.
+
+    Args:
+        library: Any library that works sample by sample, such as
+            ``PolynomialLibrary(2) + FourierLibrary()``. It is copied, not changed.
+
+    Attributes:
+        library_: The fitted copy.
+        terms_: The library's columns that follow the states, shape (k,).
+        measurement_matrix_: From the output to the states, shape (n, n + k).
+    """
+
+    __module__ = "pykoopman_stable"
+    include_state = True
+    n_consumed_samples = 0
+
+    def __init__(self, library: Any) -> None:
+        optional_module("pysindy")
+        self.library = library
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        """Fit a copy of the library to ``x``, shape (N, n), or to a list of runs."""
+        base = optional_module("pysindy.feature_library.base").BaseFeatureLibrary
+        if not isinstance(self.library, base):
+            raise TypeError(
+                "library must be a pysindy feature library, such as "
+                f"pysindy.PolynomialLibrary(2), not {self.library!r}."
+            )
+        record = make_record(x)
+        n = record.n_features
+        rows = finite_rows(sample_rows(record.states()), n, "x")
+        library = deepcopy(self.library)
+        library.fit(rows.copy())
+        _make_picklable(library)
+        evaluate(library, rows[:1])  # one that needs neighbouring rows fails here
+        try:
+            points = probe(n)
+            terms = evaluate(library, points)
+        except ValueError:  # a user's function may refuse points far from the data
+            points, terms = rows, evaluate(library, rows)
+        self.library_ = library
+        self.terms_ = np.flatnonzero(states_among(terms, points) < 0)
+        self.n_input_features_, self.n_output_features_ = n, n + len(self.terms_)
+        self.measurement_matrix_ = np.eye(n, self.n_output_features_)
+        return self
+
+    def transform(self, x: Any) -> Any:
+        """The states and terms of each row, shape ``(N, n_output_features_)``."""
+        check_is_fitted(self, "library_")
+        if isinstance(x, list) and x and np.ndim(x[0]) == 2:
+            return [self.transform(run) for run in x]
+        rows = finite_rows(x, self.n_input_features_, "x")
+        lifted: Array = np.hstack([rows, evaluate(self.library_, rows)[:, self.terms_]])
+        if not np.isfinite(lifted).all():
+            row, column = np.argwhere(~np.isfinite(lifted))[0]
+            raise ValueError(
+                f"The term {self.get_feature_names()[column]} is "
+                f"{lifted[row, column]} at the state {rows[row]}."
+            )
+        return lifted
+
+    def get_feature_names(self, input_features: Any = None) -> list[str]:
+        """The names of the states, then the library's own for its other terms."""
+        check_is_fitted(self, "library_")
+        states = feature_names(input_features, self.n_input_features_)
+        names = self.library_.get_feature_names(list(states))
+        return states + [str(names[column]) for column in self.terms_]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, also where the library cannot list its own."""
+        if not _unreadable(self.library):
+            return super().get_params(deep)
+        library = deepcopy(self.library)
+        for part in _unreadable(library):
+            part.library_functions = part.functions
+        return {"library": library}
+
+    def __sklearn_clone__(self) -> Self:
+        return type(self)(deepcopy(self.library))

@@ -1,0 +1,99 @@
+"""``save`` and ``load``: models in files without pickle."""
+
+import os
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pykoopman import Koopman
+
+from ..koopman.model import StableKoopman, adopt, parts_of
+from ..regression.estimator import Estimator, fitted_of
+from . import archive
+from .manifest import Entry
+from .observables import restore_observables, store_observables
+from .regressor import (
+    restore_labels,
+    restore_regressor,
+    store_labels,
+    store_regressor,
+)
+
+
+def _store(model: Any) -> dict[str, Any]:
+    if isinstance(model, Estimator):
+        return {"kind": "regressor", "regressor": store_regressor(model)}
+    if type(model) not in (StableKoopman, Koopman):
+        raise TypeError(
+            "save(model, path) takes a StableLSI, an LSI, a StableKoopman or a "
+            f"pk.Koopman around one of those regressors, not {type(model).__name__}."
+        )
+    observables, regressor, labels = parts_of(model)
+    # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
+    return {
+        "kind": "koopman",
+        "regressor": store_regressor(regressor, resumable=type(model) is StableKoopman),
+        "observables": store_observables(observables),
+        "labels": store_labels(labels),
+    }
+
+
+def _restore(members: dict[str, bytes]) -> Any:
+    entry = Entry(archive.unpack(members), "model")
+    kind = entry["kind"].word("regressor", "koopman")
+    try:
+        with np.errstate(all="ignore"):
+            regressor = restore_regressor(entry["regressor"])
+    except np.linalg.LinAlgError as error:
+        raise ValueError(f"The certificate's basis is not valid: {error}") from error
+    if kind == "regressor":
+        return regressor
+    observables = restore_observables(entry["observables"], len(regressor.ur))
+    counts = observables.n_input_features_, regressor.n_control_features_
+    labels = restore_labels(entry["labels"], *counts)
+    model = StableKoopman(deepcopy(observables), regressor)
+    return adopt(model, observables, fitted_of(regressor), labels)
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Write a fitted model to one file, without pickle.
+
+    The write is atomic: if it fails, an earlier file at ``path`` stays whole.
+
+    Args:
+        model: A :class:`StableLSI`, an :class:`LSI`, or a :class:`StableKoopman`
+            with built-in observables. A ``pk.Koopman`` around one of these
+            regressors is saved as a :class:`StableKoopman`.
+        path: The file to write. No extension is added.
+
+    Raises:
+        TypeError: If the model holds custom functions, or is of another class.
+        ValueError: If the model is not fitted, or could not be loaded again.
+    """
+    members = archive.pack(_store(model))
+    try:
+        _restore(members)
+    except ValueError as error:
+        raise ValueError(f"Cannot save a model that would not load. {error}") from error
+    archive.write(Path(path), members)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read a model that :func:`save` wrote, and check its certificate again.
+
+    No code in the file is run, and no size that it declares is taken on trust.
+
+    Args:
+        path: The file to read.
+
+    Returns:
+        A fitted :class:`StableLSI`, :class:`LSI` or :class:`StableKoopman`.
+
+    Raises:
+        ValueError: If the file is damaged, altered or of a newer format version.
+    """
+    try:
+        return _restore(archive.read(Path(path)))
+    except (ValueError, OverflowError, RecursionError) as error:
+        raise ValueError(f"Cannot load {path}. {error}") from error

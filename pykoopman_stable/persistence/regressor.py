@@ -1,0 +1,190 @@
+"""A fitted regressor as a part of a file, and back."""
+
+from dataclasses import asdict, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ..backend.solve import Solution
+from ..data.compression import Summary
+from ..data.rank import MAX_ORDER
+from ..data.runs import Labels, Run
+from ..data.stream import Stream
+from ..model.arrays import Array, adjoint, is_eye
+from ..model.errors import warn
+from ..model.report import FitReport
+from ..model.system import LinearSystem, basis_of, build_system, in_basis
+from ..regression.estimator import Estimator, fitted_of, install, options_of
+from ..regression.fitted import Fitted, make_fitted
+from ..regression.regressors import LSI, StableLSI
+from .manifest import Entry
+
+REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
+_SYSTEM = ("A", "B", "dt", "decay_rate", "input_hold")
+_FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
+
+
+def _options(regressor: Estimator) -> dict[str, Any]:
+    options = regressor.get_params(deep=False)
+    options["device"] = str(options["device"])
+    for name, value in options.items():
+        if isinstance(value, Real) and not isinstance(value, Integral):
+            options[name] = float(value)
+        elif not (value is None or isinstance(value, str | Integral | np.bool_)):
+            options[name] = None
+            warn(
+                f"{name}={type(value).__name__}(...) cannot be stored without pickle, "
+                "so it loads as None. The model predicts the same; set it again "
+                "before another fit."
+            )
+    return options
+
+
+def _continuation(fitted: Fitted) -> dict[str, Any] | None:
+    """What ``partial_fit`` continues from."""
+    summary, stream = fitted.solution.summary, fitted.stream
+    if summary is None or stream is None:
+        return None
+    return {
+        **vars(summary),
+        "form": stream.form,
+        "step": stream.step,
+        "n_features": stream.n_features,
+        "tail": None if stream.tail is None else stream.tail.arrays(),
+    }
+
+
+def store_labels(labels: Labels) -> dict[str, Any]:
+    origin = None if labels.origin is None else str(labels.origin)
+    return {"states": labels.states, "inputs": labels.inputs, "origin": origin}
+
+
+def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str, Any]:
+    """Only what defines the model; the rest is derived again on loading."""
+    if type(regressor) not in REGRESSORS.values():
+        raise TypeError(
+            "Only a StableLSI or an LSI can be saved as the regressor, not "
+            f"{type(regressor).__name__}."
+        )
+    fitted, system, ur = fitted_of(regressor), regressor.system_, regressor.ur
+    matrices = {name: getattr(system, name) for name in _SYSTEM}
+    return {
+        "kind": type(regressor).__name__,
+        "options": _options(regressor),
+        "system": {**matrices, "basis": basis_of(system)},
+        "ur": None if is_eye(ur) else ur,
+        "n_samples": fitted.n_samples,
+        "report": asdict(regressor.report_),
+        "labels": store_labels(fitted.labels),
+        "partial_fit": _continuation(fitted) if resumable else None,
+    }
+
+
+def _unfitted(kind: str, options: Entry) -> Estimator:
+    regressor = REGRESSORS[kind]()
+    known = regressor.get_params(deep=False)
+    for name in options.of_type(dict):
+        if name not in known:
+            raise ValueError(
+                f"{options.path} has {name!r}, which {kind} does not take."
+            )
+        if options[name] and name == "differentiator":
+            options[name].refuse("null")
+        if options[name]:
+            options[name].of_type(bool, int, float, str)
+    # The device matters to the next fit only, so it need not exist here.
+    options_of(regressor.set_params(**{**options.value, "device": "cpu"}))
+    return regressor.set_params(device=options["device"].of_type(str))
+
+
+def _system(entry: Entry, stable: bool) -> LinearSystem:
+    order = len(entry["A"].array(None, None))
+    if not 1 <= order <= MAX_ORDER:
+        entry["A"].refuse(f"of an order from 1 to {MAX_ORDER}")
+    A, B = entry["A"].array(order, order), entry["B"].array(order, None)
+    # The exponential is taken of a square matrix with a row for each input.
+    if B.shape[1] > MAX_ORDER:
+        entry["B"].refuse(f"for at most {MAX_ORDER} inputs")
+    system = build_system(
+        A,
+        B,
+        entry["basis"].array(order, order),
+        entry["dt"].size(),
+        entry["decay_rate"].size(zero=True),
+        entry["input_hold"].word("zoh", "linear"),
+    )
+    if not all(np.isfinite(part * system.dt).all() for part in in_basis(system)):
+        raise ValueError(f"{entry.path} overflows within one step.")
+    if stable and not system.verify():
+        raise ValueError(
+            "The stability certificate does not hold for the stored matrices."
+        )
+    return system
+
+
+def _basis(entry: Entry, order: int) -> Array:
+    if not entry:
+        return np.eye(order)
+    ur = entry.array(None, order)
+    # Any other ur would let repeated predictions grow, whatever A is.
+    if not abs(adjoint(ur) @ ur - np.eye(order)).max() < 1e-6:
+        entry.refuse("orthonormal")
+    return ur
+
+
+def _report(entry: Entry) -> FitReport:
+    pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
+    figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
+    return FitReport(
+        **figures,
+        horizon=entry["horizon"].of_type(int, str),
+        n_iter=entry["n_iter"].integer(),
+        converged=entry["converged"].of_type(bool),
+        stop_reason=entry["stop_reason"].of_type(str),
+        loss_history=tuple(loss.number() for loss in entry["loss_history"].items()),
+        horizon_candidates=tuple(
+            (horizon.of_type(int, str), error.number()) for horizon, error in pairs
+        ),
+    )
+
+
+def _resumed(entry: Entry, system: LinearSystem, width: int) -> tuple[Summary, Stream]:
+    form = entry["form"].word("series", "pairs", "derivative")
+    n_inputs, n_features = system.B.shape[1], entry["n_features"].integer(1)
+    linear = system.input_hold == "linear" and form != "derivative"
+    summary = Summary(
+        factor=entry["factor"].array(None, n_inputs * (1 + linear) + 2 * width),
+        ends=entry["ends"].array(None, width),
+        constant=entry["constant"].array(width, kinds="b"),
+        n_pairs=entry["n_pairs"].integer(1),
+    )
+    tail, rows = None, entry["tail"]
+    if rows:
+        x = rows["x"].array(None, n_features)
+        if not len(x):
+            rows["x"].refuse("at least one row")
+        u = rows["u"].array(None, n_inputs) if n_inputs else None
+        t = rows["t"].array(len(x), kinds="f") if rows["t"] else None
+        tail = Run(x, u=u, t=t)
+    return summary, Stream(form, entry["step"].size(), n_features, n_inputs, tail)
+
+
+def restore_labels(entry: Entry, n_states: int, n_inputs: int) -> Labels:
+    origin = np.datetime64(entry["origin"].of_type(str)) if entry["origin"] else None
+    states, inputs = entry["states"].names(n_states), entry["inputs"].names(n_inputs)
+    return Labels(states, inputs, origin)
+
+
+def restore_regressor(entry: Entry) -> Estimator:
+    """The regressor, with every entry checked and the certificate verified."""
+    regressor = _unfitted(entry["kind"].word(*REGRESSORS), entry["options"])
+    system = _system(entry["system"], isinstance(regressor, StableLSI))
+    ur = _basis(entry["ur"], len(system.A))
+    summary = stream = None
+    if entry["partial_fit"]:
+        summary, stream = _resumed(entry["partial_fit"], system, len(ur))
+    solution = Solution(system, ur, _report(entry["report"]), summary)
+    labels = restore_labels(entry["labels"], len(ur), system.B.shape[1])
+    fitted = make_fitted(solution, entry["n_samples"].integer(1), labels)
+    return install(regressor, replace(fitted, stream=stream))

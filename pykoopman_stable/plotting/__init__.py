@@ -1,0 +1,1 @@
+"""Private: plots of fitted models."""

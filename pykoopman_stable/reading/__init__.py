@@ -1,0 +1,1 @@
+"""Private: whatever the user passes becomes checked arrays here, once."""

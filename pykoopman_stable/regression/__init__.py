@@ -1,0 +1,1 @@
+"""Private: the two regressors and their scoring."""

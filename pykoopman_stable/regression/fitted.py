@@ -1,0 +1,53 @@
+"""What a fit leaves behind."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend.solve import Solution
+from ..data.runs import Labels
+from ..data.stream import Stream
+from ..model.arrays import Array, column_norms
+from ..model.system import basis_of, eigenvectors_of
+
+
+def _inverse(vectors: Array) -> Array:
+    rows = column_norms(vectors.T)
+    scaled = vectors / rows[:, None]
+    try:
+        return np.linalg.inv(scaled) / rows
+    except np.linalg.LinAlgError:  # a Jordan block has too few eigenvectors
+        return np.linalg.pinv(scaled) / rows
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """All that a fit leaves behind, so that one assignment replaces a model."""
+
+    solution: Solution
+    n_samples: int
+    stream: Stream | None
+    step_map: Array
+    input_map: Array
+    modal_inverse: Array
+    labels: Labels
+
+
+def make_fitted(solution: Solution, n_samples: int, labels: Labels) -> Fitted:
+    """Derive what predictions need."""
+    system = solution.system
+    with np.errstate(all="ignore"):
+        inverse = _inverse(eigenvectors_of(system))
+        maps = system.discretize(system.dt)
+    return Fitted(solution, n_samples, None, *maps, inverse, labels)
+
+
+def modal_error(fitted: Fitted) -> float:
+    """How far a step through the eigenvectors is from ``step_map``."""
+    system, step = fitted.solution.system, fitted.step_map
+    sizes = column_norms(basis_of(system).T)
+    with np.errstate(all="ignore"):
+        modes = eigenvectors_of(system) * np.exp(system.eigenvalues * system.dt)
+        units = sizes / sizes[:, None]  # each state is judged in its own unit
+        error = abs(modes @ fitted.modal_inverse - step) * units
+        return float(error.max() / max(1.0, (abs(step) * units).max()))

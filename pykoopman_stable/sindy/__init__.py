@@ -1,0 +1,1 @@
+"""Private: the stable fit as a pysindy optimizer."""

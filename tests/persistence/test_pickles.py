@@ -1,0 +1,66 @@
+"""Released pickles open, and new ones name nothing that could move."""
+
+import io
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from make_pickles import fitted_models, predictions
+from numpy.testing import assert_allclose
+
+import pykoopman_stable
+
+# A pickle holds the hosts' objects too, so it belongs to its stack.
+STACK = "pinned" if np.__version__.startswith("1.") else "modern"
+FOLDER = Path(__file__).parents[1] / "saved" / f"pickles-{STACK}"
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def released():
+    expected = json.loads((FOLDER / "expected.json").read_text())
+    models = pickle.loads((FOLDER / "models.pickle").read_bytes())
+    return models, np.array(expected["x"]), np.array(expected["u"]), expected["outputs"]
+
+
+def test_released_pickles_predict_the_same():
+    models, x, u, expected = released()
+    for copies in (models, pickle.loads(pickle.dumps(models))):
+        for name, found in predictions(copies, x, u).items():
+            assert_allclose(found, expected[name], atol=1e-12, err_msg=name)
+    assert "f0(p)" in models["sindy"].get_feature_names()
+
+
+@pytest.mark.parametrize("name", ["stable", "delays"])
+def test_a_released_pickle_can_be_continued_and_saved(name, tmp_path):
+    models, x, u, _ = released()
+    old, new = models[name], fitted_models()[0][name]
+    for model in (old, new):
+        model.partial_fit(x, u=u, dt=0.1)
+    pykoopman_stable.save(old, tmp_path / "model.zip")
+    loaded = pykoopman_stable.load(tmp_path / "model.zip")
+    assert_allclose(loaded.predict(x, u), new.predict(x, u), atol=1e-3)
+
+
+def test_a_released_pickle_opens_before_the_package_is_imported():
+    code = "import pickle; pickle.loads(b'cpykoopman_stable.adapters.pod\\nPOD\\n.')(2)"
+    root = Path(pykoopman_stable.__file__).parents[1]
+    assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
+
+
+def test_new_pickles_name_public_classes_only():
+    named = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickle.dumps(fitted_models()[0]))).load()
+    results = ["model.system.LinearSystem", "model.report.FitReport"]
+    public = {f"pykoopman_stable.{name}" for name in pykoopman_stable.__all__ + results}
+    ours = {name for name in named if name.startswith("pykoopman_stable")}
+    assert len(ours) > 5 and ours <= public
