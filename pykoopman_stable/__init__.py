@@ -10,7 +10,9 @@ import typing as _typing
 from . import _old_names
 
 if _typing.TYPE_CHECKING:
+    from .koopman.forecast import Forecast as Forecast
     from .koopman.model import StableKoopman as StableKoopman
+    from .observables.history import History as History
     from .observables.pod import POD as POD
     from .observables.polynomial import Polynomial as Polynomial
     from .observables.sindy import SINDyObservables as SINDyObservables
@@ -24,7 +26,9 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.1.0"
 # The hosts take seconds to import, so each name loads when it is first used.
 _HOMES = {
+    "koopman.forecast": "Forecast",
     "koopman.model": "StableKoopman",
+    "observables.history": "History",
     "observables.pod": "POD",
     "observables.polynomial": "Polynomial",
     "observables.sindy": "SINDyObservables",

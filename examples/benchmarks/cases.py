@@ -72,15 +72,21 @@ class ForecastCase:
     held_u: Runs
     n_delays: int
 
+    def _mean_error(self, forecast: Any) -> float:
+        start, errors = self.n_delays + 1, []
+        for x, u in zip(self.held_x, self.held_u, strict=True):
+            missed = forecast(x[:start], u) - x[start:]
+            errors.append(np.linalg.norm(missed) / np.linalg.norm(x[start:]))
+        return float(np.mean(errors))
+
     def error(self, simulate: Any) -> float:
         """The mean relative error of ``simulate(history, u, n_steps)``."""
-        d, errors = self.n_delays, []
-        for x, u in zip(self.held_x, self.held_u, strict=True):
-            forecast = simulate(x[: d + 1], u[d:-1], len(x) - d - 1)
-            errors.append(
-                np.linalg.norm(forecast - x[d + 1 :]) / np.linalg.norm(x[d + 1 :])
-            )
-        return float(np.mean(errors))
+        d = self.n_delays
+        return self._mean_error(lambda x0, u: simulate(x0, u[d:-1], len(u) - d - 1))
+
+    def forecast_error(self, model: Any) -> float:
+        """The same for ``model.forecast``, from as few rows."""
+        return self._mean_error(lambda x0, u: model.forecast(x0, u).values)
 
     def least_squares_error(self) -> float:
         """The error of the host's EDMDc on the same delays."""

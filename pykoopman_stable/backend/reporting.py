@@ -15,8 +15,8 @@ def warn_about(problem: Problem, outcome: Outcome, report: FitReport) -> None:
         warn(
             f"Stability costs much of the fit: the loss is {report.loss:.4g}, against "
             f"{report.unconstrained_loss:.4g} without the constraint. The data may "
-            "really be growing. It may also decay more slowly than decay_rate, pass "
-            "max_growth, or flip sign at every step, which no flow can do."
+            "really be growing. It may also decay more slowly than decay_rate, or pass "
+            "max_growth."
         )
     if options.integrator == "rk4" and record.form != "derivative":
         clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
@@ -35,6 +35,7 @@ def make_report(
 ) -> FitReport:
     """``errors`` holds the validation error of each horizon that was tried."""
     progress, best = problem.progress, outcome.candidate
+    steps = max(problem.longest_run - 1, 1)
     if progress.history[-1:] != [best.loss * progress.loss_unit]:
         progress.record(best.loss, iterations=0)
     return FitReport(
@@ -42,7 +43,7 @@ def make_report(
         unconstrained_loss=outcome.floor * progress.loss_unit,
         peak_growth=best.growth,
         growth_limit=outcome.limit,
-        horizon=horizon if isinstance(horizon, str) else int(horizon),
+        horizon=horizon if isinstance(horizon, str) else min(int(horizon), steps),
         n_iter=progress.n_iter,
         converged=outcome.converged,
         stop_reason=outcome.reason,

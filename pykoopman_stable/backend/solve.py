@@ -1,10 +1,12 @@
 """From a record of runs to a certified system and its report."""
 
-from contextlib import closing, nullcontext
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from ..data.basis import Basis
 from ..data.compression import Summary, compress_rows, merge, summarize
@@ -14,6 +16,7 @@ from ..data.runs import Record, usable
 from ..data.storage import load
 from ..data.threads import one_blas_thread
 from ..model.arrays import Array
+from ..model.portable import portable
 from ..model.report import FitReport
 from ..model.system import LinearSystem
 from .problem.options import Horizon, Options
@@ -26,6 +29,7 @@ from .solvers.multi_step import fit_horizon
 from .stability.outcome import Outcome
 
 
+@portable
 @dataclass(frozen=True)
 class Solution:
     """``summary`` is what a later chunk of data can be merged with, if anything."""
@@ -44,6 +48,20 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
         "an unevenly spaced t": not record.even and record.form == "series",
     }
     return [name for name, used in needs.items() if used]
+
+
+@contextmanager
+def solving(options: Options, small: bool) -> Iterator[Progress]:
+    """The settings that solvers run under, whatever the caller's are."""
+    threads = one_blas_thread() if small else nullcontext()
+    with (
+        closing(Progress(bool(options.verbose))) as progress,
+        # Trial points may overflow; each is judged by its loss and its certificate.
+        np.errstate(all="ignore"),
+        torch.inference_mode(False),
+        threads,
+    ):
+        yield progress
 
 
 def _check(record: Record, options: Options) -> None:
@@ -112,12 +130,7 @@ def solve(
     summary = summarize(record, linear)
     if earlier is not None:
         summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
-    threads = (
-        one_blas_thread() if min(summary.split()[1].shape) <= LARGE else nullcontext()
-    )
-    progress = Progress(bool(options.verbose))
-    # Trial points may overflow; each is judged by its loss and its certificate.
-    with closing(progress), np.errstate(all="ignore"), threads:
+    with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
         problem, first = fit_in_best_basis(record, summary, options, progress)
         outcome, horizon, errors = _fit_asked_horizon(
             problem, first, measurement, outer

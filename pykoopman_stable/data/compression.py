@@ -9,6 +9,7 @@ from scipy.linalg import get_lapack_funcs
 
 from ..model.arrays import EPS, Array, adjoint, triangular_factor
 from ..model.checks import require_finite
+from ..model.portable import portable
 from ..model.propagation import held_inputs
 from .runs import Form, Record, target_name
 from .storage import fold, load, row_blocks
@@ -20,6 +21,7 @@ _QR_ROWS = 1024
 _NARROW = 256
 
 
+@portable
 @dataclass(frozen=True)
 class Summary:
     """All that the one-step loss needs to know about the data.

@@ -1,9 +1,10 @@
 """The data of one fit: runs of samples, and their spacing."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from ..model.arrays import Array
+from ..model.portable import portable
 from .storage import is_stored, project
 
 Form = Literal["series", "pairs", "derivative"]
@@ -15,6 +16,15 @@ def target_name(form: Form) -> str:
     return "x_dot" if form == "derivative" else "y"
 
 
+class Stretch(NamedTuple):
+    """The rows from ``start`` up to ``stop`` of a run."""
+
+    run: int
+    start: int
+    stop: int
+
+
+@portable
 @dataclass(frozen=True)
 class Labels:
     """What tables add to the numbers. ``origin`` is the date at which t is 0."""
@@ -24,6 +34,7 @@ class Labels:
     origin: Any = None
 
 
+@portable
 @dataclass(frozen=True)
 class Run:
     """Samples in rows. ``y`` holds next snapshots or derivatives, if any.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from operator import methodcaller
 from typing import Any, TypeVar
 
@@ -39,23 +40,44 @@ class Lifted:
         return Lifted(source, self.transform, self.lag, self.width)
 
 
-def _source(array: Any) -> Any:
-    return _source(array.source) if isinstance(array, Lifted) else array
+@dataclass(frozen=True)
+class _Pair:
+    """Two arrays with the same rows."""
+
+    left: Any
+    right: Any
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def __getitem__(self, rows: slice) -> "_Pair":
+        return _Pair(self.left[rows], self.right[rows])
+
+
+def _sources(array: Any) -> list[Any]:
+    if isinstance(array, _Pair):
+        return _sources(array.left) + _sources(array.right)
+    return _sources(array.source) if isinstance(array, Lifted) else [array]
+
+
+def _widest(array: Any) -> int:
+    return int(max(array.shape[1], sum(part.shape[1] for part in _sources(array))))
 
 
 def is_dask(array: Any) -> bool:
-    return hasattr(_source(array), "__dask_graph__")
+    return any(hasattr(source, "__dask_graph__") for source in _sources(array))
 
 
 def is_stored(array: Any) -> bool:
     """Whether the array lives on disk or on Dask's workers."""
-    source = _source(array)
-    on_disk = isinstance(source, np.memmap) and source.filename is not None
-    return on_disk or is_dask(source)
+    mapped = (s for s in _sources(array) if isinstance(s, np.memmap))
+    return any(source.filename is not None for source in mapped) or is_dask(array)
 
 
 def load(array: Any) -> Array:
     """The rows in memory, in double precision."""
+    if isinstance(array, _Pair):
+        return np.hstack([load(array.left), load(array.right)])
     if isinstance(array, Lifted):
         array = array.transform(load(array.source))
     return as_double(array)
@@ -63,8 +85,17 @@ def load(array: Any) -> Array:
 
 def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:
     """Slices of about 16 MB, and at least ``least`` rows, that cover ``n_rows``."""
-    size = max(least, _BLOCK_ENTRIES // max(array.shape[1], _source(array).shape[1]))
+    size = max(least, _BLOCK_ENTRIES // _widest(array))
     return [slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
+
+
+def _affine(centre: Array, scale: Any, rows: Array) -> Array:
+    return (rows - centre) / scale
+
+
+def standardised(array: Any, centre: Array, scale: Any = 1.0) -> Lifted:
+    """``(array - centre) / scale``, computed for the rows that are read."""
+    return Lifted(array, partial(_affine, centre, scale), 0, len(centre))
 
 
 def project(array: Any, vectors: Array) -> Any:
@@ -73,11 +104,18 @@ def project(array: Any, vectors: Array) -> Any:
     return view if is_stored(array) else load(view)
 
 
+def side_by_side(left: Any, right: Any) -> Any:
+    """The columns of both, left unread if either is stored."""
+    if not (is_stored(left) or is_stored(right)):
+        return np.hstack([load(left), load(right)])
+    return Lifted(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
+
+
 def sample_rows(arrays: list[Any]) -> Array:
     """All the rows of arrays in memory; a few spread stretches of stored ones."""
     parts = []
     for array in arrays:
-        size = max(1, _BLOCK_ENTRIES // (8 * len(arrays) * _source(array).shape[1]))
+        size = max(1, _BLOCK_ENTRIES // (8 * len(arrays) * _widest(array)))
         if not is_stored(array) or len(array) <= 8 * size:
             parts.append(load(array))
         else:
@@ -105,6 +143,8 @@ def fold(
     delayed = optional_module("dask").delayed
 
     def task(argument: Any) -> Any:
+        if isinstance(argument, _Pair):
+            return delayed(_Pair)(task(argument.left), task(argument.right))
         if not isinstance(argument, Lifted):
             return argument
         return delayed(Lifted)(

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..model.portable import portable
 from .runs import Record, Run
 from .storage import load
 
 
+@portable
 @dataclass(frozen=True)
 class Stream:
     """The shape of the data so far. ``tail`` holds the last rows of its last run."""

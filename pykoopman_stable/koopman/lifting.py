@@ -11,8 +11,7 @@ from scipy import sparse
 
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record, Run
-from ..data.storage import Lifted, is_stored, sample_rows
-from ..model.errors import optional_module
+from ..data.storage import Lifted, sample_rows, side_by_side
 from ..observables.dictionaries import fit_copy, lag_of
 from ..observables.pod import POD, fit_pod
 from ..regression.derivatives import chain_rule
@@ -34,20 +33,13 @@ def fit_identity(observables: Identity, n_features: int) -> Identity:
     return observables
 
 
-def fit_to_record(observables: Any, record: Record) -> Any:
+def fit_to_record(observables: Any, record: Record, intercept: bool = False) -> Any:
     """A copy of the observables, fitted to all the runs."""
     if is_identity(observables):
         return fit_identity(deepcopy(observables), record.n_features)
     if isinstance(observables, POD):
-        return fit_pod(deepcopy(observables), record)
+        return fit_pod(deepcopy(observables), record, centred=intercept)
     return fit_copy(observables, sample_rows(record.states()))
-
-
-def _side_by_side(x: Any, x_dot: Any) -> Any:
-    if not (is_stored(x) or is_stored(x_dot)):
-        return np.hstack([x, x_dot])
-    array = optional_module("dask.array")
-    return array.hstack([array.asarray(x), array.asarray(x_dot)]).rechunk({1: -1})
 
 
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
@@ -55,7 +47,7 @@ def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
     x, y = Lifted(run.x, observables.transform, lag, width), None
     if run.y is not None and derivative:
         slope = partial(chain_rule, observables.transform)
-        y = Lifted(_side_by_side(run.x, run.y), slope, lag, width)
+        y = Lifted(side_by_side(run.x, run.y), slope, lag, width)
     elif run.y is not None:
         y = Lifted(run.y, observables.transform, lag, width)
     return replace(run.rows(lag, len(run)), x=x, y=y)

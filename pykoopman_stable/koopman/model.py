@@ -1,7 +1,6 @@
 """``pk.Koopman`` with what a regressor alone cannot see."""
 
 from copy import copy
-from numbers import Integral
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -11,20 +10,23 @@ from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 
 from ..data.runs import Labels
-from ..model.arrays import Array, is_eye
+from ..model.arrays import Array, is_eye, read_only
 from ..model.display import html_table, name_list
+from ..model.errors import silenced
 from ..model.export import control_system, scipy_system
+from ..model.portable import Public
 from ..model.report import FitReport
-from ..model.system import LinearSystem, simulate
-from ..observables.dictionaries import lag_of, lifted_names
-from ..reading.indexes import index_times
-from ..reading.record import read_record, read_rows, read_scored
-from ..reading.times import seconds
+from ..model.system import LinearSystem, exported
+from ..observables.dictionaries import lifted_names
+from ..observables.history import History
+from ..reading.record import read_record, read_scored
 from ..regression.estimator import Estimator, fitted_of, install, summary_rows
-from ..regression.fitted import Fitted
-from ..regression.public import Public
 from ..regression.regressors import StableLSI
 from ..regression.scoring import one_step
+from . import calls
+from .forecast import Forecast, make_forecast
+from .operating_point import OperatingPoint
+from .trained import Trained
 from .training import train
 
 
@@ -47,8 +49,13 @@ class StableKoopman(Public, Koopman):
     matrix exponential. Over several steps, it scores the measured states only.
 
     Args:
-        observables: Any pykoopman observables; ``Identity()`` by default.
-        regressor: A :class:`StableLSI` (the default) or an :class:`LSI`.
+        observables: Any pykoopman observables, or a :class:`History`; ``Identity()``
+            by default.
+        regressor: A :class:`StableLSI` or an :class:`LSI`. The default is
+            ``StableLSI()``, or ``StableLSI(horizon="auto")`` with a ``History``.
+        quiet: Hide the warnings of a fit, as in the host.
+        fit_intercept: Learn the operating point, so that data in raw units works.
+            ``"auto"`` does so with a ``History`` only.
 
     Attributes:
         state_names_: The names of the columns of ``x``, or None without pandas.
@@ -58,9 +65,24 @@ class StableKoopman(Public, Koopman):
     __module__ = "pykoopman_stable"
     observables: Any
     regressor: Estimator
+    # Released pickles lack these.
+    fit_intercept: bool | str = "auto"
+    _point: OperatingPoint | None = None
 
-    def __init__(self, observables: Any = None, regressor: Any = None) -> None:
-        super().__init__(observables, StableLSI() if regressor is None else regressor)
+    def __init__(
+        self,
+        observables: Any = None,
+        regressor: Any = None,
+        quiet: bool = False,
+        *,
+        fit_intercept: bool | str = "auto",
+    ) -> None:
+        if regressor is None:
+            regressor = StableLSI(
+                horizon="auto" if isinstance(observables, History) else 1
+            )
+        super().__init__(observables, regressor, quiet)
+        self.fit_intercept = fit_intercept
 
     def fit(
         self,
@@ -89,9 +111,8 @@ class StableKoopman(Public, Koopman):
             The model itself.
         """
         data = x, y, u, None if dt is _ONE else dt, t, x_dot
-        record = read_record(data, gaps=True)
-        observables, fitted = train(self.observables, self.regressor, record)
-        return adopt(self, observables, fitted, record.labels)
+        with silenced(self.quiet):
+            return adopt(self, train(self, read_record(data, gaps=True)))
 
     def partial_fit(
         self,
@@ -108,63 +129,41 @@ class StableKoopman(Public, Koopman):
 
         Delays reach back across chunks. The observables are fitted on the first.
         """
-        lifter, earlier, known, stream = self.observables, None, None, None
-        if hasattr(self, "_labels"):
-            lifter, earlier = self._observable(), fitted_of(self._regressor())
-            known, stream = self._labels, earlier.stream
+        earlier = trained(self) if hasattr(self, "_labels") else None
+        known = (earlier.labels, earlier.fitted.stream) if earlier else ()
         data = x, y, u, None if dt is _ONE else dt, t, x_dot
-        record = read_record(data, known, stream, gaps=True)
-        lifter, fitted = train(
-            lifter, self.regressor, record, earlier, partial=True, new_run=new_run
-        )
-        return adopt(self, lifter, fitted, record.labels)
-
-    def _lifted(self, x: Any, name: str) -> Array:
-        names, lag = parts_of(self)[2].states, self._lag
-        rows = read_rows(x, name, names, self.n_input_features_)
-        if len(rows) <= lag:
-            raise ValueError(
-                f"{name} has {len(rows)} row(s), but the delays need {lag + 1}, "
-                "oldest first."
-                if lag
-                else f"{name} has no rows."
+        with silenced(self.quiet):
+            record = read_record(data, *known, gaps=True)
+            return adopt(
+                self, train(self, record, earlier, partial=True, new_run=new_run)
             )
-        return np.asarray(self._observable().transform(rows))
-
-    @property
-    def _lag(self) -> int:
-        return lag_of(self._observable())
 
     def predict(self, x: Any, u: Any = None) -> Array:
         """The measured states one step ``dt`` after each row of ``x``.
 
         Args:
             x: Shape (N, n). With delays, the first rows only serve as history.
-            u: A row for each row of ``x`` or of the result, or one for all.
+            u: A row for each row of ``x`` or of the result, or one for all. With a
+                ``History``, a row for each row of ``x``, and one more for the
+                feedthrough of the last prediction; without it, the last is held.
 
         Returns:
             Shape (N - n_consumed_samples, n).
         """
-        lifted = self._lifted(x, "x")
-        if u is not None and self.n_control_features_:
-            u = read_rows(u, "u", self.input_names_, self.n_control_features_)
-            if len(u) not in (1, len(lifted), len(lifted) + self._lag):
-                raise ValueError(
-                    f"x has {len(lifted) + self._lag} rows, but u has {len(u)}."
-                )
-            u = u[-len(lifted) :]
-        return self._observable().inverse(self._regressor().predict(lifted, u))
+        return calls.predict(trained(self), x, u)
 
     def simulate(
         self, x0: Any, u: Any = None, n_steps: int = _ONE, *, t: Any = None
     ) -> Array:
-        """Forecast the measured states.
+        """Simulate the measured states. :meth:`forecast` is the easier call.
 
         Args:
             x0: The initial state, shape (n,) or (1, n). With delays, its history:
-                shape (n_consumed_samples + 1, n), oldest first.
+                shape (n_consumed_samples + 1, n), oldest first. With a ``History``,
+                a past of any length.
             u: A row for each step, starting at the time of the initial state. With
-                ``input_hold="linear"``, one more row ends the last step.
+                ``input_hold="linear"``, one more row ends the last step. With a
+                ``History``, as in :meth:`forecast`: it starts with ``x0``'s first row.
             n_steps: How many steps ``dt`` to take.
             t: Times, in place of ``n_steps``; ``t[0]`` is that of the initial state.
                 Without either, a date or duration index of ``u`` serves as ``t``.
@@ -173,27 +172,27 @@ class StableKoopman(Public, Koopman):
             Shape (n_steps, n), starting one step after ``x0``; or, with times, shape
             (len(t), n), starting at ``x0``.
         """
-        lifted = self._lifted(x0, "x0")
-        if len(lifted) != 1:
-            raise ValueError(
-                f"x0 has {len(lifted) + self._lag} rows, but this model starts from "
-                f"exactly {self._lag + 1}."
-            )
-        if t is None and n_steps is _ONE:
-            t = index_times(u)
-        if u is not None and self.n_control_features_:
-            u = read_rows(u, "u", self.input_names_, self.n_control_features_)
-        system, start = self.system_, lifted @ self.ur.conj()
-        if t is not None:
-            if n_steps is not _ONE:
-                raise ValueError("Give n_steps or t, not both.")
-            return simulate(system, start, seconds(t), u, self.C)
-        if not isinstance(n_steps, Integral) or n_steps < 1:
-            raise ValueError(f"n_steps must be a positive integer, not {n_steps!r}.")
-        # As in the host, rows beyond the last step are ignored.
-        u = u[: n_steps + 1] if u is not None and self.n_control_features_ else u
-        times = np.arange(n_steps + 1) * system.dt
-        return simulate(system, start, times, u, self.C)[1:]
+        return calls.simulate(
+            trained(self), x0, u, None if n_steps is _ONE else n_steps, t
+        )
+
+    def forecast(
+        self, x_past: Any, u: Any = None, n_steps: int | None = None
+    ) -> Forecast:
+        """Forecast the rows that follow a past.
+
+        Args:
+            x_past: The measured states so far, shape (N, n), oldest first. It may have
+                gaps. With a ``History`` it may have any length; other observables
+                start from the last rows that are whole.
+            u: A row for each row of ``x_past``, then one for each row to forecast.
+            n_steps: How many rows to forecast; by default, as many as ``u`` has left.
+
+        Returns:
+            A :class:`Forecast`, which keeps the names and continues the dates.
+        """
+        model = trained(self)
+        return make_forecast(model, calls.past_of(model, x_past, u, n_steps))
 
     def score(
         self,
@@ -206,21 +205,24 @@ class StableKoopman(Public, Koopman):
         **metric_kws: Any,
     ) -> float:
         """Score one-step predictions, as the host does, on runs and with inputs."""
-        record = read_scored(x, y, u, parts_of(self)[2], self._lag)
-        truth, predicted = one_step(self.predict, record, self._lag)
+        model = trained(self)
+        record = read_scored(x, y, u, model.labels, model.lag)
+        truth, predicted = one_step(self.predict, record, model.lag, model.reads_inputs)
         if cast_as_real:
             truth, predicted = truth.real, predicted.real
         return metric(truth, predicted, **metric_kws)
 
-    def phi(self, x_col: Any) -> Array:
-        """The states of ``system_``, shape (r, N), for measured ones in columns."""
-        lifted = self._lifted(_transposed(x_col), "x_col.T")
-        return self._regressor()._compute_phi(lifted.T)
+    def phi(self, x_col: Any, u_col: Any = None) -> Array:
+        """The states of ``system_``, shape (r, N), for measured ones in columns.
 
-    def psi(self, x_col: Any) -> Array:
-        """The eigenfunctions, shape (r, N), at measured states in columns."""
-        lifted = self._lifted(_transposed(x_col), "x_col.T")
-        return self._regressor()._compute_psi(lifted.T)
+        A ``History`` with inputs needs those too, in as many columns.
+        """
+        u = None if u_col is None else _transposed(u_col)
+        return calls.states(trained(self), _transposed(x_col), u, "x_col.T").T
+
+    def psi(self, x_col: Any, u_col: Any = None) -> Array:
+        """The eigenfunctions, shape (r, N), with arguments as in :meth:`phi`."""
+        return trained(self).fitted.modal_inverse @ self.phi(x_col, u_col)
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the observables, built from those of the columns."""
@@ -242,24 +244,41 @@ class StableKoopman(Public, Koopman):
         """The generator's own eigenvalues, free of a logarithm's aliasing."""
         return self.system_.eigenvalues.copy()
 
+    @property
+    def D(self) -> Array:
+        """The feedthrough, shape (n, m). It is zero without a ``History``."""
+        return read_only(trained(self).D)
+
+    @property
+    def x_offset_(self) -> Array:
+        """The measured states at rest under ``u_offset_``; zero without an intercept."""
+        return read_only(trained(self).x_offset)
+
+    @property
+    def u_offset_(self) -> Array:
+        """The mean of the training inputs; zero without an intercept."""
+        return read_only(trained(self).u_offset)
+
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the measured states.
 
-        Its state is ``phi(x)``. A model without inputs gets one that has no effect.
+        Its state is ``phi(x)``, and its inputs and outputs are deviations from
+        ``u_offset_`` and ``x_offset_``. A model without inputs gets one that has no
+        effect.
         """
-        system = self.system_
+        matrices = exported(self.system_, self.C)
+        is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)
         return control_system(
-            system.A,
-            system.B,
-            self.C,
-            states=self.get_feature_names() if is_eye(self.ur) else None,
+            *matrices,
+            self.D,
+            states=self.get_feature_names() if is_lifted else None,
             inputs=self.input_names_,
             outputs=self.state_names_,
         )
 
     def to_scipy(self) -> Any:
         """The same as a continuous ``scipy.signal.StateSpace``."""
-        return scipy_system(self.system_.A, self.system_.B, self.C)
+        return scipy_system(*exported(self.system_, self.C), self.D)
 
     def _repr_html_(self) -> str:
         rows = [("observables", type(self.observables).__name__)]
@@ -270,8 +289,9 @@ class StableKoopman(Public, Koopman):
         return html_table(type(self).__name__, rows + summary_rows(self._regressor()))
 
 
-def adopt(model: Model, observables: Any, fitted: Fitted, labels: Labels) -> Model:
+def adopt(model: Model, result: Trained) -> Model:
     """Make ``model`` the fitted one. As in the host, the caller's parts are too."""
+    observables, fitted, labels = result.observables, result.fitted, result.labels
     regressor, dt = install(copy(model.regressor), fitted), fitted.solution.system.dt
     if type(model.observables) is type(observables):
         vars(model.observables).update(vars(observables))
@@ -283,6 +303,7 @@ def adopt(model: Model, observables: Any, fitted: Fitted, labels: Labels) -> Mod
         n_output_features_=observables.n_output_features_,
         n_control_features_=regressor.n_control_features_,
         _labels=labels,
+        _point=result.point,
         state_names_=labels.states,
         input_names_=labels.inputs,
         time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},
@@ -296,3 +317,11 @@ def parts_of(model: Koopman) -> tuple[Any, Any, Labels]:
         name = type(model).__name__
         raise NotFittedError(f"This {name} is not fitted; call fit first.")
     return model._observable(), model._regressor(), getattr(model, "_labels", Labels())
+
+
+def trained(model: Koopman) -> Trained:
+    """The fit of any ``pk.Koopman`` around one of our regressors."""
+    observables, regressor, labels = parts_of(model)
+    return Trained(
+        observables, fitted_of(regressor), labels, getattr(model, "_point", None)
+    )

@@ -3,15 +3,22 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from ..backend.problem.options import Options
 from ..data.rank import require_feasible
 from ..data.runs import Labels, Record
 from ..data.stream import continued, stream_after
 from ..observables.dictionaries import lag_of
+from ..observables.history import History
 from ..reading.gaps import split_at_gaps
 from ..regression.estimator import Estimator, options_of
 from ..regression.fitted import Fitted
 from ..regression.fitting import fit_record, require_partial
+from .history_fit import fit_history
 from .lifting import fit_to_record, is_identity, lift
+from .operating_point import OperatingPoint, about, at_rest, provisional
+from .trained import Trained
 
 
 def _stop(record: Record) -> tuple[int, int]:
@@ -20,38 +27,74 @@ def _stop(record: Record) -> tuple[int, int]:
     return int(last.label[1:-1] or 0), last.first_row + len(last)
 
 
+def _wants_intercept(setting: Any, observables: Any) -> bool:
+    if isinstance(setting, str) and setting == "auto":
+        return isinstance(observables, History)
+    if not isinstance(setting, bool | np.bool_):
+        raise ValueError(
+            f'fit_intercept must be True, False or "auto", not {setting!r}.'
+        )
+    return bool(setting)
+
+
+def _fit_lifted(
+    lifter: Any,
+    lifted: Record,
+    options: Options,
+    intercept: bool,
+    earlier: Trained | None,
+) -> tuple[Fitted, OperatingPoint | None]:
+    before, point = (earlier.fitted, earlier.point) if earlier else (None, None)
+    if earlier and intercept != (point is not None):
+        raise ValueError(
+            "partial_fit cannot change fit_intercept. Start again with fit."
+        )
+    measurement = None if is_identity(lifter) else lifter.measurement_matrix_
+    if not intercept:
+        return fit_record(lifted, options, measurement, before), None
+    point = point or provisional(lifted)
+    return at_rest(
+        fit_record(about(point, lifted), options, measurement, before), point
+    )
+
+
 def train(
-    observables: Any,
-    regressor: Any,
+    model: Any,
     whole: Record,
-    earlier: Fitted | None = None,
+    earlier: Trained | None = None,
     *,
     partial: bool = False,
     new_run: bool = False,
-) -> tuple[Any, Fitted]:
-    """Fitted observables and the regressor's fit, leaving the given ones alone.
-
-    With ``earlier``, the fit is continued and the observables are fitted already.
-    """
-    if not isinstance(regressor, Estimator):
+) -> Trained:
+    """Fit copies of the model's parts. With ``earlier``, continue that fit."""
+    if not isinstance(model.regressor, Estimator):
         raise TypeError(
             "StableKoopman needs a StableLSI or an LSI as its regressor, not "
-            f"{type(regressor).__name__}. Use pk.Koopman for others."
+            f"{type(model.regressor).__name__}. Use pk.Koopman for others."
         )
-    options = options_of(regressor)
+    options, observables = options_of(model.regressor), model.observables
+    intercept = _wants_intercept(model.fit_intercept, observables)
+    if isinstance(observables, History):
+        if partial:
+            raise ValueError("History chooses its state from all the data. Use fit.")
+        return fit_history(observables, options, split_at_gaps(whole), intercept)
     if is_identity(observables):
         require_feasible((whole.n_pairs, whole.n_features), options.svd_rank)
     record = split_at_gaps(whole)
-    lifter = fit_to_record(observables, record) if earlier is None else observables
-    history, ends_in_gap = lag_of(lifter) + 1, _stop(record) < _stop(whole)
-    if earlier is not None and earlier.stream is not None:
-        require_partial(record, options, earlier)
-        record = continued(earlier.stream, record, history, new_run)
+    lifter = (
+        earlier.observables
+        if earlier
+        else fit_to_record(observables, record, intercept)
+    )
+    n_rows, ends_in_gap = lag_of(lifter) + 1, _stop(record) < _stop(whole)
+    if earlier and earlier.fitted.stream is not None:
+        require_partial(record, options, earlier.fitted)
+        record = continued(earlier.fitted.stream, record, n_rows, new_run)
     lifted = lift(lifter, record)
     if partial:
-        require_partial(lifted, options, earlier)
-    measurement = None if is_identity(lifter) else lifter.measurement_matrix_
-    fitted = fit_record(lifted, options, measurement, earlier)
-    stream = stream_after(record, history)
+        require_partial(lifted, options, earlier.fitted if earlier else None)
+    fitted, point = _fit_lifted(lifter, lifted, options, intercept, earlier)
+    stream = stream_after(record, n_rows)
     stream = replace(stream, tail=None) if ends_in_gap else stream
-    return lifter, replace(fitted, stream=stream, labels=Labels())
+    fitted = replace(fitted, stream=stream, labels=Labels())
+    return Trained(lifter, fitted, whole.labels, point)

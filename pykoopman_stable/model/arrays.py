@@ -54,3 +54,13 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     """Solve ``matrix @ x = right`` when the rows differ widely in scale."""
     rows = column_norms(matrix.T)[:, None]
     return np.linalg.solve(matrix / rows, right / rows)
+
+
+def inverse_of(vectors: Array) -> Array:
+    """The inverse of eigenvectors whose rows may differ widely in scale."""
+    rows = column_norms(vectors.T)
+    scaled = vectors / rows[:, None]
+    try:
+        return np.linalg.inv(scaled) / rows
+    except np.linalg.LinAlgError:  # a Jordan block has too few eigenvectors
+        return np.linalg.pinv(scaled) / rows

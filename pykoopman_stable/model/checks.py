@@ -69,8 +69,7 @@ def require_finite(values: Array, name: str, first_row: int = 0) -> None:
     )
 
 
-def finite_rows(values: Any, width: int, name: str) -> Array:
-    """Finite samples of shape (n, width); 1-D is one sample, or one column."""
+def _rows(values: Any, width: int, name: str) -> Array:
     array = as_double(numbers(values, name))
     if array.ndim < 2:
         array = array.reshape((-1, 1) if width == 1 else (1, -1))
@@ -79,7 +78,19 @@ def finite_rows(values: Any, width: int, name: str) -> Array:
             f"{name} has shape {np.shape(values)}, but the model expects "
             f"{width} columns, one row per sample."
         )
-    require_finite(array, name)
+    return array
+
+
+def finite_rows(values: Any, width: int, name: str) -> Array:
+    """Finite samples of shape (n, width); 1-D is one sample, or one column."""
+    require_finite(array := _rows(values, width, name), name)
+    return array
+
+
+def rows_with_gaps(values: Any, width: int, name: str) -> Array:
+    """The same, but a sample may be NaN."""
+    array = _rows(values, width, name)
+    require_finite(np.where(np.isnan(array), 0, array), name)
     return array
 
 

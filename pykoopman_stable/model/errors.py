@@ -3,14 +3,30 @@
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 _LIBRARIES = ("pykoopman_stable", "pykoopman", "pysindy", "sklearn")
+_quiet = ContextVar("quiet", default=False)
 _REQUIREMENTS = {"dask": '"dask[array]"'}
+
+
+@contextmanager
+def silenced(quiet: bool = True) -> Iterator[None]:
+    """Drop this thread's warnings. The process's filters are left alone."""
+    token = _quiet.set(bool(quiet) or _quiet.get())
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a ``UserWarning`` that points at the user's own line."""
+    if _quiet.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None:
         if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .display import Rows, html_table, text_table
+from .display import Rows, html_table, name_list, text_table
 
 
 @dataclass(frozen=True, repr=False)
@@ -11,7 +11,8 @@ class FitReport:
 
     Attributes:
         loss: The squared norm of the residual, averaged over the predicted samples,
-            in the coordinates ``ur.T @ z``. It includes the ridge term.
+            in the coordinates ``ur.T @ z``. It includes the ridge term. With
+            ``History`` it is that of the standardised outputs.
         unconstrained_loss: The same without the constraint. For a one-step loss it
             is the least-squares floor; over several steps it is the lowest loss of
             any model met on the way, stable or not.
@@ -25,7 +26,11 @@ class FitReport:
         loss_history: The loss at that stage's start and after each iteration,
             then that of the certified model.
         horizon_candidates: With ``horizon="auto"``, pairs of a horizon and its
-            relative simulation error on the validation data.
+            typical relative error on the validation data.
+        n_past: With ``History``, the length of the past; otherwise None.
+        order: With ``History``, the order of the state; otherwise None.
+        history_candidates: With ``History``, each ``(n_past, order, horizon, error)``
+            that was validated, least error first.
     """
 
     loss: float
@@ -38,6 +43,9 @@ class FitReport:
     stop_reason: str
     loss_history: tuple[float, ...]
     horizon_candidates: tuple[tuple[int | str, float], ...] = ()
+    n_past: int | None = None
+    order: int | None = None
+    history_candidates: tuple[tuple[int, int, int | str, float], ...] = ()
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -53,5 +61,12 @@ def report_rows(report: FitReport) -> Rows:
     if report.horizon_candidates:
         errors = (f"{name}: {error:.3g}" for name, error in report.horizon_candidates)
         rows.append(("horizon_candidates", ", ".join(errors)))
+    if report.n_past is not None:
+        rows += [("n_past", str(report.n_past)), ("order", str(report.order))]
+    if report.history_candidates:
+        tried = [
+            f"({n}, {r}, {h}): {e:.3g}" for n, r, h, e in report.history_candidates
+        ]
+        rows.append(("history_candidates", name_list(tried, 4)))
     ending = "n_iter", "converged", "stop_reason"
     return rows + [(name, str(getattr(report, name))) for name in ending]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import certificate
-from .arrays import EPS, Array, read_only, solve_scaled
+from .arrays import EPS, Array, column_norms, read_only, solve_scaled
 from .checks import finite_rows, increasing_times, input_rows, positive_step
 from .display import Rows, html_table, text_table
 from .export import control_system, scipy_system
@@ -19,6 +19,11 @@ class LinearSystem:
 
     Read it from a fitted model's ``system_``. Its state is ``ur.conj().T @ z`` for a
     lifted state ``z``. It is frozen, and so are its arrays.
+
+    A mode of real data that flips its sign at every step oscillates at the Nyquist
+    frequency, which no real matrix of the same order can express. The matrices are
+    then complex, the methods return real parts, and the exports add a hidden real
+    state for each such mode.
 
     Attributes:
         A: The generator, shape (r, r).
@@ -43,6 +48,7 @@ class LinearSystem:
     input_hold: str
     _basis: Array
     _eigenvectors: Array
+    _n_flips: int = 0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -78,6 +84,7 @@ class LinearSystem:
         step[:, :order] = step[:, :order] @ solve_scaled(self._basis, np.eye(order))
         constant = certificate.constant_rows(np.hstack([self.A, self.B]))
         step[constant] = np.eye(*step.shape)[constant]
+        step = step.real if self._n_flips else step
         return step[:, :order], step[:, order:]
 
     def lyapunov(self, x: Any) -> Any:
@@ -132,11 +139,11 @@ class LinearSystem:
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the states."""
-        return control_system(self.A, self.B, np.eye(len(self.A)))
+        return control_system(*exported(self, np.eye(len(self.A))))
 
     def to_scipy(self) -> Any:
         """A continuous ``scipy.signal.StateSpace`` whose outputs are the states."""
-        return scipy_system(self.A, self.B, np.eye(len(self.A)))
+        return scipy_system(*exported(self, np.eye(len(self.A))))
 
     def __repr__(self) -> str:
         return text_table("LinearSystem", system_rows(self))
@@ -166,12 +173,46 @@ def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Ar
     if len(start) != 1:
         raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
     inputs = input_rows(u, system.B.shape[1], len(times) - 1)
-    inner = solve_scaled(system._basis, start.T)[:, 0]
+    return respond(system, start[0], times, inputs, output)
+
+
+def respond(
+    system: LinearSystem, start: Array, times: Array, inputs: Array, output: Array
+) -> Array:
+    """The same on checked arrays, with a row of ``inputs`` for each time."""
+    if system._n_flips and (np.iscomplexobj(start) or np.iscomplexobj(inputs)):
+        real, imaginary = (
+            respond(system, part(start), times, part(inputs), output)
+            for part in (np.real, np.imag)
+        )
+        return real + 1j * imaginary
+    inner = solve_scaled(system._basis, start[:, None])[:, 0]
     linear = system.input_hold == "linear"
     states = propagate(*in_basis(system), inner, times, inputs, linear)
-    observed = states @ (output @ system._basis).T
-    observed[0] = output @ start[0]
+    if system._n_flips:
+        observed = (states @ system._basis.T).real @ output.T
+    else:
+        observed = states @ (output @ system._basis).T
+    observed[0] = output @ start
     return observed
+
+
+def n_flips_of(system: LinearSystem) -> int:
+    """How many modes of a real model lie at the Nyquist frequency."""
+    return system._n_flips
+
+
+def exported(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
+    """``A``, ``B`` and ``C``, with a real state for each flip's imaginary part."""
+    A, B, count = system.A, system.B, system._n_flips
+    if not count:
+        return A, B, C
+    # Each state is taken in its own unit, so that a small one is not lost.
+    sizes = column_norms(system._basis.T)[:, None]
+    span = np.linalg.svd(A.imag * sizes.T / sizes)[0][:, :count]
+    out, back = sizes * span, (span / sizes).T
+    square = np.block([[A.real, -A.imag @ out], [back @ A.imag, back @ A.real @ out]])
+    return square, np.vstack([B.real, back @ B.imag]), np.pad(C, ((0, 0), (0, count)))
 
 
 def holds(system: LinearSystem, slack: float) -> bool:
@@ -199,7 +240,13 @@ def system_rows(system: LinearSystem) -> Rows:
 
 
 def build_system(
-    A: Array, B: Array, basis: Array, dt: float, decay_rate: float, input_hold: str
+    A: Array,
+    B: Array,
+    basis: Array,
+    dt: float,
+    decay_rate: float,
+    input_hold: str,
+    n_flips: int = 0,
 ) -> LinearSystem:
     """Derive the factors and the spectrum from ``A`` and its certificate's basis."""
     inner = certificate.generator_in_basis(A, basis)
@@ -209,4 +256,4 @@ def build_system(
     vectors = basis @ vectors[:, order]
     vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
     matrices = A, B, *certificate.factors(A, basis), eigenvalues[order].astype(complex)
-    return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors)
+    return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors, n_flips)

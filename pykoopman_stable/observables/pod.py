@@ -8,6 +8,7 @@ from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.compression import compress_rows
+from ..data.moments import centre_and_scale
 from ..data.pod import Modes, blocked_pod
 from ..data.rank import (
     MAX_ORDER,
@@ -17,7 +18,7 @@ from ..data.rank import (
     select_rank,
 )
 from ..data.runs import Record
-from ..data.storage import project, sample_rows
+from ..data.storage import load, project, sample_rows, standardised
 from ..model.arrays import Array, sum_of_squares
 from ..model.checks import finite_rows
 from ..reading.shapes import make_record
@@ -25,7 +26,7 @@ from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
 
 
 def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
-    rows = [finite_rows(run, run.shape[1], "x") for run in runs]
+    rows = [finite_rows(load(run), run.shape[1], "x") for run in runs]
     snapshots = rows[0] if len(rows) == 1 else np.vstack(rows)
     vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
     rank = select_rank(values, snapshots.shape, svd_rank)
@@ -34,7 +35,9 @@ def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
 
 
 class POD(BaseObservables):
-    """Coefficients of the leading POD modes. The data is not centred.
+    """Coefficients of the leading POD modes.
+
+    The data is centred only in a ``StableKoopman`` that fits an intercept.
 
     Args:
         svd_rank: How many modes to keep, as in :class:`StableLSI`.
@@ -43,6 +46,7 @@ class POD(BaseObservables):
 
     Attributes:
         modes_: Orthonormal modes in columns, shape (n, r).
+        mean_: The state that was subtracted first, shape (n,), or None.
         singular_values_: All those found, largest first.
         retained_energy_: The modes' share of the sum of squared singular values.
         projection_error_: The relative Frobenius error of projecting the training
@@ -52,6 +56,7 @@ class POD(BaseObservables):
 
     __module__ = "pykoopman_stable"
     include_state = False
+    mean_: Array | None = None
 
     def __init__(self, svd_rank: float = -1, *, observables: Any = None) -> None:
         self.svd_rank = svd_rank
@@ -69,10 +74,17 @@ class POD(BaseObservables):
         check_is_fitted(self, "modes_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
-        coefficients: Array = finite_rows(x, len(self.modes_), "x") @ self.modes_.conj()
+        rows = finite_rows(x, len(self.modes_), "x")
+        rows = rows if self.mean_ is None else rows - self.mean_
+        coefficients: Array = rows @ self.modes_.conj()
         return (
             coefficients if self._inner is None else self._inner.transform(coefficients)
         )
+
+    def inverse(self, y: Any) -> Array:
+        """The full state of each row of the output."""
+        states: Array = super().inverse(y)
+        return states if self.mean_ is None else states + self.mean_
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """``pod0``, ``pod1``, ..., or the dictionary's names for them."""
@@ -82,12 +94,14 @@ class POD(BaseObservables):
         return names if self._inner is None else lifted_names(self._inner, names)
 
 
-def fit_pod(pod: Any, record: Record) -> Any:
+def fit_pod(pod: Any, record: Record, centred: bool = False) -> Any:
     """``pod``, fitted to runs that are read already."""
     check_svd_rank(pod.svd_rank)
     runs = record.states()
     shape = (sum(map(len, runs)), record.n_features)
     require_feasible(shape, pod.svd_rank)
+    mean = centre_and_scale(runs)[0] if centred else None
+    runs = runs if mean is None else [standardised(run, mean) for run in runs]
     if record.is_stored or (min(shape) > MAX_ORDER and pod.svd_rank != 0):
         found = blocked_pod(runs, pod.svd_rank)
     else:
@@ -101,7 +115,7 @@ def fit_pod(pod: Any, record: Record) -> Any:
     if len(values) < min(shape):
         tail = max(tail, found.energy - kept)
     set_modes(pod, modes, inner)
-    pod.singular_values_ = values
+    pod.singular_values_, pod.mean_ = values, mean
     pod.retained_energy_ = kept / (kept + tail) if kept else 1.0
     pod.projection_error_ = (tail / (kept + tail)) ** 0.5 if kept else 0.0
     pod.n_input_features_, pod.n_output_features_ = measurement.shape

@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 
 from ..model.arrays import Array, as_double
 
-FORMAT, VERSION = "pykoopman_stable", 1
+FORMAT, VERSION = "pykoopman_stable", 2
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"
 _DTYPES = ("<f8", "<c16", "|b1")
 

@@ -2,13 +2,17 @@
 
 import os
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pykoopman import Koopman
 
-from ..koopman.model import StableKoopman, adopt, parts_of
+from ..koopman.model import StableKoopman, adopt, parts_of, trained
+from ..koopman.operating_point import OperatingPoint
+from ..koopman.trained import Trained
+from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
 from . import archive
 from .manifest import Entry
@@ -30,13 +34,33 @@ def _store(model: Any) -> dict[str, Any]:
             f"pk.Koopman around one of those regressors, not {type(model).__name__}."
         )
     observables, regressor, labels = parts_of(model)
+    point = trained(model).point if isinstance(regressor, Estimator) else None
     # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
     return {
         "kind": "koopman",
         "regressor": store_regressor(regressor, resumable=type(model) is StableKoopman),
         "observables": store_observables(observables),
         "labels": store_labels(labels),
+        "quiet": bool(model.quiet),
+        "fit_intercept": getattr(model, "fit_intercept", "auto"),
+        "operating_point": None if point is None else vars(point),
     }
+
+
+def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
+    n, m, _ = model.sizes
+    read = n_inputs_of(model.observables) if model.has_history else 0
+    if read != (m if entry and entry["D"] else 0):
+        raise ValueError(f"The History reads {read} input(s), which the model lacks.")
+    if not entry:
+        return None
+    width, resumable = model.observables.n_output_features_, model.fitted.stream
+    return OperatingPoint(
+        entry["lifted"].array(width),
+        entry["u"].array(m),
+        entry["D"].array(n, m) if entry["D"] else None,
+        entry["centre"].array(width) if entry["centre"] or resumable else None,
+    )
 
 
 def _restore(members: dict[str, bytes]) -> Any:
@@ -44,7 +68,9 @@ def _restore(members: dict[str, bytes]) -> Any:
     kind = entry["kind"].word("regressor", "koopman")
     try:
         with np.errstate(all="ignore"):
-            regressor = restore_regressor(entry["regressor"])
+            regressor = restore_regressor(
+                entry["regressor"], bool(entry["operating_point"])
+            )
     except np.linalg.LinAlgError as error:
         raise ValueError(f"The certificate's basis is not valid: {error}") from error
     if kind == "regressor":
@@ -52,8 +78,22 @@ def _restore(members: dict[str, bytes]) -> Any:
     observables = restore_observables(entry["observables"], len(regressor.ur))
     counts = observables.n_input_features_, regressor.n_control_features_
     labels = restore_labels(entry["labels"], *counts)
-    model = StableKoopman(deepcopy(observables), regressor)
-    return adopt(model, observables, fitted_of(regressor), labels)
+    quiet, setting = entry["quiet"], entry["fit_intercept"]
+    intercept = (
+        setting.word("auto")
+        if type(setting.value) is str
+        else setting.of_type(bool)
+        if setting
+        else "auto"
+    )
+    model = StableKoopman(
+        deepcopy(observables),
+        regressor,
+        bool(quiet and quiet.of_type(bool)),
+        fit_intercept=intercept,
+    )
+    result = Trained(observables, fitted_of(regressor), labels)
+    return adopt(model, replace(result, point=_point(entry["operating_point"], result)))
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:

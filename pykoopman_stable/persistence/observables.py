@@ -13,6 +13,8 @@ from pykoopman.observables._base import ConcatObservables
 
 from ..koopman.lifting import fit_identity, is_identity
 from ..observables.dictionaries import kept_columns, lag_of
+from ..observables.encoder import Encoder
+from ..observables.history import History, set_state, sizes_of, state_of
 from ..observables.pod import POD, dictionary_of, set_modes
 from ..observables.polynomial import Polynomial, count_monomials
 from ..observables.sindy import SINDyObservables
@@ -62,9 +64,19 @@ def _settings(observables: Any) -> dict[str, Any]:
             "kind": "pod",
             "svd_rank": observables.svd_rank,
             "modes": observables.modes_,
+            "mean": observables.mean_,
             "singular_values": observables.singular_values_,
             "retained_energy": observables.retained_energy_,
             "projection_error": observables.projection_error_,
+            "observables": None if inner is None else _store(inner),
+        }
+    if kind is History:
+        inner, encoder, offset = state_of(observables)
+        return {
+            "kind": "history",
+            **_pick(observables, "n_past", "order"),
+            **vars(encoder),
+            "offset": offset,
             "observables": None if inner is None else _store(inner),
         }
     raise TypeError(
@@ -153,10 +165,39 @@ def _pod(entry: Entry, n: int) -> tuple[Any, int]:
         inner = _restore(entry["observables"], modes.shape[1])
     pod = POD(entry["svd_rank"].of_type(int, float), observables=inner)
     set_modes(pod, modes, inner)
+    pod.mean_ = entry["mean"].array(n) if entry["mean"] else None
     pod.singular_values_ = entry["singular_values"].array(None, kinds="f")
     pod.retained_energy_ = entry["retained_energy"].number()
     pod.projection_error_ = entry["projection_error"].number()
     return pod, modes.shape[1] if inner is None else inner.n_output_features_
+
+
+def _history(entry: Entry, n: int) -> tuple[Any, int]:
+    inner = _restore(entry["observables"], n) if entry["observables"] else None
+    sizes = (entry[name].of_type(int, str) for name in ("n_past", "order"))
+    history, C = History(*sizes, observables=inner), entry["measurement"].value
+    sizes_of(history)
+    centre, mean = (
+        entry[name].array(None, kinds="f") for name in ("centre", "past_mean")
+    )
+    n_signals = (n if inner is None else inner.n_output_features_) * (
+        1 + np.iscomplexobj(C)
+    )
+    if len(centre) < n_signals:
+        entry["centre"].refuse(f"at least {n_signals} numbers")
+    if not len(mean) or len(mean) % len(centre):
+        entry["past_mean"].refuse(f"a multiple of {len(centre)} numbers")
+    if not ((scale := entry["scale"].array(len(centre), kinds="f")) > 0).all():
+        entry["scale"].refuse("positive")
+    encoder = Encoder(
+        centre,
+        scale,
+        entry["entry"].array(C.shape[1], len(mean) + 1, kinds="f"),
+        mean,
+        entry["past_covariance"].array(len(mean), len(mean), kinds="f"),
+    )
+    set_state(history, inner, encoder, C, entry["offset"].array(n))
+    return history, C.shape[1]
 
 
 _READERS: dict[str, Callable[[Entry, int], tuple[Any, int]]] = {
@@ -168,6 +209,7 @@ _READERS: dict[str, Callable[[Entry, int], tuple[Any, int]]] = {
     "sindy": _sindy,
     "sum": _sum,
     "pod": _pod,
+    "history": _history,
 }
 
 

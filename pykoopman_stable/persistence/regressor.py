@@ -14,7 +14,7 @@ from ..data.stream import Stream
 from ..model.arrays import Array, adjoint, is_eye
 from ..model.errors import warn
 from ..model.report import FitReport
-from ..model.system import LinearSystem, basis_of, build_system, in_basis
+from ..model.system import LinearSystem, basis_of, build_system, in_basis, n_flips_of
 from ..regression.estimator import Estimator, fitted_of, install, options_of
 from ..regression.fitted import Fitted, make_fitted
 from ..regression.regressors import LSI, StableLSI
@@ -72,7 +72,11 @@ def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str
     return {
         "kind": type(regressor).__name__,
         "options": _options(regressor),
-        "system": {**matrices, "basis": basis_of(system)},
+        "system": {
+            **matrices,
+            "basis": basis_of(system),
+            "n_flips": n_flips_of(system),
+        },
         "ur": None if is_eye(ur) else ur,
         "n_samples": fitted.n_samples,
         "report": asdict(regressor.report_),
@@ -113,6 +117,7 @@ def _system(entry: Entry, stable: bool) -> LinearSystem:
         entry["dt"].size(),
         entry["decay_rate"].size(zero=True),
         entry["input_hold"].word("zoh", "linear"),
+        entry["n_flips"].integer(0, order) if entry["n_flips"] else 0,
     )
     if not all(np.isfinite(part * system.dt).all() for part in in_basis(system)):
         raise ValueError(f"{entry.path} overflows within one step.")
@@ -135,6 +140,7 @@ def _basis(entry: Entry, order: int) -> Array:
 
 def _report(entry: Entry) -> FitReport:
     pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
+    tried = entry["history_candidates"].items() if entry["history_candidates"] else []
     figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
     return FitReport(
         **figures,
@@ -146,15 +152,25 @@ def _report(entry: Entry) -> FitReport:
         horizon_candidates=tuple(
             (horizon.of_type(int, str), error.number()) for horizon, error in pairs
         ),
+        n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
+        order=entry["order"].integer(1) if entry["order"] else None,
+        history_candidates=tuple(
+            (n.integer(1), r.integer(1), horizon.of_type(int, str), error.number())
+            for n, r, horizon, error in (row.items(4) for row in tried)
+        ),
     )
 
 
-def _resumed(entry: Entry, system: LinearSystem, width: int) -> tuple[Summary, Stream]:
+def _resumed(
+    entry: Entry, system: LinearSystem, width: int, intercept: bool
+) -> tuple[Summary, Stream]:
     form = entry["form"].word("series", "pairs", "derivative")
     n_inputs, n_features = system.B.shape[1], entry["n_features"].integer(1)
     linear = system.input_hold == "linear" and form != "derivative"
     summary = Summary(
-        factor=entry["factor"].array(None, n_inputs * (1 + linear) + 2 * width),
+        factor=entry["factor"].array(
+            None, (n_inputs + intercept) * (1 + linear) + 2 * width
+        ),
         ends=entry["ends"].array(None, width),
         constant=entry["constant"].array(width, kinds="b"),
         n_pairs=entry["n_pairs"].integer(1),
@@ -176,14 +192,14 @@ def restore_labels(entry: Entry, n_states: int, n_inputs: int) -> Labels:
     return Labels(states, inputs, origin)
 
 
-def restore_regressor(entry: Entry) -> Estimator:
+def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
     """The regressor, with every entry checked and the certificate verified."""
     regressor = _unfitted(entry["kind"].word(*REGRESSORS), entry["options"])
     system = _system(entry["system"], isinstance(regressor, StableLSI))
     ur = _basis(entry["ur"], len(system.A))
     summary = stream = None
     if entry["partial_fit"]:
-        summary, stream = _resumed(entry["partial_fit"], system, len(ur))
+        summary, stream = _resumed(entry["partial_fit"], system, len(ur), intercept)
     solution = Solution(system, ur, _report(entry["report"]), summary)
     labels = restore_labels(entry["labels"], len(ur), system.B.shape[1])
     fitted = make_fitted(solution, entry["n_samples"].integer(1), labels)

@@ -215,7 +215,9 @@ def _log_if_wide(ax: Axes, values: Array) -> None:
         ax.set_yscale("log")
 
 
-def plot_energy(model: Any, x: Any, *, t: Any = None, ax: Axes | None = None) -> Axes:
+def plot_energy(
+    model: Any, x: Any, *, u: Any = None, t: Any = None, ax: Axes | None = None
+) -> Axes:
     """Draw the Lyapunov energy along a run, and along the model's free response.
 
     Both start at the run's first state. The free response has no input, and its
@@ -225,6 +227,7 @@ def plot_energy(model: Any, x: Any, *, t: Any = None, ax: Axes | None = None) ->
         model: A fitted ``StableLSI``, alone or in a ``StableKoopman`` or a
             ``pk.Koopman``.
         x: One run, shape (N, n), as in :func:`plot_forecast`.
+        u: The run's inputs, which only the state of a ``History`` depends on.
         t: The time of each row, shape (N,), as in :func:`plot_forecast`.
         ax: Where to draw; a new figure by default.
 
@@ -240,7 +243,9 @@ def plot_energy(model: Any, x: Any, *, t: Any = None, ax: Axes | None = None) ->
         )
     trace = subject.trace(x, t)
     gaps, times = np.isnan(trace.x).any(axis=1), trace.t[subject.lag :]
-    states = subject.coordinates(np.where(np.isnan(trace.x), trace.x[0], trace.x))
+    inputs = None if u is None else subject.inputs(trace, u)
+    filled = np.where(np.isnan(trace.x), trace.x[0], trace.x)
+    states = subject.coordinates(filled, inputs)
     touched = np.convolve(gaps, np.ones(subject.lag + 1), "valid") > 0
     measured = np.where(touched, np.nan, system.lyapunov(states))
     still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None

@@ -7,13 +7,14 @@ import numpy as np
 from pykoopman import Koopman
 from pykoopman.regression import BaseRegressor
 
-from ..koopman.model import parts_of
+from ..koopman.model import parts_of, trained
 from ..model.arrays import Array
 from ..model.checks import finite_rows, increasing_times, input_rows
-from ..model.system import simulate
+from ..model.system import respond
 from ..observables.dictionaries import feature_names, lag_of
 from ..reading import tables
 from ..reading.record import read_trace
+from ..reading.sampling import require_rows_are_steps
 from ..reading.times import seconds
 from ..regression.estimator import Estimator
 
@@ -49,6 +50,8 @@ class Subject:
             self.system = self.regressor.system_
             self.dt = self.system.dt
         self.lag = lag_of(self.observables)
+        is_ours = self.system is not None and self.observables is not None
+        self.trained = trained(model) if is_ours else None
 
     def require_ours(self, what: str) -> Estimator:
         if not isinstance(self.regressor, Estimator):
@@ -71,8 +74,10 @@ class Subject:
             return np.asarray(self.regressor.ur)
         return np.asarray(self.observables.measurement_matrix_ @ self.regressor.ur)
 
-    def coordinates(self, x: Array) -> Array:
+    def coordinates(self, x: Array, u: Array | None = None) -> Array:
         """Measured rows in the model's coordinates, shape (N - lag, r)."""
+        if self.trained is not None:
+            return self.trained.states(x, u)
         lifted = x if self.observables is None else self.observables.transform(x)
         return np.asarray(self.regressor._compute_phi(np.asarray(lifted).T)).T
 
@@ -93,25 +98,40 @@ class Subject:
             raise ValueError(f"x has {len(values)} rows, but t has {len(times)}.")
         return Trace(values, times, feature_names(names, width), label)
 
+    @property
+    def _input_map(self) -> Array:
+        order = self.output.shape[1]
+        B = getattr(self.regressor, "control_matrix_", np.zeros((order, 0)))
+        return np.reshape(B, (order, -1)) if np.size(B) else np.zeros((order, 0))
+
+    def inputs(self, trace: Trace, u: Any) -> Array:
+        """A row for each of the trace's."""
+        u = tables.samples(u, "u", self.input_names)
+        return input_rows(u, self._input_map.shape[1], len(trace.t) - 1)
+
     def forecast(self, trace: Trace, u: Any) -> Array:
         """The measured states from the start of ``trace``, shape (N - lag, n)."""
-        start = self.coordinates(trace.x[: self.lag + 1])
-        times, output = trace.t[self.lag :], self.output
-        B = getattr(self.regressor, "control_matrix_", np.zeros((start.size, 0)))
-        B = np.reshape(B, (start.size, -1)) if np.size(B) else B
-        u = tables.samples(u, "u", self.input_names)
-        inputs = input_rows(u, B.shape[1], len(trace.t) - 1)[self.lag :]
+        inputs, first = self.inputs(trace, u), slice(self.lag + 1)
+        start = self.coordinates(trace.x[first], inputs[first])
+        times, output, inputs = trace.t[self.lag :], self.output, inputs[self.lag :]
         # The comparison is often a model that overflows.
         with np.errstate(all="ignore"):
+            if self.trained is not None and self.trained.has_history:
+                require_rows_are_steps(times, self.dt, "x", gaps=False)
+                rows = self.trained.run(
+                    start[0], np.arange(len(times)) * self.dt, inputs
+                )
+                return np.vstack([trace.x[self.lag], rows[1:]])
+            if self.trained is not None:
+                return self.trained.run(start[0], times, inputs)
             if self.system is not None:
-                given = inputs if B.size else None
-                return simulate(self.system, start, times, given, output)
+                return respond(self.system, start[0], times, inputs, output)
             if not np.allclose(np.diff(times), self.dt, rtol=1e-6, atol=0):
                 raise ValueError(
                     f"{self.name} only takes steps of dt={self.dt:.6g}, and the times "
                     "have other steps."
                 )
-            states, K = [start[0]], self.regressor.state_matrix_
+            states, K, B = [start[0]], self.regressor.state_matrix_, self._input_map
             for row in inputs[:-1]:
                 states.append(K @ states[-1] + B @ row)
             return np.array(states) @ output.T

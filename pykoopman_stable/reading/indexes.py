@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import warn
+from ..model.errors import optional_module, warn
 from .columns import is_pandas, is_time
+from .sampling import whole_steps
 from .shapes import holds_runs
 from .times import seconds
 
@@ -16,13 +17,13 @@ def each_run(values: Any) -> list[Any]:
     return list(values) if listed else [values]
 
 
+def is_timed(index: Any) -> bool:
+    """Whether a pandas index holds dates or durations."""
+    return is_time(index.dtype) or index.inferred_type in ("date", "datetime")
+
+
 def _is_timed(table: Any) -> bool:
-    if not is_pandas(table):
-        return False
-    return is_time(table.index.dtype) or table.index.inferred_type in (
-        "date",
-        "datetime",
-    )
+    return is_pandas(table) and is_timed(table.index)
 
 
 def index_times(values: Any) -> Any:
@@ -48,15 +49,25 @@ def _first_jump(index: Any) -> int | None:
     return int(jumps[0]) + 1 if len(jumps) else None
 
 
-def require_same_rows(x: Any, other: Any, name: str) -> None:
-    """Rows are paired by position, so refuse indexes that show this to be wrong."""
+def require_same_rows(
+    x: Any, other: Any, name: str, *, from_start: bool = False
+) -> None:
+    """Rows are paired by position, so refuse indexes that show this to be wrong.
+
+    With ``from_start``, ``other`` goes on beyond ``x``, and must not start there.
+    """
+    remedy = f"Align them, e.g. {name}.reindex(x.index)."
+    if from_start:
+        remedy = f"{name} needs a row for each row of the past, then those to forecast."
     for tables in zip(each_run(x), each_run(other), strict=False):
         if not all(map(is_pandas, tables)):
             continue
         ours, theirs = (table.index for table in tables)
         timed = all(map(_is_timed, tables))
+        counted = from_start and ours.dtype.kind in "iu" and theirs.dtype.kind in "iu"
+        follows = counted and len(theirs) and theirs[0] == ours[-1] + 1
         # One was filtered or shuffled without the other.
-        if not timed and not any(
+        if not (timed or follows) and not any(
             _first_jump(part) and part.isin(whole).all()
             for part, whole in ((ours, theirs), (theirs, ours))
         ):
@@ -69,7 +80,7 @@ def require_same_rows(x: Any, other: Any, name: str) -> None:
             raise ValueError(
                 f"x and {name} have different {'times' if timed else 'indexes'}: row "
                 f"{rows[0]} is at {ours[rows[0]]} in x and at {theirs[rows[0]]} in "
-                f"{name}. Align them, e.g. {name}.reindex(x.index)."
+                f"{name}. {remedy}"
             )
 
 
@@ -114,3 +125,27 @@ def step_of_pairs(x: Any, y: Any) -> float | None:
             "positive step. Pass whole runs as fit(x), or set the step with dt=."
         )
     return float(found.mean())
+
+
+def continued_index(index: Any, count: int, dt: float) -> Any:
+    """The index followed by ``count`` more rows; None if it has no such order."""
+    pandas, ahead = optional_module("pandas"), np.arange(1, count + 1)
+    if not is_timed(index):
+        if index.dtype.kind not in "iuf":
+            return None
+        whole = index.dtype.kind != "f"
+        stride = np.median(np.diff(index)) if len(index) > 1 else 1 if whole else dt
+        later = index[-1] + ahead * (round(stride) if whole else stride)
+        return index.append(pandas.Index(later, name=index.name))
+    if isinstance(index, pandas.PeriodIndex):
+        later = pandas.period_range(index[-1], periods=count + 1, name=index.name)
+        return index.append(later[1:])
+    index = index if is_time(index.dtype) else pandas.DatetimeIndex(index)
+    # A frequency follows the calendar and the clock's changes, if it is the model's.
+    frequency = index.freq or (len(index) > 2 and index.inferred_freq)
+    if frequency and index.dtype.kind == "M":
+        later = pandas.date_range(index[-1], periods=count + 1, freq=frequency)
+        if whole_steps(seconds(later[:2]), dt)[0] == 1:
+            return index.append(later[1:].rename(index.name))
+    later = index[-1] + pandas.to_timedelta(ahead * dt, unit="s")
+    return index.append(later.rename(index.name))

@@ -15,6 +15,7 @@ from ..model.arrays import Array, adjoint
 from ..model.checks import is_number, step_inputs
 from ..model.display import Rows, html_table
 from ..model.errors import warn
+from ..model.portable import Public
 from ..model.report import FitReport, report_rows
 from ..model.system import LinearSystem, eigenvectors_of, simulate, system_rows
 from ..reading import tables
@@ -22,7 +23,6 @@ from ..reading.record import read_record, read_rows, read_scored
 from ..reading.times import seconds, step_seconds
 from .fitted import Fitted, modal_error
 from .fitting import fit_record, require_partial
-from .public import Public
 from .scoring import one_step
 
 

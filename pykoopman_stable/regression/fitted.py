@@ -7,19 +7,12 @@ import numpy as np
 from ..backend.solve import Solution
 from ..data.runs import Labels
 from ..data.stream import Stream
-from ..model.arrays import Array, column_norms
+from ..model.arrays import Array, column_norms, inverse_of
+from ..model.portable import portable
 from ..model.system import basis_of, eigenvectors_of
 
 
-def _inverse(vectors: Array) -> Array:
-    rows = column_norms(vectors.T)
-    scaled = vectors / rows[:, None]
-    try:
-        return np.linalg.inv(scaled) / rows
-    except np.linalg.LinAlgError:  # a Jordan block has too few eigenvectors
-        return np.linalg.pinv(scaled) / rows
-
-
+@portable
 @dataclass(frozen=True)
 class Fitted:
     """All that a fit leaves behind, so that one assignment replaces a model."""
@@ -37,7 +30,7 @@ def make_fitted(solution: Solution, n_samples: int, labels: Labels) -> Fitted:
     """Derive what predictions need."""
     system = solution.system
     with np.errstate(all="ignore"):
-        inverse = _inverse(eigenvectors_of(system))
+        inverse = inverse_of(eigenvectors_of(system))
         maps = system.discretize(system.dt)
     return Fitted(solution, n_samples, None, *maps, inverse, labels)
 

@@ -11,14 +11,20 @@ from ..model.checks import finite_rows
 
 
 def one_step(
-    predict: Callable[[Any, Any], Array], record: Record, lag: int = 0
+    predict: Callable[[Any, Any], Array],
+    record: Record,
+    lag: int = 0,
+    ahead: bool = False,
 ) -> tuple[Array, Array]:
-    """The true and the predicted next states of every run."""
+    """The true and the predicted next states of every run.
+
+    With ``ahead``, a prediction also takes the input of the row that it predicts.
+    """
     truths, predictions = [], []
     for run in record.runs:
         before, after = (run.x[:-1], run.x[1:]) if run.y is None else (run.x, run.y)
         if len(before) > lag:
-            inputs = None if run.u is None else run.u[: len(before)]
+            inputs = None if run.u is None else run.u[: len(before) + ahead]
             predictions.append(predict(before, inputs))
             name = "x" if run.y is None else "y"
             whole = run.x if run.y is None else after

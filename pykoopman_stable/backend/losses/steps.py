@@ -1,14 +1,12 @@
 """Losses of a generator over single steps, of any length and by either integrator."""
 
-from abc import ABC, abstractmethod
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...data.compression import compress_rows
 from ...model.arrays import Array
-from ..problem.tensors import squared_norm
+from ..problem.tensors import Map, derivatives, squared_norm
 from ..problem.whitened import Problem
 from .integrators import step_maps, step_panels
 from .samples import Samples
@@ -17,52 +15,97 @@ from .samples import Samples
 DIVERGED = 1e30
 
 
-class GeneratorLoss(ABC):
-    """A data term plus the ridge. ``output`` weights the residual of the states."""
+class GeneratorLoss:
+    """A data term plus the ridge. ``output`` weights the residual of the states.
+
+    The solver's *matrix* is the generator or, where the loss is ``discrete``, its map
+    over one step: that needs no exponential, and has no branch cut.
+    """
 
     horizon = 1
 
     def __init__(self, problem: Problem, output: Array, nodes: Array) -> None:
         self.problem, self.output = problem, output
+        self.discrete = problem.is_plain and problem.options.solver == "auto"
         self.weight = problem.tensor(output.T)
         self._nodes, self._longest = problem.tensor(nodes).real, float(nodes.max())
-        self._unit_terms: list[list[Tensor]] = []
+        self._terms: list[tuple[slice, Tensor, Tensor, Tensor]] = []
         if problem.n_ridge:
             self.add_unit_term(slice(-problem.n_ridge, None), problem.frame.output)
 
+    def _add_term(self, nodes: slice, *parts: Array) -> None:
+        """Add ``norm((features @ maps[nodes] - targets) @ weight)^2``."""
+        features, targets, weight = map(self.problem.tensor, parts)
+        self._terms.append((nodes, features, targets, weight))
+
     def add_unit_term(self, rows: slice, output: Array) -> None:
         """Add the residual of some compressed rows under the map over one step."""
-        parts = self.problem.features[rows], self.problem.targets[rows], output.T
-        self._unit_terms.append([self.problem.tensor(part) for part in parts])
         if self._nodes[-1] != 1:
             self._nodes = torch.nn.functional.pad(self._nodes, (0, 1), value=1.0)
+        parts = self.problem.features[rows], self.problem.targets[rows], output.T
+        self._add_term(slice(-1, None), *parts)
 
-    @abstractmethod
-    def data_term(self, maps: Tensor) -> Tensor:
-        """The loss, given the maps over the step lengths ``nodes``."""
-
-    def excitation(self, generator: Array) -> Array:
-        """Rows with the Gram matrix of what the generator is applied to."""
+    def excitation(self, matrix: Array) -> Array:
+        """Rows with the Gram matrix of what the matrix is applied to."""
         return self.problem.features[:, : self.problem.width]
 
-    def maps(self, generator: Tensor) -> Tensor:
+    def maps(self, matrix: Tensor) -> Tensor:
+        """The maps over the step lengths ``nodes``."""
+        if self.discrete:
+            return matrix.T[None]
         n_ramped = self.problem.features.shape[1] - self.problem.width
         rk4 = self.problem.options.integrator == "rk4"
-        return step_maps(generator, self._nodes, n_ramped, rk4)
+        return step_maps(matrix, self._nodes, n_ramped, rk4)
 
-    def __call__(self, generator: Tensor) -> Tensor:
-        if not generator.detach().abs().max() * self._longest < 1e14:
-            return squared_norm(generator) + np.inf
-        maps = self.maps(generator)
-        loss = self.data_term(maps)
-        for features, targets, weight in self._unit_terms:
-            loss = loss + squared_norm((features @ maps[-1] - targets) @ weight)
+    def _of_maps(self, maps: Tensor) -> Tensor:
+        loss = squared_norm(maps[:0])
+        for nodes, features, targets, weight in self._terms:
+            residual = features @ maps[nodes].flatten(0, 1) - targets
+            loss = loss + squared_norm(residual @ weight)
         return loss
 
-    def value(self, generator: Array) -> float:
+    def _pull(self, maps: Tensor, homogeneous: bool) -> Tensor:
+        total = torch.zeros_like(maps)
+        for nodes, features, targets, weight in self._terms:
+            residual = features @ maps[nodes].flatten(0, 1)
+            residual = residual if homogeneous else residual - targets
+            pull = features.mH @ (residual @ weight @ weight.mH)
+            total[nodes] += pull.view_as(total[nodes])
+        return total
+
+    def _linearised_in_maps(self, maps: Tensor) -> tuple[Tensor, Map]:
+        return self._pull(maps, False), lambda change: self._pull(change, True)
+
+    def linearised(self, matrix: Tensor) -> tuple[Tensor, Map]:
+        """``J^H r``, and the product with ``J^H J``, for the residual's Jacobian."""
+        if self.discrete:
+            gradient, product = self._linearised_in_maps(matrix.T[None].contiguous())
+            return gradient[
+                0
+            ].T, lambda change: product(change.T[None].contiguous())[0].T
+        push, pull, maps = derivatives(self.maps, matrix)
+        gradient, product = self._linearised_in_maps(maps.contiguous())
+        return pull(gradient), lambda change: pull(product(push(change).contiguous()))
+
+    def __call__(self, matrix: Tensor) -> Tensor:
+        if not matrix.detach().abs().max() * self._longest < 1e14:
+            return squared_norm(matrix) + np.inf
+        return self._of_maps(self.maps(matrix))
+
+    def score(self, matrix: Array) -> float:
+        """The loss of the solver's matrix."""
         with torch.no_grad():
-            loss = float(self(self.problem.tensor(generator)))
+            loss = float(self(self.problem.tensor(matrix)))
         return loss if np.isfinite(loss) else np.inf
+
+    def value(self, generator: Array) -> float:
+        """The loss of a generator."""
+        if not self.problem.is_plain:
+            return self.score(generator)
+        maps = self.problem.tensor(self.problem.step_map(generator).T[None])
+        return float(
+            np.nan_to_num(float(self._of_maps(maps)), nan=np.inf, posinf=np.inf)
+        )
 
 
 class PairLoss(GeneratorLoss):
@@ -71,7 +114,6 @@ class PairLoss(GeneratorLoss):
     def __init__(self, problem: Problem, samples: Samples, rate: float) -> None:
         nodes, panels = step_panels(samples.steps, rate)
         super().__init__(problem, problem.frame.output, nodes)
-        self._panels = []
         for panel in panels:
             features = samples.features[panel.rows]
             spread = panel.weights[:, :, None] * features[:, None, :]
@@ -79,15 +121,7 @@ class PairLoss(GeneratorLoss):
                 [spread.reshape(len(features), -1), samples.targets[panel.rows]]
             )
             parts = np.hsplit(compress_rows(rows), [-problem.frame.n_moving])
-            inputs, targets = map(problem.tensor, parts)
-            self._panels.append((panel.nodes, inputs, targets))
-
-    def data_term(self, maps: Tensor) -> Tensor:
-        residuals = [
-            features @ maps[nodes].flatten(0, 1) - targets
-            for nodes, features, targets in self._panels
-        ]
-        return squared_norm(torch.cat(residuals) @ self.weight)
+            self._add_term(panel.nodes, *parts, self.output.T)
 
 
 class DerivativeLoss(GeneratorLoss):
@@ -95,10 +129,8 @@ class DerivativeLoss(GeneratorLoss):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.frame.output, np.ones(1))
-        self._rows = problem.tensor(problem.features), problem.tensor(problem.targets)
+        rows = slice(len(problem.features) - problem.n_ridge)
+        self.add_unit_term(rows, self.output)
 
-    def data_term(self, maps: Tensor) -> Tensor:
-        return squared_norm((self._rows[0] @ maps[0] - self._rows[1]) @ self.weight)
-
-    def __call__(self, generator: Tensor) -> Tensor:
-        return self.data_term(generator.T[None])
+    def maps(self, matrix: Tensor) -> Tensor:
+        return matrix.T[None]

@@ -9,7 +9,6 @@ from collections.abc import Callable
 import numpy as np
 
 from ...model.arrays import Array, triangular_factor
-from ..problem.options import Horizon
 from ..problem.whitened import Problem
 from .integrators import fastest_rate
 from .samples import samples_of
@@ -21,17 +20,16 @@ _OVER_ONE_STEP = 2.0
 
 
 def window_losses(
-    problem: Problem, horizon: Horizon, measured: Array | None, generator: Array
-) -> Callable[[float], WindowLoss]:
-    """Makes the loss of ``horizon``'s kind over windows of at most a given length."""
-    samples, full, frame = samples_of(problem), horizon == "full", problem.frame
-    longest = int(samples.lengths.max() if full else horizon)
+    problem: Problem, measured: Array | None, generator: Array
+) -> Callable[[int, bool], WindowLoss]:
+    """Makes the loss over windows of a given length, with fitted starts or without."""
+    samples, frame = samples_of(problem), problem.frame
     rate, output, hidden = fastest_rate(generator), frame.output, None
     columns = frame.columns_to_user(np.eye(len(frame.lower), frame.n_moving))
     if measured is not None and (rows := measured @ columns).any():
         hidden = columns - np.linalg.pinv(measured) @ rows
         seen, unseen = (
-            WindowLoss(problem, samples, part, min(longest, 16), rate, False)
+            WindowLoss(problem, samples, part, 16, rate, False)
             for part in (rows, hidden)
         )
         ratio = np.sqrt(np.divide(seen.value(generator), unseen.value(generator)))
@@ -39,8 +37,8 @@ def window_losses(
         hidden = hidden * np.clip(np.nan_to_num(ratio, nan=size), 1e-3 * size, size)
         output = triangular_factor(np.vstack([rows, _OVER_WINDOWS * hidden]))
 
-    def over(most: float) -> WindowLoss:
-        loss = WindowLoss(problem, samples, output, int(min(most, longest)), rate, full)
+    def over(length: int, fit_starts: bool) -> WindowLoss:
+        loss = WindowLoss(problem, samples, output, length, rate, fit_starts)
         if hidden is not None and problem.record.even:
             pairs = slice(len(problem.features) - problem.n_ridge)
             loss.add_unit_term(pairs, _OVER_ONE_STEP * hidden)

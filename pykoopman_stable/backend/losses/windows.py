@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +11,7 @@ from torch import Tensor
 
 from ...data.compression import compress_rows
 from ...model.arrays import Array
-from ..problem.tensors import squared_norm, to_numpy
+from ..problem.tensors import Map, squared_norm, to_numpy
 from ..problem.whitened import Problem
 from .integrators import step_panels
 from .interpolation import Mixture
@@ -19,7 +21,7 @@ from .steps import GeneratorLoss
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8
-_BUDGET = 2**20
+_BUDGET = 2**18
 
 
 def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
@@ -54,17 +56,79 @@ class _Batch:
     drive: Tensor
     targets: Tensor
 
-    def features(self, first: Tensor, states: Tensor) -> Tensor:
+    def at_samples(self, maps: Tensor) -> Tensor:
+        """The one map of all its samples, or the map of each."""
+        return maps[0] if self.mixture is None else self.mixture.maps(maps)
+
+
+class _Simulation:
+    """One batch under given maps: its states, its errors, and their derivatives.
+
+    Fitted initial states are at their optimum, so they add no term to the gradient.
+    """
+
+    def __init__(
+        self, batch: _Batch, maps: Tensor, weight: Tensor, fit_starts: bool
+    ) -> None:
+        self._batch, self._weight, self._gram = batch, weight, None
+        parts = len(weight), batch.drive.shape[-1]
+        self._square, forcing = batch.at_samples(maps).split(parts, dim=-2)
+        if fit_starts:
+            gram = observability(self._square, weight, batch.mask) + weight @ weight.mH
+            diagonal = gram.diagonal(dim1=1, dim2=2)
+            diagonal += 1e-13 * diagonal.real.amax(dim=1, keepdim=True)
+            self._gram = torch.linalg.lu_factor_ex(gram)[:2]
+        self._first, self._states, self.errors = self._respond(
+            batch.drive @ forcing, batch.first, batch.targets
+        )
+
+    def _respond(
+        self, forcing: Tensor, first: Tensor, targets: Any
+    ) -> tuple[Tensor, ...]:
+        """The initial states, the later ones, and their weighted errors."""
+        square, weight, mask = self._square, self._weight, self._batch.mask
+        opening = square if square.ndim == 2 else square[0]
+
+        def run(states: Tensor, start: Tensor) -> tuple[Tensor, ...]:
+            states[0] += start @ opening
+            states = forward(square, states)
+            return start, states, (states @ weight).sub_(targets).mul_(mask)
+
+        if self._gram is not None:
+            pulls = backward(square, run(forcing.clone(), first)[2] @ weight.mH)
+            pull = (pulls[0] @ opening.mH).reshape(len(first), 1, -1)
+            change = torch.linalg.lu_solve(*self._gram, pull, left=False)
+            first = first - change.reshape(first.shape)
+        return run(forcing, first)
+
+    @cached_property
+    def features(self) -> Tensor:
         """What the map of each step is applied to."""
-        return torch.cat([torch.cat([first[None], states[:-1]]), self.drive], dim=-1)
+        states = torch.cat([self._first[None], self._states[:-1]])
+        return torch.cat([states, self._batch.drive], dim=-1)
+
+    def excitation(self) -> Array:
+        return to_numpy((self.features * self._batch.mask).flatten(0, -2))
+
+    def loss(self) -> Tensor:
+        moved = (self._first - self._batch.first) @ self._weight
+        return squared_norm(self.errors) + squared_norm(moved)
+
+    def add_pull(self, total: Tensor, change: Tensor | None = None) -> None:
+        """Add ``J^H r`` for the maps, or ``J^H J change``."""
+        batch, errors = self._batch, self.errors
+        if change is not None:
+            forcing = self.features @ batch.at_samples(change)
+            errors = self._respond(forcing, torch.zeros_like(self._first), 0)[2]
+        pulls = backward(self._square, errors @ self._weight.mH)
+        if batch.mixture is None:
+            total[0] += self.features.flatten(0, 1).mH @ pulls.flatten(0, 1)
+        else:
+            batch.mixture.add_gradient(total, self.features, pulls)
 
 
 class WindowLoss(GeneratorLoss):
-    """Simulation error over windows, from measured or from fitted initial states.
-
-    The gradient with respect to the maps comes from the adjoint recursion. Fitted
-    initial states are at their optimum, so they add no term to it.
-    """
+    """Simulation error over windows, from measured or from fitted initial states."""
 
     def __init__(
         self,
@@ -115,74 +179,43 @@ class WindowLoss(GeneratorLoss):
         mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
         return _Batch(mixture, mask, first[0], drive, targets)
 
-    def _errors(self, batch: _Batch, states: Tensor) -> Tensor:
-        return (states @ self.weight).sub_(batch.targets).mul_(batch.mask)
-
-    def _simulate(self, batch: _Batch, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The initial states, the later ones, and their weighted errors."""
-        weight, first = self.weight, batch.first
-        square, forcing = maps.split([len(weight), batch.drive.shape[-1]], dim=-2)
-        opening = square if self._even else square[0]
-
-        def states_from(start: Tensor) -> Tensor:
-            states = batch.drive @ forcing
-            states[0] += start @ opening
-            return forward(square, states)
-
-        states = states_from(first)
-        if self._fit_starts:
-            pulls = backward(square, self._errors(batch, states) @ weight.mH)
-            pull = (pulls[0] @ opening.mH).reshape(len(first), 1, -1)
-            gram = observability(square, weight, batch.mask) + weight @ weight.mH
-            diagonal = gram.diagonal(dim1=1, dim2=2)
-            diagonal += 1e-13 * diagonal.real.amax(dim=1, keepdim=True)
-            change = torch.linalg.solve_ex(gram, pull, left=False)[0]
-            first = first - change.reshape(first.shape)
-            states = states_from(first)
-        return first, states, self._errors(batch, states)
-
-    def _batch_maps(self, maps: Tensor) -> Iterator[tuple[_Batch, Tensor]]:
-        """Each batch with its map, or with the map of each of its samples."""
+    def _simulations(self, maps: Tensor) -> Iterator[_Simulation]:
         for batch in self._batches:
-            yield batch, maps[0] if batch.mixture is None else batch.mixture.maps(maps)
+            yield _Simulation(batch, maps, self.weight, self._fit_starts)
 
-    def residuals(self, generator: Array) -> Array:
+    def residuals(self, matrix: Array) -> Array:
         """Errors of the longest windows, shape (time, window, output); even steps."""
-        pairs = self._batch_maps(self.maps(self.problem.tensor(generator)))
-        longest = max(pairs, key=lambda pair: len(pair[0].mask))
-        return to_numpy(self._simulate(*longest)[2])
+        runs = self._simulations(self.maps(self.problem.tensor(matrix)))
+        return to_numpy(max((run.errors for run in runs), key=len))
 
-    def excitation(self, generator: Array) -> Array:
+    def excitation(self, matrix: Array) -> Array:
         """Simulated states can be far larger than the data where that is weak."""
-        rows = [super().excitation(generator)]
-        for batch, maps in self._batch_maps(self.maps(self.problem.tensor(generator))):
-            first, states, _ = self._simulate(batch, maps)
-            met = (batch.features(first, states) * batch.mask).flatten(0, -2)
-            rows.append(np.sqrt(self._share) * to_numpy(met)[:, : self.problem.width])
-        return compress_rows(np.vstack(rows)) / np.sqrt(2)
+        rows = super().excitation(matrix)
+        for run in self._simulations(self.maps(self.problem.tensor(matrix))):
+            met = np.sqrt(self._share) * run.excitation()[:, : self.problem.width]
+            rows = compress_rows(np.vstack([rows, met]))
+        return rows / np.sqrt(2)
 
-    def _batch_loss(self, batch: _Batch, maps: Tensor, total: Tensor | None) -> Tensor:
-        """The loss. Its gradient is added to ``total``, if that is given."""
-        first, states, errors = self._simulate(batch, maps)
-        loss = squared_norm(errors) + squared_norm((first - batch.first) @ self.weight)
-        if total is None:
-            return loss
-        square = maps[..., : len(self.weight), :]
-        pulls = backward(square, errors @ (2 * self.weight.mH))
-        if batch.mixture is not None:
-            batch.mixture.add_gradient(total, batch.features(first, states), pulls)
-        else:
-            of_states = states[:-1].flatten(0, 1).mH @ pulls[1:].flatten(0, 1)
-            of_drive = batch.drive.flatten(0, 1).mH @ pulls.flatten(0, 1)
-            total[0] += torch.cat([of_states + first.mH @ pulls[0], of_drive])
-        return loss
-
-    def data_term(self, maps: Tensor) -> Tensor:
+    def _of_maps(self, maps: Tensor) -> Tensor:
         fixed = maps.detach().contiguous()
-        gradient = torch.zeros_like(fixed) if maps.requires_grad else None
-        losses = [self._batch_loss(*pair, gradient) for pair in self._batch_maps(fixed)]
-        loss = torch.stack(losses).sum()
-        if gradient is not None:
-            # Zero in value, this hands the gradient to autograd.
-            loss = loss + ((maps - fixed) * gradient.conj()).real.sum()
-        return self._share * loss
+        loss, pull = squared_norm(fixed[:0]), torch.zeros_like(fixed)
+        for run in self._simulations(fixed):
+            loss = loss + run.loss()
+            if maps.requires_grad:
+                run.add_pull(pull)
+        if maps.requires_grad:
+            # Zero in value, this hands the adjoint's gradient to autograd.
+            loss = loss + 2 * ((maps - fixed) * pull.conj()).real.sum()
+        return self._share * loss + super()._of_maps(maps)
+
+    def _linearised_in_maps(self, maps: Tensor) -> tuple[Tensor, Map]:
+        runs = list(self._simulations(maps))
+
+        def pull(change: Tensor | None) -> Tensor:
+            total = torch.zeros_like(maps)
+            for run in runs:
+                run.add_pull(total, change)
+            rest = self._pull(maps if change is None else change, change is not None)
+            return self._share * total + rest
+
+        return pull(None), pull

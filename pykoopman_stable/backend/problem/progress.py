@@ -11,6 +11,7 @@ class Progress:
         self.n_iter = 0
         self.loss_unit = 1.0
         self._bar: Any = None
+        self._candidates = [0]
         if verbose:
             from tqdm.auto import tqdm  # chooses a widget in notebooks
 
@@ -23,6 +24,14 @@ class Progress:
             self._bar.set_postfix_str(f"loss={self.history[-1]:.4g}", refresh=False)
             self._bar.update(iterations)
 
+    def count_candidate(self) -> None:
+        """One more candidate of a selection has been validated."""
+        self._candidates[0] += 1
+        if self._bar is not None:
+            self._bar.set_description(
+                f"Fitting ({self._candidates[0]} candidates tried)"
+            )
+
     def restart(self) -> None:
         """Begin a stage whose losses do not compare with the earlier ones."""
         self.history, self.n_iter = [], 0
@@ -30,7 +39,7 @@ class Progress:
     def aside(self) -> "Progress":
         """The same bar with its own history, for fits that are only trials."""
         trial = Progress()
-        trial._bar = self._bar
+        trial._bar, trial._candidates = self._bar, self._candidates
         return trial
 
     def close(self) -> None:

@@ -12,6 +12,7 @@ from ...data.basis import Basis
 from ...data.compression import Summary, compress_rows
 from ...data.runs import Record
 from ...model.arrays import Array, adjoint, sum_of_squares
+from ...model.propagation import transitions
 from .frame import Frame
 from .options import Options
 from .progress import Progress
@@ -53,6 +54,25 @@ class Problem:
     def decay(self) -> float:
         """The least rate of decay, per step."""
         return float(self.options.decay_rate) * self.frame.step
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the data sees a generator only through its map over one step."""
+        options, record = self.options, self.record
+        ramped = options.linear_hold and record.n_inputs > 0
+        exact = options.integrator == "exact" and not ramped
+        return exact and record.even and record.form != "derivative"
+
+    def step_map(self, generator: Array) -> Array:
+        """``[K | G]``. A real problem's is real, even from a complex generator."""
+        A, B = np.hsplit(generator, [len(generator)])
+        step = transitions(A, B, np.ones(1), False)[0]
+        return step if np.iscomplexobj(self.features) else step.real
+
+    @cached_property
+    def longest_run(self) -> int:
+        """In rows."""
+        return max(map(len, self.record.runs))
 
     @property
     def width(self) -> int:

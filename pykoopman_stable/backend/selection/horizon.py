@@ -1,107 +1,118 @@
-"""Choose the horizon by simulation error on held-out data."""
+"""Choose the horizon of a state model, by the selection rule."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...data.basis import choose_basis
 from ...data.compression import summarize
-from ...data.runs import Record
+from ...data.runs import Record, Run
 from ...data.storage import load
 from ...model.arrays import Array, sum_of_squares
-from ...model.system import simulate
-from ..losses.weighting import window_losses
+from ...model.propagation import propagate
 from ..problem.options import Horizon
 from ..problem.whitened import Problem, make_problem
-from ..solvers.multi_step import Stages, fit_first_step, fit_horizon
+from ..solvers.multi_step import Ladder, fit_first_step, fit_horizon
+from ..stability.admission import FAILURES
+from ..stability.logarithm import generator_of
 from ..stability.outcome import NoCertificate, Outcome
-from .damping import calmed
-from .splitting import Held, split_for_validation
+from .validation import Fold, Probe, Score, blocked_folds, choose, score
 
 _LENGTHS = (4, 16, 64, 256)
-# A longer horizon must cut the one-step fit's error to at most this share of it.
-_CLEARLY_BETTER = 0.9
-# The spread by chance of the logarithm of a ratio of errors, over one window.
-_LUCK = 0.4
-# Below this, errors differ only by rounding and the stability margin.
-_EXACT = 1e-6
-_TRIAL_ITERATIONS = 60
-# Forecasts start before the held-out rows too, so that a slow drift has time to show.
-_STARTS = np.array([0.0, 0.25, 0.5])
 
 
-def _simulation_error(
-    problem: Problem, outcome: Outcome, held: list[Held], measured: Array | None
-) -> float:
-    """The relative error on the held-out rows, pooled over several starts."""
-    error = size = 0.0
-    system, scale = outcome.candidate.system, problem.frame.scale
-    output = np.eye(len(system.A)) if measured is None else measured
-    for run, first in held:
-        x = problem.basis.project(load(run.x))
-        times = np.arange(len(x)) * problem.record.step if run.t is None else run.t
-        starts = np.r_[_STARTS * (first - 1), first - 1 + _STARTS * (len(x) - first)]
-        for start in np.unique(starts.astype(int)):
-            u = None if run.u is None else run.u[start:]
-            scored = max(first, start + 1)
-            forecast = simulate(system, x[start], times[start:], u, output)
-            truth = x[scored:] @ output.T
-            error += sum_of_squares((forecast[scored - start :] - truth) / scale)
-            size += sum_of_squares(truth / scale)
-    return float(np.nan_to_num(np.sqrt(error / (size or 1.0)), nan=np.inf))
+class _Forecaster:
+    """Forecasts the probes of some runs by a generator in a problem's frame."""
+
+    def __init__(self, problem: Problem, generator: Array, output: Array) -> None:
+        frame, vectors = problem.frame, problem.basis.vectors
+        order = len(frame.lower)
+        self._problem, self._output = problem, output
+        self._A = frame.square(generator)
+        self._B = np.pad(generator[:, order:], ((0, frame.n_constant), (0, 0)))
+        output = output if vectors is None else output @ vectors
+        self._C = output @ frame.columns_to_user(np.eye(order)) * frame.scale
+        self._rates, self._modes = np.linalg.eig(self._A)
+
+    def errors(self, runs: list[Run], probe: Probe) -> Array:
+        problem, (index, start, stop) = self._problem, probe.stretch
+        frame, run = problem.frame, runs[index].rows(start - 1, stop)
+        x, times = load(run.x), np.arange(len(run), dtype=float)
+        if not problem.record.even:
+            times = (run.t - run.t[0]) / frame.step
+        u = np.zeros((len(x), 0)) if run.u is None else load(run.u) / frame.input_scale
+        u = u if len(u) == len(x) else np.vstack([u, u[-1:]])
+        states, real = (
+            frame.whiten(problem.basis.project(x)),
+            np.isrealobj(problem.features),
+        )
+        simulated = propagate(self._A, self._B, states[0], times, u, problem.linear)
+        simulated = simulated.real if real else simulated
+        away = np.linalg.solve(self._modes, (states - simulated)[probe.origins].T).T
+        elapsed = probe.leads[None]
+        if not problem.record.even:
+            elapsed = times[probe.rows + 1] - times[probe.origins, None]
+        waves = away[:, None] * np.exp(elapsed[..., None] * self._rates)
+        residual = (x @ self._output.T - simulated @ self._C.T)[1:]
+        return probe.errors(residual, waves, self._C @ self._modes, real)
 
 
-def _candidate_errors(
-    problem: Problem, measured: Array | None, training: Record, held: list[Held]
-) -> dict[Horizon, float]:
-    """The held-out error of a trial fit at each horizon."""
-    summary = summarize(training, problem.linear)
-    basis = choose_basis(summary, -1)
-    most = min(problem.options.iterations(_TRIAL_ITERATIONS), _TRIAL_ITERATIONS)
-    options = replace(problem.options, solver="auto", max_iter=most)
-    trial = make_problem(training, summary, basis, options, problem.progress.aside())
-    if not trial.frame.n_moving:
-        return {}
-    if measured is not None and basis.vectors is not None:
-        measured = measured @ basis.vectors
-    longest = max(map(len, training.runs)) - 1
-    first = fit_first_step(trial)
-    errors: dict[Horizon, float] = {1: _simulation_error(trial, first, held, measured)}
-    if errors[1] > _EXACT and longest > 1:
-        candidates: list[Horizon] = [*(k for k in _LENGTHS if k < longest), "full"]
-        stages: Stages = {}
-        for horizon in candidates:
-            outcome = fit_horizon(trial, horizon, measured, first, stages)
-            errors[horizon] = _simulation_error(trial, outcome, held, measured)
-    return errors
+def _errors(
+    problem: Problem,
+    generator: Array | None,
+    output: Array,
+    runs: list[Run],
+    probe: Probe,
+) -> Array:
+    """Infinite for a model that could not be had."""
+    try:
+        if generator is not None:
+            return _Forecaster(problem, generator, output).errors(runs, probe)
+    except FAILURES:
+        pass
+    return np.full((*probe.rows.shape, len(output)), np.inf)
 
 
-def _share_to_beat(horizon: Horizon, training: Record, held: list[Held]) -> float:
-    """The fewer windows the held-out rows span, the more of a gain may be luck."""
-    length = max(map(len, training.runs)) if horizon == "full" else int(horizon)
-    n_windows = sum(len(run) - first for run, first in held) / length
-    return min(_CLEARLY_BETTER, float(np.exp(-_LUCK / np.sqrt(n_windows))))
+class _Trial:
+    """Short fits to one fold's training rows, at any horizon."""
+
+    def __init__(
+        self, problem: Problem, training: Record, measured: Array | None
+    ) -> None:
+        summary = summarize(training, problem.linear)
+        basis = choose_basis(summary, -1)
+        most = min(problem.options.iterations(10), 10)
+        options = replace(problem.options, solver="auto", max_iter=most)
+        self.problem = make_problem(
+            training, summary, basis, options, problem.progress.aside()
+        )
+        if not self.problem.frame.n_moving:
+            raise NoCertificate("Nothing moves in these rows.")
+        if measured is not None and basis.vectors is not None:
+            measured = measured @ basis.vectors
+        self._first, self._measured = fit_first_step(self.problem), measured
+        self._ladder: Ladder | None = None
+
+    def generator(self, horizon: Horizon) -> Array | None:
+        problem = self.problem
+        if horizon == 1:
+            return self._first.candidate.generator
+        self._ladder = self._ladder or Ladder(problem, self._measured, self._first)
+        matrix = self._ladder.trial(horizon)
+        try:
+            real = np.isrealobj(matrix)
+            return (
+                generator_of(matrix, problem.width, real)
+                if problem.is_plain
+                else matrix
+            )
+        except FAILURES:
+            return None
 
 
-def _refit(
-    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
-) -> Outcome | None:
-    """The fit on all the data, if it simulates them better than the one-step fit.
-
-    It may land in another minimum than its trial did, so it must prove itself again.
-    """
-    fits = [fit_horizon(problem, horizon, measured, first)]
-    if problem.options.stable and horizon != "full":
-        over = window_losses(problem, horizon, measured, first.candidate.generator)
-        calm = calmed(problem, over(np.inf).value, fits[0])
-        fits += [] if calm is fits[0] else [calm]
-    everything = [(run, 1) for run in problem.record.runs]
-    best = min(
-        [first, *fits],
-        key=lambda fit: _simulation_error(problem, fit, everything, measured),
-    )
-    return None if best is first else best
+def _training(record: Record, runs: list[Run], fold: Fold) -> Record:
+    parts = (runs[run].rows(start, stop) for run, start, stop in fold.training)
+    return record.with_runs(part for part in parts if len(part) > 1)
 
 
 def fit_best_horizon(
@@ -111,23 +122,42 @@ def fit_best_horizon(
 
     ``problem.record`` must be in the coordinates of the model.
     """
-    errors: dict[Horizon, float] = {}
-    winners = []
-    with suppress(NoCertificate):
-        split = split_for_validation(problem.record)
-        if split and (errors := _candidate_errors(problem, measured, *split)):
-            # The one-step fit in hand cannot be better than it is on rows it has seen.
-            seen = _simulation_error(problem, first, split[1], measured)
-            errors[1] = max(errors[1], seen)
-            winners = [
-                horizon
-                for horizon in sorted(errors, key=errors.__getitem__)
-                if errors[horizon] < _share_to_beat(horizon, *split) * errors[1]
-            ]
-    progress = problem.progress
-    before = progress.history, progress.n_iter
-    for horizon in winners:
-        if outcome := _refit(problem, horizon, measured, first):
-            return outcome, horizon, errors
-    progress.history, progress.n_iter = before
-    return fit_horizon(problem, 1, measured, first), 1, errors
+    record, progress, scale = problem.record, problem.progress, problem.frame.scale
+    # Sorting by size makes the choice independent of the order of the runs.
+    runs = sorted(record.runs, key=lambda run: sum_of_squares(load(run.x) / scale))
+    output = np.eye(record.n_features) if measured is None else measured
+    size = sum(sum_of_squares(load(run.x) @ output.T / scale) for run in runs)
+    output = output / (scale * np.sqrt(size / sum(map(len, runs))) or 1.0)
+    folds = blocked_folds([len(run) for run in runs], 1)
+    try:
+        trials = [_Trial(problem, _training(record, runs, f), measured) for f in folds]
+    except NoCertificate:
+        trials = []
+    if not trials:
+        return fit_horizon(problem, 1, measured, first), 1, {}
+
+    def validated(horizon: Horizon) -> Score:
+        fits = [(trial.problem, trial.generator(horizon)) for trial in trials]
+        progress.count_candidate()
+        return score(folds, lambda k, probe: _errors(*fits[k], output, runs, probe))
+
+    scores: dict[Horizon, Score] = {1: validated(1)}
+    longest = min(trial.problem.longest_run for trial in trials) - 1
+    if longest > 1 and not scores[1].is_exact:
+        scores |= {length: validated(length) for length in _LENGTHS if length < longest}
+        scores["full"] = validated("full")
+    histories = {}
+    one_step = progress.history, progress.n_iter
+
+    def refit(horizon: Horizon) -> Outcome:
+        progress.history, progress.n_iter = list(one_step[0]), one_step[1]
+        outcome = fit_horizon(problem, horizon, measured, first)
+        histories[horizon] = progress.history, progress.n_iter
+        return outcome
+
+    def errors(fit: Outcome, probe: Probe) -> Array:
+        return _errors(problem, fit.candidate.generator, output, runs, probe)
+
+    horizon, outcome = choose(folds, scores, lambda key: key, refit, errors)
+    progress.history, progress.n_iter = histories[horizon]
+    return outcome, horizon, {key: found.error for key, found in scores.items()}

@@ -10,32 +10,32 @@ from ..losses.integrators import fastest_rate
 from ..losses.samples import Samples, compressed_samples, samples_of
 from ..losses.steps import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
 from ..losses.weighting import window_losses
+from ..losses.windows import WindowLoss
 from ..problem.options import Horizon
 from ..problem.whitened import Problem, least_squares
-from ..stability.admission import FAILURES, Pool
-from ..stability.logarithm import generator_of, softened
+from ..stability.admission import Pool
+from ..stability.logarithm import softened
 from ..stability.outcome import Ending, NoCertificate, Outcome, outcome_of
 from ..stability.projection import settle
-from ..stability.regions import HalfPlane
+from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
 from .adam import run_adam, staged_loss
-from .descent import descend, local_quadratic
+from .descent import Descent, descend, local_quadratic
 from .one_step import fit_one_step
 from .restarts import revived
 
-# The generator after each shorter window length, with fitted starts or without.
-Stages = dict[tuple[bool, int], Array]
+_ITERATIONS = 40
 
 
 def _finish(
-    pool: Pool, loss: GeneratorLoss, generator: Array, floor: float, converged: bool
+    pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, converged: bool
 ) -> Outcome:
-    """Bring a minimiser inside every constraint."""
-    value = pool.loss(generator)
-    if value < DIVERGED:
-        quadratic = local_quadratic(loss, generator, value)
+    """Certify a minimiser, within the growth limit."""
+    if (value := loss.score(matrix)) < DIVERGED:
+        quadratic = local_quadratic(loss, matrix, value)
         start = Spectrum(quadratic.centre)
-        settle(pool, generator, quadratic, start, HalfPlane.of(pool.problem), value)
+        region = region_around(pool.problem, start.values, loss.discrete)
+        settle(pool, quadratic, start, region, loss.score)
     return outcome_of(pool, floor, Ending.of(converged))
 
 
@@ -56,7 +56,7 @@ def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
 def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     """Uneven times, RK4 or a linear hold, starting from the plain fit."""
     options, start = problem.options, rough.candidate.generator
-    most, tol = options.iterations(400), options.tol / 100
+    most, tol = options.iterations(2 * _ITERATIONS), options.tol / 100
     starts = [start]
     samples = compressed_samples(problem)
     if not problem.record.even:
@@ -70,26 +70,24 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     longest = 2 * max(1.0, samples.steps.min())
     while longest < samples.steps.max():
         part = PairLoss(problem, samples.where(samples.steps <= longest), rate)
-        found = descend(part, min(starts, key=part.value), -np.inf, most // 4, tol)
-        starts, longest = [found.generator, start], 8 * longest
-    free = descend(loss, min(starts, key=loss.value), -np.inf, most, tol)
+        found = descend(part, min(starts, key=part.value), most // 4, tol, free=True)
+        starts, longest = [found.matrix, start], 8 * longest
+    free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
     pool = Pool(problem, loss.value, options.growth_limit)
-    outcome = _finish(pool, loss, free.generator, free.lowest, free.converged)
+    outcome = _finish(pool, loss, free.matrix, free.value, free.converged)
     if outcome.candidate.loss > free.value * (1 + 1e-4) + 1e-17:
         pool.offer(start)
         assert pool.best is not None
-        decay = HalfPlane.of(problem).decay
-        bound = descend(loss, pool.best.generator, decay, most, options.tol)
-        floor = min(free.lowest, bound.lowest)
-        outcome = _finish(pool, loss, bound.generator, floor, bound.converged)
+        bound = descend(loss, pool.best.generator, most, options.tol)
+        floor = min(free.value, bound.value)
+        outcome = _finish(pool, loss, bound.matrix, floor, bound.converged)
     return outcome
 
 
 def fit_first_step(problem: Problem) -> Outcome:
     """The default solver's fit at horizon 1."""
     options, record, width = problem.options, problem.record, problem.width
-    plain = record.even and options.integrator == "exact" and not problem.linear
-    if plain or record.form == "derivative":
+    if problem.is_plain or record.form == "derivative":
         return fit_one_step(problem)
     ramps = problem.features[:, width:] @ problem.solution[:, width:].T
     rough = replace(
@@ -102,43 +100,79 @@ def fit_first_step(problem: Problem) -> Outcome:
     return _refine_one_step(problem, fit_one_step(rough))
 
 
+def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
+    """A few iterations: enough to reach the next stage's basin, or to be judged."""
+    options = loss.problem.options
+    return descend(
+        loss, start, min(options.iterations(6), 6), 1e3 * options.tol, free=free
+    )
+
+
+class Ladder:
+    """Fits of one problem over ever longer windows, each from the one before.
+
+    Lengthening the horizon from the one-step fit keeps the descent in its basin.
+    ``measured`` maps the basis's coordinates to the states that windows score.
+    """
+
+    def __init__(
+        self, problem: Problem, measured: Array | None, first: Outcome
+    ) -> None:
+        generator = first.candidate.generator
+        self._loss = window_losses(problem, measured, generator)
+        self._start = (
+            problem.step_map(generator) if problem.is_plain else softened(generator)
+        )
+        self._problem, self._found = problem, dict[tuple[int, bool], Array]()
+
+    def loss_at(self, horizon: Horizon) -> WindowLoss:
+        full = horizon == "full"
+        return self._loss(self._problem.longest_run if full else int(horizon), full)
+
+    def start(self, length: int, fit_starts: bool) -> Array:
+        """The matrix from which to descend over windows of ``length``."""
+        stage = 4 ** int(np.ceil(np.log(length / 1.5) / np.log(4)) - 1)
+        if stage <= 1:
+            return self._start
+        if (stage, fit_starts) not in self._found:
+            loss, start = self._loss(stage, fit_starts), self.start(stage, fit_starts)
+            self._found[stage, fit_starts] = _briefly(loss, start).matrix
+        return self._found[stage, fit_starts]
+
+    def trial(self, horizon: Horizon) -> Array:
+        """A short fit, for validation."""
+        loss = self.loss_at(horizon)
+        found = _briefly(loss, self.start(loss.horizon, False)).matrix
+        self._found[loss.horizon, horizon == "full"] = found
+        return found
+
+
 def _fit_windows(
-    problem: Problem,
-    horizon: Horizon,
-    measured: Array | None,
-    first: Outcome,
-    stages: Stages,
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
-    """Lengthen the horizon from the one-step fit, so as to stay in its basin."""
-    options, decay = problem.options, HalfPlane.of(problem).decay
-    generator = first.candidate.generator
-    over = window_losses(problem, horizon, measured, generator)
-    loss = over(np.inf)
+    options, ladder = problem.options, Ladder(problem, measured, first)
+    loss, full = ladder.loss_at(horizon), horizon == "full"
     pool = Pool(problem, loss.value, first.limit)
+    generator = first.candidate.generator
     pool.best = replace(first.candidate, loss=loss.value(generator))
-    generator = softened(generator)
-    full, stage, most = horizon == "full", 4, min(options.iterations(30), 30)
-    while stage * 1.5 < loss.horizon:
-        if (full, stage) not in stages:
-            found = descend(over(stage), generator, decay, most, 100 * options.tol)
-            stages[full, stage] = found.generator
-        generator, stage = stages[full, stage], 4 * stage
-    # The softened start is easier to descend from, unless the other is far ahead.
-    is_near = loss.value(generator) <= 3 * pool.best.loss
-    start = generator if is_near else first.candidate.generator
-    most = options.iterations(180)
+    # The ladder's start is easier to descend from, unless the other is far ahead.
+    start = ladder.start(loss.horizon, full)
+    if not loss.score(start) <= 3 * pool.best.loss:
+        start = problem.step_map(generator) if loss.discrete else generator
     # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
-    tol = options.tol * (0.001 if full else 10)
-    found = descend(loss, start, decay, most, tol)
+    most, tol = options.iterations(_ITERATIONS), options.tol * (0.01 if full else 100)
+    found = descend(loss, start, most, tol)
     for _ in range(3 if full and problem.record.even and found.value < np.inf else 0):
-        start = revived(loss, found.generator, decay)
-        if not loss.value(start) < found.value:
+        start = revived(loss, found.matrix)
+        if not loss.score(start) < found.value:
             break
-        found = descend(loss, start, decay, most, tol)
-    floor = found.lowest
-    with suppress(*FAILURES):
-        floor = min(floor, loss.value(generator_of(problem.solution, problem.width)))
-    return _finish(pool, loss, found.generator, floor, found.converged)
+        found = descend(loss, start, most, tol)
+    floor = found.value
+    if found.is_bound:
+        history = problem.progress.history, problem.progress.n_iter
+        floor = _briefly(loss, found.matrix, free=True).value
+        problem.progress.history, problem.progress.n_iter = history
+    return _finish(pool, loss, found.matrix, floor, found.converged)
 
 
 def _fit_by_adam(
@@ -156,8 +190,7 @@ def _fit_by_adam(
         if options.integrator == "rk4" and not options.alpha:
             staged = staged_loss(problem, samples)
     else:
-        over = window_losses(problem, horizon, measured, first.candidate.generator)
-        loss = over(np.inf)
+        loss = Ladder(problem, measured, first).loss_at(horizon)
         floor = loss.value(first.candidate.generator)
     generator = run_adam(problem, staged or loss)
     pool = Pool(problem, loss.value, first.limit)
@@ -171,16 +204,11 @@ def _fit_by_adam(
 
 
 def fit_horizon(
-    problem: Problem,
-    horizon: Horizon,
-    measured: Array | None,
-    first: Outcome,
-    stages: Stages | None = None,
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
     """The fit that the options ask for, given the default one at horizon 1.
 
-    ``measured`` maps the basis's coordinates to the states that windows score. Fits
-    of one problem at horizons from 16 up may share their ``stages``.
+    ``measured`` maps the basis's coordinates to the states that windows score.
     """
     options = problem.options
     if options.solver == "adam":
@@ -188,8 +216,7 @@ def fit_horizon(
     elif horizon == 1:
         outcome = first
     else:
-        stages = {} if stages is None else stages
-        outcome = _fit_windows(problem, horizon, measured, first, stages)
+        outcome = _fit_windows(problem, horizon, measured, first)
     if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
         return outcome
     exact = replace(problem, options=replace(options, integrator="exact"))

@@ -2,16 +2,13 @@
 
 from functools import partial
 
-import numpy as np
-
 from ...model.arrays import Array
-from ...model.propagation import transitions
 from ..problem.whitened import LARGE, Problem
 from ..stability.admission import Pool, is_close
 from ..stability.outcome import Ending, Outcome, outcome_of
 from ..stability.projection import KEPT, is_kept, settle
 from ..stability.quadratic import VISIBLE, Quadratic
-from ..stability.regions import Disc, HalfPlane, Region
+from ..stability.regions import Region, region_around
 from ..stability.spectrum import Spectrum
 
 # Large changes to weak states are cheap, but they skew the modes until the correction
@@ -22,31 +19,30 @@ _EVEN_HANDED = 0.1
 def _loss(problem: Problem, generator: Array) -> float:
     if problem.record.form == "derivative":
         return problem.residual_loss(generator)
-    A, B = np.hsplit(generator, [len(generator)])
-    return problem.residual_loss(transitions(A, B, np.ones(1), False)[0])
+    return problem.residual_loss(problem.step_map(generator))
 
 
 def _spectrum_and_region(problem: Problem, best: Array) -> tuple[Spectrum, Region]:
-    start, plane = Spectrum(problem.tensor(best[:, : len(best)])), HalfPlane.of(problem)
-    if problem.record.form == "derivative":
-        return start, plane
-    return start, Disc.around(start.values, plane.decay, plane.real)
+    start = Spectrum(problem.tensor(best[:, : len(best)]))
+    discrete = problem.record.form != "derivative"
+    return start, region_around(problem, start.values, discrete)
 
 
 def _correct(pool: Pool, best: Array, floor: float, least_weight: float) -> Ending:
     problem = pool.problem
     features, output = problem.features, problem.frame.output
     quadratic = Quadratic(problem, best, features, output, floor, least_weight)
-    return settle(pool, best, quadratic, *_spectrum_and_region(problem, best), floor)
+    start, region = _spectrum_and_region(problem, best)
+    return settle(pool, quadratic, start, region, problem.residual_loss)
 
 
 def _search(pool: Pool, floor: float) -> Ending:
     """Correct least squares, and try other starts while there is loss to win back."""
     problem = pool.problem
     # Where least squares is not unique, this is the one that EDMDc picks.
-    if (rival := problem.minimum_norm_solution()) is not None:
-        start, region = _spectrum_and_region(problem, rival)
-        if is_kept(pool, rival, start.values, region, floor):
+    rival = problem.minimum_norm_solution()
+    for best in [problem.solution] if rival is None else [rival, problem.solution]:
+        if is_kept(pool, best, *_spectrum_and_region(problem, best), floor):
             return KEPT
     ending = _correct(pool, problem.solution, floor, VISIBLE)
     retries = [] if rival is None else [(rival, VISIBLE)]

@@ -1,6 +1,7 @@
 """Offer the pool a corrected matrix, and safer ones where that is not admissible."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from .admission import FAILURES, Loss, Pool, is_close
 from .outcome import Ending
 from .quadratic import Quadratic
 from .regions import Disc, Region
-from .singular import invertible_neighbours
+from .singular import SINGULAR, invertible_neighbours
 from .spectrum import Path, Spectrum, correct_spectrum
 
 _EXTRA_DECAYS = 10.0 ** np.arange(-5, 0.1)
@@ -74,8 +75,7 @@ class Search:
             row += size
         return self.problem.tensor(rotation @ upper @ adjoint(rotation))
 
-    def _make_invertible(self) -> None:
-        region = Disc(self.region.decay, self.region.real, least=1e-9)
+    def _make_invertible(self, region: Disc) -> None:
         with suppress(*FAILURES):
             for square in invertible_neighbours(to_numpy(self.quadratic.centre)):
                 nearby = self.problem.tensor(square)
@@ -165,12 +165,15 @@ class Search:
         self.pool.hindered = not reached
         costly = not is_close(self.pool.best_loss, self.base)
         if costly and self.is_large:
-            costly = bool(torch.linalg.svdvals(start.matrix)[-1] < 1e-5)
+            costly = bool(torch.linalg.svdvals(start.matrix)[-1] < SINGULAR)
         if costly and isinstance(self.region, Disc):
-            self._make_invertible()
+            self._make_invertible(replace(self.region, least=1e-9))
         if not reached and not self.is_large:
             self._damp(path.last)
-        if not is_close(self.pool.best_loss, ideal, 0.5 if self.is_large else 1e-2):
+        # A blend would leave the Nyquist frequency; the real search makes them.
+        can_blend = not (isinstance(self.region, Disc) and self.region.flips)
+        allowed = 0.5 if self.is_large else 1e-2
+        if can_blend and not is_close(self.pool.best_loss, ideal, allowed):
             self._blend(wanted)
         aim = self.base + self.quadratic.distance(path.last.matrix)
         stuck = not is_close(self.pool.best_loss, aim, 1e-2)

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, solve_continuous_lyapunov
 from ...model import certificate
 from ...model.arrays import Array, adjoint, solve_scaled
 from ...model.system import LinearSystem, build_system, holds
+from ..problem.options import Options
 from ..problem.whitened import Problem
 from .regions import MARGIN
 
@@ -66,7 +67,11 @@ def _user_basis(problem: Problem, generator: Array, basis: Array) -> Array:
 def _system(problem: Problem, A: Array, B: Array, basis: Array) -> LinearSystem:
     options = problem.options
     rate = float(options.decay_rate)
-    return build_system(A, B, basis, problem.record.dt, rate, options.input_hold)
+    turn = (
+        np.trace(A).imag * problem.frame.step if np.isrealobj(problem.features) else 0
+    )
+    hold, n_flips = options.input_hold, round(turn / np.pi)
+    return build_system(A, B, basis, problem.record.dt, rate, hold, n_flips)
 
 
 def uncertified(problem: Problem, generator: Array) -> LinearSystem:
@@ -106,3 +111,15 @@ def certify(
                     if holds(system, slack):
                         return system, shift
     return None
+
+
+def certify_modal(A: Array, B: Array, dt: float, options: Options) -> LinearSystem:
+    """The system of a block-diagonal ``A = J - R``, whose energy is the plain norm."""
+    rate, n_flips = float(options.decay_rate), int((A.diagonal().imag != 0).sum())
+    system = build_system(A, B, np.eye(len(A)), dt, rate, "zoh", n_flips)
+    if options.stable and not holds(system, MARGIN / dt / 4):
+        raise ValueError(
+            f"No model could be certified in float64 with decay_rate={rate:g} and a "
+            f"step of {dt:g}."
+        )
+    return system

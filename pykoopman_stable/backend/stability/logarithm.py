@@ -2,15 +2,18 @@
 
 import warnings
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
-from scipy.linalg import rsf2csf, schur, solve_triangular, sqrtm
+from scipy.linalg import rsf2csf, schur, solve_sylvester, solve_triangular, sqrtm
 
 from ...model.arrays import Array, adjoint
 from ...model.propagation import transitions
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _MODERATE = 30.0
+# A pair this close to the negative axis is a repeated pole, split by rounding.
+_ON_AXIS = 1e-3
 
 
 def _schur_logarithm(matrix: Array) -> Array:
@@ -45,10 +48,32 @@ def logarithm(matrix: Array) -> Array:
     return result.real if np.isrealobj(matrix) else result
 
 
-def generator_of(step_map: Array, width: int) -> Array:
-    """``[A | B]``, with ``width`` columns, from ``[K | G]`` for held inputs."""
+def is_flip(real: Any, imaginary: Any) -> Any:
+    """Whether an eigenvalue lies on the negative real axis."""
+    return abs(imaginary) < -_ON_AXIS * real
+
+
+def _nyquist_logarithm(matrix: Array) -> Array:
+    """A logarithm of a real matrix, by ``log(-a) = log(a) + i pi`` on that axis."""
+    upper, rotation, count = schur(matrix, sort=is_flip)
+    if not count:
+        return logarithm(matrix)
+    rows = np.eye(count, len(matrix))
+    if count < len(matrix):
+        head, coupling = np.hsplit(upper[:count], [count])
+        rows[:, count:] = solve_sylvester(head, -upper[count:, count:], coupling)
+    projector = rotation[:, :count] @ rows @ rotation.T
+    return logarithm(matrix - 2 * matrix @ projector) + 1j * np.pi * projector
+
+
+def generator_of(step_map: Array, width: int, flips: bool = False) -> Array:
+    """``[A | B]``, with ``width`` columns, from ``[K | G]`` for held inputs.
+
+    With ``flips``, a real map may have negative eigenvalues, and is then given a
+    complex generator.
+    """
     order = len(step_map)
-    A = logarithm(step_map[:, :order])
+    A = (_nyquist_logarithm if flips else logarithm)(step_map[:, :order])
     if not np.abs(A).max() < 1e12:
         raise np.linalg.LinAlgError("The map has no usable logarithm.")
     if width == order:

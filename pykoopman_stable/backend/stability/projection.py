@@ -3,19 +3,23 @@
 from contextlib import suppress
 
 import numpy as np
+import torch
 from scipy.linalg import expm
 
 from ...model.arrays import Array
 from ..problem.whitened import Problem
-from .admission import FAILURES, Pool, is_close
+from .admission import FAILURES, Loss, Pool, is_close
 from .candidates import Search
 from .growth import early_growth
 from .outcome import Ending
 from .quadratic import Quadratic
-from .regions import Disc, Region
+from .regions import Disc, Region, flipping
+from .singular import SINGULAR
 from .spectrum import Spectrum
 
 LEAST_AUTO_LIMIT = 10.0
+# The share of the loss that is paid to keep the generator real.
+_PRICE_OF_REAL = 0.01
 KEPT = Ending(True, "the unconstrained fit meets every constraint")
 
 
@@ -34,7 +38,7 @@ def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
     return max(LEAST_AUTO_LIMIT, 2 * growth if np.isfinite(growth) else 0.0)
 
 
-def is_kept(
+def _is_kept(
     pool: Pool, best: Array, values: Array, region: Region, base: float
 ) -> bool:
     """Offer the unconstrained fit as it is; True if it meets all that was asked."""
@@ -52,23 +56,43 @@ def is_kept(
     return kept
 
 
-def settle(
-    pool: Pool,
-    best: Array,
-    quadratic: Quadratic,
-    start: Spectrum,
-    region: Region,
-    base: float,
-) -> Ending:
-    """Fill the pool from the unconstrained ``best``.
+def is_kept(
+    pool: Pool, best: Array, start: Spectrum, region: Region, base: float
+) -> bool:
+    """Offer least squares as it is, with any negative poles that are not rounding."""
+    opened = flipping(pool.problem, region, start.values)
+    if opened is not None and torch.linalg.svdvals(start.matrix)[-1] > SINGULAR:
+        region = opened
+    return _is_kept(pool, best, start.values, region, base)
 
-    A pool whose limit is NaN is given the automatic one.
-    """
-    problem = pool.problem
-    if is_kept(pool, best, start.values, region, base):
+
+def _settle_in(
+    region: Region, pool: Pool, quadratic: Quadratic, start: Spectrum, score: Loss
+) -> Ending:
+    problem, base = pool.problem, quadratic.base
+    if _is_kept(pool, quadratic.best, start.values, region, base):
         return KEPT
     if np.isnan(pool.limit):
         clipped = quadratic.complete(start.clipped(region))
         pool.limit = _clipped_limit(problem, clipped, region)
-    score = problem.residual_loss if isinstance(region, Disc) else pool.loss
     return Search(pool, quadratic, region, score, base).run(start)
+
+
+def settle(
+    pool: Pool, quadratic: Quadratic, start: Spectrum, region: Region, score: Loss
+) -> Ending:
+    """Fill the pool from the quadratic's best matrix, whose loss ``score`` gives.
+
+    A pool whose limit is NaN is given the automatic one. A real generator is
+    preferred to one with negative poles, unless it is clearly worse.
+    """
+    rival = Pool(pool.problem, pool.loss, pool.limit)
+    ending = _settle_in(region, pool, quadratic, start, score)
+    opened = flipping(pool.problem, region, start.values)
+    if opened is None or is_close(pool.best_loss, quadratic.base, _PRICE_OF_REAL):
+        return ending
+    other = _settle_in(opened, rival, quadratic, start, score)
+    if is_close(pool.best_loss, rival.best_loss, _PRICE_OF_REAL):
+        return ending
+    pool.best, pool.limit, pool.hindered = rival.best, rival.limit, rival.hindered
+    return other

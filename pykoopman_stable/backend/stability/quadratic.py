@@ -34,7 +34,7 @@ class Quadratic:
     ) -> None:
         order = len(best)
         states, drive = features[:, :order], features[:, order:]
-        self._best = best
+        self.best, self.base = best, loss
         self._coupling = np.zeros((order, 0))
         if drive.size:
             self._coupling = least_squares(drive, states)
@@ -60,5 +60,5 @@ class Quadratic:
     def complete(self, square: torch.Tensor) -> Array:
         """The whole matrix that goes with a square part."""
         matrix, order = to_numpy(square), len(square)
-        change = (matrix - self._best[:, :order]) @ self._coupling
-        return np.hstack([matrix, self._best[:, order:] - change])
+        change = (matrix - self.best[:, :order]) @ self._coupling
+        return np.hstack([matrix, self.best[:, order:] - change])

@@ -6,11 +6,11 @@ import numpy as np
 
 from ...model.arrays import Array
 from ..problem.whitened import Problem
-from .logarithm import generator_of
+from .logarithm import generator_of, is_flip
 
 # How far inside the boundary every eigenvalue stays, per step.
 MARGIN = 1e-10
-# A lone negative eigenvalue has no real logarithm; it is moved up to here.
+# Where the generator must be real, a negative eigenvalue is moved up to here.
 _FLOOR = 1e-3
 _ZERO = 1e-13
 
@@ -49,11 +49,12 @@ class HalfPlane:
 
 @dataclass(frozen=True)
 class Disc:
-    """Moduli of at most ``exp(-decay)``, and a logarithm of the matrix's own type."""
+    """Moduli of at most ``exp(-decay)``; negative values only with ``flips``."""
 
     decay: float
     real: bool
     least: float = _FLOOR
+    flips: bool = False
 
     @classmethod
     def around(cls, values: Array, decay: float, real: bool) -> "Disc":
@@ -70,7 +71,7 @@ class Disc:
         return min(self.least, self.radius / 2)
 
     def _on_axis(self, values: Array) -> Array:
-        return (values.imag == 0) & self.real
+        return (values.imag == 0) & (self.real and not self.flips)
 
     def clip(self, values: Array) -> Array:
         size = abs(values)
@@ -92,7 +93,7 @@ class Disc:
         )
 
     def generator(self, matrix: Array, width: int) -> Array:
-        return generator_of(matrix, width)
+        return generator_of(matrix, width, self.flips and self.real)
 
     def tightened(self, extra: float) -> "Disc":
         least = max(self.least, min(extra, 0.1))
@@ -100,3 +101,17 @@ class Disc:
 
 
 Region = Disc | HalfPlane
+
+
+def flipping(problem: Problem, region: Region, values: Array) -> Disc | None:
+    """The region with the negative axis opened, if ``values`` can use it."""
+    if isinstance(region, Disc) and region.real and problem.is_plain:
+        wanted = is_flip(values.real, values.imag) & (abs(values) > _ZERO)
+        return replace(region, flips=True) if wanted.any() else None
+    return None
+
+
+def region_around(problem: Problem, values: Array, discrete: bool) -> Region:
+    """Where the eigenvalues of a map, or else of a generator, must go."""
+    plane = HalfPlane.of(problem)
+    return Disc.around(values, plane.decay, plane.real) if discrete else plane

@@ -14,6 +14,8 @@ from scipy.linalg import schur
 from ...model.arrays import Array, adjoint
 from ..problem.whitened import LARGE
 
+# A whitened map with a singular value below this has a nilpotent part.
+SINGULAR = 1e-5
 _FAST = 0.5
 _LEVELS = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3)
 

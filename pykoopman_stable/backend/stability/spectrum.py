@@ -74,7 +74,7 @@ def _square(matrix: Tensor) -> float:
     return float(squared_norm(matrix))
 
 
-def _multipliers(gram: Array, excess: Array) -> Array:
+def multipliers(gram: Array, excess: Array) -> Array:
     """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``."""
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     unit = gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram))
@@ -84,25 +84,44 @@ def _multipliers(gram: Array, excess: Array) -> Array:
     return nnls(root.T, right / size, maxiter=30 * len(gram))[0] * size / scale
 
 
+class Bounds:
+    """A region's constraints, linear in a change ``left @ X @ right`` of a matrix.
+
+    Constraint i changes by ``Re(a_i @ X @ b_i)``: its gradient has rank one.
+    """
+
+    def __init__(
+        self, region: Region, point: Spectrum, left: Tensor, right: Tensor
+    ) -> None:
+        which, self.excess, direction = region.constraints(point.values)
+        index, kind = point.tensor(which), point.right.dtype
+        a = point.tensor(direction.astype(complex))[:, None] * point.left[index]
+        self._a = a = a @ left.to(kind)
+        self._b = b = (right.to(kind) @ point.right[:, index]).T
+        gram = (a @ a.mH) * (b @ b.mH)
+        if region.real:
+            gram = (gram + (a @ a.T) * (b @ b.T)) / 2
+        self.gram, self._point = to_numpy(gram.real), point
+
+    def changes(self, x: Tensor) -> Array:
+        """What ``x``, or each of a stack, adds to each excess."""
+        return to_numpy(((self._a @ x.to(self._a.dtype)) * self._b).sum(dim=-1).real)
+
+    def combined(self, weights: Array) -> Tensor:
+        """The weighted sum of the gradients."""
+        total = (self._a.T * self._point.tensor(weights)) @ self._b
+        return self._point.like_matrix(total.conj().resolve_conj())
+
+
 def _linearised_optimum(
     quadratic: Quadratic, region: Region, point: Spectrum, offset: Tensor
 ) -> tuple[Tensor, float]:
     """The best offset under the linearised constraints, and the top multiplier."""
-    which, excess, direction = region.constraints(point.values)
-    if not len(which):
+    bounds = Bounds(region, point, quadratic.left_inverse, quadratic.right_inverse)
+    if not len(bounds.excess):
         return torch.zeros_like(offset), 0.0
-    index, kind = point.tensor(which), point.right.dtype
-    # Constraint i changes by Re(a_i @ offset @ b_i): its gradient has rank one.
-    a = point.tensor(direction.astype(complex))[:, None] * point.left[index]
-    a = a @ quadratic.left_inverse.to(kind)
-    b = (quadratic.right_inverse.to(kind) @ point.right[:, index]).T
-    gram = (a @ a.mH) * (b @ b.mH)
-    if region.real:
-        gram = (gram + (a @ a.T) * (b @ b.T)) / 2
-    current = ((a @ offset.to(kind)) * b).sum(dim=1).real
-    weights = _multipliers(to_numpy(gram.real), excess - to_numpy(current))
-    optimum = -((a.T * point.tensor(weights)) @ b).conj().resolve_conj()
-    return point.like_matrix(optimum), float(weights.max())
+    weights = multipliers(bounds.gram, bounds.excess - bounds.changes(offset))
+    return -bounds.combined(weights), float(weights.max())
 
 
 def correct_spectrum(

@@ -1,16 +1,16 @@
-"""What the public models share: their display, and pickles that outlive a move."""
+"""What the public classes share: their display, and pickles that outlive a move."""
 
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
-from ..backend.solve import Solution
-from ..data.compression import Summary
-from ..data.runs import Labels, Run
-from ..data.stream import Stream
-from .fitted import Fitted
+Kind = TypeVar("Kind", bound=type)
+_KINDS: dict[str, type] = {}
 
-# The keys are in users' pickles, so they stay when a class is renamed.
-_KINDS = {k.__name__: k for k in (Fitted, Labels, Run, Solution, Stream, Summary)}
+
+def portable(kind: Kind) -> Kind:
+    """Mark a private dataclass that a public object holds. Pickles keep its name."""
+    _KINDS[kind.__name__] = kind
+    return kind
 
 
 def _plain(value: Any) -> Any:
@@ -26,16 +26,20 @@ def _revived(value: Any) -> Any:
     return _KINDS[value["$kind"]](**{k: _revived(v) for k, v in value["state"].items()})
 
 
-class Public:
+class Portable:
     """Pickles its private parts as plain dictionaries."""
-
-    _repr_html_: Any
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: _plain(value) for name, value in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: _revived(value) for name, value in state.items()})
+
+
+class Public(Portable):
+    """A model, which shows its own table in place of scikit-learn's diagram."""
+
+    _repr_html_: Any
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}

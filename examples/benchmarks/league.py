@@ -1,0 +1,115 @@
+"""Forecasts of ``StableKoopman(History())``, with no setting for any data set.
+
+Run ``python examples/benchmarks/league.py`` with PYKOOPMAN_STABLE_DATA set, or name
+some of its tables: league, older, plants.
+"""
+
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cases
+import numpy as np
+from league_peers import validated_arx, validated_n4sid
+from league_sets import Forecaster, LeagueSet, catalogue
+from markdown_table import header, row
+from plants import plant_logs, simulation_error
+
+from pykoopman_stable import History, StableKoopman
+
+
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.log(values).mean()))
+
+
+def timed(call: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return call(*arguments), time.perf_counter() - start
+
+
+def fit(data: LeagueSet) -> StableKoopman:
+    return StableKoopman(History()).fit(data.x, u=data.u if data.u.size else None)
+
+
+def forecaster(model: StableKoopman) -> Forecaster:
+    return lambda past, u, steps: (
+        model.forecast(past, u if u.size else None, steps).values
+    )
+
+
+def _chosen(model: StableKoopman) -> str:
+    return f"{model.report_.n_past}, {model.report_.order}, {model.report_.horizon}"
+
+
+def league_table() -> None:
+    """Each peer's error is the lower of the one rebuilt here and the stored one."""
+    header(
+        "set",
+        "ours",
+        "ARX",
+        "N4SID",
+        "ours / ARX",
+        "past, order, horizon",
+        "seconds",
+        "N4SID, seconds",
+    )
+    figures = []
+    for name, info in catalogue().items():
+        data = LeagueSet.named(name)
+        model, seconds = timed(fit, data)
+        assert model.system_.verify()
+        plain, error = data.standardised(), data.error(forecaster(model))
+        peer, peer_seconds = timed(validated_n4sid, plain)
+        arx = min(plain.error(validated_arx(plain)), info["errors"]["arx"])
+        n4sid = min(plain.error(peer), info["errors"]["n4sid"])
+        row(name, error, arx, n4sid, error / arx, _chosen(model), seconds, peer_seconds)
+        figures.append(
+            (
+                error / arx,
+                error / info["errors"]["arx"],
+                error / n4sid,
+                seconds / peer_seconds,
+                seconds,
+            )
+        )
+    arx, stored, n4sid, speed, seconds = np.array(figures).T
+    print(
+        f"\nOver ARX: {geometric_mean(arx):.3f}, worst {arx.max():.2f}. Over its stored "
+        f"errors: {geometric_mean(stored):.3f}, worst {stored.max():.2f}. Over N4SID: "
+        f"{geometric_mean(n4sid):.2f}, in {geometric_mean(speed):.2f} of its time. "
+        f"Median fit: {np.median(seconds):.2f} s. All are certified."
+    )
+
+
+def older_table() -> None:
+    header("case", "ours", "EDMDc", "ours / EDMDc", "past, order, horizon", "seconds")
+    ratios = []
+    for name in list(cases.FORECAST_CASES)[:-1]:
+        case = cases.forecast_case(name)
+        model, seconds = timed(StableKoopman(History()).fit, case.x, None, case.u)
+        error, baseline = case.forecast_error(model), case.least_squares_error()
+        ratios.append(error / baseline)
+        row(name, error, baseline, ratios[-1], _chosen(model), seconds)
+    print(f"\nGeometric mean {geometric_mean(ratios):.3f}, worst {max(ratios):.2f}")
+
+
+def plants_table() -> None:
+    errors = []
+    for seed in range(100):
+        training, test = plant_logs(seed)
+        model = StableKoopman(History()).fit(training.x, u=training.u)
+        errors.append(simulation_error(model, test))
+    header("plants", "median error", "under 10%", "worst")
+    row(100, float(np.median(errors)), int(np.less(errors, 0.1).sum()), max(errors))
+
+
+TABLES = {"league": league_table, "older": older_table, "plants": plants_table}
+
+if __name__ == "__main__":
+    if cases.folder() is None and sys.argv[1:] != ["plants"]:
+        sys.exit(f"Set {cases.VARIABLE} to the folder that docs/data.md describes.")
+    warnings.simplefilter("ignore")
+    for table in sys.argv[1:] or TABLES:
+        TABLES[table]()

@@ -1,0 +1,1 @@
+"""Private: a state-space model from a past of outputs and inputs."""

@@ -1,0 +1,146 @@
+"""From standardised outputs and inputs to a certified system and its state."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..model.arrays import Array, column_norms
+from ..model.report import FitReport
+from .problem.options import Options
+from .realisation.modes import Modes
+from .realisation.signals import Signals
+from .selection.history import Request, Selected, select
+from .solve import Solution, solving
+from .stability.factorization import certify_modal
+from .stability.projection import LEAST_AUTO_LIMIT
+from .stability.regions import MARGIN
+
+
+@dataclass(frozen=True)
+class Realisation:
+    """The state is ``entry @ [past, 1]``, and the outputs ``C s + D u + level``.
+
+    All is in standardised units. The state is that at the past's last row.
+    """
+
+    entry: Array
+    C: Array
+    D: Array
+    level: Array
+    past_mean: Array
+    past_covariance: Array
+
+
+def _select(
+    signals: Signals,
+    n_past: int | None,
+    order: int | None,
+    options: Options,
+    step: float,
+    present: bool,
+) -> Selected:
+    decay = float(options.decay_rate) * step
+    decay = decay + MARGIN * max(1.0, decay) if options.stable else -np.inf
+    with solving(options, small=True) as progress:
+        return select(
+            signals, Request(n_past, order, options, decay, present), progress
+        )
+
+
+def _report(found: Selected, options: Options, longest: int) -> FitReport:
+    (n_past, _, horizon), fit, limit = found.candidate, found.fit, options.growth_limit
+    losses = fit.losses or [found.one_step_loss]
+    reason = "the loss stopped improving" if fit.converged else "reached max_iter"
+    tried = [(*candidate, score.error) for candidate, score in found.scores.items()]
+    stable = fit.modes.rates.real.max() < 0
+    return FitReport(
+        loss=losses[-1],
+        unconstrained_loss=min(
+            losses[-1], found.predictor.loss if horizon == 1 else np.inf
+        ),
+        peak_growth=1.0 if stable else np.inf,
+        growth_limit=LEAST_AUTO_LIMIT if np.isnan(limit) else limit,
+        horizon=horizon if horizon == "full" else min(int(horizon), longest - n_past),
+        n_iter=len(losses) - 1,
+        converged=fit.converged,
+        stop_reason="the one-step fit needs no iteration" if horizon == 1 else reason,
+        loss_history=tuple(losses),
+        horizon_candidates=tuple(
+            (h, error) for n, r, h, error in tried if (n, r) == found.candidate[:2]
+        )
+        if options.horizon == "auto"
+        else (),
+        n_past=n_past,
+        order=fit.modes.order,
+        history_candidates=tuple(sorted(tried, key=lambda row: row[-1])),
+    )
+
+
+def _normalised(modes: Modes) -> Modes:
+    """With shapes of unit norm, and frequencies up to Nyquist's."""
+    sizes, turns = column_norms(modes.shapes), np.exp(1j * modes.rates.imag)
+    return replace(
+        modes,
+        rates=np.where(
+            modes.paired, modes.rates.real + 1j * np.angle(turns), modes.rates
+        ),
+        drive=modes.drive * sizes[:, None],
+        shapes=modes.shapes / sizes,
+        entry=modes.entry * sizes[:, None],
+    )
+
+
+def _generator(modes: Modes) -> tuple[Array, Array]:
+    """``A`` and ``B`` per step, over the real states."""
+    rates, paired = modes.rates, modes.paired
+    drive = modes.drive[:, :-1] * (rates / np.expm1(rates))[:, None]
+    A = np.diag(np.r_[rates.real, rates.real[paired]])
+    first, second = np.flatnonzero(paired), np.arange(len(rates), modes.order)
+    A[first, second], A[second, first] = -rates.imag[paired], rates.imag[paired]
+    B, flips = modes.real_rows(drive), np.flatnonzero(~paired & (rates.imag != 0))
+    if len(flips):
+        A, B = A.astype(complex), B.astype(complex)
+        A[flips, flips], B[flips] = rates[flips], drive[flips]
+    return A, B
+
+
+def realise(
+    signals: Signals,
+    n_past: int | None,
+    order: int | None,
+    options: Options,
+    step: float,
+    input_scale: Array,
+) -> tuple[Solution, Realisation]:
+    """The best model, about its operating point. Its ``B`` is for unscaled inputs."""
+    found = _select(signals, n_past, order, options, step, present=False)
+    modes = _normalised(found.fit.modes)
+    A, B = _generator(modes)
+    system = certify_modal(A / step, B / (step * input_scale), step, options)
+    rest = -modes.drive[:, -1] / np.expm1(modes.rates)
+    # A past gives the next state, so one step is taken back.
+    entry = modes.entry.copy()
+    entry[:, signals.n_outputs : signals.width] -= modes.drive[:, :-1]
+    entry[:, -1] -= rest
+    realisation = Realisation(
+        modes.real_rows(entry * np.exp(-modes.rates)[:, None]),
+        modes.real_rows(modes.shapes.conj().T).T,
+        modes.direct[:, :-1],
+        (modes.shapes @ rest).real + modes.direct[:, -1],
+        *found.predictor.past_moments,
+    )
+    report = _report(found, options, max(map(len, signals.runs)))
+    return Solution(system, np.eye(len(A)), report, None), realisation
+
+
+def reduce_past(signals: Signals, n_past: int | None, order: int | None) -> Realisation:
+    """The best state alone, followed by a constant, for a regressor to fit."""
+    found = _select(signals, n_past, order, Options(), 1.0, present=True)
+    predictor, order = found.predictor, found.candidate.order
+    mean, covariance = predictor.past_moments
+    features, p = predictor.features[:order], signals.n_outputs
+    entry = np.vstack(
+        [np.c_[features, -features @ mean], np.eye(1, len(mean) + 1, len(mean))]
+    )
+    C = np.c_[predictor.last_outputs(order), mean[:p]]
+    return Realisation(entry, C, np.zeros((p, 0)), np.zeros(p), mean, covariance)

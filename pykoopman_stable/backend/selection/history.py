@@ -1,0 +1,192 @@
+"""Choose the length of the past, the order and the horizon, by the selection rule."""
+
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...data.runs import Stretch
+from ...model.arrays import Array
+from ..problem.options import Horizon, Options
+from ..problem.progress import Progress
+from ..realisation.entry import with_fitted_entry
+from ..realisation.modes import Modes
+from ..realisation.predictor import Predictor
+from ..realisation.signals import Signals, pasts
+from ..solvers.output_error import Refined, refine
+from ..stability.admission import FAILURES
+from .sizes import orders_up_to, past_lengths
+from .validation import Probe, Score, blocked_folds, choose, leader, score
+
+# Selection and refinement use this many rows; the winner's regression uses all.
+_MOST_ROWS = 2**15
+_HORIZONS: tuple[Horizon, ...] = (64, "full")
+# "auto" refines no higher order, since each iteration costs its cube.
+_MOST_REFINED = 64
+
+
+class Candidate(NamedTuple):
+    n_past: int
+    order: int
+    horizon: Horizon
+
+
+def _horizon(candidate: Candidate) -> Horizon:
+    return candidate.horizon
+
+
+@dataclass(frozen=True)
+class Request:
+    """None leaves a size to be chosen. ``decay`` is the least damping per step."""
+
+    n_past: int | None
+    order: int | None
+    options: Options
+    decay: float
+    present: bool = False
+
+
+@dataclass(frozen=True)
+class Selected:
+    candidate: Candidate
+    predictor: Predictor
+    fit: Refined
+    scores: dict[Candidate, Score]
+    one_step_loss: float
+
+
+def forecast_errors(signals: Signals, modes: Modes, probe: Probe) -> Array:
+    """In standardised units, shape (origin, lead, output)."""
+    run, start, stop = probe.stretch
+    outputs, v = signals.split(signals.runs[run][start:stop])
+    states, n_past = modes.states(v), modes.n_past(signals.width)
+    entered = modes.entered(pasts(signals.runs[run], start + probe.origins, n_past))
+    away = entered - states[probe.origins]
+    waves = away[:, None] * np.exp(np.outer(probe.leads - 1, modes.rates))
+    return probe.errors(outputs - modes.outputs(states, v), waves, modes.shapes, True)
+
+
+class _Search:
+    def __init__(self, whole: Signals, request: Request, progress: Progress) -> None:
+        self._whole, self._request, self._progress = whole, request, progress
+        # Sorting by size makes the choice independent of the order of the runs.
+        sample = whole.sample(_MOST_ROWS)
+        runs = sorted(sample.runs, key=lambda run: float(np.linalg.norm(run)))
+        self._signals = replace(sample, runs=tuple(runs))
+        self._lengths = past_lengths(self._signals, request.n_past, request.order)
+        self.folds = blocked_folds([len(run) for run in runs], self._lengths[-1])
+        self._predictor = cache(self._new_predictor)
+        self._trial = cache(self._attempt)
+
+    def _stretches(self, fold: int | None) -> list[Stretch]:
+        return self._signals.everything if fold is None else self.folds[fold].training
+
+    def close(self) -> None:
+        """The caches refer back to this object, so nothing else would free them."""
+        self._predictor.cache_clear()
+        self._trial.cache_clear()
+
+    def _new_predictor(self, n_past: int, fold: int | None) -> Predictor:
+        signals, stretches = self._signals, self._stretches(fold)
+        if fold is None:
+            signals, stretches = self._whole, self._whole.everything
+        return Predictor(
+            signals, signals.moments(stretches, n_past), self._request.present
+        )
+
+    def fit(self, candidate: Candidate, fold: int | None = None) -> Refined:
+        """The candidate, fitted to a fold's training rows or to all."""
+        (n_past, order, horizon), request = candidate, self._request
+        predictor = self._predictor(n_past, fold)
+        modes = predictor.modes(order, request.decay)
+        if horizon == 1:
+            return Refined(modes, [], True)
+        data = self._signals, self._stretches(fold)
+        found = refine(
+            modes, *data, horizon, request.decay, request.options, self._progress.record
+        )
+        modes = with_fitted_entry(found.modes, *data, predictor.features[: 2 * order])
+        return replace(found, modes=modes)
+
+    def errors(self, fit: Refined | None, probe: Probe) -> Array:
+        relevance = self._signals.relevance
+        if fit is None:
+            return np.full((*probe.rows.shape, len(relevance)), np.inf)
+        errors = forecast_errors(self._signals, fit.modes, probe)
+        return errors * (relevance / np.linalg.norm(relevance))
+
+    def _attempt(self, candidate: Candidate, fold: int | None = None) -> Refined | None:
+        with suppress(*FAILURES):
+            return self.fit(candidate, fold)
+        return None
+
+    def _score(self, candidate: Candidate, n_folds: int | None = None) -> Score:
+        folds = self.folds[:n_folds]
+        fits = [self._trial(candidate, fold) for fold in range(len(folds))]
+        if n_folds is None:
+            self._progress.count_candidate()
+        return score(folds, lambda fold, probe: self.errors(fits[fold], probe))
+
+    def _is_promising(self, candidate: Candidate) -> bool:
+        """Whether refining gains on the first fold. If not, the others are spared."""
+        plain = self._score(candidate._replace(horizon=1), 1)
+        return self._score(candidate, 1).error < plain.error
+
+    def _one_step_candidates(self) -> list[Candidate]:
+        folds, found = range(len(self.folds)) or [None], []
+        for n_past in self._lengths:
+            most = min(len(self._predictor(n_past, fold).features) for fold in folds)
+            asked = self._request.order
+            orders = orders_up_to(most) if asked is None else [asked]
+            found += [Candidate(n_past, order, 1) for order in orders]
+        return sorted(found, key=lambda candidate: (candidate.order, candidate.n_past))
+
+    def _refinements(self, scores: dict[Candidate, Score]) -> list[Candidate]:
+        """The best order and twice that, since refining lets a model use more modes."""
+        asked, shortlist, least = self._request.options.horizon, [], 1
+        most = _MOST_REFINED if asked == "auto" else np.inf
+        for _ in range(2):
+            if pool := {c: e for c, e in scores.items() if least <= c.order <= most}:
+                shortlist.append(leader(self.folds, pool, _horizon))
+                least = 2 * shortlist[-1].order
+        horizons = [asked] * (asked != 1)
+        if asked == "auto":
+            longest = max(map(len, self._signals.runs))
+            horizons = [h for h in _HORIZONS if h == "full" or 4 * int(h) < longest]
+            horizons *= not any(found.is_exact for found in scores.values())
+        return [c._replace(horizon=horizon) for horizon in horizons for c in shortlist]
+
+    def run(self) -> Selected:
+        candidates, asked = self._one_step_candidates(), self._request.options.horizon
+        if not self.folds:
+            only = candidates[-1]._replace(horizon=1 if asked == "auto" else asked)
+            return self._selected(only, self.fit(only), {})
+        scores = {candidate: self._score(candidate) for candidate in candidates}
+        refined = {
+            candidate: self._score(candidate)
+            for candidate in self._refinements(scores)
+            if asked != "auto" or self._is_promising(candidate)
+        }
+        allowed = {**scores, **refined} if asked in (1, "auto") else refined
+        best, fit = choose(self.folds, allowed, _horizon, self._attempt, self.errors)
+        return self._selected(best, fit or self.fit(best), scores | allowed)
+
+    def _selected(
+        self, best: Candidate, fit: Refined, scores: dict[Candidate, Score]
+    ) -> Selected:
+        signals, n_past, squares = self._signals, best.n_past, []
+        for run in (run for run in signals.runs if len(run) > n_past):
+            outputs, v = signals.split(run[n_past:])
+            states = fit.modes.entered(pasts(run, np.arange(n_past, len(run)), n_past))
+            errors = (outputs - fit.modes.outputs(states, v)) * signals.weights
+            squares.append((errors**2).sum(axis=1))
+        loss = float(np.concatenate(squares).mean())
+        return Selected(best, self._predictor(n_past, None), fit, scores, loss)
+
+
+def select(signals: Signals, request: Request, progress: Progress) -> Selected:
+    """The best model of the signals, fitted to all of them."""
+    with closing(_Search(signals, request, progress)) as search:
+        return search.run()

@@ -1,0 +1,158 @@
+"""Refine a sum of modes on its error over many steps.
+
+This is sLSI with ``J - R`` block diagonal: the parameters are each mode's frequency
+and its damping, which never goes below its bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...data.runs import Stretch
+from ...model.arrays import Array, column_norms
+from ..losses.outputs import OutputWindows, Response
+from ..problem.options import Horizon, Options
+from ..problem.tensors import to_numpy
+from ..realisation.modes import FASTEST, Modes
+from ..realisation.signals import Signals, pasts
+from .marquardt import minimise
+
+# The initial states get no more parameters than this, which bounds each solve.
+_MOST_STARTS = 256
+
+
+class ModalPoint:
+    """``rows`` holds the rates, the drive and the starts, with a column a mode."""
+
+    def __init__(self, data: OutputWindows, decay: float, rows: Tensor) -> None:
+        self._bounds = decay, max(decay, FASTEST)
+        self.damping = (-rows[0].real).clamp(*self._bounds)
+        rates = torch.complex(-self.damping, rows[0].imag)
+        self.rows, n_inputs = torch.cat([rates[None], rows[1:]]), len(data.inputs)
+        self.drive, self.starts = rows[1 : 1 + n_inputs].T, rows[1 + n_inputs :]
+        self.response = Response(data, rates, self.drive, self.starts)
+        self.value = self.response.value
+
+    def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
+        data, (least, most) = self.response.data, self._bounds
+        curvature, slope = self.response.normal_equations()
+        # A real mode has no imaginary parts, and a damping at its bound rests there.
+        free = torch.stack([torch.ones_like(data.paired), data.paired])
+        free = free[:, None].repeat(1, len(self.rows), 1)
+        rising = slope[: len(self.damping)] < 0
+        free[0, 0] = torch.where(rising, self.damping < most, self.damping > least)
+        kept = free.flatten()
+        curvature, slope = curvature[kept][:, kept], slope[kept, None]
+        scale = curvature.diagonal().clamp(min=0)
+        scale = torch.diag(scale + 1e-10 * scale.max())
+
+        def step(damping: float) -> ModalPoint:
+            change = slope.new_zeros(free.shape)
+            root = torch.linalg.cholesky(curvature + damping * scale)
+            change[free] = torch.cholesky_solve(slope, root)[:, 0]
+            return ModalPoint(data, least, self.rows + torch.complex(*change))
+
+        return step
+
+
+def _windows(stretches: list[Stretch], n_past: int, horizon: Horizon) -> list[Stretch]:
+    """Windows that overlap by half, or whole stretches as far as padding allows."""
+    spans = [(run, max(start, n_past), stop) for run, start, stop in stretches]
+    spans = [(run, start, stop) for run, start, stop in spans if stop > start]
+    longest = 2 * sum(stop - start for _, start, stop in spans) // len(spans)
+    windows = []
+    for run, start, stop in spans:
+        size = min(
+            stop - start, longest, longest if horizon == "full" else int(horizon)
+        )
+        count = 1 + int(
+            np.ceil((stop - start - size) / size * (1 + (horizon != "full")))
+        )
+        firsts = np.linspace(start, stop - size, count).astype(int)
+        windows += [Stretch(run, first, first + size) for first in firsts]
+    return windows
+
+
+def start_of(
+    modes: Modes,
+    signals: Signals,
+    stretches: list[Stretch],
+    horizon: Horizon,
+    decay: float,
+    device: Any,
+) -> ModalPoint:
+    """The model as a point of the loss over the stretches' windows."""
+    n_past = modes.n_past(signals.width)
+    windows = _windows(stretches, n_past, horizon)
+    length = max(stop - start for _, start, stop in windows)
+    rows = np.zeros((len(windows), length, signals.width))
+    mask, before = np.zeros((len(windows), length, 1)), []
+    for index, (run, start, stop) in enumerate(windows):
+        rows[index, : stop - start] = signals.runs[run][start:stop]
+        mask[index, : stop - start] = 1
+        before.append(pasts(signals.runs[run], np.array([start]), n_past)[0])
+    starts = modes.entered(np.array(before))
+    shown = modes.real_rows(starts.T).T
+    shown = np.column_stack(
+        [
+            shown / column_norms(shown),
+            np.full(len(shown), signals.intercept / len(shown) ** 0.5),
+        ]
+    )
+    tie, sizes, _ = np.linalg.svd(shown, full_matrices=False)
+    tie = tie[:, sizes >= 1e-10 * sizes[0]][:, : max(1, _MOST_STARTS // modes.order)]
+
+    def tensor(array: Array) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=device)
+
+    outputs, inputs = signals.split(rows)
+    parts = (outputs * signals.weights, inputs * mask, mask)
+    y, v, known = (tensor(part.swapaxes(1, 2)) for part in parts)
+    data = OutputWindows(y, v, known, tensor(tie), tensor(modes.paired))
+    return ModalPoint(
+        data, decay, tensor(np.vstack([modes.rates, modes.drive.T, tie.T @ starts]))
+    )
+
+
+@dataclass(frozen=True)
+class Refined:
+    """``losses`` are mean squared errors: at the start, and after each iteration."""
+
+    modes: Modes
+    losses: list[float]
+    converged: bool
+
+
+def refine(
+    modes: Modes,
+    signals: Signals,
+    stretches: list[Stretch],
+    horizon: Horizon,
+    decay: float,
+    options: Options,
+    record: Callable[[float], None],
+) -> Refined:
+    """The model after Levenberg-Marquardt; its ``entry`` is still the old one."""
+    start = start_of(modes, signals, stretches, horizon, decay, options.device)
+    data = start.response.data
+    unit = data.size / float(data.mask.sum())
+    losses = [start.value * unit]
+
+    def note(value: float) -> None:
+        losses.append(value * unit)
+        record(losses[-1])
+
+    end, converged = minimise(start, options.iterations(15), 300 * options.tol, note)
+    weights = signals.weights[:, None]
+    found = replace(
+        modes,
+        rates=to_numpy(end.rows[0]),
+        drive=to_numpy(end.drive),
+        shapes=to_numpy(end.response.shapes) / weights,
+        direct=to_numpy(end.response.direct) / weights,
+    )
+    return Refined(found, losses, converged)

@@ -1,0 +1,100 @@
+"""Damped Gauss-Newton steps from products alone, within bounds on the dampings.
+
+The curvature of a state model has ``order^4`` entries, so it is only projected on a
+Krylov subspace. There, the step for any damping and any bounds is a small problem.
+"""
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from torch import Tensor
+
+from ...model.arrays import Array
+from ..problem.tensors import Map, to_numpy
+from ..stability.spectrum import Bounds, multipliers
+
+_MOST_VECTORS = 20
+_ACCURACY = 0.1
+
+
+def _inner(stack: Tensor, x: Tensor) -> Tensor:
+    return (stack.flatten(1) @ x.flatten().conj()).real
+
+
+def _mixed(stack: Tensor, weights: Tensor) -> Tensor:
+    return (weights.to(stack.dtype) @ stack.flatten(1)).view(stack.shape[1:])
+
+
+def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
+    """Projects out the moves of the modes that the gradient presses on their bound."""
+    if bounds is None or not len(near := np.flatnonzero(bounds.excess > -slack)):
+        return lambda x: x
+    gram = bounds.gram[np.ix_(near, near)]
+    held = near[multipliers(gram, -bounds.changes(gradient)[near]) > 0]
+    inverse = np.linalg.pinv(bounds.gram[np.ix_(held, held)], 1e-13, hermitian=True)
+
+    def project(x: Tensor) -> Tensor:
+        weights = np.zeros(len(bounds.excess))
+        weights[held] = inverse @ bounds.changes(x)[held]
+        return x - bounds.combined(weights)
+
+    return project if len(held) else lambda x: x
+
+
+class Subspace:
+    """Grown from ``seed`` until it holds the step for ``damping`` closely enough.
+
+    Modes within ``slack`` of their bound count as on it.
+    """
+
+    def __init__(
+        self,
+        gradient: Tensor,
+        product: Map,
+        bounds: Bounds | None,
+        slack: float,
+        seed: Tensor | None,
+        damping: float,
+    ) -> None:
+        project = _holding(bounds, gradient, slack)
+        gradient = project(gradient)
+        vectors, images = gradient.new_zeros((2, _MOST_VECTORS, *gradient.shape))
+        self._curvature, self._slope = np.zeros((_MOST_VECTORS,) * 2), np.zeros(0)
+        goal, size = _ACCURACY * float(gradient.norm()), 0
+        fresh = gradient if seed is None else project(seed)
+        while size < _MOST_VECTORS:
+            before = float(fresh.norm())
+            for _ in range(2):
+                fresh = fresh - _mixed(vectors[:size], _inner(vectors[:size], fresh))
+            if not 1e-8 * before < float(fresh.norm()) < np.inf:
+                break
+            vectors[size] = fresh / fresh.norm()
+            images[size] = project(product(vectors[size]))
+            row = to_numpy(_inner(vectors[: size + 1], images[size]))
+            self._curvature[size, : size + 1] = self._curvature[: size + 1, size] = row
+            size += 1
+            self._slope = to_numpy(_inner(vectors[:size], gradient))
+            step = np.linalg.solve(self._damped(damping), self._slope)
+            weights = torch.from_numpy(step).to(gradient.device)
+            fresh = gradient - _mixed(images[:size] + damping * vectors[:size], weights)
+            if size > 1 and float(fresh.norm()) < goal:
+                break
+        self._vectors, self._rows, self._room = vectors[:size], None, np.zeros(0)
+        if bounds is not None and len(free := np.flatnonzero(bounds.excess <= -slack)):
+            self._rows = bounds.changes(self._vectors)[:, free]
+            self._room = -bounds.excess[free]
+
+    def _damped(self, damping: float) -> Array:
+        size = len(self._slope)
+        return self._curvature[:size, :size] + damping * np.eye(size)
+
+    def step(self, damping: float) -> Tensor:
+        """The best change that, to first order, takes no mode past its bound."""
+        root = np.linalg.cholesky(self._damped(damping))
+        white = -solve_triangular(root, self._slope, lower=True)
+        if self._rows is not None:
+            rows = solve_triangular(root, self._rows, lower=True)
+            if ((excess := white @ rows - self._room) > 0).any():
+                white = white - rows @ multipliers(rows.T @ rows, excess)
+        weights = solve_triangular(root, white, lower=True, trans="T")
+        return _mixed(self._vectors, torch.from_numpy(weights).to(self._vectors.device))

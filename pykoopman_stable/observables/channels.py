@@ -1,0 +1,100 @@
+"""A record as the standardised real signals that a ``History`` models."""
+
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend.realisation.signals import Signals
+from ..backend.realise import Realisation
+from ..backend.selection.sizes import require_past
+from ..data.moments import centre_and_scale
+from ..data.runs import Record
+from ..data.storage import Lifted, sample_rows, side_by_side, standardised
+from ..model.arrays import Array
+from .dictionaries import fit_copy, lag_of
+from .encoder import Encoder
+from .pod import POD, fit_pod
+
+
+def real_outputs(inner: Any, split: bool, x: Array) -> Array:
+    """The real signals that are modelled. ``split`` parts complex ones in two."""
+    lifted = x if inner is None else np.asarray(inner.transform(x))
+    if np.iscomplexobj(lifted) and not split:
+        raise ValueError("x is complex, but this History was fitted to real data.")
+    return np.hstack([lifted.real, lifted.imag]) if split else lifted
+
+
+@dataclass(frozen=True)
+class Channels:
+    """A record as standardised signals, and the way back to the user's outputs."""
+
+    inner: Any
+    signals: Signals
+    centre: Array
+    scale: Array
+    to_user: Callable[[Array], Array]
+    measurement: Array
+
+    def encoder(self, found: Realisation) -> Encoder:
+        moments = found.past_mean, found.past_covariance
+        return Encoder(self.centre, self.scale, found.entry, *moments)
+
+    def measured(self, found: Realisation) -> tuple[Array, Array]:
+        """The measurement matrix, and the outputs at the operating point."""
+        p = self.signals.n_outputs
+        level = self.centre[:p] + self.scale[:p] * found.level
+        return self.measurement @ found.C, self.to_user(level[None])[0]
+
+
+def _fit_inner(inner: Any, record: Record, intercept: bool) -> Any:
+    if isinstance(inner, POD):
+        return fit_pod(deepcopy(inner), record, centred=intercept)
+    return None if inner is None else fit_copy(inner, sample_rows(record.states()))
+
+
+def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
+    """The signals of a record without gaps."""
+    inner = _fit_inner(observables, record, intercept)
+    lag = lag_of(inner)
+    runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
+    if not (runs := [run for run in runs if len(run) > lag]):
+        raise ValueError(f"Too few samples: no run has more than {lag} rows.")
+    if any(run.u is not None and run.u.dtype.kind == "c" for run in runs):
+        raise ValueError("History takes real inputs. Give u's two parts as columns.")
+    split = any(run.x.dtype.kind == "c" for run in runs)
+    n = record.n_features if inner is None else inner.n_output_features_
+    lifter, p = partial(real_outputs, inner, split), n * (1 + split)
+    require_past(1, p + record.n_inputs)
+    views = [Lifted(run.x, lifter, lag, p) for run in runs]
+    if record.n_inputs:
+        views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
+    centre, scale = centre_and_scale(views, intercept)
+
+    def joined(rows: Array) -> Array:
+        return rows[:, :n] + 1j * rows[:, n:] if split else rows
+
+    def to_user(rows: Array) -> Array:
+        return (
+            joined(rows) if inner is None else np.asarray(inner.inverse(joined(rows)))
+        )
+
+    relevance, measurement = np.ones(p), joined(np.diag(scale[:p])).T
+    if inner is not None:
+        measurement = inner.measurement_matrix_ @ measurement
+        # POD weighs the columns in their own units, so its coefficients do too.
+        units = (
+            1.0
+            if isinstance(inner, POD)
+            else centre_and_scale(record.states(), intercept)[1][:, None]
+        )
+        relevance = np.linalg.norm(measurement / units, axis=0)
+    signals = Signals(
+        tuple(standardised(v, centre, scale) for v in views),
+        relevance / relevance.max(),
+        intercept,
+    )
+    return Channels(inner, signals, centre, scale, to_user, measurement)

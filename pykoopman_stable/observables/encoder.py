@@ -1,0 +1,51 @@
+"""From rows of outputs and inputs to the state of a ``History``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend.realisation.signals import pasts
+from ..model.arrays import Array
+from ..model.portable import portable
+
+# Keeps the conditioning on nearly repeated columns finite.
+_JITTER = 1e-10
+
+
+@portable
+@dataclass(frozen=True)
+class Encoder:
+    """The state is ``entry @ [past, 1]``, for a past of ``(rows - centre) / scale``."""
+
+    centre: Array
+    scale: Array
+    entry: Array
+    past_mean: Array
+    past_covariance: Array
+
+    @property
+    def n_past(self) -> int:
+        return len(self.past_mean) // len(self.centre)
+
+    def _completed(self, past: Array) -> Array:
+        """With each NaN replaced by its best linear estimate from the rest."""
+        known, covariance = ~np.isnan(past), self.past_covariance
+        own = covariance[np.ix_(known, known)] + _JITTER * np.eye(known.sum())
+        weights = np.linalg.solve(own, (past - self.past_mean)[known])
+        return np.where(known, past, self.past_mean + covariance[:, known] @ weights)
+
+    def states(self, rows: Array) -> Array:
+        """The state at each row that has a whole past."""
+        rows, n_past = (rows - self.centre) / self.scale, self.n_past
+        count, states = len(rows) - n_past + 1, self.entry[:, -1]
+        for lag, part in enumerate(np.hsplit(self.entry[:, :-1], n_past)):
+            states = states + rows[n_past - 1 - lag :][:count] @ part.T
+        return states
+
+    def last_state(self, rows: Array) -> Array:
+        """The state at the last row, from however few rows, and past any NaN."""
+        rows = (rows[-self.n_past :] - self.centre) / self.scale
+        past = np.full(len(self.past_mean), np.nan)
+        past[: rows.size] = pasts(rows, np.array([len(rows)]), len(rows))[0]
+        past = self._completed(past) if np.isnan(past).any() else past
+        return self.entry @ np.r_[past, 1]
