@@ -76,9 +76,10 @@ def league_table() -> None:
         )
     arx, stored, n4sid, speed, seconds = np.array(figures).T
     print(
-        f"\nOver ARX: {geometric_mean(arx):.3f}, worst {arx.max():.2f}. Over its stored "
-        f"errors: {geometric_mean(stored):.3f}, worst {stored.max():.2f}. Over N4SID: "
-        f"{geometric_mean(n4sid):.2f}, in {geometric_mean(speed):.2f} of its time. "
+        f"\nOver ARX: {geometric_mean(arx):.3f}, worst {arx.max():.2f}. Over its "
+        f"stored errors: {geometric_mean(stored):.3f}, worst {stored.max():.2f}. "
+        f"Over N4SID: {geometric_mean(n4sid):.2f}, "
+        f"in {geometric_mean(speed):.2f} of its time. "
         f"Median fit: {np.median(seconds):.2f} s. All are certified."
     )
 

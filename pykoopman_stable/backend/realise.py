@@ -48,10 +48,19 @@ def _select(
 
 
 def _report(found: Selected, options: Options, longest: int) -> FitReport:
-    (n_past, _, horizon), fit, limit = found.candidate, found.fit, options.growth_limit
+    (n_past, _, horizon, _), fit, limit = (
+        found.candidate,
+        found.fit,
+        options.growth_limit,
+    )
     losses = fit.losses or [found.one_step_loss]
     reason = "the loss stopped improving" if fit.converged else "reached max_iter"
     tried = [(*candidate, score.error) for candidate, score in found.scores.items()]
+    siblings = [
+        (other.horizon, score.error)
+        for other, score in found.scores.items()
+        if other._replace(horizon=horizon) == found.candidate
+    ]
     stable = fit.modes.rates.real.max() < 0
     return FitReport(
         loss=losses[-1],
@@ -65,11 +74,7 @@ def _report(found: Selected, options: Options, longest: int) -> FitReport:
         converged=fit.converged,
         stop_reason="the one-step fit needs no iteration" if horizon == 1 else reason,
         loss_history=tuple(losses),
-        horizon_candidates=tuple(
-            (h, error) for n, r, h, error in tried if (n, r) == found.candidate[:2]
-        )
-        if options.horizon == "auto"
-        else (),
+        horizon_candidates=tuple(siblings) if options.horizon == "auto" else (),
         n_past=n_past,
         order=fit.modes.order,
         history_candidates=tuple(sorted(tried, key=lambda row: row[-1])),

@@ -251,7 +251,7 @@ class StableKoopman(Public, Koopman):
 
     @property
     def x_offset_(self) -> Array:
-        """The measured states at rest under ``u_offset_``; zero without an intercept."""
+        """The states at rest under ``u_offset_``; zero without an intercept."""
         return read_only(trained(self).x_offset)
 
     @property

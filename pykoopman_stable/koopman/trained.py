@@ -110,8 +110,8 @@ class Trained:
         ]
         if gaps.all():
             raise ValueError(
-                f"These observables start from {self.lag + 1} consecutive whole row(s), "
-                f"which the {n_past} of x_past do not hold. History takes any past."
+                f"These observables start from {self.lag + 1} consecutive whole "
+                f"row(s), which the {n_past} of x_past lack. History takes any past."
             )
         first = int(np.flatnonzero(gaps == 0)[-1])
         return first + self.lag, self.states(past.x[first : first + self.lag + 1])[0]

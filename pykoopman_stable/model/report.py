@@ -29,8 +29,9 @@ class FitReport:
             typical relative error on the validation data.
         n_past: With ``History``, the length of the past; otherwise None.
         order: With ``History``, the order of the state; otherwise None.
-        history_candidates: With ``History``, each ``(n_past, order, horizon, error)``
-            that was validated, least error first.
+        history_candidates: With ``History``, all that were validated, least error
+            first, as ``(n_past, order, horizon, damped, error)``. In a ``damped`` one,
+            no mode outlasts a third of the longest run.
     """
 
     loss: float
@@ -45,7 +46,7 @@ class FitReport:
     horizon_candidates: tuple[tuple[int | str, float], ...] = ()
     n_past: int | None = None
     order: int | None = None
-    history_candidates: tuple[tuple[int, int, int | str, float], ...] = ()
+    history_candidates: tuple[tuple[int, int, int | str, bool, float], ...] = ()
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -65,7 +66,8 @@ def report_rows(report: FitReport) -> Rows:
         rows += [("n_past", str(report.n_past)), ("order", str(report.order))]
     if report.history_candidates:
         tried = [
-            f"({n}, {r}, {h}): {e:.3g}" for n, r, h, e in report.history_candidates
+            f"({n_past}, {order}, {horizon}{', damped' * damped}): {error:.3g}"
+            for n_past, order, horizon, damped, error in report.history_candidates
         ]
         rows.append(("history_candidates", name_list(tried, 4)))
     ending = "n_iter", "converged", "stop_reason"

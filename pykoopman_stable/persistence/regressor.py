@@ -155,8 +155,14 @@ def _report(entry: Entry) -> FitReport:
         n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
         order=entry["order"].integer(1) if entry["order"] else None,
         history_candidates=tuple(
-            (n.integer(1), r.integer(1), horizon.of_type(int, str), error.number())
-            for n, r, horizon, error in (row.items(4) for row in tried)
+            (
+                n.integer(1),
+                r.integer(1),
+                h.of_type(int, str),
+                d.of_type(bool),
+                e.number(),
+            )
+            for n, r, h, d, e in (row.items(5) for row in tried)
         ),
     )
 

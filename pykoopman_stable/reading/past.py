@@ -79,7 +79,7 @@ def read_past(
     *,
     even: bool,
 ) -> Past:
-    """``sizes`` counts outputs, inputs and states. ``even``: rows must be ``dt`` apart."""
+    """``sizes`` counts outputs, inputs and states. ``even`` asks for steps ``dt``."""
     if holds_runs(x):
         raise ValueError("x_past must be one run. Forecast each with its own call.")
     rows = rows_with_gaps(samples(x, "x_past", labels.states), sizes[0], "x_past")

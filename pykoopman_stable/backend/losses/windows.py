@@ -21,7 +21,7 @@ from .steps import GeneratorLoss
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8
-_BUDGET = 2**18
+_BUDGET = 2**19
 
 
 def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 
 from ...model.arrays import Array
 
-# A mode that shrinks by more than e^-10 in a step is a pure delay, to 5e-5.
-FASTEST = 10.0
+# A mode that shrinks by e^-16 in a step is a pure delay, to 1e-7.
+FASTEST = 16.0
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,12 @@ def _ridge(
     return float(costs.min(axis=0).sum()), vectors @ (along / (values[:, None] + best))
 
 
+def _invertible(step: Array) -> Array:
+    """A clean dead time is a nilpotent chain, which has modes once it is a ring."""
+    left, sizes, right = np.linalg.svd(step)
+    return step + (left * np.maximum(1e-6 - sizes, 0)) @ right
+
+
 class Predictor:
     """An ARX model under a prior that fades with the lag, chosen by its evidence.
 
@@ -126,7 +132,8 @@ class Predictor:
             - rows @ np.r_[mean[p:width], centre]
         )
         forced = np.column_stack([rows[:, :m], level])
-        poles, vectors = (part.astype(complex) for part in np.linalg.eig(rows[p:, m:]))
+        step = _invertible(rows[p:, m:])
+        poles, vectors = (part.astype(complex) for part in np.linalg.eig(step))
         kept, paired = poles.imag >= 0, poles.imag > 0
         inverse = inverse_of(vectors)[kept]
         inverse = np.where(paired[kept, None], inverse, inverse.real)

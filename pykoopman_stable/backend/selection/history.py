@@ -28,9 +28,12 @@ _MOST_REFINED = 64
 
 
 class Candidate(NamedTuple):
+    """If ``damped``, every mode fades within the length of a fold."""
+
     n_past: int
     order: int
     horizon: Horizon
+    damped: bool = False
 
 
 def _horizon(candidate: Candidate) -> Horizon:
@@ -77,6 +80,7 @@ class _Search:
         self._signals = replace(sample, runs=tuple(runs))
         self._lengths = past_lengths(self._signals, request.n_past, request.order)
         self.folds = blocked_folds([len(run) for run in runs], self._lengths[-1])
+        self._fading = len(self.folds) / max(map(len, runs))
         self._predictor = cache(self._new_predictor)
         self._trial = cache(self._attempt)
 
@@ -98,9 +102,11 @@ class _Search:
 
     def fit(self, candidate: Candidate, fold: int | None = None) -> Refined:
         """The candidate, fitted to a fold's training rows or to all."""
-        (n_past, order, horizon), request = candidate, self._request
+        (n_past, order, horizon, damped), request = candidate, self._request
         predictor = self._predictor(n_past, fold)
-        modes = predictor.modes(order, request.decay)
+        modes = predictor.modes(
+            order, max(request.decay, self._fading) if damped else request.decay
+        )
         if horizon == 1:
             return Refined(modes, [], True)
         data = self._signals, self._stretches(fold)
@@ -143,6 +149,18 @@ class _Search:
             found += [Candidate(n_past, order, 1) for order in orders]
         return sorted(found, key=lambda candidate: (candidate.order, candidate.n_past))
 
+    def _damped(self, scores: dict[Candidate, Score]) -> list[Candidate]:
+        """The data hardly fixes a mode that outlasts it; a long forecast feels it."""
+        best = sorted(scores, key=lambda candidate: scores[candidate].error)[:3]
+        trials = {
+            c: [self._trial(c, fold) for fold in range(len(self.folds))] for c in best
+        }
+        return [
+            candidate._replace(damped=True)
+            for candidate, fits in trials.items()
+            if any(fit and fit.modes.rates.real.max() > -self._fading for fit in fits)
+        ]
+
     def _refinements(self, scores: dict[Candidate, Score]) -> list[Candidate]:
         """The best order and twice that, since refining lets a model use more modes."""
         asked, shortlist, least = self._request.options.horizon, [], 1
@@ -169,6 +187,10 @@ class _Search:
             for candidate in self._refinements(scores)
             if asked != "auto" or self._is_promising(candidate)
         }
+        if self._request.options.stable:
+            scores |= {
+                candidate: self._score(candidate) for candidate in self._damped(scores)
+            }
         allowed = {**scores, **refined} if asked in (1, "auto") else refined
         best, fit = choose(self.folds, allowed, _horizon, self._attempt, self.errors)
         return self._selected(best, fit or self.fit(best), scores | allowed)

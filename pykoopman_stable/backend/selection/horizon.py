@@ -10,9 +10,9 @@ from ...data.runs import Record, Run
 from ...data.storage import load
 from ...model.arrays import Array, sum_of_squares
 from ...model.propagation import propagate
-from ..problem.options import Horizon
+from ..problem.options import Horizon, Options
 from ..problem.whitened import Problem, make_problem
-from ..solvers.multi_step import Ladder, fit_first_step, fit_horizon
+from ..solvers.multi_step import BRIEF, Ladder, fit_first_step, fit_horizon
 from ..stability.admission import FAILURES
 from ..stability.logarithm import generator_of
 from ..stability.outcome import NoCertificate, Outcome
@@ -73,6 +73,10 @@ def _errors(
     return np.full((*probe.rows.shape, len(output)), np.inf)
 
 
+def _brief(options: Options) -> Options:
+    return replace(options, max_iter=min(options.iterations(BRIEF), BRIEF))
+
+
 class _Trial:
     """Short fits to one fold's training rows, at any horizon."""
 
@@ -81,8 +85,7 @@ class _Trial:
     ) -> None:
         summary = summarize(training, problem.linear)
         basis = choose_basis(summary, -1)
-        most = min(problem.options.iterations(10), 10)
-        options = replace(problem.options, solver="auto", max_iter=most)
+        options = replace(_brief(problem.options), solver="auto")
         self.problem = make_problem(
             training, summary, basis, options, problem.progress.aside()
         )
@@ -146,12 +149,15 @@ def fit_best_horizon(
     if longest > 1 and not scores[1].is_exact:
         scores |= {length: validated(length) for length in _LENGTHS if length < longest}
         scores["full"] = validated("full")
-    histories = {}
+    histories, final = {}, problem
+    if problem.frame.n_moving * problem.width > record.n_pairs * len(output):
+        # With more unknowns than numbers, only stopping early holds the fit back.
+        final = replace(problem, options=_brief(problem.options))
     one_step = progress.history, progress.n_iter
 
     def refit(horizon: Horizon) -> Outcome:
         progress.history, progress.n_iter = list(one_step[0]), one_step[1]
-        outcome = fit_horizon(problem, horizon, measured, first)
+        outcome = fit_horizon(final, horizon, measured, first)
         histories[horizon] = progress.history, progress.n_iter
         return outcome
 

@@ -57,8 +57,11 @@ class Probe:
 
 
 class Fold(NamedTuple):
+    """``lateness`` is how far into their runs the held-out rows lie, from 0 to 1."""
+
     training: list[Stretch]
     probes: list[Probe]
+    lateness: float
 
 
 def blocked_folds(lengths: list[int], skip: int) -> list[Fold]:
@@ -68,7 +71,7 @@ def blocked_folds(lengths: list[int], skip: int) -> list[Fold]:
         return []
     folds, offsets = [], np.cumsum(usable) - usable
     for low, high in pairwise(np.linspace(0, usable.sum(), _N_FOLDS + 1).astype(int)):
-        training, probes = [], []
+        training, probes, lateness = [], [], 0.0
         for run, (length, offset) in enumerate(zip(lengths, offsets, strict=True)):
             start, stop = map(
                 int, skip + np.clip([low - offset, high - offset], 0, usable[run])
@@ -79,9 +82,10 @@ def blocked_folds(lengths: list[int], skip: int) -> list[Fold]:
             training += [Stretch(run, 0, start), Stretch(run, stop, length)]
             count = 1 + _ORIGINS * (stop - start) // (high - low)
             probes.append(Probe(Stretch(run, start, stop), count))
-        folds.append(
-            Fold([part for part in training if part.stop > part.start], probes)
-        )
+            middle = ((start + stop) / 2 - skip) / usable[run]
+            lateness += middle * (stop - start) / (high - low)
+        training = [part for part in training if part.stop > part.start]
+        folds.append(Fold(training, probes, lateness))
     return folds
 
 
@@ -107,9 +111,10 @@ def score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
             sizes = (abs(errors(index, probe)) ** 2).sum(axis=2)
             np.add.at(squares[index], _BUCKETS[sampled], (weights * sizes).sum(axis=0))
             np.add.at(counts[index], _BUCKETS[sampled], weights.sum(axis=0))
-    total = counts.sum(axis=0)
+    total, late = counts.sum(axis=0), np.array([fold.lateness for fold in folds])
     # Folds are averaged after the root, so that one odd stretch does not decide.
-    typical = np.sqrt(squares * counts).sum(axis=0)[total > 0] / total[total > 0]
+    # Later ones count more, since what is to be forecast comes after them.
+    typical = (late @ np.sqrt(squares * counts))[total > 0] / (late @ counts)[total > 0]
     typical = np.maximum(np.nan_to_num(typical, nan=np.inf, posinf=np.inf), _EXACT)
     mean = np.average(np.log(typical), weights=np.sqrt(total[total > 0]))
     return Score(float(np.exp(mean)), typical)
@@ -121,7 +126,7 @@ def leader(
     """The first candidate that ties with the best; ``scores`` has the simplest first.
 
     A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
-    is charged that much for the number of windows that its fit has to go on. A tie
+    is charged that much for the independent windows that its fit has to go on. A tie
     is within that of the rows, at every lead.
     """
     parts = [probe.stretch for fold in folds for probe in fold.probes]
@@ -130,6 +135,9 @@ def leader(
 
     def charged(key: Key) -> float:
         length = whole if horizon(key) == "full" else min(int(horizon(key)), whole)
+        # Errors that grow a-fold with the lead are correlated over about a^2 rows.
+        by_lead = scores[key].by_lead
+        length = np.fmin(length, (by_lead.max() / by_lead[0]) ** 2)
         return float(scores[key].error * (1 + np.sqrt(length / (2 * rows))))
 
     bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))

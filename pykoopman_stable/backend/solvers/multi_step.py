@@ -25,6 +25,8 @@ from .one_step import fit_one_step
 from .restarts import revived
 
 _ITERATIONS = 40
+# Enough iterations to reach the next stage's basin, or to be judged.
+BRIEF = 6
 
 
 def _finish(
@@ -101,10 +103,9 @@ def fit_first_step(problem: Problem) -> Outcome:
 
 
 def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
-    """A few iterations: enough to reach the next stage's basin, or to be judged."""
     options = loss.problem.options
     return descend(
-        loss, start, min(options.iterations(6), 6), 1e3 * options.tol, free=free
+        loss, start, min(options.iterations(BRIEF), BRIEF), 1e3 * options.tol, free=free
     )
 
 

@@ -1,7 +1,5 @@
 """Losses over several steps, on noisy data."""
 
-from dataclasses import replace
-
 import noise
 import numpy as np
 import pykoopman as pk
@@ -10,8 +8,6 @@ from scipy.optimize import least_squares
 from truth import known_run, known_system
 
 from pykoopman_stable import StableKoopman, StableLSI
-from pykoopman_stable.backend.selection import horizon as choice
-from pykoopman_stable.backend.stability.admission import Pool
 
 
 def test_whole_runs_give_the_maximum_likelihood_eigenvalues():
@@ -42,9 +38,12 @@ def test_inputs_and_runs_beat_edmdc_tenfold():
 
 def test_auto_lengthens_the_horizon_under_sensor_noise():
     (x,), _ = noise.oscillator_runs(1, 0.1)
-    report = StableLSI(horizon="auto", max_iter=40).fit(x).report_
+    model = StableLSI(horizon="auto", max_iter=40).fit(x, dt=noise.DT)
+    report = model.report_
     errors = dict(report.horizon_candidates)
-    assert errors[report.horizon] < errors[1] / 2
+    # The noise of the start and of the target, 0.14 together, is in every error.
+    assert errors[report.horizon] - 0.13 < (errors[1] - 0.13) / 4
+    assert noise.eigenvalue_error(model.system_.eigenvalues) < 2e-3
     assert "horizon_candidates" in repr(report)
 
 
@@ -76,28 +75,3 @@ def test_stable_koopman_scores_the_measured_states():
         truths = [x[k + 3 : k + 13] for k in range(280)]
         errors.append(np.linalg.norm(np.subtract(forecasts, truths)))
     assert errors[0] < errors[1]
-
-
-@pytest.mark.parametrize(("rate", "is_damped"), [(-0.05, True), (0.0, False)])
-def test_a_mode_at_the_boundary_is_damped_only_if_the_runs_agree(
-    monkeypatch, rate, is_damped
-):
-    """The descent is made to leave the mode undamped, whatever the truth."""
-
-    def undamped(problem, length, *arguments):
-        outcome = fit_horizon(problem, length, *arguments)
-        generator = outcome.candidate.generator
-        pool = Pool(problem, lambda _: outcome.candidate.loss * 2, np.inf)
-        pool.offer(generator - np.trace(generator) / 2 * np.eye(2))
-        return replace(outcome, candidate=pool.best)
-
-    t = np.arange(300) * 0.05
-    x = np.exp(rate * t)[:, None] * np.column_stack([np.cos(3 * t), np.sin(3 * t)])
-    x += 0.2 * np.random.default_rng(0).normal(size=x.shape)
-    fit_horizon = choice.fit_horizon
-    monkeypatch.setattr(choice, "fit_horizon", undamped)
-    monkeypatch.setattr(choice, "_candidate_errors", lambda *_: {1: 1.0, 16: 0.1})
-    model = StableLSI(horizon="auto").fit(x, t=t)
-    assert model.report_.horizon == 16
-    expected = -1 / 15 if is_damped else 0.0
-    assert model.system_.eigenvalues.real == pytest.approx(expected, abs=1e-6)

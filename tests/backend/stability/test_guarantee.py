@@ -75,11 +75,11 @@ def test_a_constant_stays_constant_and_ignores_the_decay_rate(svd_rank):
     np.testing.assert_allclose(lifted[:, 0], 1, rtol=1e-9)
 
 
-def test_a_sign_flip_has_no_flow_and_is_reported():
-    with pytest.warns(UserWarning, match="flip sign"):
-        model = StableLSI().fit((-0.8) ** np.arange(30))
-    assert np.isrealobj(model.system_.A)
-    assert model.state_matrix_[0, 0] == pytest.approx(1e-3)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_sign_flip_is_a_flow_at_the_nyquist_frequency():
+    model = StableLSI().fit((-0.8) ** np.arange(30))
+    assert model.system_.A[0, 0] == pytest.approx(np.log(0.8) + 1j * np.pi)
+    assert model.state_matrix_[0, 0] == pytest.approx(-0.8)
 
 
 def test_growth_warns_once_with_both_losses():
