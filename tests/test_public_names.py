@@ -39,7 +39,8 @@ def members(cls):
 def interface():
     for name in pykoopman_stable.__all__:
         public = getattr(pykoopman_stable, name)
-        yield name + arguments(public)
+        is_warning = inspect.isclass(public) and issubclass(public, Warning)
+        yield name + ("" if is_warning else arguments(public))
         if inspect.isclass(public):
             yield from members(public)
     yield from members(LinearSystem)

@@ -20,7 +20,8 @@ from .stability.regions import MARGIN
 class Realisation:
     """The state is ``entry @ [past, 1]``, and the outputs ``C s + D u + level``.
 
-    All is in standardised units. The state is that at the past's last row.
+    All is in standardised units. The state is that at the past's last row. ``radius``
+    is that of the one-step map without the constraint.
     """
 
     entry: Array
@@ -29,6 +30,7 @@ class Realisation:
     level: Array
     past_mean: Array
     past_covariance: Array
+    radius: float = 0.0
 
 
 def _select(
@@ -127,12 +129,14 @@ def realise(
     entry = modes.entry.copy()
     entry[:, signals.n_outputs : signals.width] -= modes.drive[:, :-1]
     entry[:, -1] -= rest
+    free = found.predictor.modes(found.candidate.order, -np.inf)
     realisation = Realisation(
         modes.real_rows(entry * np.exp(-modes.rates)[:, None]),
         modes.real_rows(modes.shapes.conj().T).T,
         modes.direct[:, :-1],
         (modes.shapes @ rest).real + modes.direct[:, -1],
         *found.predictor.past_moments,
+        radius=float(np.exp(free.rates.real.max())),
     )
     report = _report(found, options, max(map(len, signals.runs)))
     return Solution(system, np.eye(len(A)), report, None), realisation

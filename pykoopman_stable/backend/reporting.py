@@ -9,15 +9,8 @@ from .problem.whitened import Problem
 from .stability.outcome import Outcome
 
 
-def warn_about(problem: Problem, outcome: Outcome, report: FitReport) -> None:
+def warn_about(problem: Problem, outcome: Outcome) -> None:
     options, record = problem.options, problem.record
-    if outcome.is_costly and options.stable and options.solver == "auto":
-        warn(
-            f"Stability costs much of the fit: the loss is {report.loss:.4g}, against "
-            f"{report.unconstrained_loss:.4g} without the constraint. The data may "
-            "really be growing. It may also decay more slowly than decay_rate, or pass "
-            "max_growth."
-        )
     if options.integrator == "rk4" and record.form != "derivative":
         clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
         step = max((steps.max() for steps in clocks), default=record.step)

@@ -15,10 +15,11 @@ from ..data.rank import MAX_ORDER, require_feasible
 from ..data.runs import Record, usable
 from ..data.storage import load
 from ..data.threads import one_blas_thread
-from ..model.arrays import Array
+from ..model.arrays import Array, column_norms
 from ..model.portable import portable
 from ..model.report import FitReport
 from ..model.system import LinearSystem
+from .diagnosis.findings import diagnose
 from .problem.options import Horizon, Options
 from .problem.progress import Progress
 from .problem.whitened import LARGE, Problem
@@ -96,6 +97,18 @@ def _in_own_coordinates(problem: Problem) -> Problem:
     return replace(problem, record=record, basis=replace(basis, vectors=None))
 
 
+def _in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
+    """Derivatives have no step, and the margins count in steps: take one from them."""
+    if record.form != "derivative":
+        return record, summary
+    drive, x, slopes = summary.split()
+    ratio = 1.0
+    if (moving := x.any(axis=0) & ~summary.constant).any():
+        ratio = 0.1 * float((column_norms(x) / column_norms(slopes))[moving].min())
+    factor = np.hstack([drive, x, slopes * ratio])
+    return replace(record, step=record.step * ratio), replace(summary, factor=factor)
+
+
 def _fit_asked_horizon(
     problem: Problem, first: Outcome, measurement: Any, outer: Array | None
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
@@ -127,16 +140,20 @@ def solve(
         states = [run.x[: record.pairs_in(run)] for run in record.runs]
         outer = blocked_pod(states, options.svd_rank, options.seed()).vectors
         record, options = record.projected(outer), replace(options, svd_rank=-1)
-    summary = summarize(record, linear)
+    summary = summarize(record, linear, glimpsed=True)
+    glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
     if earlier is not None:
         summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
     with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
-        problem, first = fit_in_best_basis(record, summary, options, progress)
+        problem, first = fit_in_best_basis(
+            *_in_natural_time(record, summary), options, progress
+        )
         outcome, horizon, errors = _fit_asked_horizon(
             problem, first, measurement, outer
         )
         report = make_report(problem, outcome, horizon, errors)
-    warn_about(problem, outcome, report)
+        report = replace(report, findings=diagnose(problem, outcome, glimpse, report))
+    warn_about(problem, outcome)
     ur = problem.basis.vectors
     if outer is not None:
         ur = outer if ur is None else outer @ ur

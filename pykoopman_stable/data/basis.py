@@ -100,8 +100,11 @@ def choose_basis(
     n_moving = min(n_moving, len(x) - len(means))
     weakest = float(values[:n_moving].min(initial=1.0))
     if not keeps_all(svd_rank):
-        spectrum = np.linalg.svd(x, compute_uv=False)
-        rank = select_rank(spectrum, (summary.n_pairs, n), svd_rank)
+        # Columns that never move hold no noise, so they must not set the threshold.
+        judged = x[:, ~summary.constant] if svd_rank == 0 and n_moving else x
+        spectrum = np.linalg.svd(judged, compute_uv=False)
+        rank = select_rank(spectrum, (summary.n_pairs, judged.shape[1]), svd_rank)
+        rank += len(means) * (judged is not x)
         if rank < n_moving + len(means):
             return _truncated(x, constant, rank, float(values[rank - 1]))
     if n_moving + len(means) == n:

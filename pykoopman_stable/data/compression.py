@@ -1,5 +1,6 @@
 """Reduce the one-step loss to a small factor, in one pass over the data."""
 
+from collections import defaultdict
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +12,8 @@ from ..model.arrays import EPS, Array, adjoint, triangular_factor
 from ..model.checks import require_finite
 from ..model.portable import portable
 from ..model.propagation import held_inputs
-from .runs import Form, Record, target_name
+from .glimpse import GLIMPSED_ROWS, Glimpse, glimpse_of
+from .runs import Form, Record, Run, target_name, thinned
 from .storage import fold, load, row_blocks
 from .threads import one_blas_thread
 
@@ -32,12 +34,14 @@ class Summary:
             last run's stays a row of its own, since a later chunk may continue it.
         constant: Mask of the features that never change within a run.
         n_pairs: How many rows ``factor`` stands for.
+        glimpse: Some of the rows themselves, if they were asked for.
     """
 
     factor: Array
     ends: Array
     constant: Array
     n_pairs: int
+    glimpse: Glimpse | None = None
 
     def split(self) -> list[Array]:
         """The drive, state and target columns of the factor."""
@@ -76,6 +80,7 @@ def merge(first: Summary, second: Summary) -> Summary:
         np.vstack([compress_rows(ends[:-1]), ends[-1:]]),
         first.constant & second.constant,
         first.n_pairs + second.n_pairs,
+        first.glimpse + second.glimpse if first.glimpse and second.glimpse else None,
     )
 
 
@@ -152,7 +157,7 @@ def pair_rows(
 def _summarize_block(
     x: Any, y: Any, u: Any, form: Form, linear: bool, step: float, place: Any
 ) -> Summary:
-    label, first_row, is_last = place
+    label, first_row, is_last, spans = place
     names = ("x", target_name(form), "u")
     x, y, u = (None if array is None else load(array) for array in (x, y, u))
     drive, states, targets = pair_rows(x, y, u, form, linear, step)
@@ -167,19 +172,28 @@ def _summarize_block(
                 require_finite(array, name + label, first_row)
         factor = _householder_factor(drive, states, targets)
     ends = x[-1:].copy() if is_last and y is None else x[:0].copy()
-    return Summary(factor, ends, _constant_columns(states, targets, form), len(states))
+    block = Run(x, y, u, label=label, first_row=first_row)
+    glimpse = None if spans is None else glimpse_of(block, spans)
+    constant = _constant_columns(states, targets, form)
+    return Summary(factor, ends, constant, len(states), glimpse)
 
 
-def summarize(record: Record, linear: bool) -> Summary:
+def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summary:
     """Compress every run, block by block, refusing NaN and infinity."""
-    jobs = []
-    for run in record.runs:
+    jobs, wanted = [], defaultdict(list)
+    for index, *span in thinned([len(run) for run in record.runs], GLIMPSED_ROWS):
+        wanted[index].append(span)
+    for index, run in enumerate(record.runs):
         n_pairs, overlap = record.pairs_in(run), int(record.form == "series")
         # Very wide rows compress only once there are more of them than columns.
         for rows in row_blocks(run.x, n_pairs, least=4 * record.n_features + 16):
             part = run.rows(rows.start, rows.stop + overlap)
             is_last = rows.stop == n_pairs and not run.goes_on
-            place = (run.label, part.first_row, is_last)
+            cut = (
+                np.clip(np.subtract(s, rows.start), 0, len(part)) for s in wanted[index]
+            )
+            spans = [(int(a), int(b)) for a, b in cut if b > a + overlap]
+            place = (run.label, part.first_row, is_last, spans if glimpsed else None)
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )

@@ -29,6 +29,10 @@ def is_count(svd_rank: float) -> bool:
     return isinstance(svd_rank, Integral) and svd_rank >= 1
 
 
+def is_share(svd_rank: float) -> bool:
+    return 0 < svd_rank < 1
+
+
 def keeps_all(svd_rank: float) -> bool:
     return svd_rank in (-1, 1) and not is_count(svd_rank)
 

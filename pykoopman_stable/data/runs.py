@@ -1,7 +1,10 @@
 """The data of one fit: runs of samples, and their spacing."""
 
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from ..model.arrays import Array
 from ..model.portable import portable
@@ -24,14 +27,69 @@ class Stretch(NamedTuple):
     stop: int
 
 
+def thinned(lengths: list[int], most: int) -> list[Stretch]:
+    """Whole runs, or evenly spread parts of them with about ``most`` rows."""
+    total, size = sum(lengths), most // 4
+    if total <= most:
+        return [Stretch(run, 0, length) for run, length in enumerate(lengths)]
+    parts = [
+        Stretch(run, int(start), int(start) + min(size, length))
+        for run, length in enumerate(lengths)
+        for start in np.linspace(0, max(length - size, 0), max(1, length // size))
+    ]
+    mean = sum(part.stop - part.start for part in parts) / len(parts)
+    picks = np.linspace(0, len(parts) - 1, min(len(parts), round(most / mean)))
+    return [parts[index] for index in picks.round().astype(int)]
+
+
 @portable
 @dataclass(frozen=True)
 class Labels:
-    """What tables add to the numbers. ``origin`` is the date at which t is 0."""
+    """What containers add to the numbers.
+
+    Attributes:
+        origin: The date at which t is 0.
+        timed: Whether the rows came with times.
+        present: Which of the user's columns hold any value; None if all do.
+        layout: The variables, dimensions and coordinates of an xarray.
+    """
 
     states: Names = None
     inputs: Names = None
     origin: Any = None
+    timed: bool = False
+    present: Array | None = None
+    layout: dict[str, Any] | None = None
+
+    @property
+    def has_clock(self) -> bool:
+        return self.timed or self.origin is not None
+
+    @property
+    def modelled(self) -> Names:
+        """The names of the columns that are present."""
+        if self.states is None or self.present is None:
+            return self.states
+        return list(compress(self.states, self.present))
+
+    def widened(self, rows: Array) -> Array:
+        """With NaN, along the last axis, for the columns that were left out."""
+        if self.present is None:
+            return rows
+        whole = np.full((*rows.shape[:-1], len(self.present)), np.nan, rows.dtype)
+        whole[..., self.present] = rows
+        return whole
+
+    def shaped(self, rows: Array) -> Array:
+        """Widened, and with each row in the shape of the user's field."""
+        rows, layout = self.widened(rows), self.layout
+        if (
+            layout is None
+            or layout["dataset"]
+            or len(layout["variables"][0]["shape"]) < 2
+        ):
+            return rows
+        return rows.reshape(*rows.shape[:-1], *layout["variables"][0]["shape"])
 
 
 @portable
@@ -69,7 +127,8 @@ class Record:
     """All the runs of one fit.
 
     ``step`` is the typical spacing, which is the solver's unit of time. ``dt`` is
-    the step of the host's discrete attributes.
+    the step of the host's discrete attributes. ``lag`` counts the rows at the start of
+    each run that observables have consumed.
     """
 
     runs: tuple[Run, ...]
@@ -78,6 +137,8 @@ class Record:
     dt: float
     even: bool
     labels: Labels = field(default_factory=Labels)
+    step_precision: float = 1e-7
+    lag: int = 0
 
     @property
     def n_features(self) -> int:

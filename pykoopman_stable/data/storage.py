@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model.arrays import Array, as_double
+from ..model.arrays import Array, as_double, unmasked
 from ..model.errors import optional_module
 
 Result = TypeVar("Result")
@@ -54,14 +54,55 @@ class _Pair:
         return _Pair(self.left[rows], self.right[rows])
 
 
+@dataclass(frozen=True)
+class Remembered:
+    """A stored array, with some stretches that an earlier pass kept, by first row."""
+
+    source: Any
+    kept: tuple[tuple[int, Array], ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, rows: slice) -> "Remembered":
+        start, stop, _ = rows.indices(len(self))
+        cut = (
+            (max(at - start, 0), part[max(start - at, 0) : max(stop - at, 0)])
+            for at, part in self.kept
+        )
+        return Remembered(self.source[rows], tuple(one for one in cut if len(one[1])))
+
+
+def _remembered(array: Any) -> list[slice]:
+    """The rows that can be had without reading."""
+    if isinstance(array, Remembered):
+        return [slice(at, at + len(part)) for at, part in array.kept]
+    if isinstance(array, Lifted):
+        spans = (slice(s.start, s.stop - array.lag) for s in _remembered(array.source))
+        return [span for span in spans if span.stop > span.start]
+    return _remembered(array.left) if isinstance(array, _Pair) else []
+
+
 def _sources(array: Any) -> list[Any]:
     if isinstance(array, _Pair):
         return _sources(array.left) + _sources(array.right)
-    return _sources(array.source) if isinstance(array, Lifted) else [array]
+    return _sources(array.source) if isinstance(array, Lifted | Remembered) else [array]
 
 
 def _widest(array: Any) -> int:
     return int(max(array.shape[1], sum(part.shape[1] for part in _sources(array))))
+
+
+def is_complex(array: Any) -> bool:
+    return any(source.dtype.kind == "c" for source in _sources(array))
 
 
 def is_dask(array: Any) -> bool:
@@ -80,13 +121,28 @@ def load(array: Any) -> Array:
         return np.hstack([load(array.left), load(array.right)])
     if isinstance(array, Lifted):
         array = array.transform(load(array.source))
-    return as_double(array)
+    elif isinstance(array, Remembered):
+        whole = [part for _, part in array.kept if len(part) == len(array)]
+        return whole[0] if whole else load(array.source)
+    elif is_dask(array):
+        array = array.compute()
+    return as_double(unmasked(array))
 
 
 def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:
     """Slices of about 16 MB, and at least ``least`` rows, that cover ``n_rows``."""
     size = max(least, _BLOCK_ENTRIES // _widest(array))
     return [slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
+
+
+def _take(which: Array, rows: Array) -> Array:
+    return rows[:, which]
+
+
+def columns_of(array: Any, which: Array) -> Any:
+    """The columns of a mask, left unread if the array is stored."""
+    view = Lifted(array, partial(_take, which), 0, int(which.sum()))
+    return view if is_stored(array) else array[:, which]
 
 
 def _affine(centre: Array, scale: Any, rows: Array) -> Array:
@@ -111,16 +167,22 @@ def side_by_side(left: Any, right: Any) -> Any:
     return Lifted(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
 
 
+def sample_spans(array: Any, n_arrays: int) -> list[slice]:
+    """Eight spread stretches of one of several arrays, the last at its end."""
+    size = max(1, _BLOCK_ENTRIES // (8 * n_arrays * _widest(array)))
+    if len(array) <= 8 * size:
+        return [slice(0, len(array))]
+    starts = np.linspace(0, len(array) - size, 8).astype(int)
+    return [slice(start, start + size) for start in starts]
+
+
 def sample_rows(arrays: list[Any]) -> Array:
     """All the rows of arrays in memory; a few spread stretches of stored ones."""
-    parts = []
-    for array in arrays:
-        size = max(1, _BLOCK_ENTRIES // (8 * len(arrays) * _widest(array)))
-        if not is_stored(array) or len(array) <= 8 * size:
-            parts.append(load(array))
-        else:
-            starts = np.linspace(0, len(array) - size, 8).astype(int)
-            parts.extend(load(array[start : start + size]) for start in starts)
+    parts = [load(array[span]) for array in arrays for span in _remembered(array)]
+    parts += [load(array) for array in arrays if not is_stored(array)]
+    parts = parts or [
+        load(a[span]) for a in arrays for span in sample_spans(a, len(arrays))
+    ]
     return parts[0] if len(parts) == 1 else np.vstack(parts)
 
 
@@ -143,6 +205,8 @@ def fold(
     delayed = optional_module("dask").delayed
 
     def task(argument: Any) -> Any:
+        if isinstance(argument, Remembered):
+            return argument.source
         if isinstance(argument, _Pair):
             return delayed(_Pair)(task(argument.left), task(argument.right))
         if not isinstance(argument, Lifted):

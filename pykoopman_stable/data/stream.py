@@ -44,7 +44,7 @@ def continued(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Rec
         if before != now:
             raise ValueError(f"This chunk's {what} is {now}, but it was {before}.")
     if record.form != "derivative" and not np.isclose(
-        record.step, stream.step, 1e-7, 0
+        record.step, stream.step, record.step_precision, 0
     ):
         raise ValueError(
             f"This chunk's step is {record.step:.10g}, but it was {stream.step:.10g}."

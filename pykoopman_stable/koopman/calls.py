@@ -5,24 +5,22 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import Array
-from ..model.checks import increasing_times, input_rows, step_inputs
+from ..model.checks import increasing_times, input_rows, require_finite
+from ..model.errors import warn
 from ..reading.indexes import index_times
 from ..reading.past import Past, read_past, require_steps
-from ..reading.record import read_rows
-from ..reading.sampling import require_rows_are_steps
+from ..reading.record import read_inputs, read_states
+from ..reading.sampling import require_rows_are_steps, whole_steps
 from ..reading.times import seconds
 from .trained import Trained
 
 
-def _inputs(model: Trained, u: Any) -> Any:
-    if u is None or not model.sizes[1]:
-        return u
-    return read_rows(u, "u", model.labels.inputs, model.sizes[1])
+def _inputs(model: Trained, u: Any, *, gaps: bool = False) -> Any:
+    return read_inputs(u, model.labels, model.sizes[1], gaps=gaps)
 
 
-def states(model: Trained, x: Any, u: Any, name: str) -> Array:
-    """The state at each row of ``x`` that has a whole past."""
-    rows, lag = read_rows(x, name, model.labels.states, model.sizes[0]), model.lag
+def _rows(model: Trained, x: Any, name: str, *, gaps: bool = False) -> Array:
+    rows, lag = read_states(x, name, model.labels, model.sizes[0], gaps=gaps), model.lag
     if len(rows) <= lag:
         raise ValueError(
             f"{name} has {len(rows)} row(s), but the delays need {lag + 1}, "
@@ -30,32 +28,71 @@ def states(model: Trained, x: Any, u: Any, name: str) -> Array:
             if lag
             else f"{name} has no rows."
         )
-    return model.states(rows, _inputs(model, u) if model.reads_inputs else None)
+    return rows
+
+
+def states(model: Trained, x: Any, u: Any, name: str) -> Array:
+    """The state at each row of ``x`` that has a whole past."""
+    u = _inputs(model, u) if model.reads_inputs else None
+    return model.states(_rows(model, x, name), u)
+
+
+def _patched(rows: Array, lag: int) -> tuple[Array, Array]:
+    """The rows with gaps filled by a whole one, and which pasts touch a gap."""
+    gaps = np.asarray(np.isnan(rows).any(axis=1))
+    if gaps.all():
+        require_finite(rows, "x")
+    touched = np.convolve(gaps, np.ones(lag + 1), "valid") > 0
+    return np.where(
+        gaps[:, None], rows[gaps.argmin()], rows
+    ) if gaps.any() else rows, touched
 
 
 def predict(model: Trained, x: Any, u: Any) -> Array:
-    u, lag = _inputs(model, u), model.lag
+    """NaN where a prediction would rest on a gap."""
+    x, touched = _patched(_rows(model, x, "x", gaps=True), model.lag)
+    u, lag, n_inputs = _inputs(model, u, gaps=True), model.lag, model.sizes[1]
+    if u is None or not n_inputs:
+        u = input_rows(u, n_inputs, 0)
+    if (
+        len(u) - len(x) not in ((0, 1) if model.reads_inputs else (0, -lag))
+        and len(u) != 1
+    ):
+        raise ValueError(f"x has {len(x)} rows, but u has {len(u)}.")
     if model.reads_inputs:
-        x = read_rows(x, "x", model.labels.states, model.sizes[0])
-        if u is not None and len(u) == 1:
-            u = np.repeat(u, len(x), axis=0)
-        u = input_rows(u, model.sizes[1], len(x))
-        return model.step(states(model, x, u[:-1], "x"), u[lag:-1], u[lag + 1 :])
-    now = states(model, x, None, "x")
-    if u is not None and model.sizes[1]:
-        if len(u) not in (1, len(now), len(now) + lag):
-            raise ValueError(f"x has {len(now) + lag} rows, but u has {len(u)}.")
-        u = u[-len(now) :]
-    u = step_inputs(u, model.sizes[1], len(now))
-    return model.step(now, u, u)
+        u = np.pad(u, ((0, len(x) + 1 - len(u)), (0, 0)), "edge")
+        known, lacking = _patched(u[:-1], lag)
+        later, touched = (
+            model.step(model.states(x, known), u[lag:-1], u[lag + 1 :]),
+            touched | lacking,
+        )
+    else:
+        later = model.step(model.states(x), u[-len(touched) :], u[-len(touched) :])
+    return np.where(touched[:, None], np.nan, later) if touched.any() else later
 
 
 def past_of(model: Trained, x_past: Any, u: Any, n_steps: Any) -> Past:
     # Dates of other steps are only safe for a flow that was itself fitted to dates.
-    even = model.has_history or model.labels.origin is None
+    even = model.has_history or not model.labels.has_clock
     return read_past(
         x_past, u, n_steps, model.labels, model.sizes, model.system.dt, even=even
     )
+
+
+def _warn_of_one_step(n_rows: int) -> None:
+    if n_rows > 2:
+        warn(
+            "n_steps is 1 by default, as in pykoopman, so most rows of u go unused. "
+            "Pass n_steps, or call forecast, which uses them all."
+        )
+
+
+def _warn_of_other_times(times: Array, dt: float) -> None:
+    if (whole_steps(times, dt) != 1).any():
+        warn(
+            f"With n_steps, each row of u lasts one step of {dt:.6g} s, but its index "
+            "has other times. Leave n_steps out to follow them."
+        )
 
 
 def _simulate_history(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
@@ -67,6 +104,8 @@ def _simulate_history(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> 
             len(require_rows_are_steps(times, model.system.dt, "t", gaps=False)) - 1
         )
     past = past_of(model, x0, u, n_steps if is_timed or n_steps is not None else 1)
+    if not is_timed and n_steps is None and u is not None:
+        _warn_of_one_step(len(u) - len(past.x) + 1)
     values = model.forecast(past)[0]
     return np.vstack([past.x[-1:], values]) if is_timed else values
 
@@ -83,11 +122,16 @@ def simulate(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
             f"x0 has {len(start) + model.lag} rows, but this model starts from "
             f"exactly {model.lag + 1}."
         )
-    t = index_times(u) if t is None and n_steps is None else t
+    clock = index_times(u)
+    t = clock if t is None and n_steps is None else t
     u, n_inputs = _inputs(model, u), model.sizes[1]
     if t is not None:
         times = increasing_times(seconds(t))
         return model.run(start[0], times, input_rows(u, n_inputs, len(times) - 1))
+    if n_steps is None and n_inputs and u is not None:
+        _warn_of_one_step(len(u))
+    if clock is not None:
+        _warn_of_other_times(seconds(clock), model.system.dt)
     n_steps = require_steps(1 if n_steps is None else n_steps, max(model.sizes))
     # As in the host, rows beyond the last step are ignored.
     u = input_rows(

@@ -11,6 +11,7 @@ from ..model.display import Rows, html_table, name_list, text_table
 from ..model.errors import optional_module
 from ..model.portable import Portable
 from ..observables.dictionaries import feature_names
+from ..reading.fields import restored
 from ..reading.indexes import is_timed
 from ..reading.past import Past
 from .trained import Trained
@@ -23,7 +24,8 @@ class Forecast(Portable):
     It is frozen, and ``numpy.asarray`` gives its values.
 
     Attributes:
-        values: The measured states, shape (n_steps, n).
+        values: The measured states, shape (n_steps, n), or (n_steps, ...) for a
+            model of an xarray field.
         times: The time of each row, shape (n_steps,). Dates or durations go on from
             the past's index; otherwise the past's first row is at time 0.
     """
@@ -51,10 +53,26 @@ class Forecast(Portable):
             if self._index is None
             else self._index
         )
-        return pandas.DataFrame(self.values.copy(), index, self._names())
+        return pandas.DataFrame(self._flat().copy(), index, self._names())
+
+    def to_xarray(self) -> Any:
+        """A DataArray or a Dataset, laid out as the one that was fitted."""
+        layout = self._labels.layout or {
+            "time": "time",
+            "dataset": False,
+            "variables": [
+                {"name": None, "dims": ["state"], "shape": [len(self._names())]}
+            ],
+            "coords": {"state": self._names()},
+        }
+        times = self.times if self._index is None else self._index
+        return restored(self._flat().copy(), times, layout)
+
+    def _flat(self) -> Array:
+        return self.values.reshape(len(self), -1)
 
     def _names(self) -> list[str]:
-        return feature_names(self._labels.states, self.values.shape[1])
+        return feature_names(self._labels.states, self._flat().shape[1])
 
     def _rows(self) -> Rows:
         return [
@@ -74,4 +92,6 @@ def make_forecast(model: Trained, past: Past) -> Forecast:
     values, _ = model.forecast(past)
     timed = past.index is not None and is_timed(past.index)
     times = past.index if timed else read_only(past.times[len(past.x) :])
-    return Forecast(read_only(values), times, past.index, model.labels)
+    return Forecast(
+        read_only(model.labels.shaped(values)), times, past.index, model.labels
+    )

@@ -1,12 +1,16 @@
 """Fit a ``History`` and its dynamics together."""
 
 from copy import deepcopy
+from dataclasses import replace
 
 import numpy as np
 
+from ..backend.diagnosis.findings import growth_finding, wild_finding
 from ..backend.problem.options import Options
 from ..backend.realise import realise
-from ..data.runs import Labels, Record
+from ..data.moments import centre_and_scale
+from ..data.runs import Labels, Record, thinned
+from ..model.report import Finding
 from ..observables.channels import read_channels
 from ..observables.history import History, set_state, sizes_of
 from ..reading.sampling import evenly_sampled
@@ -37,6 +41,23 @@ def _require_suitable(record: Record, options: Options) -> None:
         raise ValueError(f"History needs whole runs, not {given}. Call fit(x, u=u).")
 
 
+def _findings(record: Record, options: Options, radius: float) -> tuple[Finding, ...]:
+    """A History lacks no offset and no past, which leaves wild rows and growth."""
+    parts = thinned([len(run) for run in record.runs], 2**15)
+    stretches = [record.runs[run].rows(start, stop) for run, start, stop in parts]
+    if record.is_stored or not (
+        stretches := [run for run in stretches if len(run) > 1]
+    ):
+        return ()
+    scale = centre_and_scale(record.states())[1]
+    # A wild output shows without the inputs, whose effect may come much later.
+    stretches = [replace(run, x=(run.x / scale)[:, :64], u=None) for run in stretches]
+    found = wild_finding(stretches, [], record.n_pairs, 0)
+    if found is None and options.stable:
+        found = growth_finding(stretches, record, lambda: radius)
+    return () if found is None else (found,)
+
+
 def fit_history(
     history: History, options: Options, record: Record, intercept: bool
 ) -> Trained:
@@ -53,6 +74,8 @@ def fit_history(
     p = channels.signals.n_outputs
     centre, scale = channels.centre[p:], channels.scale[p:]
     solution, found = realise(channels.signals, *sizes, options, record.dt, scale)
+    findings = _findings(record, options, found.radius)
+    solution = replace(solution, report=replace(solution.report, findings=findings))
     history = deepcopy(history)
     set_state(
         history, channels.inner, channels.encoder(found), *channels.measured(found)

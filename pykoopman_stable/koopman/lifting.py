@@ -50,7 +50,7 @@ def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
         y = Lifted(side_by_side(run.x, run.y), slope, lag, width)
     elif run.y is not None:
         y = Lifted(run.y, observables.transform, lag, width)
-    return replace(run.rows(lag, len(run)), x=x, y=y)
+    return replace(run.rows(lag, len(run)), x=x, y=y, first_row=run.first_row)
 
 
 def lift(observables: Any, record: Record) -> Record:
@@ -65,4 +65,5 @@ def lift(observables: Any, record: Record) -> Record:
             f"Too few samples: the longest run has {max(map(len, record.runs))} rows, "
             f"and a fit with these observables needs at least {least}."
         )
-    return record.with_runs(_lift_run(observables, run, derivative) for run in runs)
+    lifted = tuple(_lift_run(observables, run, derivative) for run in runs)
+    return replace(record, runs=lifted, lag=lag)

@@ -5,27 +5,31 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from pykoopman import Koopman
+from pykoopman.observables import Identity
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 
 from ..data.runs import Labels
-from ..model.arrays import Array, is_eye, read_only
+from ..model.arrays import Array, is_eye
+from ..model.certificate import constant_rows
 from ..model.display import html_table, name_list
-from ..model.errors import silenced
+from ..model.errors import silenced, warn
 from ..model.export import control_system, scipy_system
 from ..model.portable import Public
 from ..model.report import FitReport
 from ..model.system import LinearSystem, exported
 from ..observables.dictionaries import lifted_names
 from ..observables.history import History
+from ..reading.past import require_steps
 from ..reading.record import read_record, read_scored
-from ..regression.estimator import Estimator, fitted_of, install, summary_rows
+from ..regression.estimator import Estimator, fitted_of, install, names_in, summary_rows
 from ..regression.regressors import StableLSI
-from ..regression.scoring import one_step
+from ..regression.scoring import scored
 from . import calls
 from .forecast import Forecast, make_forecast
 from .operating_point import OperatingPoint
+from .scoring import checked_forecasts
 from .trained import Trained
 from .training import train
 
@@ -84,6 +88,16 @@ class StableKoopman(Public, Koopman):
         super().__init__(observables, regressor, quiet)
         self.fit_intercept = fit_intercept
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too. None is a default, as in the constructor."""
+        if "observables" in params and params["observables"] is None:
+            params["observables"] = Identity()
+        if "regressor" in params and params["regressor"] is None:
+            observables = params.get("observables", self.observables)
+            params["regressor"] = type(self)(observables).regressor
+        super().set_params(**params)
+        return self
+
     def fit(
         self,
         x: Any,
@@ -130,10 +144,10 @@ class StableKoopman(Public, Koopman):
         Delays reach back across chunks. The observables are fitted on the first.
         """
         earlier = trained(self) if hasattr(self, "_labels") else None
-        known = (earlier.labels, earlier.fitted.stream) if earlier else ()
+        known = earlier.fitted.earlier(earlier.labels) if earlier else None
         data = x, y, u, None if dt is _ONE else dt, t, x_dot
         with silenced(self.quiet):
-            record = read_record(data, *known, gaps=True)
+            record = read_record(data, known, gaps=True)
             return adopt(
                 self, train(self, record, earlier, partial=True, new_run=new_run)
             )
@@ -148,9 +162,10 @@ class StableKoopman(Public, Koopman):
                 feedthrough of the last prediction; without it, the last is held.
 
         Returns:
-            Shape (N - n_consumed_samples, n).
+            Shape (N - n_consumed_samples, n); NaN where the rows have a gap.
         """
-        return calls.predict(trained(self), x, u)
+        model = trained(self)
+        return model.labels.shaped(calls.predict(model, x, u))
 
     def simulate(
         self, x0: Any, u: Any = None, n_steps: int = _ONE, *, t: Any = None
@@ -172,9 +187,8 @@ class StableKoopman(Public, Koopman):
             Shape (n_steps, n), starting one step after ``x0``; or, with times, shape
             (len(t), n), starting at ``x0``.
         """
-        return calls.simulate(
-            trained(self), x0, u, None if n_steps is _ONE else n_steps, t
-        )
+        model, steps = trained(self), None if n_steps is _ONE else n_steps
+        return model.labels.shaped(calls.simulate(model, x0, u, steps, t))
 
     def forecast(
         self, x_past: Any, u: Any = None, n_steps: int | None = None
@@ -198,19 +212,28 @@ class StableKoopman(Public, Koopman):
         self,
         x: Any,
         y: Any = None,
-        cast_as_real: bool = True,
+        cast_as_real: bool | None = None,
         metric: Any = r2_score,
         *,
         u: Any = None,
+        t: Any = None,
+        n_steps: int = 1,
         **metric_kws: Any,
     ) -> float:
-        """Score one-step predictions, as the host does, on runs and with inputs."""
+        """Score predictions of the runs ``x``, read as in :meth:`fit`.
+
+        Args:
+            cast_as_real: True ignores imaginary parts. By default they are columns.
+            metric: Called with the true and the predicted rows, and ``metric_kws``.
+            n_steps: Above 1, every row of forecasts that long is scored, from about
+                200 starts spread over the runs.
+        """
         model = trained(self)
-        record = read_scored(x, y, u, model.labels, model.lag)
-        truth, predicted = one_step(self.predict, record, model.lag, model.reads_inputs)
-        if cast_as_real:
-            truth, predicted = truth.real, predicted.real
-        return metric(truth, predicted, **metric_kws)
+        record = read_scored(
+            (x, y, u, t), model.labels, model.system.dt, model.lag, gaps=True
+        )
+        pairs = checked_forecasts(model, record, require_steps(n_steps, 1))
+        return scored(pairs, cast_as_real, metric, **metric_kws)
 
     def phi(self, x_col: Any, u_col: Any = None) -> Array:
         """The states of ``system_``, shape (r, N), for measured ones in columns.
@@ -226,7 +249,7 @@ class StableKoopman(Public, Koopman):
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the observables, built from those of the columns."""
-        names = parts_of(self)[2].states if input_features is None else input_features
+        names = parts_of(self)[2].modelled if input_features is None else input_features
         return lifted_names(parts_of(self)[0], names)
 
     @property
@@ -245,19 +268,38 @@ class StableKoopman(Public, Koopman):
         return self.system_.eigenvalues.copy()
 
     @property
+    def n_features_in_(self) -> int:
+        """The number of columns of ``x``, empty ones included."""
+        present = parts_of(self)[2].present
+        return int(self.n_input_features_) if present is None else len(present)
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """``state_names_`` as an array; absent without names."""
+        return names_in(parts_of(self)[2].states)
+
+    @property
+    def C(self) -> Array:
+        """From the state to the measured ones, shape (n, r); NaN for empty ones."""
+        return self._by_column(trained(self).C)
+
+    def _by_column(self, rows: Array) -> Array:
+        return np.array(self._labels.widened(rows.T).T)
+
+    @property
     def D(self) -> Array:
         """The feedthrough, shape (n, m). It is zero without a ``History``."""
-        return read_only(trained(self).D)
+        return self._by_column(trained(self).D)
 
     @property
     def x_offset_(self) -> Array:
         """The states at rest under ``u_offset_``; zero without an intercept."""
-        return read_only(trained(self).x_offset)
+        return self._by_column(trained(self).x_offset)
 
     @property
     def u_offset_(self) -> Array:
         """The mean of the training inputs; zero without an intercept."""
-        return read_only(trained(self).u_offset)
+        return trained(self).u_offset.copy()
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the measured states.
@@ -266,19 +308,27 @@ class StableKoopman(Public, Koopman):
         ``u_offset_`` and ``x_offset_``. A model without inputs gets one that has no
         effect.
         """
-        matrices = exported(self.system_, self.C)
+        matrices = self._exported()
         is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)
         return control_system(
             *matrices,
-            self.D,
             states=self.get_feature_names() if is_lifted else None,
             inputs=self.input_names_,
-            outputs=self.state_names_,
+            outputs=self._labels.modelled,
         )
 
     def to_scipy(self) -> Any:
         """The same as a continuous ``scipy.signal.StateSpace``."""
-        return scipy_system(*exported(self.system_, self.C), self.D)
+        return scipy_system(*self._exported())
+
+    def _exported(self) -> tuple[Array, Array, Array, Array]:
+        model = trained(self)
+        if model.system.B.size and constant_rows(model.system.A).any():
+            warn(
+                "A constant observable is a pole at 0 that no input reaches, so the "
+                "gain of the export is undefined. Use fit_intercept=True in its place."
+            )
+        return *exported(model.system, model.C), model.D
 
     def _repr_html_(self) -> str:
         rows = [("observables", type(self.observables).__name__)]

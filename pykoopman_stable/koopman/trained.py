@@ -80,15 +80,19 @@ class Trained:
         past = (x, u) if self.reads_inputs else (x,)
         return self._reduced(np.asarray(self.observables.transform(*past)))
 
-    def step(self, states: Array, u: Array, u_next: Array) -> Array:
-        """The measured states one ``dt`` later."""
-        fitted, point = self.fitted, self.point
-        later = states @ fitted.step_map.T + (u - self.u_offset) @ fitted.input_map.T
-        lifted = later @ fitted.solution.ur.T
+    def outputs(self, states: Array, u: Array) -> Array:
+        """The measured states, from the system's and the inputs at the same rows."""
+        lifted, point = states @ self.fitted.solution.ur.T, self.point
         if point is None:
             return np.asarray(self.observables.inverse(lifted))
-        direct = (u_next - point.u) @ self.D.T
-        return self.observables.inverse(lifted + point.lifted) + direct
+        return (
+            self.observables.inverse(lifted + point.lifted) + (u - point.u) @ self.D.T
+        )
+
+    def step(self, states: Array, u: Array, u_next: Array) -> Array:
+        """The measured states one ``dt`` later."""
+        forced = (u - self.u_offset) @ self.fitted.input_map.T
+        return self.outputs(states @ self.fitted.step_map.T + forced, u_next)
 
     def run(self, state: Array, times: Array, u: Array) -> Array:
         """The measured states at ``times``, from ``state`` at the first."""

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.diagnosis.shape import lost_to_the_mean
 from ..backend.problem.options import Options
-from ..data.rank import require_feasible
+from ..data.rank import is_share, require_feasible
 from ..data.runs import Labels, Record
+from ..data.storage import sample_rows
 from ..data.stream import continued, stream_after
+from ..model.errors import warn
 from ..observables.dictionaries import lag_of
 from ..observables.history import History
-from ..reading.gaps import split_at_gaps
+from ..observables.pod import POD
+from ..reading.gaps import AllMissing, split_at_gaps
 from ..regression.estimator import Estimator, options_of
 from ..regression.fitted import Fitted
-from ..regression.fitting import fit_record, require_partial
+from ..regression.fitting import announced, fit_record, require_partial
 from .history_fit import fit_history
 from .lifting import fit_to_record, is_identity, lift
 from .operating_point import OperatingPoint, about, at_rest, provisional
@@ -67,20 +71,30 @@ def train(
     new_run: bool = False,
 ) -> Trained:
     """Fit copies of the model's parts. With ``earlier``, continue that fit."""
-    if not isinstance(model.regressor, Estimator):
+    regressor = model.regressor
+    if not isinstance(regressor, Estimator):
         raise TypeError(
             "StableKoopman needs a StableLSI or an LSI as its regressor, not "
-            f"{type(model.regressor).__name__}. Use pk.Koopman for others."
+            f"{type(regressor).__name__}. Use pk.Koopman for others."
         )
-    options, observables = options_of(model.regressor), model.observables
+    options, observables = options_of(regressor), model.observables
     intercept = _wants_intercept(model.fit_intercept, observables)
     if isinstance(observables, History):
         if partial:
             raise ValueError("History chooses its state from all the data. Use fit.")
-        return fit_history(observables, options, split_at_gaps(whole), intercept)
+        record = split_at_gaps(whole)
+        result = fit_history(observables, options, record, intercept)
+        return replace(result, fitted=announced(result.fitted, record))
     if is_identity(observables):
         require_feasible((whole.n_pairs, whole.n_features), options.svd_rank)
-    record = split_at_gaps(whole)
+    try:
+        record = split_at_gaps(whole, is_first=earlier is None)
+    except AllMissing:
+        if earlier is None or earlier.fitted.stream is None:
+            raise
+        warn("Skipped a chunk in which every row has a NaN. It counts as a gap.")
+        stream = replace(earlier.fitted.stream, tail=None)
+        return replace(earlier, fitted=replace(earlier.fitted, stream=stream))
     lifter = (
         earlier.observables
         if earlier
@@ -94,7 +108,16 @@ def train(
     if partial:
         require_partial(lifted, options, earlier.fitted if earlier else None)
     fitted, point = _fit_lifted(lifter, lifted, options, intercept, earlier)
+    modes = (
+        lifter.modes_ if isinstance(lifter, POD) and is_share(lifter.svd_rank) else None
+    )
+    lost = (
+        None
+        if modes is None or intercept
+        else lost_to_the_mean(sample_rows(record.states()), modes)
+    )
+    fitted = announced(fitted, record, earlier.fitted if earlier else None, lost)
     stream = stream_after(record, n_rows)
     stream = replace(stream, tail=None) if ends_in_gap else stream
     fitted = replace(fitted, stream=stream, labels=Labels())
-    return Trained(lifter, fitted, whole.labels, point)
+    return Trained(lifter, fitted, record.labels, point)

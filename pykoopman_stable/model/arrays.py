@@ -20,6 +20,11 @@ def as_double(values: Any) -> Array:
     return np.asarray(values, complex if values.dtype.kind == "c" else float)
 
 
+def unmasked(values: Any) -> Any:
+    """With NaN for whatever a masked array hides."""
+    return np.ma.filled(values * 1.0, np.nan) if np.ma.is_masked(values) else values
+
+
 def read_only(values: Array) -> Array:
     """A copy that cannot be written to."""
     copy = np.array(values, order="C")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_double
+from .arrays import Array, as_double, unmasked
 
 DELAY_HINT = (
     " With TimeDelay, pk.Koopman shortens x but not u: drop the first "
@@ -37,10 +37,8 @@ def numbers(values: Any, name: str) -> Array:
     """``values`` as a numeric array, without a copy where it is one already."""
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
-    if np.ma.is_masked(values):
-        values = np.ma.filled(values * 1.0, np.nan)
     try:
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
         if array.dtype.kind == "O" and array.ndim:
             imaginary = any(isinstance(cell, complex) for cell in array.flat)
             array = array.astype(complex if imaginary else float)
@@ -130,6 +128,13 @@ def step_inputs(u: Any, n_inputs: int, n_states: int) -> Array:
     return rows
 
 
+def _even_if_single(times: Array) -> Array:
+    """float32 times in float64; on a line, if they are to their own precision."""
+    line = np.linspace(float(times[0]), float(times[-1]), len(times))
+    allowed = min(2 * np.spacing(abs(times).max()), np.ptp(line) / len(line) / 4)
+    return line if abs(times - line).max() <= allowed else times.astype(float)
+
+
 def increasing_times(t: Any, name: str = "t", *, gaps: bool = False) -> Array:
     """Strictly increasing times, shape (n,). With ``gaps``, some may be NaN."""
     times = numbers(t, name)
@@ -139,7 +144,7 @@ def increasing_times(t: Any, name: str = "t", *, gaps: bool = False) -> Array:
         raise ValueError(
             f"{name} must be a 1-D array of real times, not one of shape {times.shape}."
         )
-    times = as_double(times)
+    times = _even_if_single(times) if times.dtype == np.float32 else as_double(times)
     require_finite(np.where(np.isnan(times), 0, times) if gaps else times, name)
     stalls = np.flatnonzero(np.diff(times[~np.isnan(times)] if gaps else times) <= 0)
     if len(stalls):

@@ -13,6 +13,12 @@ _quiet = ContextVar("quiet", default=False)
 _REQUIREMENTS = {"dask": '"dask[array]"'}
 
 
+class DiagnosisWarning(UserWarning):
+    """The data shows what the fitted model lacks. See ``report_.findings``."""
+
+    __module__ = "pykoopman_stable"
+
+
 @contextmanager
 def silenced(quiet: bool = True) -> Iterator[None]:
     """Drop this thread's warnings. The process's filters are left alone."""
@@ -23,8 +29,8 @@ def silenced(quiet: bool = True) -> Iterator[None]:
         _quiet.reset(token)
 
 
-def warn(message: str) -> None:
-    """Issue a ``UserWarning`` that points at the user's own line."""
+def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     if _quiet.get():
         return
     frame, level = sys._getframe(), 1
@@ -32,7 +38,7 @@ def warn(message: str) -> None:
         if frame.f_globals.get("__name__", "").partition(".")[0] not in _LIBRARIES:
             break
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def optional_module(name: str) -> ModuleType:

@@ -52,6 +52,18 @@ def held_inputs(u: Array, linear: bool) -> Array:
     return np.hstack([u[:-1], np.diff(u, axis=0)]) if linear else u[:-1]
 
 
+def step_each(A: Array, B: Array, rows: Array, steps: Array, linear: bool) -> Array:
+    """The next state from each row of ``[state, drive]``, after that row's step."""
+    if not np.ptp(steps):
+        return rows @ transitions(A, B, steps[:1], linear)[0].T
+    later, chunk = [], max(1, _CHUNK_ENTRIES // rows.shape[1] ** 2)
+    for at in range(0, len(steps), chunk):
+        distinct, which = np.unique(steps[at : at + chunk], return_inverse=True)
+        maps = transitions(A, B, distinct, linear)[which]
+        later.append((maps @ rows[at : at + chunk, :, None])[:, :, 0])
+    return np.vstack(later)
+
+
 def propagate(
     A: Array, B: Array, x0: Array, times: Array, u: Array, linear: bool
 ) -> Array:

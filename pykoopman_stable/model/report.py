@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from .display import Rows, html_table, name_list, text_table
 
+Finding = tuple[str, str]
+
 
 @dataclass(frozen=True, repr=False)
 class FitReport:
@@ -32,6 +34,9 @@ class FitReport:
         history_candidates: With ``History``, all that were validated, least error
             first, as ``(n_past, order, horizon, damped, error)``. In a ``damped`` one,
             no mode outlasts a third of the longest run.
+        findings: What the data shows and the model lacks, as pairs of a kind and the
+            text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
+            ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"`` and ``"mean"``.
     """
 
     loss: float
@@ -47,6 +52,7 @@ class FitReport:
     n_past: int | None = None
     order: int | None = None
     history_candidates: tuple[tuple[int, int, int | str, bool, float], ...] = ()
+    findings: tuple[Finding, ...] = ()
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -70,5 +76,6 @@ def report_rows(report: FitReport) -> Rows:
             for n_past, order, horizon, damped, error in report.history_candidates
         ]
         rows.append(("history_candidates", name_list(tried, 4)))
+    rows += [(f"finding: {kind}", text) for kind, text in report.findings]
     ending = "n_iter", "converged", "stop_reason"
     return rows + [(name, str(getattr(report, name))) for name in ending]

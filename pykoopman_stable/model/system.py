@@ -10,7 +10,7 @@ from .arrays import EPS, Array, column_norms, read_only, solve_scaled
 from .checks import finite_rows, increasing_times, input_rows, positive_step
 from .display import Rows, html_table, text_table
 from .export import control_system, scipy_system
-from .propagation import propagate, transitions
+from .propagation import propagate, step_each, transitions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -195,6 +195,14 @@ def respond(
         observed = states @ (output @ system._basis).T
     observed[0] = output @ start
     return observed
+
+
+def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> Array:
+    """Each state after its own step. ``drive`` is the input, and any change in it."""
+    linear = drive.shape[1] > system.B.shape[1]
+    rows = np.hstack([solve_scaled(system._basis, states.T).T, drive])
+    later = step_each(*in_basis(system), rows, steps, linear) @ system._basis.T
+    return later.real if system._n_flips and np.isrealobj(states) else later
 
 
 def n_flips_of(system: LinearSystem) -> int:

@@ -13,7 +13,7 @@ from ..backend.realise import Realisation
 from ..backend.selection.sizes import require_past
 from ..data.moments import centre_and_scale
 from ..data.runs import Record
-from ..data.storage import Lifted, sample_rows, side_by_side, standardised
+from ..data.storage import Lifted, is_complex, sample_rows, side_by_side, standardised
 from ..model.arrays import Array
 from .dictionaries import fit_copy, lag_of
 from .encoder import Encoder
@@ -63,9 +63,9 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     if not (runs := [run for run in runs if len(run) > lag]):
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
-    if any(run.u is not None and run.u.dtype.kind == "c" for run in runs):
+    if any(run.u is not None and is_complex(run.u) for run in runs):
         raise ValueError("History takes real inputs. Give u's two parts as columns.")
-    split = any(run.x.dtype.kind == "c" for run in runs)
+    split = any(is_complex(run.x) for run in runs)
     n = record.n_features if inner is None else inner.n_output_features_
     lifter, p = partial(real_outputs, inner, split), n * (1 + split)
     require_past(1, p + record.n_inputs)

@@ -4,7 +4,12 @@ from copy import deepcopy
 from typing import Any
 
 import numpy as np
-from pykoopman.observables import CustomObservables, Polynomial, RadialBasisFunction
+from pykoopman.observables import (
+    CustomObservables,
+    Polynomial,
+    RadialBasisFunction,
+    TimeDelay,
+)
 from pykoopman.observables._base import ConcatObservables
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -45,8 +50,14 @@ def _prepare(observables: Any, n_features: int) -> None:
             "pykoopman's Polynomial does not work with scikit-learn 1.2 or later. "
             "Use pykoopman_stable.Polynomial, which takes the same arguments."
         )
+    if isinstance(observables, TimeDelay):
+        # The host derives its lag in the constructor, which set_params bypasses.
+        TimeDelay.__init__(observables, observables.delay, observables.n_delays)
     if isinstance(observables, RadialBasisFunction):
         centers = observables.centers
+        was_drawn = hasattr(observables, "n_input_features_")
+        if was_drawn and np.shape(centers)[1:] != (observables.n_centers,):
+            centers = observables.centers = None
         if centers is not None and len(centers) != n_features:
             raise ValueError(
                 f"The centers of RadialBasisFunction are for {len(centers)} states, "

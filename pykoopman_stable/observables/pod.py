@@ -18,7 +18,14 @@ from ..data.rank import (
     select_rank,
 )
 from ..data.runs import Record
-from ..data.storage import load, project, sample_rows, standardised
+from ..data.storage import (
+    columns_of,
+    is_stored,
+    load,
+    project,
+    sample_rows,
+    standardised,
+)
 from ..model.arrays import Array, sum_of_squares
 from ..model.checks import finite_rows
 from ..reading.shapes import make_record
@@ -32,6 +39,25 @@ def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
     rank = select_rank(values, snapshots.shape, svd_rank)
     rank = max(1, numerical_rank(values[:rank]))
     return Modes(vectors[:, :rank].copy(), values, sum_of_squares(values))
+
+
+def _modes(runs: list[Any], svd_rank: float) -> Modes:
+    smaller = min(sum(map(len, runs)), runs[0].shape[1])
+    if any(map(is_stored, runs)) or (smaller > MAX_ORDER and svd_rank != 0):
+        return blocked_pod(runs, svd_rank)
+    return _exact_modes(runs, svd_rank)
+
+
+def _optimal_rank(runs: list[Any]) -> int:
+    """0, or the rank for it where columns that never move would set the threshold."""
+    rows = sample_rows(runs)
+    moving = (rows != rows[0]).any(axis=0)
+    if moving.all() or not moving.any():
+        return 0
+    found = _modes(
+        [columns_of(run if is_stored(run) else load(run), moving) for run in runs], 0
+    )
+    return int(found.vectors.shape[1] + rows[0, ~moving].any())
 
 
 class POD(BaseObservables):
@@ -102,10 +128,7 @@ def fit_pod(pod: Any, record: Record, centred: bool = False) -> Any:
     require_feasible(shape, pod.svd_rank)
     mean = centre_and_scale(runs)[0] if centred else None
     runs = runs if mean is None else [standardised(run, mean) for run in runs]
-    if record.is_stored or (min(shape) > MAX_ORDER and pod.svd_rank != 0):
-        found = blocked_pod(runs, pod.svd_rank)
-    else:
-        found = _exact_modes(runs, pod.svd_rank)
+    found = _modes(runs, _optimal_rank(runs) if pod.svd_rank == 0 else pod.svd_rank)
     modes, values = found.vectors, found.singular_values
     measurement, inner = modes, pod.observables
     if inner is not None:

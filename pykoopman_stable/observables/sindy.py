@@ -133,5 +133,12 @@ class SINDyObservables(BaseObservables):
             part.library_functions = part.functions
         return {"library": library}
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, those of the library too."""
+        # The library that get_params shows may be a readable copy, which then serves.
+        self.library = self.get_params(deep=False)["library"]
+        super().set_params(**params)
+        return self
+
     def __sklearn_clone__(self) -> Self:
         return type(self)(deepcopy(self.library))

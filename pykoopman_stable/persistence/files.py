@@ -15,12 +15,11 @@ from ..koopman.trained import Trained
 from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
 from . import archive
+from .labels import restore_labels, store_labels
 from .manifest import Entry
 from .observables import restore_observables, store_observables
 from .regressor import (
-    restore_labels,
     restore_regressor,
-    store_labels,
     store_regressor,
 )
 

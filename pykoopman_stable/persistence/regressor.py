@@ -9,7 +9,7 @@ import numpy as np
 from ..backend.solve import Solution
 from ..data.compression import Summary
 from ..data.rank import MAX_ORDER
-from ..data.runs import Labels, Run
+from ..data.runs import Run
 from ..data.stream import Stream
 from ..model.arrays import Array, adjoint, is_eye
 from ..model.errors import warn
@@ -18,6 +18,7 @@ from ..model.system import LinearSystem, basis_of, build_system, in_basis, n_fli
 from ..regression.estimator import Estimator, fitted_of, install, options_of
 from ..regression.fitted import Fitted, make_fitted
 from ..regression.regressors import LSI, StableLSI
+from .labels import restore_labels, store_labels
 from .manifest import Entry
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
@@ -27,7 +28,7 @@ _FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
 def _options(regressor: Estimator) -> dict[str, Any]:
     options = regressor.get_params(deep=False)
-    options["device"] = str(options["device"])
+    options["device"] = None if options["device"] is None else str(options["device"])
     for name, value in options.items():
         if isinstance(value, Real) and not isinstance(value, Integral):
             options[name] = float(value)
@@ -47,17 +48,12 @@ def _continuation(fitted: Fitted) -> dict[str, Any] | None:
     if summary is None or stream is None:
         return None
     return {
-        **vars(summary),
+        **{name: value for name, value in vars(summary).items() if name != "glimpse"},
         "form": stream.form,
         "step": stream.step,
         "n_features": stream.n_features,
         "tail": None if stream.tail is None else stream.tail.arrays(),
     }
-
-
-def store_labels(labels: Labels) -> dict[str, Any]:
-    origin = None if labels.origin is None else str(labels.origin)
-    return {"states": labels.states, "inputs": labels.inputs, "origin": origin}
 
 
 def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str, Any]:
@@ -99,7 +95,8 @@ def _unfitted(kind: str, options: Entry) -> Estimator:
             options[name].of_type(bool, int, float, str)
     # The device matters to the next fit only, so it need not exist here.
     options_of(regressor.set_params(**{**options.value, "device": "cpu"}))
-    return regressor.set_params(device=options["device"].of_type(str))
+    device = options["device"].of_type(str, type(None))
+    return regressor.set_params(device=None if device == "None" else device)
 
 
 def _system(entry: Entry, stable: bool) -> LinearSystem:
@@ -141,6 +138,11 @@ def _basis(entry: Entry, order: int) -> Array:
 def _report(entry: Entry) -> FitReport:
     pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
     tried = entry["history_candidates"].items() if entry["history_candidates"] else []
+    found = (
+        [pair.items(2) for pair in entry["findings"].items()]
+        if entry["findings"]
+        else []
+    )
     figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
     return FitReport(
         **figures,
@@ -152,6 +154,7 @@ def _report(entry: Entry) -> FitReport:
         horizon_candidates=tuple(
             (horizon.of_type(int, str), error.number()) for horizon, error in pairs
         ),
+        findings=tuple((kind.of_type(str), text.of_type(str)) for kind, text in found),
         n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
         order=entry["order"].integer(1) if entry["order"] else None,
         history_candidates=tuple(
@@ -190,12 +193,6 @@ def _resumed(
         t = rows["t"].array(len(x), kinds="f") if rows["t"] else None
         tail = Run(x, u=u, t=t)
     return summary, Stream(form, entry["step"].size(), n_features, n_inputs, tail)
-
-
-def restore_labels(entry: Entry, n_states: int, n_inputs: int) -> Labels:
-    origin = np.datetime64(entry["origin"].of_type(str)) if entry["origin"] else None
-    states, inputs = entry["states"].names(n_states), entry["inputs"].names(n_inputs)
-    return Labels(states, inputs, origin)
 
 
 def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:

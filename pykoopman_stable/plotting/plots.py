@@ -202,7 +202,7 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
             style = "o:" if few else ":"
             ax.plot(places, mode.imag, style, c=line.get_color(), fillstyle="none")
     if few:
-        names = feature_names(subject.state_names, len(modes))
+        names = feature_names(subject.labels.modelled, len(modes))
         turn = 90 if sum(map(len, names)) > 50 else 0
         ax.set_xticks(places, [_literal(name) for name in names], rotation=turn)
     ax.set(xlabel="state", ylabel="mode (solid: real, dotted: imaginary)")

@@ -7,6 +7,7 @@ import numpy as np
 from pykoopman import Koopman
 from pykoopman.regression import BaseRegressor
 
+from ..data.runs import Labels
 from ..koopman.model import parts_of, trained
 from ..model.arrays import Array
 from ..model.checks import finite_rows, increasing_times, input_rows
@@ -16,7 +17,7 @@ from ..reading import tables
 from ..reading.record import read_trace
 from ..reading.sampling import require_rows_are_steps
 from ..reading.times import seconds
-from ..regression.estimator import Estimator
+from ..regression.estimator import Estimator, fitted_of
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,9 @@ class Subject:
 
     def __init__(self, model: Any, dt: float = 1.0) -> None:
         self.regressor, self.observables, self.dt = model, None, dt
+        self.labels = Labels()
         if isinstance(model, Koopman):
-            self.observables, self.regressor, _ = parts_of(model)
+            self.observables, self.regressor, self.labels = parts_of(model)
             self.dt = getattr(model, "time", {"dt": dt})["dt"]
         elif not isinstance(model, BaseRegressor):
             raise TypeError(
@@ -43,12 +45,13 @@ class Subject:
                 f"not {type(model).__name__}."
             )
         self.name = type(self.regressor).__name__
-        self.state_names = getattr(model, "state_names_", None)
-        self.input_names = getattr(model, "input_names_", None)
         self.system = None
         if isinstance(self.regressor, Estimator):
             self.system = self.regressor.system_
             self.dt = self.system.dt
+            self.labels = (
+                fitted_of(model).labels if model is self.regressor else self.labels
+            )
         self.lag = lag_of(self.observables)
         is_ours = self.system is not None and self.observables is not None
         self.trained = trained(model) if is_ours else None
@@ -84,7 +87,7 @@ class Subject:
     def trace(self, x: Any, t: Any) -> Trace:
         """Check one run, and put its columns in the model's order."""
         width = len(self.output)
-        values, names, t = read_trace(x, t, self.state_names, width)
+        values, names, t = read_trace(x, t, self.labels, width)
         if len(values) < self.lag + 2:
             raise ValueError(
                 f"x has {len(values)} row(s), but the plot needs {self.lag + 2}."
@@ -106,7 +109,7 @@ class Subject:
 
     def inputs(self, trace: Trace, u: Any) -> Array:
         """A row for each of the trace's."""
-        u = tables.samples(u, "u", self.input_names)
+        u = tables.samples(u, "u", self.labels.inputs)
         return input_rows(u, self._input_map.shape[1], len(trace.t) - 1)
 
     def forecast(self, trace: Trace, u: Any) -> Array:

@@ -1,54 +1,135 @@
-"""Split runs at missing samples."""
+"""Leave out empty columns, and split runs at missing samples, in one pass."""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..data.runs import Record, Run, target_name
-from ..data.storage import fold, load, row_blocks
+from ..data.storage import (
+    Remembered,
+    columns_of,
+    fold,
+    is_dask,
+    load,
+    row_blocks,
+    sample_spans,
+)
 from ..model.arrays import Array
 from ..model.checks import require_finite
+from ..model.display import name_list
 from ..model.errors import warn
 
 
-def _missing_in_block(block: Array, name: str, first_row: int) -> list[Array]:
-    block = load(block)
-    if np.isfinite(block).all():
-        return []
-    missing = np.isnan(block)
-    require_finite(np.where(missing, 0, block), name, first_row)
-    return [first_row + np.flatnonzero(missing.any(axis=1))]
+class AllMissing(ValueError):
+    """No row is whole."""
 
 
-def _missing_rows(run: Run, y_name: str) -> Array:
-    jobs = [
-        (array[rows], name + run.label, rows.start)
-        for name, array in (("x", run.x), (y_name, run.y), ("u", run.u))
-        if array is not None
-        for rows in row_blocks(array, len(array))
+@dataclass(frozen=True)
+class _Block:
+    """``gaps`` are the rows with a NaN outside the block's ``empty`` columns."""
+
+    run: int
+    name: str
+    rows: slice
+    empty: Array
+    gaps: Array
+    kept: list[tuple[int, Array]]
+
+
+def _scan(
+    block: Any, place: tuple[int, str, slice], label: str, wanted: list[slice]
+) -> list[_Block]:
+    values, rows = load(block), place[2]
+    spans = [(max(s.start, rows.start), min(s.stop, rows.stop)) for s in wanted]
+    kept = [
+        (a, values[a - rows.start : b - rows.start].copy()) for a, b in spans if b > a
     ]
-    found = fold(_missing_in_block, jobs, list.__add__) if jobs else []
-    if run.t is not None:
-        found.append(np.flatnonzero(np.isnan(run.t)))
-    return np.unique(np.concatenate([np.zeros(0, int), *found]))
+    empty, gaps = np.zeros(values.shape[1], bool), np.zeros(0, int)
+    if not np.isfinite(values).all():
+        missing = np.isnan(values)
+        require_finite(np.where(missing, 0, values), label, rows.start)
+        empty[:] = missing.all(axis=0)
+        gaps = rows.start + np.flatnonzero(missing[:, ~empty].any(axis=1))
+    return [_Block(*place, empty, gaps, kept)]
 
 
-def split_at_gaps(record: Record) -> Record:
-    """Cut out rows that hold a NaN, so that no pair or delay spans one."""
-    pieces, n_missing = [], 0
-    for run in record.runs:
-        missing = _missing_rows(run, target_name(record.form)).tolist()
+def _blocks(record: Record) -> list[_Block]:
+    jobs, shown = [], {"x": "x", "y": target_name(record.form), "u": "u"}
+    for index, run in enumerate(record.runs):
+        for name in shown.keys() & run.arrays().keys():
+            array = getattr(run, name)
+            # Reading a Dask chunk may be costly, so what is needed later is kept now.
+            wanted = sample_spans(array, len(record.runs)) if is_dask(array) else []
+            jobs += [
+                (array[rows], (index, name, rows), shown[name] + run.label, wanted)
+                for rows in row_blocks(array, len(array))
+            ]
+    jobs.sort(key=lambda job: (job[1][0], list(shown).index(job[1][1])))
+    return fold(_scan, jobs, list.__add__) if jobs else []
+
+
+def _left_out(record: Record, blocks: list[_Block], is_first: bool) -> Array:
+    """The columns of ``x`` that are missing in every row of the first chunk."""
+    present, none = record.labels.present, np.zeros(record.n_features, bool)
+    if not is_first:
+        if present is not None and len(present) != len(none):
+            raise ValueError(f"This chunk has {len(none)} columns, not {len(present)}.")
+        return none if present is None else ~present
+    states = [block.empty for block in blocks if block.name == "x"]
+    empty = np.all(states, axis=0) if states else none
+    return none if empty.all() else empty
+
+
+def _cleaned(run: Run, blocks: list[_Block], left_out: Array) -> tuple[Run, list[int]]:
+    """The run without the empty columns, and its missing rows."""
+    missing = [np.zeros(0, int) if run.t is None else np.flatnonzero(np.isnan(run.t))]
+    for block in blocks:
+        lost = block.empty if block.name == "u" else block.empty & ~left_out
+        whole = np.arange(block.rows.start, block.rows.stop)
+        missing.append(whole if lost.any() else block.gaps)
+    arrays = run.arrays()
+    for name, array in run.arrays().items():
+        if kept := [part for b in blocks if b.name == name for part in b.kept]:
+            arrays[name] = array = Remembered(array, tuple(kept))
+        if name in ("x", "y") and left_out.any():
+            arrays[name] = columns_of(array, ~left_out)
+    return replace(run, **arrays), np.unique(np.concatenate(missing)).tolist()
+
+
+def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
+    """Cut out rows that hold a NaN, so that no pair or delay spans one.
+
+    Unless the record ``is_first``, its labels already say which columns are empty.
+    """
+    blocks, pieces, n_missing = _blocks(record), [], 0
+    left_out, labels = _left_out(record, blocks, is_first), record.labels
+    by_run: list[list[_Block]] = [[] for _ in record.runs]
+    for block in blocks:
+        by_run[block.run].append(block)
+    for whole, own in zip(record.runs, by_run, strict=True):
+        run, missing = _cleaned(whole, own, left_out)
         n_missing += len(missing)
         for before, after in zip([-1, *missing], [*missing, len(run)], strict=True):
-            if after > before + 1:
+            if after > before + 1 or not len(run):
                 pieces.append(run.rows(before + 1, after))
-    if not n_missing:
-        return record
-    if not pieces:
-        raise ValueError(
+    if n_missing and not any(map(len, pieces)):
+        raise AllMissing(
             f"Too few samples: all {n_missing} rows contain NaN. "
-            "Drop any column that is empty."
+            "Drop any column that is mostly empty."
         )
-    warn(
-        f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
-        "samples on its two sides are fitted as separate runs."
-    )
-    return record.with_runs(pieces)
+    if n_missing:
+        warn(
+            f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
+            "samples on its two sides are fitted as separate runs."
+        )
+    if is_first and left_out.any():
+        labels = replace(labels, present=~left_out)
+        if labels.states is not None and labels.layout is None:
+            names = [repr(labels.states[i]) for i in np.flatnonzero(left_out)]
+            warn(
+                f"Column {name_list(names)} of x holds only NaN, so it is left out and "
+                "comes back as NaN. If the file's lines end with a separator, read it "
+                "with index_col=False."
+            )
+    return replace(record, runs=tuple(pieces), labels=labels)

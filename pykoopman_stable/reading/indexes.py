@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..model.errors import optional_module, warn
-from .columns import is_pandas, is_time
+from .columns import has_index, is_time
+from .containers import unwrapped
 from .sampling import whole_steps
 from .shapes import holds_runs
-from .times import seconds
+from .times import MONTH, seconds
 
 
 def each_run(values: Any) -> list[Any]:
@@ -23,12 +24,12 @@ def is_timed(index: Any) -> bool:
 
 
 def _is_timed(table: Any) -> bool:
-    return is_pandas(table) and is_timed(table.index)
+    return has_index(table) and is_timed(table.index)
 
 
 def index_times(values: Any) -> Any:
     """The date or duration index of a table, or of each in a list; else None."""
-    tables = each_run(values)
+    tables = each_run(unwrapped(values, "x"))
     timed = [_is_timed(table) for table in tables]
     if not any(timed):
         return None
@@ -37,7 +38,10 @@ def index_times(values: Any) -> Any:
             f"Run [{timed.index(True)}] has a time index, but run "
             f"[{timed.index(False)}] has none. Give all of them one, or pass t=."
         )
-    return values.index if is_pandas(values) else [table.index for table in tables]
+    indexes = [table.index for table in tables]
+    return (
+        indexes if len(tables) > 1 or isinstance(values, list | tuple) else indexes[0]
+    )
 
 
 def _first_jump(index: Any) -> int | None:
@@ -60,7 +64,7 @@ def require_same_rows(
     if from_start:
         remedy = f"{name} needs a row for each row of the past, then those to forecast."
     for tables in zip(each_run(x), each_run(other), strict=False):
-        if not all(map(is_pandas, tables)):
+        if not all(map(has_index, tables)):
             continue
         ours, theirs = (table.index for table in tables)
         timed = all(map(_is_timed, tables))
@@ -86,7 +90,7 @@ def require_same_rows(
 
 def warn_of_unused_index(x: Any, step_given: bool) -> None:
     """Without times, rows count as evenly spaced. Say so if the index disagrees."""
-    for index in (table.index for table in each_run(x) if is_pandas(table)):
+    for index in (table.index for table in each_run(x) if has_index(table)):
         if row := _first_jump(index):
             return warn(
                 f"The index of x jumps from {index[row - 1]} to {index[row]} at row "
@@ -147,5 +151,16 @@ def continued_index(index: Any, count: int, dt: float) -> Any:
         later = pandas.date_range(index[-1], periods=count + 1, freq=frequency)
         if whole_steps(seconds(later[:2]), dt)[0] == 1:
             return index.append(later[1:].rename(index.name))
+    months = dt / MONTH
+    if index.dtype.kind == "M" and months > 0.5 and abs(months - round(months)) < 1e-9:
+        offset = (
+            pandas.offsets.MonthEnd
+            if index[-1].is_month_end
+            else lambda k: pandas.DateOffset(months=k)
+        )
+        later = pandas.DatetimeIndex(
+            [index[-1] + offset(int(k)) for k in ahead * round(months)]
+        )
+        return index.append(later.rename(index.name))
     later = index[-1] + pandas.to_timedelta(ahead * dt, unit="s")
     return index.append(later.rename(index.name))

@@ -12,13 +12,13 @@ from ..model.checks import (
     increasing_times,
     input_rows,
     require_finite,
-    rows_with_gaps,
 )
-from .columns import is_pandas
+from .columns import has_index
+from .containers import unwrapped
 from .indexes import continued_index, index_times, is_timed, require_same_rows
+from .record import read_inputs, read_states
 from .sampling import require_rows_are_steps
 from .shapes import holds_runs
-from .tables import samples
 from .times import seconds
 
 MAX_ENTRIES = 2**30
@@ -57,7 +57,7 @@ def _inputs(
         if n_steps is None:
             raise ValueError("Give n_steps: without inputs, nothing else sets it.")
         return np.zeros((n_past + require_steps(n_steps, width), 0))
-    rows = rows_with_gaps(samples(u, "u", labels.inputs), n_inputs, "u")
+    rows = read_inputs(u, labels, n_inputs, gaps=True)
     wanted = n_past + (1 if n_steps is None else require_steps(n_steps, width))
     if len(rows) < wanted:
         raise ValueError(
@@ -80,17 +80,18 @@ def read_past(
     even: bool,
 ) -> Past:
     """``sizes`` counts outputs, inputs and states. ``even`` asks for steps ``dt``."""
-    if holds_runs(x):
+    x, u = unwrapped(x, "x_past", labels.layout), unwrapped(u, "u")
+    if holds_runs(x) and (labels.layout is None or isinstance(x, list)):
         raise ValueError("x_past must be one run. Forecast each with its own call.")
-    rows = rows_with_gaps(samples(x, "x_past", labels.states), sizes[0], "x_past")
+    rows = read_states(x, "x_past", labels, sizes[0], gaps=True)
     if np.isnan(rows).all():
         raise ValueError("x_past holds no measurement to start from.")
-    n_past, is_table = len(rows), is_pandas(x) and len(x) == len(rows)
+    n_past, is_table = len(rows), has_index(x) and len(x) == len(rows)
     if is_table:
         require_same_rows(x, u, "u", from_start=True)
     inputs = _inputs(u, labels, sizes[1], n_past, n_steps, max(sizes))
     index, times = None, np.arange(len(inputs)) * dt
-    if is_pandas(u) and (is_table or index_times(u) is not None):
+    if has_index(u) and (is_table or index_times(u) is not None):
         index = u.index[: len(inputs)]
     if is_table and (
         index is None or (index_times(u) is None and index_times(x) is not None)

@@ -28,6 +28,8 @@ def holds_runs(values: Any) -> bool:
 def _table(values: Any, name: str) -> Any:
     if not is_stored(values):
         values = numbers(values, name)
+    elif values.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must be an array of numbers, not of {values.dtype}.")
     elif np.isnan(values.shape).any():
         raise ValueError(f"{name} has unknown chunks. Call compute_chunk_sizes().")
     if values.ndim == 1:
@@ -163,4 +165,9 @@ def make_record(
     if len(steps):
         even = are_even(steps, np.nan_to_num(np.concatenate(clocks)))
         step = float(steps.mean() if even else np.median(steps))
-    return Record(tuple(runs), form, step, given or step, even)
+    clocks = t if isinstance(t, list) else [t]
+    single = any(getattr(clock, "dtype", None) == np.float32 for clock in clocks)
+    precision = 1e-3 if single else 1e-7
+    return Record(
+        tuple(runs), form, step, given or step, even, step_precision=precision
+    )

@@ -1,13 +1,16 @@
 """pandas objects as plain arrays with names."""
 
 from collections import Counter
+from math import prod
 from typing import Any
 
 import numpy as np
 
 from ..data.runs import Names
 from ..model.display import name_list
-from .columns import column, is_pandas
+from .columns import column, has_index, is_pandas
+from .containers import Labelled, unwrapped
+from .fields import Layout
 from .indexes import (
     each_run,
 )
@@ -21,8 +24,10 @@ def _quoted(names: list[str]) -> str:
 
 def _array(table: Any, name: str, names: Names) -> tuple[Any, Names]:
     """One run's values, with its columns in the order of ``names``."""
-    if not is_pandas(table):
+    if not has_index(table):
         return table, names
+    if isinstance(table, Labelled) and table.columns is None:
+        return table.values, names
     if table.ndim == 1:
         if table.name is None:
             return column(table, name), names
@@ -39,8 +44,11 @@ def _array(table: Any, name: str, names: Names) -> tuple[Any, Names]:
         )
     place = {label: index for index, label in enumerate(own)}
     order = [place[label] for label in names]
+    whole = order == list(range(len(own)))
+    if isinstance(table, Labelled):
+        return table.values if whole else table.values[:, order], names
     if all(isinstance(kind, np.dtype) and kind.kind in "iufc" for kind in table.dtypes):
-        return table.to_numpy()[:, order], names
+        return table.to_numpy() if whole else table.to_numpy()[:, order], names
     return np.column_stack([column(table.iloc[:, i], name) for i in order]), names
 
 
@@ -51,7 +59,12 @@ def arrays(values: Any, name: str, names: Names = None) -> tuple[Any, Names]:
     runs, known = [], names is not None
     for index, table in enumerate(values):
         run, names = _array(table, f"{name}[{index}]", names)
-        if not known and is_pandas(table) and table.size > run.size:
+        if (
+            not known
+            and has_index(table)
+            and table.ndim > 1
+            and table.shape[1] > run.shape[1]
+        ):
             raise ValueError(
                 f"{name}[{index}] has {table.shape[1]} columns, but the first run has "
                 f"{run.shape[1]}."
@@ -60,8 +73,13 @@ def arrays(values: Any, name: str, names: Names = None) -> tuple[Any, Names]:
     return runs, names
 
 
-def samples(values: Any, name: str, names: Names) -> Any:
+def samples(values: Any, name: str, names: Names, layout: Layout | None = None) -> Any:
     """Values for a fitted model. A Series may be one row of a table, or one column."""
+    values = unwrapped(values, name, layout)
+    if layout is not None and not has_index(values):
+        shape = tuple(layout["variables"][0]["shape"])
+        if len(shape) > 1 and np.shape(values)[-len(shape) :] == shape:
+            return np.reshape(values, (-1, prod(shape)))
     if is_pandas(values) and values.ndim == 1:
         if names is None:
             return column(values, name)
@@ -74,7 +92,7 @@ def samples(values: Any, name: str, names: Names) -> Any:
 
 
 def named(values: Any, name: str, known: Names) -> tuple[Any, Names]:
-    """As ``arrays``, for a fit, which refuses an empty column."""
+    """As ``arrays``, but refusing an empty column."""
     converted, names = arrays(values, name, known)
     runs = each_run(converted)
     if names and all(map(is_pandas, each_run(values))) and any(map(len, runs)):
@@ -91,5 +109,7 @@ def named(values: Any, name: str, known: Names) -> tuple[Any, Names]:
 def targets(values: Any, name: str, names: Names) -> Any:
     """Next states or derivatives: by name if they use the states' names."""
     first = each_run(values)[0]
-    own = set(map(str, getattr(first, "columns", ())))
+    own = set(
+        map(str, () if getattr(first, "columns", None) is None else first.columns)
+    )
     return arrays(values, name, names if own.issuperset(names or ()) else None)[0]

@@ -5,9 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from ..model.arrays import Array
 from .columns import column, is_pandas, is_time
+from .containers import unwrapped
 from .shapes import holds_runs
 
+# The mean month of the Gregorian calendar, in seconds.
+MONTH = 2_629_746.0
+# The same day of any month is within this of a whole number of them.
+_MONTH_SLACK = 3.5 * 86400
 _MOMENTS = datetime.date | datetime.timedelta
 
 
@@ -24,6 +30,7 @@ def _numpy_time(value: Any) -> Any:
 
 def _clock(t: Any) -> Any:
     """One run's times as a numpy array, with dates in UTC."""
+    t = unwrapped(t, "t")
     if hasattr(t, "columns") and t.shape[1] == 1:
         t = t.iloc[:, 0]
     if hasattr(t, "to_series"):
@@ -36,7 +43,7 @@ def _clock(t: Any) -> Any:
         elif not is_time(t.dtype) and not any(
             isinstance(value, _MOMENTS) for value in t.dropna().iloc[:1]
         ):
-            return column(t, "t")
+            return t.to_numpy() if t.dtype == np.float32 else column(t, "t")
     try:
         values = np.asarray(t)
     except ValueError:  # ragged: the checks on runs explain that
@@ -74,7 +81,19 @@ def seconds(t: Any, origin: np.datetime64 | None = None) -> Any:
     if clock.dtype.kind == "M":
         origin = first_date(clock) if origin is None else origin
         clock = clock - (clock if origin is None else origin)
-    return clock / np.timedelta64(1, "s")
+    return _whole_months(clock / np.timedelta64(1, "s"))
+
+
+def _whole_months(times: Array) -> Array:
+    """Monthly, quarterly or yearly times, with every month at its mean length."""
+    known = times[~np.isnan(times)]
+    if len(known) < 4 or not np.ptp(np.diff(known)):
+        return times
+    months = np.round(known / MONTH)
+    fits = (
+        np.diff(months).min() > 0 and abs(known - months * MONTH).max() < _MONTH_SLACK
+    )
+    return np.round(times / MONTH) * MONTH if fits else times
 
 
 def step_seconds(dt: Any) -> Any:

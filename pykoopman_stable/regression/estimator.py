@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 from pykoopman.regression import EDMDc
 from sklearn.exceptions import NotFittedError
-from sklearn.metrics import r2_score
 
 from ..backend.problem.options import Options
 from ..data.runs import Names, Record
@@ -19,11 +18,11 @@ from ..model.portable import Public
 from ..model.report import FitReport, report_rows
 from ..model.system import LinearSystem, eigenvectors_of, simulate, system_rows
 from ..reading import tables
-from ..reading.record import read_record, read_rows, read_scored
+from ..reading.record import read_record, read_scored, read_states
 from ..reading.times import seconds, step_seconds
 from .fitted import Fitted, modal_error
-from .fitting import fit_record, require_partial
-from .scoring import one_step
+from .fitting import announced, fit_record, require_partial
+from .scoring import checked_run, long_enough, next_states, scored
 
 
 def _frozen(array: Array) -> Array:
@@ -71,7 +70,9 @@ class Estimator(Public, EDMDc):
             The regressor itself.
         """
         record = read_record((x, y, u, dt, t, x_dot))
-        return self._adopt(fit_record(record, options_of(self)), record)
+        return self._adopt(
+            announced(fit_record(record, options_of(self)), record), record
+        )
 
     def partial_fit(
         self,
@@ -97,12 +98,14 @@ class Estimator(Public, EDMDc):
             The regressor itself.
         """
         options, earlier = options_of(self), self._fitted
-        known, stream = (earlier.labels, earlier.stream) if earlier else (None, None)
-        record = read_record((x, y, u, dt, t, x_dot), known, stream)
+        stream = earlier.stream if earlier else None
+        before = earlier.earlier(earlier.labels) if earlier else None
+        record = read_record((x, y, u, dt, t, x_dot), before)
         require_partial(record, options, earlier)
         if stream is not None:
             record = continued(stream, record, 1, new_run)
-        return self._adopt(fit_record(record, options, earlier=earlier), record)
+        fitted = fit_record(record, options, earlier=earlier)
+        return self._adopt(announced(fitted, record, earlier), record)
 
     def _adopt(self, fitted: Fitted, record: Record) -> Self:
         if not modal_error(fitted) < 1e-4:
@@ -128,7 +131,7 @@ class Estimator(Public, EDMDc):
             Shape (N, n), or (len(t), n) for an array of times.
         """
         fitted, system, ur = fitted_of(self), self.system_, self.ur
-        states = read_rows(x, "x", fitted.labels.states, len(ur)) @ ur.conj()
+        states = read_states(x, "x", fitted.labels, len(ur)) @ ur.conj()
         u = tables.samples(u, "u", fitted.labels.inputs)
         if np.ndim(t):
             return simulate(system, states, seconds(t), u, ur)
@@ -142,11 +145,20 @@ class Estimator(Public, EDMDc):
         inputs = step_inputs(u, input_map.shape[1], len(states))
         return (states @ step_map.T + inputs @ input_map.T) @ ur.T
 
-    def score(self, x: Any, y: Any = None, u: Any = None) -> float:
-        """The R^2 of one-step predictions of ``y``, or of the later rows of ``x``."""
-        record = read_scored(x, y, u, fitted_of(self).labels)
-        truth, predicted = one_step(self.predict, record)
-        return float(r2_score(truth.real, predicted.real))
+    def score(self, x: Any, y: Any = None, u: Any = None, *, t: Any = None) -> float:
+        """The R^2 of one-step predictions of ``y``, or of the later rows of ``x``.
+
+        Times are read as in ``fit``, and imaginary parts count as columns.
+        """
+        system, ur, pairs = self.system_, self.ur, []
+        record = read_scored(
+            (x, y, u, t), fitted_of(self).labels, system.dt, 0, gaps=False
+        )
+        for whole in long_enough(record):
+            run = checked_run(whole, record, len(ur), self.n_control_features_)
+            later = next_states(system, run.x @ ur.conj(), run.u, run, record)
+            pairs.append((run.x[1:] if run.y is None else run.y, later @ ur.T))
+        return float(scored(pairs))
 
     def to_control(self) -> Any:
         """``system_`` as a continuous ``control.StateSpace``."""
@@ -215,6 +227,16 @@ class Estimator(Public, EDMDc):
         return len(self.ur)
 
     @property
+    def n_features_in_(self) -> int:
+        """The same, by scikit-learn's name."""
+        return len(self.ur)
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """``state_names_`` as an array; absent without names."""
+        return names_in(self.state_names_)
+
+    @property
     def n_control_features_(self) -> int:
         """The number of inputs, m."""
         return int(self.system_.B.shape[1])
@@ -239,9 +261,17 @@ class Estimator(Public, EDMDc):
         return html_table(repr(self), summary_rows(self))
 
 
+def names_in(names: Names) -> Array:
+    if names is None:
+        raise AttributeError("The model was fitted without names for its columns.")
+    return np.array(names, object)
+
+
 def options_of(regressor: Estimator) -> Options:
     """The regressor's parameters, checked."""
-    return Options(**regressor.get_params(deep=False), stable=regressor._stable)
+    given = regressor.get_params(deep=False)
+    given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
+    return Options(**given, stable=regressor._stable)
 
 
 def fitted_of(regressor: Estimator) -> Fitted:

@@ -10,6 +10,7 @@ from ..data.stream import Stream
 from ..model.arrays import Array, column_norms, inverse_of
 from ..model.portable import portable
 from ..model.system import basis_of, eigenvectors_of
+from ..reading.record import Earlier
 
 
 @portable
@@ -24,6 +25,11 @@ class Fitted:
     input_map: Array
     modal_inverse: Array
     labels: Labels
+
+    def earlier(self, labels: Labels) -> Earlier:
+        """What the next chunk is read against."""
+        step = None if self.stream is None else self.stream.step
+        return Earlier(labels, step, self.solution.system.dt)
 
 
 def make_fitted(solution: Solution, n_samples: int, labels: Labels) -> Fitted:

@@ -3,10 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
+from ..backend.diagnosis.shape import swapped_axes
 from ..backend.problem.options import Options
 from ..backend.solve import solve, whole_record_needs
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record
+from ..model.errors import DiagnosisWarning, warn
+from ..model.report import Finding
 from .derivatives import differentiate
 from .fitted import Fitted, make_fitted
 
@@ -57,3 +60,22 @@ def fit_record(
     if _all_at_once(record, options):
         solution = replace(solution, summary=None)
     return make_fitted(solution, n_samples, record.labels)
+
+
+def announced(
+    fitted: Fitted,
+    raw: Record,
+    earlier: Fitted | None = None,
+    cause: Finding | None = None,
+) -> Fitted:
+    """The fit with its final findings, of which one warning gives the new ones.
+
+    Swapped axes in the ``raw`` record, or another ``cause``, explain all the others.
+    """
+    cause, report = swapped_axes(raw) or cause, fitted.solution.report
+    findings = (cause,) if cause else report.findings
+    known = dict(earlier.solution.report.findings if earlier else ())
+    if new := [text for kind, text in findings if kind not in known]:
+        warn("\n".join(new), DiagnosisWarning)
+    report = replace(report, findings=tuple((known | dict(findings)).items()))
+    return replace(fitted, solution=replace(fitted.solution, report=report))

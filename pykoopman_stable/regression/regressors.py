@@ -12,8 +12,8 @@ class StableLSI(Estimator):
     ``EDMDc`` would go, or alone. A fit returns a certified model or raises.
 
     Args:
-        svd_rank: As in EDMD: -1 or 1.0 keeps every direction above the numerical
-            rank, 0 uses the optimal threshold, a fraction keeps that share of the
+        svd_rank: As in EDMD: -1, 1.0 or None keeps all above the numerical rank,
+            0 uses the optimal threshold, a fraction keeps that share of the
             energy, and an integer is a rank. The order may be at most 2,000.
         horizon: How many steps the loss simulates. ``"full"`` takes whole runs and
             fits their initial states. ``"auto"`` chooses on held-out data.
@@ -43,7 +43,7 @@ class StableLSI(Estimator):
 
     def __init__(
         self,
-        svd_rank: float = -1,
+        svd_rank: float | None = -1,
         *,
         horizon: int | str = 1,
         decay_rate: float = 0.0,
@@ -74,7 +74,7 @@ class LSI(Estimator):
 
     def __init__(
         self,
-        svd_rank: float = -1,
+        svd_rank: float | None = -1,
         *,
         horizon: int | str = 1,
         alpha: float = 0.0,

@@ -1,36 +1,57 @@
-"""One-step predictions beside the truth, for ``score``."""
+"""Predictions beside the truth, for ``score``."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.metrics import r2_score
 
-from ..data.runs import Record
+from ..data.runs import Record, Run
+from ..data.storage import load
 from ..model.arrays import Array
-from ..model.checks import finite_rows
+from ..model.checks import finite_rows, input_rows
+from ..model.propagation import held_inputs
+from ..model.system import LinearSystem, advance
 
 
-def one_step(
-    predict: Callable[[Any, Any], Array],
-    record: Record,
-    lag: int = 0,
-    ahead: bool = False,
-) -> tuple[Array, Array]:
-    """The true and the predicted next states of every run.
+def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
+    """In memory, with finite values, and with a time and an input for each row."""
+    x = finite_rows(load(run.x), width, "x" + run.label)
+    y = None if run.y is None else finite_rows(load(run.y), width, "y" + run.label)
+    u = input_rows(None if run.u is None else load(run.u), n_inputs, len(x) - 1)
+    t = np.arange(len(x)) * record.step if record.even else run.t
+    return Run(x, y, u, t)
 
-    With ``ahead``, a prediction also takes the input of the row that it predicts.
-    """
-    truths, predictions = [], []
-    for run in record.runs:
-        before, after = (run.x[:-1], run.x[1:]) if run.y is None else (run.x, run.y)
-        if len(before) > lag:
-            inputs = None if run.u is None else run.u[: len(before) + ahead]
-            predictions.append(predict(before, inputs))
-            name = "x" if run.y is None else "y"
-            whole = run.x if run.y is None else after
-            truth = finite_rows(whole, before.shape[1], name + run.label)
-            truths.append(truth[lag - len(before) :])
-    if not truths:
-        least = lag + 1 + (record.form == "series")
+
+def next_states(
+    system: LinearSystem, states: Array, u: Array, run: Run, record: Record
+) -> Array:
+    """One step on from the ``states`` and inputs of a run's last rows."""
+    if run.y is not None:
+        return advance(system, states, np.full(len(states), record.step), u)
+    steps = np.full(len(run), record.step) if record.even else np.diff(run.t)
+    drive = held_inputs(u, system.input_hold == "linear")
+    return advance(system, states[:-1], steps[-len(drive) :], drive)
+
+
+def long_enough(record: Record, lag: int = 0) -> list[Run]:
+    least = lag + 1 + (record.form == "series")
+    if not (runs := [run for run in record.runs if len(run) >= least]):
         raise ValueError(f"Too few samples: a score needs a run of {least} rows.")
-    return np.vstack(truths), np.vstack(predictions)
+    return runs
+
+
+def scored(
+    pairs: list[tuple[Array, Array]],
+    cast_as_real: bool | None = None,
+    metric: Callable[..., Any] = r2_score,
+    **keywords: Any,
+) -> Any:
+    """The metric of (truth, prediction) pairs, with imaginary parts as columns."""
+    both = [np.vstack(part) for part in zip(*pairs, strict=True)]
+    takes_complex = cast_as_real is not None and metric is not r2_score
+    if cast_as_real:
+        both = [part.real for part in both]
+    elif any(map(np.iscomplexobj, both)) and not takes_complex:
+        both = [np.hstack([part.real, part.imag]) for part in both]
+    return metric(*both, **keywords)

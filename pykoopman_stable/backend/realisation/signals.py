@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.runs import Stretch
+from ...data.runs import Stretch, thinned
 from ...data.storage import fold, load, row_blocks
 from ...model.arrays import Array
 
@@ -99,12 +99,5 @@ class Signals:
 
     def sample(self, most: int) -> "Signals":
         """In memory: all the runs, or evenly spread parts with about ``most`` rows."""
-        parts = list(self.runs)
-        if (total := sum(map(len, parts))) > most:
-            size = most // 4
-            parts = [
-                run[at : at + size] for run in parts for at in range(0, len(run), size)
-            ]
-            count = max(1, len(parts) * most // total)
-            parts = [parts[i] for i in np.arange(count) * len(parts) // count]
-        return replace(self, runs=tuple(map(load, parts)))
+        parts = thinned([len(run) for run in self.runs], most)
+        return replace(self, runs=tuple(load(self.runs[i][a:b]) for i, a, b in parts))

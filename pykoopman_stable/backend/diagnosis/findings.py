@@ -1,0 +1,190 @@
+"""Run the tests on a glimpse of the data, and put what they find into words."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...data.glimpse import Glimpse
+from ...data.rank import is_share
+from ...data.runs import Record, Run
+from ...model.arrays import Array
+from ...model.display import name_list
+from ...model.report import Finding, FitReport
+from ..problem.whitened import Problem
+from ..stability.outcome import Outcome
+from .omissions import Equation, Instrumented, series_equation, unordered_equation
+from .rows import growth_of, wild_rows
+from .shape import lost_to_the_mean
+
+# The tests of the equation cost the cube of the order.
+_MOST_STATES = 64
+_MISSING = {
+    "offset": (
+        "The data has an offset that the model lacks, so its gains and slow modes are "
+        "wrong. Use StableKoopman(fit_intercept=True) to learn the operating point."
+    ),
+    "delays": (
+        "Earlier rows predict what the state cannot, so there are hidden states, as in "
+        "a standing wave or a lone oscillating signal. Use StableKoopman(History()), "
+        "or add delays."
+    ),
+    "inputs": (
+        "The states depend on past inputs or on the next one, as with dead time or "
+        "feedthrough, and the model cannot. Use StableKoopman(History())."
+    ),
+}
+
+
+def wild_finding(
+    stretches: list[Run], jumps: list[Run], n_pairs: int, lag: int
+) -> Finding | None:
+    """``lag`` is how many of the user's rows come before the first of these."""
+    if not (rows := wild_rows(stretches, jumps, n_pairs)):
+        return None
+    # Under delays, one wild sample is in several successive states.
+    firsts = [(run, row) for run, row in rows if not (lag and (run, row - 1) in rows)]
+    places = name_list([f"row {row + lag} of x{run}" for run, row in firsts], 5)
+    return "rows", (
+        f"A few samples outweigh all the others in the loss: {places}. If they are a "
+        "row of totals or a marker such as -9999, drop them, or make them NaN in "
+        "StableKoopman. If a new run starts there, pass the runs as a list."
+    )
+
+
+def growth_finding(
+    stretches: list[Run], record: Record, radius: Callable[[], float]
+) -> Finding | None:
+    """``radius`` is that of the best map over a step without the constraint."""
+    lengths = {run.label: run.first_row + len(run) for run in record.runs}
+    factor = growth_of(stretches, lengths)
+    if factor < 2 or (np.mean([*lengths.values()]) * np.log(radius())) < np.log(
+        max(3, factor / 2)
+    ):
+        return None
+    return "growth", (
+        f"The data seems to really be growing, {factor:.2g}-fold or more, which a "
+        "stable model cannot follow. Fit only a settled part, or use the unstable LSI."
+    )
+
+
+def _overlap(x: Array) -> int:
+    """How many rows apart two states can be, and still share a delayed sample."""
+    if len(x) < 16:
+        return 0
+    rows = x[:72, (x[:8] != x[0]).any(axis=0)]
+    marks = np.sum([rows[k : len(rows) - 7 + k] * np.pi**-k for k in range(8)], axis=0)
+    return int(np.flatnonzero(np.isin(marks, marks[0]).any(axis=1)).max(initial=0))
+
+
+def _as_series(run: Run) -> Run:
+    """Snapshot pairs that follow on from each other are a run."""
+    return (
+        replace(run, y=None)
+        if np.array_equal(run.x[1:], run.y[:-1]) and len(run) > 1
+        else run
+    )
+
+
+def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation | None:
+    form, inputs = (
+        problem.record.form,
+        [r.x[:, :0] if r.u is None else r.u for r in stretches],
+    )
+    if all(run.y is None for run in stretches):
+        runs = [(run.x[: len(u)], u) for run, u in zip(stretches, inputs, strict=True)]
+        return series_equation(runs, overlap, problem.linear)
+    if any(run.y is None for run in stretches):
+        return None
+    x, y = (np.vstack([getattr(run, name) for run in stretches]) for name in "xy")
+    return unordered_equation(
+        x, np.vstack(inputs), y if form == "derivative" else y - x
+    )
+
+
+def _radius(problem: Problem, fit: Instrumented | None) -> float:
+    """Noise shrinks that of least squares, but not that of the instrumented fit."""
+    d = problem.frame.n_moving
+    maps = [problem.solution[:, :d]]
+    if fit is not None:
+        weights = fit.solution()[0]
+        maps.append(np.eye(weights.shape[1]) + weights[: weights.shape[1]])
+    return max(float(abs(np.linalg.eigvals(step)).max()) for step in maps)
+
+
+def _cost_finding(
+    problem: Problem, outcome: Outcome, report: FitReport, grows: bool
+) -> Finding | None:
+    options, d = problem.options, problem.frame.n_moving
+    # With few rows, least squares fits anything, and its loss proves nothing.
+    is_known = grows or problem.record.n_pairs > 2 * problem.width
+    if not (
+        outcome.is_costly
+        and outcome.candidate.loss > 1e-10
+        and is_known
+        and options.solver == "auto"
+    ):
+        return None
+    values = np.linalg.eigvals(problem.solution[:, :d])
+    rates = values.real if problem.record.form == "derivative" else abs(values) - 1
+    grows = grows or rates.max() > 1e-8
+    cause = (
+        "really be growing"
+        if grows
+        else "decay more slowly than decay_rate, or pass max_growth"
+    )
+    return "growth" if grows else "constraint", (
+        f"Stability costs much of the fit: the loss is {report.loss:.4g}, against "
+        f"{report.unconstrained_loss:.4g} without the constraint. The data may {cause}."
+    )
+
+
+def diagnose(
+    problem: Problem, outcome: Outcome, glimpse: Glimpse | None, report: FitReport
+) -> tuple[Finding, ...]:
+    """What the data shows and the model lacks. A cause hides its consequences."""
+    record, basis, options = problem.record, problem.basis, problem.options
+    if glimpse is None or not glimpse.stretches or not problem.frame.n_moving:
+        return ()
+    whole, overlap = glimpse.stretches, _overlap(glimpse.stretches[0].x)
+    cut = basis.vectors if is_share(options.svd_rank) else None
+    if cut is not None and (
+        lost := lost_to_the_mean(np.vstack([r.x for r in whole]), cut)
+    ):
+        return (lost,)
+
+    def reduced(run: Run) -> Run:
+        x, y = (
+            a if a is None else basis.project(a) / problem.frame.scale
+            for a in (run.x, run.y)
+        )
+        return replace(run, x=x, y=y)
+
+    stretches, fit = [reduced(run) for run in whole], None
+    missing: tuple[str, ...] = ()
+    if len(basis.constant) <= _MOST_STATES:
+        jumps = [reduced(run) for _, run in glimpse.jumps]
+        if record.form != "derivative" and (
+            wild := wild_finding(stretches, jumps, record.n_pairs, record.lag)
+        ):
+            return (wild,)
+        stretches = (
+            [_as_series(run) for run in stretches]
+            if record.form == "pairs"
+            else stretches
+        )
+        if equation := _equation(problem, stretches, overlap):
+            fit = Instrumented(equation)
+            missing = fit.missing()
+    found: list[Finding | None] = [(kind, _MISSING[kind]) for kind in missing]
+    if options.stable:
+        is_series = record.form != "derivative" and stretches[0].y is None
+        growth = (
+            growth_finding(stretches, record, lambda: _radius(problem, fit))
+            if is_series
+            else None
+        )
+        found.append(
+            _cost_finding(problem, outcome, report, growth is not None) or growth
+        )
+    return tuple(finding for finding in found if finding)

@@ -1,0 +1,70 @@
+"""Tests of the rows themselves: a few that are wild, or a spread that keeps growing."""
+
+import numpy as np
+
+from ...data.runs import Run
+from ...model.arrays import Array, column_norms
+
+
+def _pairs(run: Run) -> tuple[Array, Array]:
+    x, y = (run.x[:-1], run.x[1:]) if run.y is None else (run.x, run.y)
+    return (x if run.u is None else np.hstack([x, run.u[: len(x)]])), y
+
+
+def wild_rows(
+    stretches: list[Run], jumps: list[Run], n_pairs: int
+) -> list[tuple[str, int]]:
+    """The run and the row of samples that add more to the loss than all the others."""
+    runs = stretches + jumps
+    known, later = (np.vstack(part) for part in zip(*map(_pairs, runs), strict=True))
+    order = later.shape[1]
+    changes = abs(later - known[:, :order])
+    usual = np.partition(changes, rank := int(0.8 * (len(changes) - 1)), axis=0)[rank]
+    odd = (changes > 10 * np.where(usual > 0, usual, np.inf)).any(axis=1)
+    if not odd.any() or (~odd).sum() < 2 * known.shape[1] + 8 or odd.mean() > 0.2:
+        return []
+    before, after = known[odd, :order], later[odd]
+    known = np.column_stack([known, np.ones(len(known))])
+    known = known / column_norms(known[~odd])
+    inverse = np.linalg.pinv(known[~odd], 1e-10)
+    errors = (abs(later - known @ (inverse @ later[~odd])) ** 2).sum(axis=1)
+    # The other rows say little about a state far from them, or outside their span.
+    reach = 1 + (abs(known[odd] @ inverse) ** 2).sum(axis=1)
+    noise = errors[~odd].mean() + 1e-16 * (abs(later[~odd]) ** 2).sum(axis=1).mean()
+    surprise = errors[odd] / reach / noise
+    if not surprise[surprise > 100].sum() > n_pairs:
+        return []
+    places = [
+        (run.label, run.first_row + k, run.y is None)
+        for run in runs
+        for k in range(len(_pairs(run)[1]))
+    ]
+    found: list[tuple[str, int]] = []
+    centre = np.median(later[~odd].real, axis=0)
+    is_later = np.linalg.norm(after - centre, axis=1) >= np.linalg.norm(
+        before - centre, axis=1
+    )
+    for index, flag, size in zip(np.flatnonzero(odd), is_later, surprise, strict=True):
+        label, row, is_series = places[index]
+        if size > 100:
+            found.append((label, row + int(is_series and flag)))
+    return sorted(set(found))
+
+
+def growth_of(stretches: list[Run], lengths: dict[str, int]) -> float:
+    """How far a column's spread rises from the first quarter of a run to the last.
+
+    It is 1 unless the spread rises through the middle too. ``lengths`` is by label.
+    """
+    spreads, counts = np.zeros((4, stretches[0].x.shape[1])), np.zeros((4, 1))
+    for run in stretches:
+        edges = np.arange(5) * lengths[run.label] // 4 - run.first_row
+        for quarter, part in enumerate(np.split(run.x, edges.clip(0))[1:5]):
+            if len(part) > 1:
+                spreads[quarter] += (abs(part - part.mean(axis=0)) ** 2).sum(axis=0)
+                counts[quarter] += len(part) - 1
+    if not counts.all():
+        return 1.0
+    first, second, third, last = spreads / counts
+    rising = (last > second) & (third > first) & (first > 0)
+    return float(np.sqrt((last[rising] / first[rising]).max(initial=1.0)))

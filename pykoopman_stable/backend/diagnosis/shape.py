@@ -1,0 +1,86 @@
+"""Tests of how the data was laid out: its axes, and a mean that fills the rank."""
+
+import numpy as np
+
+from ...data.runs import Record
+from ...data.storage import is_dask, load
+from ...model.arrays import Array, sum_of_squares
+from ...model.report import Finding
+
+_SIDE = 96
+_LEAST = 16
+
+
+def _unexplained(runs: list[Array]) -> float:
+    """The share of the leading directions that the row before does not predict."""
+    rows = np.vstack(runs)
+    mean, size = rows.mean(axis=0), abs(rows).max() or 1.0
+    _, values, right = np.linalg.svd((rows - mean) / size, full_matrices=False)
+    if not values[0] > 1e-12:
+        return np.nan
+    rank = 1 + np.searchsorted(np.cumsum(values**2), 0.99 * (values**2).sum())
+    axes = right[: max(1, min(rank, 12, len(rows) // 4))].conj().T
+    parts = [(run - mean) / size @ axes for run in runs]
+    x, y = (
+        np.vstack([part[:-1] for part in parts]),
+        np.vstack([part[1:] for part in parts]),
+    )
+    x = np.column_stack([x, np.ones(len(x))])
+    left = sum_of_squares(y - x @ np.linalg.lstsq(x, y, None)[0])
+    return left / (sum_of_squares(y) or 1.0) * len(x) / max(len(x) - x.shape[1], 1)
+
+
+def swapped_axes(record: Record) -> Finding | None:
+    """Whether another axis of ``x`` behaves like time, and its rows do not."""
+    runs, first = record.runs, record.runs[0]
+    # Inputs and times have a row for each sample, so they settle the axis.
+    if (
+        record.form != "series"
+        or first.u is not None
+        or first.t is not None
+        or is_dask(first.x)
+    ):
+        return None
+    if (
+        len(runs) >= _LEAST
+        and len({run.x.shape for run in runs}) == 1
+        and len(first) > 1
+    ):
+        frames = [load(run.x[:_LEAST])[:, :_LEAST] for run in runs[:_SIDE]]
+        within = _unexplained(frames)
+        if (
+            within > 0.01
+            and _unexplained([np.array([f.ravel() for f in frames])]) < 0.1 * within
+        ):
+            return "axes", (
+                "Each run of x predicts the next better than each row does, so its "
+                "first axis looks like time. A 3-D array is read as (runs, time, "
+                "states): flatten a field with x.reshape(len(x), -1), or use xarray."
+            )
+    if len(runs) == 1 and record.n_features >= _LEAST and len(first) > 1:
+        corner = load(first.x[:_SIDE])[:, : 4 * _SIDE]
+        is_few = len(corner) < 8 and record.n_features >= 10 * len(corner)
+        if (
+            is_few or _unexplained([corner[:, :: -(-corner.shape[1] // _SIDE)]]) > 0.5
+        ) and _unexplained([corner.T]) < 0.1:
+            return "axes", (
+                "Each column of x predicts the next, and the rows show no such order, "
+                "so its axes look swapped. Samples go in rows: if these are in "
+                "columns, pass the transpose, x.T."
+            )
+    return None
+
+
+def lost_to_the_mean(rows: Array, vectors: Array) -> Finding | None:
+    """Whether a truncation by a share of the energy kept little of the motion."""
+    motion = (rows - rows.mean(axis=0)) / (abs(rows).max() or 1.0)
+    kept, total = sum_of_squares(motion @ vectors.conj()), sum_of_squares(motion)
+    if not kept < total / 2 or total > 0.5 * sum_of_squares(
+        rows / (abs(rows).max() or 1.0)
+    ):
+        return None
+    return "mean", (
+        f"The mean holds most of the energy, so this svd_rank keeps only "
+        f"{kept / total:.0%} of the motion about it. Give an integer rank, or use "
+        "StableKoopman(fit_intercept=True), which centres the data."
+    )
