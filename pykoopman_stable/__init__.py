@@ -19,7 +19,12 @@ if _typing.TYPE_CHECKING:
     from .observables.sindy import SINDyObservables as SINDyObservables
     from .persistence.files import load as load
     from .persistence.files import save as save
-    from .plotting.plots import *  # noqa: F403
+    from .plotting.fits import plot_energy as plot_energy
+    from .plotting.fits import plot_loss as plot_loss
+    from .plotting.fits import plot_residuals as plot_residuals
+    from .plotting.forecasts import plot_forecast as plot_forecast
+    from .plotting.modes import plot_modes as plot_modes
+    from .plotting.spectrum import plot_spectrum as plot_spectrum
     from .regression.regressors import LSI as LSI
     from .regression.regressors import StableLSI as StableLSI
     from .sindy.optimizer import StableOptimizer as StableOptimizer
@@ -35,7 +40,10 @@ _HOMES = {
     "observables.polynomial": "Polynomial",
     "observables.sindy": "SINDyObservables",
     "persistence.files": "load save",
-    "plotting.plots": "plot_energy plot_forecast plot_loss plot_modes plot_spectrum",
+    "plotting.fits": "plot_energy plot_loss plot_residuals",
+    "plotting.forecasts": "plot_forecast",
+    "plotting.modes": "plot_modes",
+    "plotting.spectrum": "plot_spectrum",
     "regression.regressors": "LSI StableLSI",
     "sindy.optimizer": "StableOptimizer",
 }

@@ -31,10 +31,20 @@ class Arx:
         return x[len(past) :]
 
 
+def _settings(data: LeagueSet) -> list[tuple[int, int, float]]:
+    directs = range(1 + bool(data.u.size))
+    return [*product((1, 2, 4, 8, 16, 30), directs, (1e-9, 1e-6, 1e-4, 1e-2))]
+
+
 def validated_arx(data: LeagueSet) -> Arx:
-    trial, directs = data.validation(), range(1 + bool(data.u.size))
-    grid = product((1, 2, 4, 8, 16, 30), directs, (1e-9, 1e-6, 1e-4, 1e-2))
-    return Arx(data, *min(grid, key=lambda setting: trial.error(Arx(trial, *setting))))
+    trial = data.validation()
+    return Arx(data, *min(_settings(data), key=lambda s: trial.error(Arx(trial, *s))))
+
+
+def arx_with_error(data: LeagueSet, error: float) -> Arx:
+    """The league stores its ARX model's error, which picks that model out again."""
+    models = (Arx(data, *setting) for setting in _settings(data))
+    return min(models, key=lambda arx: abs(np.log(data.error(arx) / error)))
 
 
 def _subspace(data: LeagueSet, block_rows: int) -> object:

@@ -1,16 +1,21 @@
 """From standardised outputs and inputs to a certified system and its state."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from ..data.runs import Stretch
 from ..model.arrays import Array, column_norms
 from ..model.report import FitReport
+from ..model.system import LinearSystem
 from .problem.options import Options
 from .realisation.modes import Modes
 from .realisation.signals import Signals
 from .selection.history import Request, Selected, select
-from .solve import Solution, solving
+from .solve import solving
+from .stability.admission import FAILURES
 from .stability.factorization import certify_modal
 from .stability.projection import LEAST_AUTO_LIMIT
 from .stability.regions import MARGIN
@@ -20,8 +25,7 @@ from .stability.regions import MARGIN
 class Realisation:
     """The state is ``entry @ [past, 1]``, and the outputs ``C s + D u + level``.
 
-    All is in standardised units. The state is that at the past's last row. ``radius``
-    is that of the one-step map without the constraint.
+    All is in standardised units. The state is that at the past's last row.
     """
 
     entry: Array
@@ -30,23 +34,14 @@ class Realisation:
     level: Array
     past_mean: Array
     past_covariance: Array
-    radius: float = 0.0
 
 
-def _select(
-    signals: Signals,
-    n_past: int | None,
-    order: int | None,
-    options: Options,
-    step: float,
-    present: bool,
-) -> Selected:
+def _select(signals: Signals, request: Request, step: float) -> Selected:
+    options = request.options
     decay = float(options.decay_rate) * step
     decay = decay + MARGIN * max(1.0, decay) if options.stable else -np.inf
     with solving(options, small=True) as progress:
-        return select(
-            signals, Request(n_past, order, options, decay, present), progress
-        )
+        return select(signals, replace(request, decay=decay), progress)
 
 
 def _report(found: Selected, options: Options, longest: int) -> FitReport:
@@ -111,6 +106,36 @@ def _generator(modes: Modes) -> tuple[Array, Array]:
     return A, B
 
 
+def _realised(
+    found: Selected, modes: Modes, options: Options, step: float, input_scale: Array
+) -> tuple[LinearSystem, Realisation]:
+    modes = _normalised(modes)
+    A, B = _generator(modes)
+    system = certify_modal(A / step, B / (step * input_scale), step, options)
+    rest, p = -modes.drive[:, -1] / np.expm1(modes.rates), len(modes.shapes)
+    # A past gives the next state, so one step is taken back.
+    entry = modes.entry.copy()
+    entry[:, p : p + len(input_scale)] -= modes.drive[:, :-1]
+    entry[:, -1] -= rest
+    return system, Realisation(
+        modes.real_rows(entry * np.exp(-modes.rates)[:, None]),
+        modes.real_rows(modes.shapes.conj().T).T,
+        modes.direct[:, :-1],
+        (modes.shapes @ rest).real + modes.direct[:, -1],
+        *found.predictor.past_moments,
+    )
+
+
+class Realised(NamedTuple):
+    """The best model; each fold's, with the rows it left out; and the spectral radius
+    of the one-step map without the constraint."""
+
+    model: tuple[LinearSystem, Realisation]
+    report: FitReport
+    trials: list[tuple[tuple[LinearSystem, Realisation], list[Stretch]]]
+    radius: float
+
+
 def realise(
     signals: Signals,
     n_past: int | None,
@@ -118,33 +143,27 @@ def realise(
     options: Options,
     step: float,
     input_scale: Array,
-) -> tuple[Solution, Realisation]:
-    """The best model, about its operating point. Its ``B`` is for unscaled inputs."""
-    found = _select(signals, n_past, order, options, step, present=False)
-    modes = _normalised(found.fit.modes)
-    A, B = _generator(modes)
-    system = certify_modal(A / step, B / (step * input_scale), step, options)
-    rest = -modes.drive[:, -1] / np.expm1(modes.rates)
-    # A past gives the next state, so one step is taken back.
-    entry = modes.entry.copy()
-    entry[:, signals.n_outputs : signals.width] -= modes.drive[:, :-1]
-    entry[:, -1] -= rest
+    *,
+    validated: bool = True,
+) -> Realised:
+    """Models are about their operating points, and ``B`` is for unscaled inputs."""
+    found = _select(signals, Request(n_past, order, options, validated=validated), step)
+    trials, settings = [], (options, step, input_scale)
+    for modes, stretches in found.trials:
+        with suppress(*FAILURES):
+            trials.append((_realised(found, modes, *settings), stretches))
     free = found.predictor.modes(found.candidate.order, -np.inf)
-    realisation = Realisation(
-        modes.real_rows(entry * np.exp(-modes.rates)[:, None]),
-        modes.real_rows(modes.shapes.conj().T).T,
-        modes.direct[:, :-1],
-        (modes.shapes @ rest).real + modes.direct[:, -1],
-        *found.predictor.past_moments,
-        radius=float(np.exp(free.rates.real.max())),
+    return Realised(
+        _realised(found, found.fit.modes, *settings),
+        _report(found, options, max(map(len, signals.runs))),
+        trials,
+        float(np.exp(free.rates.real.max())),
     )
-    report = _report(found, options, max(map(len, signals.runs)))
-    return Solution(system, np.eye(len(A)), report, None), realisation
 
 
 def reduce_past(signals: Signals, n_past: int | None, order: int | None) -> Realisation:
     """The best state alone, followed by a constant, for a regressor to fit."""
-    found = _select(signals, n_past, order, Options(), 1.0, present=True)
+    found = _select(signals, Request(n_past, order, Options(), present=True), 1.0)
     predictor, order = found.predictor, found.candidate.order
     mean, covariance = predictor.past_moments
     features, p = predictor.features[:order], signals.n_outputs

@@ -7,6 +7,7 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.checks import increasing_times, input_rows, require_finite
 from ..model.errors import warn
+from ..model.system import respond
 from ..reading.indexes import index_times
 from ..reading.past import Past, read_past, require_steps
 from ..reading.record import read_inputs, read_states
@@ -35,6 +36,22 @@ def states(model: Trained, x: Any, u: Any, name: str) -> Array:
     """The state at each row of ``x`` that has a whole past."""
     u = _inputs(model, u) if model.reads_inputs else None
     return model.states(_rows(model, x, name), u)
+
+
+def last_state(model: Trained, x_past: Any, u: Any) -> Array:
+    """The state at the last row of a past, which may have gaps."""
+    x = read_states(x_past, "x_past", model.labels, model.sizes[0], gaps=True)
+    if np.isnan(x).all():
+        raise ValueError("x_past holds no measurement to start from.")
+    inputs = np.zeros((len(x), model.sizes[1]))
+    if model.reads_inputs:
+        inputs = inputs[:0] if u is None else _inputs(model, u, gaps=True)[: len(x)]
+    if len(inputs) < len(x):
+        raise ValueError("This History reads inputs: give u for each row of x_past.")
+    times = np.arange(len(x)) * model.system.dt
+    row, state, _ = model.origin(Past(x, inputs, times, None, x))
+    drive = (inputs[row:] - model.u_offset) * model.reads_inputs
+    return respond(model.system, state, times[row:], drive, np.eye(len(state)))[-1]
 
 
 def _patched(rows: Array, lag: int) -> tuple[Array, Array]:

@@ -7,14 +7,20 @@ import numpy as np
 
 from ..data.runs import Labels
 from ..model.arrays import Array, read_only
+from ..model.checks import is_number
 from ..model.display import Rows, html_table, name_list, text_table
 from ..model.errors import optional_module
 from ..model.portable import Portable
+from ..model.system import advance
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
 from ..reading.indexes import is_timed
 from ..reading.past import Past
+from .bands import Bands, as_columns
 from .trained import Trained
+
+# A plot shows as much of the past as is forecast, and at least this many rows.
+_LEAST_SHOWN = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +41,10 @@ class Forecast(Portable):
     times: Any
     _index: Any
     _labels: Labels
+    _bands: Bands | None
+    _leads: Array
+    _doubt: Array | float
+    _past: tuple[Any, Array]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -44,6 +54,41 @@ class Forecast(Portable):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({**state, "values": read_only(state["values"])})
+
+    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The bounds ``(lower, upper)``, each shaped like ``values``.
+
+        They come from the errors on held-out parts of the training data, and widen
+        where the past is short or has gaps. Of complex values, each part has its own.
+
+        Args:
+            level: The share of the true values that should lie between them.
+
+        Raises:
+            ValueError: If the fit held out no data. Call
+                :meth:`StableKoopman.calibrate` first.
+        """
+        if not (is_number(level) and 0 < level < 1):
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        if self._bands is None:
+            raise ValueError(
+                "This model has not been checked on held-out rows, so it has no "
+                "intervals. Call model.calibrate(x, u=u) with the training data, and "
+                "forecast again."
+            )
+        half = self._bands.half_widths(level, self._leads, self._doubt)
+        if half.shape[1] > (n := (~np.isnan(self._flat()[0])).sum()):
+            half = half[:, :n] + 1j * half[:, n:]
+        half = self._labels.shaped(half)
+        return self.values - half, self.values + half
+
+    @property
+    def extrapolated(self) -> Array:
+        """Which rows lie further ahead than the data could check, shape (n_steps,).
+
+        Their intervals continue the trend of the others, and are never narrower.
+        """
+        return self._leads > (self._bands.checked if self._bands else 0) + 1e-6
 
     def to_pandas(self) -> Any:
         """A DataFrame with the columns' names, whose index continues the past's."""
@@ -74,11 +119,18 @@ class Forecast(Portable):
     def _names(self) -> list[str]:
         return feature_names(self._labels.states, self._flat().shape[1])
 
+    def _intervals(self) -> str:
+        if self._bands is None:
+            return "none; see StableKoopman.calibrate"
+        count = int(self.extrapolated.sum())
+        return f"extrapolated in the last {count} step(s)" if count else "checked"
+
     def _rows(self) -> Rows:
         return [
             ("steps", str(len(self))),
             ("times", f"{self.times[0]} to {self.times[-1]}"),
             ("columns", name_list(self._names())),
+            ("intervals", self._intervals()),
         ]
 
     def __repr__(self) -> str:
@@ -88,10 +140,45 @@ class Forecast(Portable):
         return html_table("Forecast", self._rows())
 
 
+def _spread(model: Trained, doubt: Array, bands: Bands | None) -> Array | float:
+    """The outputs' deviation at the bands' leads, from the doubt about the state."""
+    if bands is None or not len(doubt):
+        return 0.0
+    still, spreads = np.zeros((len(doubt), model.sizes[1])), []
+    for lead in bands.leads:
+        # Several leads of each octave, so that an oscillation's phase averages out.
+        near = np.unique((lead * 2.0 ** np.array([-0.3, 0, 0.3])).round())
+        steps = (np.full(len(doubt), time) for time in near * bands.step)
+        later = np.vstack([advance(model.system, doubt, s, still) for s in steps])
+        spreads.append(np.sqrt((as_columns(later @ model.C.T) ** 2).sum(0) / len(near)))
+    return np.array(spreads)
+
+
 def make_forecast(model: Trained, past: Past) -> Forecast:
-    values, _ = model.forecast(past)
-    timed = past.index is not None and is_timed(past.index)
-    times = past.index if timed else read_only(past.times[len(past.x) :])
-    return Forecast(
-        read_only(model.labels.shaped(values)), times, past.index, model.labels
+    (values, origin), bands, n_past = (
+        model.forecast(past),
+        model.evidence.bands,
+        len(past.x),
     )
+    index = None if past.index is None else past.index[len(past.given) :]
+    if index is not None and is_timed(index):
+        earlier, times = past.index[: len(past.given)], index
+    else:
+        earlier, times = past.times[:n_past], read_only(past.times[n_past:])
+    elapsed = past.times[n_past:] - past.times[origin.row]
+    shown = slice(-max(len(values), _LEAST_SHOWN), None)
+    return Forecast(
+        read_only(model.labels.shaped(values)),
+        times,
+        index,
+        model.labels,
+        bands,
+        elapsed / (bands.step if bands else model.system.dt),
+        _spread(model, origin.doubt, bands),
+        (earlier[shown], read_only(model.labels.widened(past.given[shown]))),
+    )
+
+
+def context_of(forecast: Forecast) -> tuple[Labels, Any, Array, bool]:
+    """The labels, the last times and rows of the past, and whether it has intervals."""
+    return forecast._labels, *forecast._past, forecast._bands is not None

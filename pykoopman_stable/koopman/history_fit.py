@@ -1,20 +1,27 @@
 """Fit a ``History`` and its dynamics together."""
 
-from copy import deepcopy
+from copy import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..backend.diagnosis.findings import growth_finding, wild_finding
 from ..backend.problem.options import Options
-from ..backend.realise import realise
+from ..backend.realise import Realisation, realise
+from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
-from ..data.runs import Labels, Record, thinned
-from ..model.report import Finding
-from ..observables.channels import read_channels
+from ..data.runs import Labels, Record, Stretch, thinned
+from ..model.report import Finding, FitReport
+from ..model.system import LinearSystem
+from ..observables.channels import Channels, read_channels
+from ..observables.dictionaries import lag_of
 from ..observables.history import History, set_state, sizes_of
 from ..reading.sampling import evenly_sampled
 from ..regression.fitted import make_fitted
+from .calibration import bands_of_folds
+from .evidence import Evidence
+from .mode_evidence import mode_errors, training_states
 from .operating_point import OperatingPoint
 from .trained import Trained
 
@@ -58,6 +65,27 @@ def _findings(record: Record, options: Options, radius: float) -> tuple[Finding,
     return () if found is None else (found,)
 
 
+def _trained(
+    history: History,
+    channels: Channels,
+    report: FitReport,
+    n_samples: int,
+    system: LinearSystem,
+    state: Realisation,
+) -> Trained:
+    history, order = copy(history), len(system.A)
+    set_state(
+        history, channels.inner, channels.encoder(state), *channels.measured(state)
+    )
+    fitted = make_fitted(
+        Solution(system, np.eye(order), report, None), n_samples, Labels()
+    )
+    inputs = channels.centre[channels.signals.n_outputs :]
+    D = channels.measurement @ state.D / channels.input_scale
+    point = OperatingPoint(np.zeros(order), inputs, D)
+    return Trained(history, fitted, channels.record.labels, point)
+
+
 def fit_history(
     history: History, options: Options, record: Record, intercept: bool
 ) -> Trained:
@@ -71,17 +99,27 @@ def fit_history(
             f"(dates count in seconds), not dt={record.dt:.6g}. Leave dt out."
         )
     channels = read_channels(history.observables, record, intercept)
-    p = channels.signals.n_outputs
-    centre, scale = channels.centre[p:], channels.scale[p:]
-    solution, found = realise(channels.signals, *sizes, options, record.dt, scale)
-    findings = _findings(record, options, found.radius)
-    solution = replace(solution, report=replace(solution.report, findings=findings))
-    history = deepcopy(history)
-    set_state(
-        history, channels.inner, channels.encoder(found), *channels.measured(found)
+    found = realise(channels.signals, *sizes, options, record.dt, channels.input_scale)
+    report = replace(found.report, findings=_findings(record, options, found.radius))
+    n_samples = sum(map(len, record.runs))
+    trained = partial(_trained, history, channels, report, n_samples)
+    lag, record = lag_of(channels.inner), channels.record
+    folds = [
+        (trained(*model), [Stretch(run, a + lag, b + lag) for run, a, b in held])
+        for model, held in found.trials
+    ]
+    model, bands = trained(*found.model), bands_of_folds(folds, record)
+    states, errors = training_states(model, record), mode_errors(model, record)
+    return replace(model, evidence=Evidence(bands, states, errors))
+
+
+def refit_history(
+    history: History, options: Options, record: Record, intercept: bool
+) -> Trained:
+    """With no choice to make: the sizes and the horizon are given."""
+    channels = read_channels(history.observables, record, intercept)
+    sizes, scale = sizes_of(history), channels.input_scale
+    found = realise(
+        channels.signals, *sizes, options, record.dt, scale, validated=False
     )
-    fitted = make_fitted(solution, sum(map(len, record.runs)), Labels())
-    point = OperatingPoint(
-        np.zeros(len(solution.ur)), centre, channels.measurement @ found.D / scale
-    )
-    return Trained(history, fitted, record.labels, point)
+    return _trained(history, channels, found.report, record.n_pairs, *found.model)

@@ -27,11 +27,13 @@ from ..regression.estimator import Estimator, fitted_of, install, names_in, summ
 from ..regression.regressors import StableLSI
 from ..regression.scoring import scored
 from . import calls
+from .evidence import Evidence
 from .forecast import Forecast, make_forecast
+from .modes import mode_table
 from .operating_point import OperatingPoint
 from .scoring import checked_forecasts
 from .trained import Trained
-from .training import train
+from .training import Recipe, calibrated, train
 
 
 class _Default(int):
@@ -72,6 +74,7 @@ class StableKoopman(Public, Koopman):
     # Released pickles lack these.
     fit_intercept: bool | str = "auto"
     _point: OperatingPoint | None = None
+    _evidence = Evidence()
 
     def __init__(
         self,
@@ -97,6 +100,9 @@ class StableKoopman(Public, Koopman):
             params["regressor"] = type(self)(observables).regressor
         super().set_params(**params)
         return self
+
+    def _recipe(self) -> Recipe:
+        return Recipe.of(self.observables, self.regressor, self.fit_intercept)
 
     def fit(
         self,
@@ -126,7 +132,7 @@ class StableKoopman(Public, Koopman):
         """
         data = x, y, u, None if dt is _ONE else dt, t, x_dot
         with silenced(self.quiet):
-            return adopt(self, train(self, read_record(data, gaps=True)))
+            return adopt(self, train(self._recipe(), read_record(data, gaps=True)))
 
     def partial_fit(
         self,
@@ -149,7 +155,8 @@ class StableKoopman(Public, Koopman):
         with silenced(self.quiet):
             record = read_record(data, known, gaps=True)
             return adopt(
-                self, train(self, record, earlier, partial=True, new_run=new_run)
+                self,
+                train(self._recipe(), record, earlier, partial=True, new_run=new_run),
             )
 
     def predict(self, x: Any, u: Any = None) -> Array:
@@ -207,6 +214,47 @@ class StableKoopman(Public, Koopman):
         """
         model = trained(self)
         return make_forecast(model, calls.past_of(model, x_past, u, n_steps))
+
+    def calibrate(
+        self, x: Any, u: Any = None, *, t: Any = None, refit: bool = True
+    ) -> Self:
+        """Measure the errors that :meth:`Forecast.interval` rests on.
+
+        A fit with ``History`` or ``horizon="auto"`` has done so already. With a
+        ``History``, this also finds the modes' standard errors if the fit could not.
+        The model's forecasts do not change.
+
+        Args:
+            x: Whole runs, with ``u`` and ``t`` as in :meth:`fit`.
+            refit: True for the training data: each third is then forecast by a fit
+                to the rest. False for data that the model has not seen.
+
+        Returns:
+            The model itself.
+        """
+        model = trained(self)
+        data = x, None, u, t
+        record = read_scored(data, model.labels, model.system.dt, model.lag, gaps=True)
+        self._evidence = calibrated(self._recipe(), model, record, refit)
+        return self
+
+    def mode_table(self, x_past: Any = None, u: Any = None) -> Any:
+        """A DataFrame of the real modes and conjugate pairs, the largest first.
+
+        A mode adds ``amplitude * exp(-decay_rate t) * cos(2 pi frequency t + phase)``
+        to the measured state in which it is largest. ``frequency_error`` and
+        ``decay_rate_error`` are standard errors. Where they would not hold they are
+        NaN, and a note under the table, also in ``attrs["note"]``, says what to use.
+
+        Args:
+            x_past: Rows, at the last of which ``t`` is 0. By default that is the first
+                training row; with inputs, the default amplitude is the root mean
+                square over the training data, and there is no phase.
+            u: The inputs at those rows, which a ``History`` needs.
+        """
+        model = trained(self)
+        state = None if x_past is None else calls.last_state(model, x_past, u)
+        return mode_table(model, state)
 
     def score(
         self,
@@ -354,6 +402,7 @@ def adopt(model: Model, result: Trained) -> Model:
         n_control_features_=regressor.n_control_features_,
         _labels=labels,
         _point=result.point,
+        _evidence=result.evidence,
         state_names_=labels.states,
         input_names_=labels.inputs,
         time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},
@@ -372,6 +421,7 @@ def parts_of(model: Koopman) -> tuple[Any, Any, Labels]:
 def trained(model: Koopman) -> Trained:
     """The fit of any ``pk.Koopman`` around one of our regressors."""
     observables, regressor, labels = parts_of(model)
+    point, evidence = getattr(model, "_point", None), getattr(model, "_evidence", None)
     return Trained(
-        observables, fitted_of(regressor), labels, getattr(model, "_point", None)
+        observables, fitted_of(regressor), labels, point, evidence or Evidence()
     )

@@ -1,8 +1,8 @@
 """A fitted ``StableKoopman`` on checked arrays: into its state, onward, and out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,16 @@ from ..observables.dictionaries import lag_of
 from ..observables.history import History, last_state
 from ..reading.past import Past
 from ..regression.fitted import Fitted
+from .evidence import Evidence
 from .operating_point import OperatingPoint
+
+
+class Origin(NamedTuple):
+    """The Gram matrix of ``doubt`` is the state's variance due to a short past."""
+
+    row: int
+    state: Array
+    doubt: Array
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,7 @@ class Trained:
     fitted: Fitted
     labels: Labels
     point: OperatingPoint | None = None
+    evidence: Evidence = field(default_factory=Evidence)
 
     @property
     def system(self) -> LinearSystem:
@@ -101,14 +111,16 @@ class Trained:
         outputs = respond(self.system, state, times, u - self.point.u, self.C)
         return outputs + self.x_offset + (u - self.point.u) @ self.D.T
 
-    def origin(self, past: Past) -> tuple[int, Array]:
-        """The last row from which a forecast can start, and the state there."""
+    def origin(self, past: Past) -> Origin:
+        """The last row from which a forecast can start."""
         n_past, missing = len(past.x), np.isnan(past.x)
         if self.has_history:
             row = int(np.flatnonzero(~missing.all(axis=1))[-1])
             row = n_past - 1 if np.isnan(past.u[row:]).any() else row
-            lifted = last_state(self.observables, past.x[: row + 1], past.u[: row + 1])
-            return row, self._reduced(lifted)
+            known = past.x[: row + 1], past.u[: row + 1]
+            lifted, doubt = last_state(self.observables, *known)
+            ur = self.fitted.solution.ur
+            return Origin(row, self._reduced(lifted), doubt @ ur.conj())
         gaps = np.convolve(missing.any(axis=1), np.ones(self.lag + 1))[
             self.lag : n_past
         ]
@@ -118,16 +130,15 @@ class Trained:
                 f"row(s), which the {n_past} of x_past lack. History takes any past."
             )
         first = int(np.flatnonzero(gaps == 0)[-1])
-        return first + self.lag, self.states(past.x[first : first + self.lag + 1])[0]
+        state = self.states(past.x[first : first + self.lag + 1])
+        return Origin(first + self.lag, state[0], state[:0])
 
-    def forecast(self, past: Past) -> tuple[Array, int]:
-        """The rows after the past, and how many of its own last rows were forecast."""
-        row, state = self.origin(past)
+    def forecast(self, past: Past) -> tuple[Array, Origin]:
+        """The rows after the past, and where their forecast starts."""
+        row, state, _ = origin = self.origin(past)
         if np.isnan(u := past.u[row:]).any():
             raise ValueError(
                 f"u contains NaN at row {row + np.isnan(u).any(axis=1).argmax()}, from "
                 "which on the forecast needs it. Fill it."
             )
-        return self.run(state, past.times[row:], u)[len(past.x) - row :], len(
-            past.x
-        ) - 1 - row
+        return self.run(state, past.times[row:], u)[len(past.x) - row :], origin

@@ -17,7 +17,7 @@ def is_number(value: Any) -> bool:
     """Whether ``value`` is one finite real number, and not a bool."""
     return (
         isinstance(value, Real)
-        and not isinstance(value, bool)
+        and not isinstance(value, bool | np.timedelta64)
         and bool(np.isfinite(float(value)))
     )
 

@@ -33,11 +33,16 @@ class Channels:
     """A record as standardised signals, and the way back to the user's outputs."""
 
     inner: Any
+    record: Record
     signals: Signals
     centre: Array
     scale: Array
     to_user: Callable[[Array], Array]
     measurement: Array
+
+    @property
+    def input_scale(self) -> Array:
+        return self.scale[self.signals.n_outputs :]
 
     def encoder(self, found: Realisation) -> Encoder:
         moments = found.past_mean, found.past_covariance
@@ -97,4 +102,6 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         relevance / relevance.max(),
         intercept,
     )
-    return Channels(inner, signals, centre, scale, to_user, measurement)
+    return Channels(
+        inner, record.with_runs(runs), signals, centre, scale, to_user, measurement
+    )

@@ -27,12 +27,13 @@ class Encoder:
     def n_past(self) -> int:
         return len(self.past_mean) // len(self.centre)
 
-    def _completed(self, past: Array) -> Array:
-        """With each NaN replaced by its best linear estimate from the rest."""
+    def _completed(self, past: Array) -> tuple[Array, Array]:
+        """With each NaN at its best linear estimate, and the covariance that leaves."""
         known, covariance = ~np.isnan(past), self.past_covariance
         own = covariance[np.ix_(known, known)] + _JITTER * np.eye(known.sum())
-        weights = np.linalg.solve(own, (past - self.past_mean)[known])
-        return np.where(known, past, self.past_mean + covariance[:, known] @ weights)
+        weights = np.linalg.solve(own, covariance[known]).T
+        filled = self.past_mean + weights @ (past - self.past_mean)[known]
+        return np.where(known, past, filled), covariance - weights @ covariance[known]
 
     def states(self, rows: Array) -> Array:
         """The state at each row that has a whole past."""
@@ -42,10 +43,17 @@ class Encoder:
             states = states + rows[n_past - 1 - lag :][:count] @ part.T
         return states
 
-    def last_state(self, rows: Array) -> Array:
-        """The state at the last row, from however few rows, and past any NaN."""
+    def last_state(self, rows: Array) -> tuple[Array, Array]:
+        """The state at the last row, from however few rows, and past any NaN.
+
+        With it come rows whose Gram matrix is the variance due to what is missing.
+        """
         rows = (rows[-self.n_past :] - self.centre) / self.scale
-        past = np.full(len(self.past_mean), np.nan)
+        past, doubt = np.full(len(self.past_mean), np.nan), self.entry.T[:0]
         past[: rows.size] = pasts(rows, np.array([len(rows)]), len(rows))[0]
-        past = self._completed(past) if np.isnan(past).any() else past
-        return self.entry @ np.r_[past, 1]
+        if np.isnan(past).any():
+            past, covariance = self._completed(past)
+            linear = self.entry[:, :-1]
+            values, vectors = np.linalg.eigh(linear @ covariance @ linear.T)
+            doubt = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return self.entry @ np.r_[past, 1], doubt

@@ -148,8 +148,8 @@ def state_of(history: History) -> tuple[Any, Encoder, Array]:
     return history._inner, history._encoder, history._offset
 
 
-def last_state(history: History, x: Array, u: Array) -> Array:
-    """The best state at the last row of a past that may be short, or hold NaN."""
+def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
+    """The best state at the end of a short or broken past, and the doubt about it."""
     inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
     x, u = x[-history.n_consumed_samples - 1 :], u[-history.n_consumed_samples - 1 :]
     if inner is None:

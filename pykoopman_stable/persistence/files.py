@@ -15,6 +15,7 @@ from ..koopman.trained import Trained
 from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
 from . import archive
+from .evidence import restore_evidence, store_evidence
 from .labels import restore_labels, store_labels
 from .manifest import Entry
 from .observables import restore_observables, store_observables
@@ -33,16 +34,18 @@ def _store(model: Any) -> dict[str, Any]:
             f"pk.Koopman around one of those regressors, not {type(model).__name__}."
         )
     observables, regressor, labels = parts_of(model)
-    point = trained(model).point if isinstance(regressor, Estimator) else None
     # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
+    stored = store_regressor(regressor, resumable=type(model) is StableKoopman)
+    fit = trained(model)
     return {
         "kind": "koopman",
-        "regressor": store_regressor(regressor, resumable=type(model) is StableKoopman),
+        "regressor": stored,
         "observables": store_observables(observables),
         "labels": store_labels(labels),
         "quiet": bool(model.quiet),
         "fit_intercept": getattr(model, "fit_intercept", "auto"),
-        "operating_point": None if point is None else vars(point),
+        "operating_point": None if fit.point is None else vars(fit.point),
+        "evidence": store_evidence(fit.evidence),
     }
 
 
@@ -92,7 +95,9 @@ def _restore(members: dict[str, bytes]) -> Any:
         fit_intercept=intercept,
     )
     result = Trained(observables, fitted_of(regressor), labels)
-    return adopt(model, replace(result, point=_point(entry["operating_point"], result)))
+    point = _point(entry["operating_point"], result)
+    evidence = restore_evidence(entry["evidence"], result)
+    return adopt(model, replace(result, point=point, evidence=evidence))
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 from pykoopman import Koopman
+from pykoopman.observables import Identity
 from pykoopman.regression import BaseRegressor
 
 from ..data.runs import Labels
+from ..koopman.lifting import fit_identity
 from ..koopman.model import parts_of, trained
+from ..koopman.trained import Trained
 from ..model.arrays import Array
 from ..model.checks import finite_rows, increasing_times, input_rows
 from ..model.system import respond
@@ -60,6 +63,12 @@ class Subject:
         if not isinstance(self.regressor, Estimator):
             raise TypeError(f"{self.name} has no {what}. Fit with StableLSI.")
         return self.regressor
+
+    def as_trained(self, what: str) -> Trained:
+        """A regressor alone is a model whose observables are the identity."""
+        fitted = fitted_of(self.require_ours(what))
+        identity = fit_identity(Identity(), len(fitted.solution.ur))
+        return self.trained or Trained(identity, fitted, self.labels)
 
     @property
     def rates(self) -> Array:

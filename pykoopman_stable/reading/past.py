@@ -28,13 +28,14 @@ MAX_ENTRIES = 2**30
 class Past:
     """``u`` and ``times`` have a row for each of ``x``, then one for each to forecast.
 
-    ``index`` labels the rows to forecast, if the past was a table.
+    If the past was a table, ``index`` labels its ``given`` rows and those to forecast.
     """
 
     x: Array
     u: Array
     times: Array
     index: Any
+    given: Array
 
 
 def require_steps(n_steps: Any, width: int) -> int:
@@ -98,15 +99,15 @@ def read_past(
     ):
         index = continued_index(x.index, len(inputs) - n_past, dt)
     if index is None or not is_timed(index):
-        return Past(rows, inputs, times, None if index is None else index[n_past:])
-    times = increasing_times(seconds(index), "The time index")
+        return Past(rows, inputs, times, index, rows)
+    times, given = increasing_times(seconds(index), "The time index"), rows
     if even:
         ticks = require_rows_are_steps(times[:n_past], dt, "x_past", gaps=True)
         require_rows_are_steps(times[n_past - 1 :], dt, "u", gaps=False)
         rows, past_inputs = (_on_ticks(part[:n_past], ticks) for part in (rows, inputs))
         inputs = np.vstack([past_inputs, inputs[n_past:]])
         times = np.arange(len(inputs)) * dt
-    return Past(rows, inputs, times, index[n_past:])
+    return Past(rows, inputs, times, index, given)
 
 
 def _on_ticks(rows: Array, ticks: Array) -> Array:

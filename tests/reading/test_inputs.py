@@ -76,7 +76,7 @@ def test_nan_is_located():
 @pytest.mark.parametrize(
     ("name", "values"),
     {
-        "svd_rank": [-2, 2.5, "all", None, True],
+        "svd_rank": [-2, 2.5, "all", True],
         "horizon": [0, 1.5, "long", None],
         "decay_rate": [-1, np.nan, None],
         "max_growth": [0.5, "none", np.nan],
@@ -123,7 +123,7 @@ def test_bad_predictions(kind):
         (X[:, :3], U, "expects 4 columns"),
         (X, U[:, :1], "expects 2 columns"),
         (X, U[:9], "60 rows, but u has 9"),
-        (changed(X, (1, 1), np.nan), U, "NaN at row 1"),
+        (changed(X, (1, 1), np.inf), U, "infinity at row 1"),
     ]:
         with pytest.raises(ValueError, match=message):
             model.predict(x, u)

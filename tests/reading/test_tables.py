@@ -166,7 +166,6 @@ def test_text_is_refused_by_column(cell):
     ("x", "timing", "message"),
     [
         (TABLE.assign(when=DATES), {}, "'when' of x holds dates.*t="),
-        (TABLE.assign(spare=np.nan), {}, "'spare' of x holds only NaN"),
         (TABLE[["p", "p"]], {}, "more than one column named 'p'"),
         (TABLE, {"t": DATES.astype(str)}, "t holds text.*parse_dates"),
         (TABLE.set_axis(DATES.floor("s")), {}, "row 1 repeats.*time index"),
@@ -216,6 +215,7 @@ def test_empty_lines_of_a_file_are_gaps(dated):
     assert_true_system(model)
 
 
+@pytest.mark.filterwarnings("ignore::pykoopman_stable.DiagnosisWarning")
 def test_the_rounded_clock_of_the_fatigue_rig(data_folder):
     table = pd.read_csv(data_folder / "csv" / "faster.csv")
     x, u = table[["y"]], table["u"]
@@ -226,6 +226,7 @@ def test_the_rounded_clock_of_the_fatigue_rig(data_folder):
     assert_allclose(np.c_[model.A, model.B], expected.T, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::pykoopman_stable.DiagnosisWarning")
 def test_the_jittered_heater_board(data_folder):
     table = pd.read_csv(data_folder / "csv" / "tclab_mimo_3s.txt")
     x, u, t = table.iloc[:, 3:], table.iloc[:, 1:3], table.iloc[:, 0]

@@ -25,16 +25,27 @@ class OutputWindows:
 
     The initial states are ``tie`` (window, k) times ``k`` rows of parameters. They
     thus follow from what the past shows, unless there are no more windows than ``k``.
+    With ``times``, which may be uneven, the inputs reach the outputs only directly.
     """
 
     def __init__(
-        self, outputs: Tensor, inputs: Tensor, mask: Tensor, tie: Tensor, paired: Tensor
+        self,
+        outputs: Tensor,
+        inputs: Tensor,
+        mask: Tensor,
+        tie: Tensor,
+        paired: Tensor,
+        times: Tensor | None = None,
     ) -> None:
         self.outputs, self.inputs, self.mask = _by_row(outputs), _by_row(inputs), mask
         self.tie, self.paired, self.length = tie + 0j, paired, mask.shape[-1]
-        self.padded = next_fast_len(2 * self.length, real=True)
-        self.spectra = torch.fft.fft(inputs, self.padded)
         self.size = float(squared_norm(outputs)) or 1.0
+        self.padded, self.spectra = next_fast_len(2 * self.length, real=True), None
+        ticks = torch.arange(self.length, device=mask.device)[None, None]
+        self.times, self.n_driving = ticks if times is None else times, 0
+        if times is None:
+            self.spectra = torch.fft.fft(inputs, self.padded)
+            self.n_driving = len(self.inputs)
 
 
 class Response:
@@ -44,12 +55,13 @@ class Response:
         self, data: OutputWindows, rates: Tensor, drive: Tensor, starts: Tensor
     ) -> None:
         self.data, self.rates = data, rates
-        times = torch.arange(data.length, device=rates.device)
-        self._waves = torch.exp(rates[:, None] * times)
-        late = torch.nn.functional.pad(self._waves[:, :-1], (1, 0))
-        self._filters = torch.fft.fft(late, data.padded)
-        free = (data.tie @ starts)[:, :, None] * self._waves
-        self._states = (self._filtered(drive @ data.spectra) + free) * data.mask
+        self._waves = torch.exp(rates[:, None] * data.times)
+        self._states = (data.tie @ starts)[:, :, None] * self._waves
+        if data.spectra is not None:
+            late = torch.nn.functional.pad(self._waves[0, :, :-1], (1, 0))
+            self._filters = torch.fft.fft(late, data.padded)
+            self._states += self._filtered(drive @ data.spectra)
+        self._states *= data.mask
         states = _by_row(self._states)
         self._rows = rows = torch.cat(
             [states.real, states.imag[data.paired], data.inputs]
@@ -69,6 +81,15 @@ class Response:
     def _filtered(self, spectra: Tensor) -> Tensor:
         return torch.fft.ifft(self._filters * spectra)[..., : self.data.length]
 
+    def _sensitivities(self) -> Tensor:
+        """Of the states to the rates, and then to the drive."""
+        data = self.data
+        if data.spectra is None:
+            return self._states * data.times
+        own = torch.fft.fft(self._states, data.padded) * self.rates.exp()[:, None]
+        forced = data.spectra[:, :, None].expand(-1, -1, len(self.rates), -1)
+        return self._filtered(torch.cat([own[:, None], forced], 1)).flatten(1, 2)
+
     def normal_equations(self) -> tuple[Tensor, Tensor]:
         """The curvature and the descent direction, of the unscaled half loss.
 
@@ -76,11 +97,7 @@ class Response:
         rows of starts: first all the real parts, then all the imaginary ones.
         """
         data, n_modes, tie = self.data, len(self.rates), self.data.tie
-        own = torch.fft.fft(self._states, data.padded) * self.rates.exp()[:, None]
-        sources = torch.cat(
-            [own[:, None], data.spectra[:, :, None].expand(-1, -1, n_modes, -1)], 1
-        )
-        signals = self._filtered(sources).flatten(1, 2) * data.mask
+        signals = self._sensitivities() * data.mask
         waves, flat = self._waves * data.mask, _by_row(signals)
 
         def products(others: Tensor) -> Tensor:

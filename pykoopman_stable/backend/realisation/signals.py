@@ -4,7 +4,7 @@ A *past* is some consecutive rows laid end to end, the newest first.
 """
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -97,7 +97,7 @@ class Signals:
                 jobs.append((run[rows.start : rows.stop + n_past], n_past + 1))
         return fold(_block_moments, jobs, operator.add)
 
-    def sample(self, most: int) -> "Signals":
+    def sample(self, most: int) -> dict[Stretch, Array]:
         """In memory: all the runs, or evenly spread parts with about ``most`` rows."""
         parts = thinned([len(run) for run in self.runs], most)
-        return replace(self, runs=tuple(load(self.runs[i][a:b]) for i, a, b in parts))
+        return {at: load(self.runs[at.run][at.start : at.stop]) for at in parts}

@@ -47,17 +47,21 @@ class Request:
     n_past: int | None
     order: int | None
     options: Options
-    decay: float
+    decay: float = 0.0
     present: bool = False
+    validated: bool = True
 
 
 @dataclass(frozen=True)
 class Selected:
+    """``trials`` are the winner's fits to the folds, with the rows each left out."""
+
     candidate: Candidate
     predictor: Predictor
     fit: Refined
     scores: dict[Candidate, Score]
     one_step_loss: float
+    trials: list[tuple[Modes, list[Stretch]]]
 
 
 def forecast_errors(signals: Signals, modes: Modes, probe: Probe) -> Array:
@@ -76,10 +80,12 @@ class _Search:
         self._whole, self._request, self._progress = whole, request, progress
         # Sorting by size makes the choice independent of the order of the runs.
         sample = whole.sample(_MOST_ROWS)
-        runs = sorted(sample.runs, key=lambda run: float(np.linalg.norm(run)))
-        self._signals = replace(sample, runs=tuple(runs))
+        self._places = sorted(sample, key=lambda at: float(np.linalg.norm(sample[at])))
+        runs = tuple(sample[place] for place in self._places)
+        self._signals = replace(whole, runs=runs)
         self._lengths = past_lengths(self._signals, request.n_past, request.order)
         self.folds = blocked_folds([len(run) for run in runs], self._lengths[-1])
+        self.folds *= request.validated
         self._fading = len(self.folds) / max(map(len, runs))
         self._predictor = cache(self._new_predictor)
         self._trial = cache(self._attempt)
@@ -205,7 +211,17 @@ class _Search:
             errors = (outputs - fit.modes.outputs(states, v)) * signals.weights
             squares.append((errors**2).sum(axis=1))
         loss = float(np.concatenate(squares).mean())
-        return Selected(best, self._predictor(n_past, None), fit, scores, loss)
+        trials = [
+            (trial.modes, [self._place(probe.stretch) for probe in fold.probes])
+            for index, fold in enumerate(self.folds)
+            if (trial := self._trial(best, index))
+        ]
+        return Selected(best, self._predictor(n_past, None), fit, scores, loss, trials)
+
+    def _place(self, stretch: Stretch) -> Stretch:
+        """Where a stretch of the sample lies in the whole."""
+        run, first, _ = self._places[stretch.run]
+        return Stretch(run, first + stretch.start, first + stretch.stop)
 
 
 def select(signals: Signals, request: Request, progress: Progress) -> Selected:

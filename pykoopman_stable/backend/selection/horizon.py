@@ -10,9 +10,9 @@ from ...data.runs import Record, Run
 from ...data.storage import load
 from ...model.arrays import Array, sum_of_squares
 from ...model.propagation import propagate
-from ..problem.options import Horizon, Options
+from ..problem.options import Horizon
 from ..problem.whitened import Problem, make_problem
-from ..solvers.multi_step import BRIEF, Ladder, fit_first_step, fit_horizon
+from ..solvers.multi_step import Ladder, brief, fit_first_step, fit_horizon
 from ..stability.admission import FAILURES
 from ..stability.logarithm import generator_of
 from ..stability.outcome import NoCertificate, Outcome
@@ -73,10 +73,6 @@ def _errors(
     return np.full((*probe.rows.shape, len(output)), np.inf)
 
 
-def _brief(options: Options) -> Options:
-    return replace(options, max_iter=min(options.iterations(BRIEF), BRIEF))
-
-
 class _Trial:
     """Short fits to one fold's training rows, at any horizon."""
 
@@ -85,7 +81,7 @@ class _Trial:
     ) -> None:
         summary = summarize(training, problem.linear)
         basis = choose_basis(summary, -1)
-        options = replace(_brief(problem.options), solver="auto")
+        options = replace(brief(problem.options), solver="auto")
         self.problem = make_problem(
             training, summary, basis, options, problem.progress.aside()
         )
@@ -152,7 +148,7 @@ def fit_best_horizon(
     histories, final = {}, problem
     if problem.frame.n_moving * problem.width > record.n_pairs * len(output):
         # With more unknowns than numbers, only stopping early holds the fit back.
-        final = replace(problem, options=_brief(problem.options))
+        final = replace(problem, options=brief(problem.options))
     one_step = progress.history, progress.n_iter
 
     def refit(horizon: Horizon) -> Outcome:

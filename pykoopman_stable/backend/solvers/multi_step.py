@@ -11,7 +11,7 @@ from ..losses.samples import Samples, compressed_samples, samples_of
 from ..losses.steps import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
 from ..losses.weighting import window_losses
 from ..losses.windows import WindowLoss
-from ..problem.options import Horizon
+from ..problem.options import Horizon, Options
 from ..problem.whitened import Problem, least_squares
 from ..stability.admission import Pool
 from ..stability.logarithm import softened
@@ -26,7 +26,11 @@ from .restarts import revived
 
 _ITERATIONS = 40
 # Enough iterations to reach the next stage's basin, or to be judged.
-BRIEF = 6
+_BRIEF = 6
+
+
+def brief(options: Options) -> Options:
+    return replace(options, max_iter=min(options.iterations(_BRIEF), _BRIEF))
 
 
 def _finish(
@@ -104,9 +108,7 @@ def fit_first_step(problem: Problem) -> Outcome:
 
 def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
     options = loss.problem.options
-    return descend(
-        loss, start, min(options.iterations(BRIEF), BRIEF), 1e3 * options.tol, free=free
-    )
+    return descend(loss, start, brief(options).max_iter, 1e3 * options.tol, free=free)
 
 
 class Ladder:

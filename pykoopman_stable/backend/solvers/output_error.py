@@ -32,12 +32,13 @@ class ModalPoint:
         self._bounds = decay, max(decay, FASTEST)
         self.damping = (-rows[0].real).clamp(*self._bounds)
         rates = torch.complex(-self.damping, rows[0].imag)
-        self.rows, n_inputs = torch.cat([rates[None], rows[1:]]), len(data.inputs)
+        self.rows, n_inputs = torch.cat([rates[None], rows[1:]]), data.n_driving
         self.drive, self.starts = rows[1 : 1 + n_inputs].T, rows[1 + n_inputs :]
         self.response = Response(data, rates, self.drive, self.starts)
         self.value = self.response.value
 
-    def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
+    def linearised(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Which parts of ``rows`` are free, and their normal equations."""
         data, (least, most) = self.response.data, self._bounds
         curvature, slope = self.response.normal_equations()
         # A real mode has no imaginary parts, and a damping at its bound rests there.
@@ -46,7 +47,11 @@ class ModalPoint:
         rising = slope[: len(self.damping)] < 0
         free[0, 0] = torch.where(rising, self.damping < most, self.damping > least)
         kept = free.flatten()
-        curvature, slope = curvature[kept][:, kept], slope[kept, None]
+        return free, curvature[kept][:, kept], slope[kept, None]
+
+    def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
+        data, least = self.response.data, self._bounds[0]
+        free, curvature, slope = self.linearised()
         scale = curvature.diagonal().clamp(min=0)
         scale = torch.diag(scale + 1e-10 * scale.max())
 

@@ -1,0 +1,94 @@
+"""Standard errors of eigenvalues, from the curvature of the error over whole runs.
+
+Under white sensor noise, the best estimate minimises that error with the noise
+whitened. Any other fit is off by the best one's error and, independently, by its own
+distance from it. So both are added, and the result holds for any loss.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import chdtri
+
+from ..model.arrays import Array, column_norms
+from .losses.outputs import OutputWindows
+from .problem.tensors import to_numpy
+from .solvers.marquardt import minimise
+from .solvers.output_error import ModalPoint
+
+_ROUNDS = 4
+_LAGS = 20
+_FALSE_ALARM = 1e-3
+# Squared autocorrelations that add up to less hardly change a variance.
+_MATERIAL = 0.01
+_EXACT = 1e-7
+
+
+class ModalRuns(NamedTuple):
+    """Padded runs, with axes run, signal and time, and a model's modes, per step.
+
+    ``rows`` holds the rates, the drive of each input, and the start of each run.
+    With ``times``, the inputs drive nothing.
+    """
+
+    outputs: Array
+    inputs: Array
+    mask: Array
+    times: Array | None
+    paired: Array
+    rows: Array
+
+
+def _point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
+    parts = outputs, runs.inputs, runs.mask, np.eye(len(outputs)), runs.paired
+    y, v, mask, tie, paired = map(torch.tensor, parts)
+    times = None if runs.times is None else torch.tensor(runs.times)
+    data = OutputWindows(y, v, mask, tie, paired, times)
+    return ModalPoint(data, -np.inf, torch.tensor(rows))
+
+
+def _correlation(residual: Array, count: int) -> float:
+    """How far the rows are from white noise; above 1, beyond doubt."""
+    n_lags = int(np.clip(count // 10, 1, _LAGS))
+    sizes = (residual**2).sum(axis=1) + 1e-300
+    lags = range(1, n_lags + 1)
+    shared = [(residual[:, lag:] * residual[:, :-lag]).sum(axis=1) for lag in lags]
+    squares = float(((shared / sizes) ** 2).sum())
+    chance = chdtri(n_lags * len(residual), _FALSE_ALARM) / count
+    return squares / (chance + _MATERIAL * len(residual))
+
+
+def rate_errors(runs: ModalRuns) -> Array | None:
+    """Those of each rate's two parts, shape (mode, 2); None for coloured noise."""
+    count, rows = int(runs.mask.sum()), runs.rows
+    flat = runs.outputs.swapaxes(1, 2).reshape(-1, runs.outputs.shape[1])
+    outputs = runs.outputs * (np.sqrt(count) / column_norms(flat))[:, None]
+    order, p = int((1 + runs.paired).sum()), outputs.shape[1]
+    spare = (count - order - runs.inputs.shape[1]) * p - order * (len(rows) - 1)
+    if spare < max(count * p / 2, 4 * p):
+        return None
+    point, whitening, before = _point(runs, outputs, rows), np.eye(p), np.inf
+    for _ in range(_ROUNDS):
+        point = minimise(point, 1, 0.0, lambda _: None)[0]
+        residual = np.linalg.solve(whitening, to_numpy(point.response.residual))
+        values, axes = np.linalg.eigh(residual @ residual.T / count)
+        whitening = (axes / np.sqrt(np.maximum(values, _EXACT**2))).T
+        point = _point(runs, whitening @ outputs, to_numpy(point.rows))
+        noisy = to_numpy(point.response.residual)[values > _EXACT**2]
+        colour = _correlation(noisy, count) if len(noisy) else 0.0
+        # Twice the negative logarithm of the likelihood.
+        cost = count * np.log(np.maximum(values, _EXACT**2)).sum()
+        if before - cost < (1 if colour < 1 else 0.2 * count):
+            break
+        before = cost
+    if colour > 1:
+        return None
+    free, curvature, _ = map(to_numpy, point.linearised())
+    sizes = np.sqrt(curvature.diagonal().clip(1e-300))
+    # A mode's scale is arbitrary, which leaves null directions that no rate is in.
+    unit = curvature / sizes / sizes[:, None] + 1e-11 * np.eye(len(sizes))
+    variances = np.zeros(free.shape)
+    variances[free] = abs(np.linalg.inv(unit).diagonal()) / sizes**2 * count * p / spare
+    moved = to_numpy(point.rows[0]) - rows[0]
+    return np.sqrt(variances[:, 0] + np.array([moved.real, moved.imag]) ** 2).T

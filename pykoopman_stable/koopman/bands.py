@@ -1,0 +1,101 @@
+"""How far forecasts have missed held-out rows, by lead, and the intervals from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..model.arrays import Array
+from ..model.portable import portable
+
+LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
+# Few records show more of the tail than this, so the rest is no lighter than normal.
+_SEEN_LEVEL = 0.9
+
+
+class Misses(NamedTuple):
+    """Errors of shape (origin, lead, output), of which those that ``exist`` count."""
+
+    errors: Array
+    leads: Array
+    exist: Array
+
+
+def _deviate(level: Array | float) -> Array:
+    """The half width of a standard normal's interval."""
+    return np.asarray(ndtri((1 + level) / 2))
+
+
+def as_columns(values: Array) -> Array:
+    """With any imaginary parts after the real ones, along the last axis."""
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    return np.concatenate(parts, axis=-1)
+
+
+def _interpolated(at: Array, points: Array, rows: Array) -> Array:
+    """Rows between those at ``points``; the first or last one beyond them."""
+    place = np.interp(at, points, np.arange(len(points)))
+    below, share = place.astype(int), (place % 1)[:, None]
+    return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share
+
+
+@portable
+@dataclass(frozen=True)
+class Bands:
+    """Quantiles of absolute errors.
+
+    Attributes:
+        quantiles: A row for each of ``LEVELS`` and, within it, each of ``leads``.
+        leads: In steps of length ``step``.
+        checked: The longest lead that the data could check.
+    """
+
+    quantiles: Array
+    leads: Array
+    checked: int
+    step: float
+
+    def at_level(self, level: float) -> Array:
+        """Half widths, shape (len(leads), n)."""
+        known, wanted = _deviate(LEVELS), _deviate(level)
+        table = self.quantiles.reshape(len(LEVELS), -1)
+        widths = _interpolated(wanted[None], known, table)[0]
+        widths = widths * wanted / np.clip(wanted, known[0], known[-1])
+        return widths.reshape(len(self.leads), -1)
+
+    def half_widths(self, level: float, leads: Array, doubt: Array | float) -> Array:
+        """``doubt`` is a deviation, at each of the bands' leads, to add to theirs."""
+        widths, known = self.at_level(level), np.log(self.leads)
+        # Errors go on growing as they did over the last octaves, at most linearly.
+        span = slice(-min(3, len(known)), None)
+        logs = np.log(self.at_level(_SEEN_LEVEL)[span] + 1e-300)
+        power = np.clip((logs[-1] - logs[0]) / (np.ptp(known[span]) or 1.0), 0, 1)
+        widths = np.maximum.accumulate(np.hypot(widths, _deviate(level) * doubt))
+        beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
+        return _interpolated(np.log(leads), known, widths) * beyond**power
+
+
+def _bucket(found: list[Misses], octave: int) -> tuple[Array, Array]:
+    """The absolute errors whose leads lie in an octave, and those leads."""
+    errors, leads = [], []
+    for misses in found:
+        used = misses.exist & (np.log2(misses.leads).astype(int) == octave)
+        errors.append(abs(as_columns(misses.errors[used])))
+        leads.append(np.broadcast_to(misses.leads, used.shape)[used])
+    return np.vstack(errors), np.concatenate(leads)
+
+
+def bands_of(found: list[Misses], step: float) -> Bands:
+    """From the errors of forecasts that were fitted to other rows."""
+    checked = max(int(misses.leads[-1]) for misses in found)
+    tables, centres = [], []
+    for octave in range(int(np.log2(checked)) + 1):
+        errors, leads = _bucket(found, octave)
+        centres.append(np.exp(np.log(leads).mean()))
+        tables.append(np.quantile(errors, LEVELS, axis=0, method="weibull"))
+    table = np.maximum.accumulate(np.stack(tables, axis=1), axis=1)
+    tail = np.flatnonzero(LEVELS > _SEEN_LEVEL)
+    normal = _deviate(LEVELS[tail]) / _deviate(_SEEN_LEVEL)
+    table[tail] = np.maximum(table[tail], normal[:, None, None] * table[tail[0] - 1])
+    return Bands(table.reshape(-1, table.shape[-1]), np.array(centres), checked, step)

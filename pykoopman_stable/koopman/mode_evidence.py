@@ -1,0 +1,154 @@
+"""What the training data says of the modes: their sizes, and their standard errors."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ..backend.problem.options import Options
+from ..backend.solve import solving
+from ..backend.stability.admission import FAILURES
+from ..backend.uncertainty import ModalRuns, rate_errors
+from ..data.compression import compress_rows
+from ..data.runs import Record, Run
+from ..data.storage import load, sample_spans
+from ..model.arrays import Array
+from ..model.errors import silenced
+from ..regression.scoring import checked_run
+from .bands import as_columns
+from .calibration import sampled
+from .modes import distinct_modes
+from .trained import Trained
+
+_PLACES, _ROWS = 8, 32
+# The curvature costs the cube of the order times the number of runs and inputs.
+_MOST_ORDER, _MOST_UNKNOWNS = 64, 1024
+_BLOCKS = 16
+
+
+def _states(model: Trained, run: Run) -> Array:
+    return model.states(load(run.x), load(run.u) if model.reads_inputs else None)
+
+
+def training_states(model: Trained, record: Record) -> Array | None:
+    """As ``Evidence.states``."""
+    lag = model.lag
+    if not (runs := [run for run in record.runs if len(run) > lag]):
+        return None
+    if not model.sizes[1]:
+        return _states(model, runs[0].rows(0, lag + 1))
+    # These are the spans that the search for gaps has kept of a Dask array.
+    spans = [(run, span) for run in runs for span in sample_spans(run.x, len(runs))]
+    parts = []
+    for place in (np.arange(_PLACES) + 0.5) / _PLACES * len(spans):
+        run, span = spans[int(place)]
+        room = max(span.stop - span.start - lag - _ROWS, 0)
+        start = min(span.start + int(place % 1 * room), len(run) - lag - 1)
+        parts.append(_states(model, run.rows(start, start + lag + _ROWS)))
+    states = np.vstack(parts)
+    return compress_rows(states) / np.sqrt(len(states))
+
+
+def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
+    """A complex model is taken as a real one, with both parts as its outputs."""
+    modes, lag, step = distinct_modes(model), model.lag, record.step
+    moving = modes.rates != 0
+    rates, is_complex = (
+        modes.rates[moving] * step,
+        np.iscomplexobj(model.fitted.step_map),
+    )
+    inverse = model.fitted.modal_inverse[modes.places[moving]]
+    paired = modes.paired[moving] | is_complex
+    # A constant is a level in each run; an intercept is one for all.
+    levels = np.eye(len(runs), len(runs) * (not moving.all()))
+    if model.point is not None and moving.all():
+        levels = np.ones((len(runs), 1))
+    seen = np.linalg.svd(model.C, full_matrices=False)[0].conj()
+    seen = seen if len(seen) > seen.shape[1] else np.eye(len(seen))
+
+    def padded(part: Callable[[Run], Array]) -> Array:
+        parts, length = [part(run)[lag:].T for run in runs], max(map(len, runs)) - lag
+        return np.stack([np.pad(p, ((0, 0), (0, length - p.shape[1]))) for p in parts])
+
+    mask = padded(lambda run: np.ones((len(run), 1)))
+    inputs = np.hstack(
+        [padded(lambda run: run.u - model.u_offset), levels[..., None] * mask]
+    )
+    starts = np.vstack([_states(model, run.rows(0, lag + 1)) for run in runs])
+    rows, times = [rates[None], starts @ inverse.T], None
+    if model.sizes[1]:
+        drive = inverse @ model.system.discretize(step)[1]
+        rows.insert(1, np.pad(drive.T, ((0, levels.shape[1]), (0, 0))))
+    else:
+        times = padded(lambda run: (run.t[:, None] - run.t[lag]) / step)
+    whole = np.vstack(rows)
+    whole[1:] = np.where(paired, whole[1:], _turned_real(whole[1:]))
+    outputs = padded(lambda run: as_columns((run.x - model.x_offset) @ seen))
+    return ModalRuns(outputs, inputs, mask, times, paired, whole)
+
+
+def _turned_real(rows: Array) -> Array:
+    """A real mode's coordinates, without the phase that its eigenvector came with."""
+    return (rows * np.exp(-0.5j * np.angle((rows**2).sum(axis=0)))).real
+
+
+def mode_errors(model: Trained, record: Record) -> Array | None:
+    """As ``Evidence.mode_errors``, from the curvature, where that holds."""
+    _, n_inputs, order = model.sizes
+    is_driven = n_inputs and (not record.even or model.system.input_hold != "zoh")
+    if order > _MOST_ORDER or is_driven or not model.system.eigenvalues.any():
+        return None
+    runs = [run for run in sampled(record).runs if len(run) > model.lag + 1]
+    runs = sorted(runs, key=len, reverse=True)[
+        : max(_MOST_UNKNOWNS // order - n_inputs, 1)
+    ]
+    runs = [run for run in runs if 8 * len(run) >= len(runs[0])]
+    with solving(Options(), small=True), suppress(*FAILURES):
+        runs = [checked_run(run, record, *model.sizes[:2]) for run in runs]
+        if runs and all(np.isrealobj(run.u) for run in runs):
+            modal = _modal_runs(model, record, runs)
+            if (errors := rate_errors(modal)) is not None and np.isfinite(errors).all():
+                rates = modal.rows[0]
+                return np.column_stack([rates.real, rates.imag, errors]) / record.step
+    return None
+
+
+def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
+    pieces, offset = [], 0
+    for run in record.runs:
+        low, high = (int(np.clip(end - offset, 0, len(run))) for end in block)
+        # The rows that end the block still serve as a past for the next.
+        cut = [run.rows(0, low), run.rows(max(high - lag - 1, low), len(run))]
+        pieces += [run] if low == high else [part for part in cut if len(part)]
+        offset += len(run)
+    return record.with_runs(pieces)
+
+
+def _matched(rates: Array, other: Trained) -> Array:
+    """The other model's eigenvalue for each rate, by its two parts."""
+    distances = abs(rates[:, None] - other.system.eigenvalues)
+    nearest, (own, theirs) = distances.argmin(axis=1), linear_sum_assignment(distances)
+    nearest[own] = theirs
+    return as_columns(other.system.eigenvalues[nearest, None])
+
+
+def jackknife_errors(
+    model: Trained, record: Record, refit: Callable[[Record], Trained]
+) -> Array | None:
+    """The same for any noise, from refits that each leave out a block of rows.
+
+    ``refit`` takes a longer past, so its distance from the model shows their bias.
+    """
+    rates, total = distinct_modes(model).rates, sum(map(len, record.runs))
+    blocks = pairwise(np.linspace(0, total, _BLOCKS + 1).astype(int))
+    try:
+        with silenced():
+            whole = refit(record)
+            parts = [refit(_without_block(record, b, whole.lag)) for b in blocks]
+    except ValueError:
+        return None
+    variances = (_BLOCKS - 1) * np.var([_matched(rates, p) for p in parts], axis=0)
+    own = as_columns(rates[:, None])
+    return np.hstack([own, np.sqrt(variances + (_matched(rates, whole) - own) ** 2)])

@@ -1,0 +1,70 @@
+"""What the plots share: axes, legends and the choice of columns."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..model.arrays import Array
+from ..model.display import name_list
+
+GREY = "0.45"
+_MOST_COLUMNS = 6
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # callers with their own Figure never need it
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def literal(name: str) -> str:
+    """A user's name, kept from being read as mathematics."""
+    return name.replace("$", r"\$")
+
+
+def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    # matplotlib skips labels that start with an underscore, so they are set after.
+    legend = ax.legend([line for line, _ in entries], ["-"] * len(entries), loc="best")
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(label)
+
+
+def chosen_columns(columns: Any, names: list[str]) -> list[int]:
+    if columns is None:
+        return list(range(min(len(names), _MOST_COLUMNS)))
+    chosen = []
+    for column in [columns] if isinstance(columns, str | Integral) else columns:
+        if isinstance(column, str) and column in names:
+            chosen.append(names.index(column))
+        elif isinstance(column, Integral) and 0 <= int(column) < len(names):
+            chosen.append(int(column))
+        else:
+            raise ValueError(
+                f"x has no column {column!r}. Give positions below {len(names)}, or "
+                f"names among {name_list(names)}."
+            )
+    if not chosen:
+        raise ValueError("columns is empty, so there is nothing to draw.")
+    return chosen
+
+
+def log_if_wide(ax: Axes, values: Array) -> None:
+    if np.nanmin(values) > 0 and np.nanmax(values) > 100 * np.nanmin(values):
+        ax.set_yscale("log")
+
+
+def panels(ax: Axes, n_rows: int, n_columns: int, gap: float) -> list[Axes]:
+    """Axes that take the place of ``ax``, row by row."""
+    ax.set_axis_off()
+    width, height = (1 + gap) / n_columns, (1 + gap) / n_rows
+    return [
+        ax.inset_axes(
+            (j * width, 1 + gap - (i + 1) * height, width - gap, height - gap)
+        )
+        for i in range(n_rows)
+        for j in range(n_columns)
+    ]

@@ -1,0 +1,144 @@
+"""How well a model fits: its energy, its loss and its residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..koopman.residuals import residuals_of
+from ..observables.dictionaries import feature_names
+from ..reading.record import read_scored
+from .canvas import GREY, axes, chosen_columns, legend, literal, log_if_wide, panels
+from .subject import Subject
+
+
+def plot_energy(
+    model: Any, x: Any, *, u: Any = None, t: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the Lyapunov energy along a run, and along the model's free response.
+
+    Both start at the run's first state. The free response has no input, and its
+    energy never rises. That of the data can, through noise, inputs or misfit.
+
+    Args:
+        model: A fitted ``StableLSI``, alone or in a ``StableKoopman`` or a
+            ``pk.Koopman``.
+        x: One run, shape (N, n), as in :func:`plot_forecast`.
+        u: The run's inputs, which only the state of a ``History`` depends on.
+        t: The time of each row, shape (N,), as in :func:`plot_forecast`.
+        ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+    """
+    subject = Subject(model)
+    system = subject.require_ours("Lyapunov function").system_
+    if not system.verify():
+        raise ValueError(
+            f"This {subject.name} is not certified stable, so it has no Lyapunov "
+            "function. Fit with StableLSI."
+        )
+    trace = subject.trace(x, t)
+    gaps, times = np.isnan(trace.x).any(axis=1), trace.t[subject.lag :]
+    inputs = None if u is None else subject.inputs(trace, u)
+    filled = np.where(np.isnan(trace.x), trace.x[0], trace.x)
+    states = subject.coordinates(filled, inputs)
+    touched = np.convolve(gaps, np.ones(subject.lag + 1), "valid") > 0
+    measured = np.where(touched, np.nan, system.lyapunov(states))
+    still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None
+    free = system.lyapunov(system.simulate(states[0], times, still))
+    ax = axes(ax)
+    (band,) = ax.plot(times, measured, lw=3, alpha=0.3, label="data")
+    ax.plot(times, free, lw=1.2, color=band.get_color(), label="free response")
+    log_if_wide(ax, measured)
+    ax.set(xlabel=trace.time_label, ylabel="energy $x^H Q x / 2$")
+    ax.legend(loc="best")
+    return ax
+
+
+def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
+    """Draw the loss history, and the loss without the constraint.
+
+    Args:
+        model: A fitted ``StableLSI`` or ``LSI``, alone or in a ``StableKoopman`` or a
+            ``pk.Koopman``.
+        ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+    """
+    subject = Subject(model)
+    report = subject.require_ours("loss history").report_
+    history, floor = np.array(report.loss_history), report.unconstrained_loss
+    ax = axes(ax)
+    ax.plot(history, "o-" if len(history) < 40 else "-", ms=4, label=subject.name)
+    ax.axhline(floor, color=GREY, lw=1, ls="--", label="unconstrained")
+    log_if_wide(ax, np.append(history, floor))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="iteration", ylabel="loss")
+    ax.legend(loc="best")
+    return ax
+
+
+def _two_axes(ax: Axes | Sequence[Axes] | None) -> list[Axes]:
+    if ax is None:
+        from matplotlib import pyplot
+
+        return list(pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")[1])
+    return panels(ax, 1, 2, 0.15) if isinstance(ax, Axes) else list(ax)
+
+
+def plot_residuals(
+    model: Any,
+    x: Any,
+    u: Any = None,
+    *,
+    t: Any = None,
+    columns: int | str | Sequence[int | str] | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw the error against the lead, and the one-step residuals' autocorrelation.
+
+    The error is a root mean square over forecasts from many starts, divided by the
+    column's deviation, so above 1 the mean forecasts better. Autocorrelations outside
+    the grey band show that the past holds more than the model uses.
+
+    Args:
+        model: A fitted ``StableLSI`` or ``LSI``, alone or in a ``StableKoopman`` or a
+            ``pk.Koopman``.
+        x: Runs, read as in ``fit``; best, ones that the model has not seen.
+        u: Their inputs.
+        t: Their times.
+        columns: Names or positions of the states to draw; the first six by default.
+        ax: Two axes, or one to divide; a new figure by default.
+
+    Returns:
+        The two axes.
+    """
+    fit = Subject(model).as_trained("residuals here")
+    record = read_scored((x, None, u, t), fit.labels, fit.system.dt, fit.lag, gaps=True)
+    names = feature_names(fit.labels.modelled, fit.sizes[0])
+    chosen, found = chosen_columns(columns, names), residuals_of(fit, record)
+    left, right = both = _two_axes(ax)
+    lags, entries = np.arange(1, len(found.correlations) + 1), []
+    for column in chosen:
+        (line,) = left.plot(found.leads, found.errors[:, column], ".-", ms=4)
+        right.plot(
+            lags, found.correlations[:, column], ".-", lw=0.6, c=line.get_color()
+        )
+        entries.append((line, literal(names[column])))
+    left.set(xscale="log", xlabel="lead (steps)", ylabel="RMS error / deviation")
+    log_if_wide(left, found.errors[:, chosen])
+    if left.get_yscale() == "linear":
+        left.set_ylim(bottom=0)
+    legend(left, entries)
+    bound = 1.96 / np.sqrt(found.n_rows)
+    right.axhspan(
+        -bound, bound, color=GREY, alpha=0.2, lw=0, label="95% of white noise"
+    )
+    right.xaxis.set_major_locator(MaxNLocator(integer=True))
+    right.set(xlabel="lag (steps)", ylabel="autocorrelation of one-step residuals")
+    right.legend(loc="best")
+    return both

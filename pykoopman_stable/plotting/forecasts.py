@@ -1,0 +1,170 @@
+"""Forecasts beside the data."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from ..data.runs import Labels
+from ..koopman.forecast import Forecast, context_of
+from ..model.arrays import Array
+from ..observables.dictionaries import feature_names
+from ..reading.indexes import index_times
+from ..reading.record import read_states
+from .canvas import GREY, axes, chosen_columns, legend, literal
+from .subject import Subject
+
+
+def _drawable(times: Any) -> Any:
+    """Times as matplotlib takes them."""
+    if hasattr(times, "to_timestamp"):
+        return times.to_timestamp()
+    return times.total_seconds() if hasattr(times, "total_seconds") else times
+
+
+def _truth(forecast: Forecast, x: Any, labels: Labels) -> tuple[Any, Array]:
+    """The times and the rows of data to draw beside a forecast."""
+    times, width = index_times(x), forecast.values[0].size
+    rows = read_states(x, "x", replace(labels, present=None), width, gaps=True)
+    if times is not None and hasattr(forecast.times, "inferred_type"):
+        return _drawable(times), rows
+    if len(rows) > len(forecast):
+        raise ValueError(
+            f"x has {len(rows)} rows and no dates, but the forecast has "
+            f"{len(forecast)}. Give only the rows that were forecast."
+        )
+    return _drawable(forecast.times)[: len(rows)], rows
+
+
+def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) -> None:
+    # The two parts share a row, so that they join.
+    for part, alpha in ((~beyond, 0.25), (beyond | np.r_[beyond[1:], False], 0.1)):
+        if part.any():
+            ax.fill_between(
+                times[part], *bounds[:, part], color=colour, alpha=alpha, lw=0
+            )
+
+
+def _draw_forecast(
+    forecast: Forecast, x: Any, columns: Any, level: float, ax: Axes | None
+) -> Axes:
+    labels, earlier, past, has_band = context_of(forecast)
+    values, times = (
+        forecast.values.reshape(len(forecast), -1),
+        _drawable(forecast.times),
+    )
+    names, data = (
+        feature_names(labels.states, values.shape[1]),
+        [(_drawable(earlier), past)],
+    )
+    chosen = chosen_columns(columns, names)
+    data += [] if x is None else [_truth(forecast, x, labels)]
+    bounds = (
+        np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
+    )
+    ax, entries, beyond = axes(ax), list[tuple[Any, str]](), forecast.extrapolated
+    for column in chosen:
+        (line,) = ax.plot(times, values[:, column].real, lw=1.4, zorder=3)
+        for when, rows in data:
+            ax.plot(
+                when,
+                rows[:, column].real,
+                ".-",
+                ms=3,
+                lw=0.4,
+                alpha=0.6,
+                c=line.get_color(),
+            )
+        if bounds is not None:
+            _draw_band(ax, times, bounds[..., column].real, beyond, line.get_color())
+        entries.append((line, literal(names[column])))
+    entries.append((Line2D([], [], color=GREY, lw=0.4, marker="."), "data"))
+    for part, alpha, label in (
+        (~beyond, 0.25, f"{level * 100:g}% interval"),
+        (beyond, 0.1, "extrapolated"),
+    ):
+        entries += [(Patch(color=GREY, alpha=alpha, lw=0), label)] * bool(
+            has_band and part.any()
+        )
+    if is_dated := getattr(times, "inferred_type", "") in ("datetime64", "date"):
+        locator, zone = ax.xaxis.get_major_locator(), getattr(times, "tz", None)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
+    unit = " (s)" * hasattr(forecast.times, "total_seconds")
+    ax.set(
+        xlabel="" if is_dated else f"time{unit}",
+        ylabel=entries[0][1] if len(chosen) == 1 else "state",
+    )
+    legend(ax, entries)
+    return ax
+
+
+def plot_forecast(
+    model: Any,
+    x: Any = None,
+    u: Any = None,
+    *,
+    t: Any = None,
+    columns: int | str | Sequence[int | str] | None = None,
+    level: float = 0.9,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a :class:`Forecast`; or a run, and a model's forecast from its start.
+
+    A forecast that diverges leaves the frame, so the data stays readable. Of complex
+    states, the real part is drawn.
+
+    Args:
+        model: A ``Forecast``, which is drawn after its past and with any interval; or
+            a fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
+        x: One run, shape (N, n), as an array or a DataFrame. With delays, its first
+            rows are the history. Later rows may be NaN. With a ``Forecast`` it is
+            optional, and holds the true values.
+        u: Inputs, shape (N, m) or (N - 1, m).
+        t: The time of each row, shape (N,). By default it is the date or duration
+            index of ``x``, or else steps of the model's ``dt``.
+        columns: Names or positions of the states to draw; the first six by default.
+        level: That of a ``Forecast``'s interval.
+        ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes.
+    """
+    if isinstance(model, Forecast):
+        if u is not None or t is not None:
+            raise ValueError(
+                "A Forecast has its own inputs and times: leave u and t out."
+            )
+        return _draw_forecast(model, x, columns, level, ax)
+    subject = Subject(model)
+    if x is None:
+        raise ValueError(
+            "Give the run x to forecast, or a Forecast in place of the model."
+        )
+    trace = subject.trace(x, t)
+    chosen = chosen_columns(columns, trace.names)
+    data = trace.x[:, chosen].real
+    forecast = subject.forecast(trace, u)[:, chosen].real
+    low, high = np.nanmin(data), np.nanmax(data)
+    span = (high - low) or abs(high) or 1.0
+    # matplotlib's own arithmetic overflows long before float64 does.
+    forecast = np.where(abs(forecast) < 1e100, forecast, np.nan)
+    ax, entries = axes(ax), []
+    for column, measured, predicted in zip(chosen, data.T, forecast.T, strict=True):
+        name = literal(trace.names[column])
+        (band,) = ax.plot(trace.t, measured, lw=3, alpha=0.3)
+        (line,) = ax.plot(
+            trace.t[subject.lag :], predicted, lw=1.2, c=band.get_color(), label=name
+        )
+        entries.append((line, name))
+    if not ((low - span <= forecast) & (forecast <= high + span)).all():
+        ax.set_ylim(low - span, high + span)
+    entries.append((Line2D([], [], color=GREY, lw=3, alpha=0.3), "data"))
+    entries.append((Line2D([], [], color=GREY, lw=1.2), subject.name))
+    ax.set(xlabel=trace.time_label, ylabel="state")
+    legend(ax, entries)
+    return ax

@@ -1,0 +1,100 @@
+"""The shapes of modes, over named states or over a field."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..data.runs import Labels
+from ..model.arrays import Array
+from ..observables.dictionaries import feature_names
+from ..reading.fields import restored
+from .canvas import axes, literal, panels
+from .subject import Subject
+
+_MOST_TICKS = 16
+
+
+def _label(rate: complex, paired: bool) -> str:
+    sign = "±" if paired else "+" if rate.imag > 0 else "-"
+    turning = f" {sign} {abs(rate.imag):.3g}i" if rate.imag else ""
+    return rf"$\lambda$ = {rate.real:.3g}{turning}"
+
+
+def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], labels: Labels) -> None:
+    places = np.arange(len(modes[0][1]))
+    few = len(places) <= _MOST_TICKS
+    for label, mode in modes:
+        (line,) = ax.plot(places, mode.real, "o-" if few else "-", label=label)
+        if np.nanmax(abs(mode.imag)) > 1e-10:
+            style = "o:" if few else ":"
+            ax.plot(places, mode.imag, style, c=line.get_color(), fillstyle="none")
+    if few:
+        names = feature_names(labels.states, len(places))
+        turn = 90 if sum(map(len, names)) > 50 else 0
+        ax.set_xticks(places, [literal(name) for name in names], rotation=turn)
+    ax.set(xlabel="state", ylabel="mode (solid: real, dotted: imaginary)")
+    ax.legend(loc="best")
+
+
+def _field(mode: Array, labels: Labels) -> Any:
+    """The first variable with a plane in it, cut through the middle; or None."""
+    if labels.layout is None:
+        return None
+    whole = restored(mode[None], [0], labels.layout).isel(
+        {labels.layout["time"]: 0}, drop=True
+    )
+    for field in whole.values() if labels.layout["dataset"] else [whole]:
+        if field.ndim > 1:
+            return field.isel({dim: field.sizes[dim] // 2 for dim in field.dims[:-2]})
+    return None
+
+
+def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], labels: Labels) -> None:
+    grid = iter(panels(ax, 2, len(modes), 0.08))
+    for name, part in (("real", np.real), ("imaginary", np.imag)):
+        for index, (label, mode) in enumerate(modes):
+            field, panel = _field(mode, labels), next(grid)
+            edges = (field[dim].values for dim in field.dims[::-1])
+            values = np.where(np.isnan(field.values), np.nan, part(field.values))
+            panel.pcolormesh(*edges, values, cmap="RdBu_r", vmin=-1, vmax=1)
+            panel.set_facecolor("0.75")
+            panel.tick_params(labelleft=not index, labelbottom=name != "real")
+            panel.set_title(label * (name == "real"), fontsize="small")
+            panel.set_xlabel(literal(field.dims[1]) * (name != "real"))
+            panel.set_ylabel(f"{name} part\n{literal(field.dims[0])}" * (not index))
+
+
+def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
+    """Draw the slowest-decaying modes over the measured states.
+
+    A conjugate pair counts once. Each mode is scaled so that its largest entry is 1;
+    its real part is solid and its imaginary part dotted. Modes that do not reach the
+    measured states are skipped. The modes of an xarray field are drawn as maps, from
+    -1 in blue to 1 in red.
+
+    Args:
+        model: A fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
+        n_modes: The most modes to draw.
+        ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes. The legend gives each mode's continuous eigenvalue.
+    """
+    if not isinstance(n_modes, Integral) or n_modes < 1:
+        raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
+    subject = Subject(model)
+    rates, modes = subject.rates, subject.output @ subject.regressor.eigenvectors_
+    paired = np.isrealobj(subject.regressor.state_matrix_)
+    sizes = abs(modes).max(axis=0)
+    shown = (sizes > 1e-10 * sizes.max()) & ~(paired & (rates.imag < 0))
+    order = [k for k in np.argsort(-rates.real, kind="stable") if shown[k]]
+    ax, labels, drawn = axes(ax), subject.labels, []
+    for k in order[:n_modes]:
+        mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
+        drawn.append((_label(rates[k], paired), labels.widened(mode)))
+    (_draw_lines if _field(drawn[0][1], labels) is None else _draw_fields)(
+        ax, drawn, labels
+    )
+    return ax

@@ -1,0 +1,103 @@
+"""Eigenvalues in the complex plane."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..koopman.modes import distinct_modes, mode_columns
+from ..koopman.trained import Trained
+from .canvas import GREY, axes
+from .subject import Subject
+
+# Rounding moves a constant observable's eigenvalue this far from 1.
+_ROUNDING = 1e-10
+
+
+def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
+    """Discs whose areas are the amplitudes, and bars of one standard error."""
+    columns, paired = mode_columns(model), distinct_modes(model).paired
+    columns = {name: np.r_[part, part[paired].conj()] for name, part in columns.items()}
+    rates, sizes = columns["eigenvalue"], columns["amplitude"]
+    errors = np.array(
+        [columns["decay_rate_error"], 2 * np.pi * columns["frequency_error"]]
+    )
+    if discrete:
+        rates = np.exp(rates * model.system.dt)
+        along, across = (errors * model.system.dt) ** 2
+        real, imaginary = rates.real**2, rates.imag**2
+        errors = np.sqrt(
+            [along * real + across * imaginary, along * imaginary + across * real]
+        )
+    if sizes.max() > 0:
+        label, areas = f"amplitude, up to {sizes.max():.3g}", 500 * sizes / sizes.max()
+        ax.scatter(
+            rates.real, rates.imag, areas, [colour], alpha=0.25, lw=0, label=label
+        )
+    if np.isfinite(errors).all():
+        style: dict[str, Any] = {
+            "fmt": "none",
+            "ecolor": colour,
+            "label": "standard error",
+        }
+        ax.errorbar(rates.real, rates.imag, errors[1], errors[0], **style)
+
+
+def plot_spectrum(
+    model: Any,
+    compare: Any = None,
+    *,
+    plane: str = "continuous",
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the eigenvalues and the stability boundary.
+
+    Of a ``StableKoopman``, it also shows the amplitudes and any standard errors of
+    :meth:`StableKoopman.mode_table`.
+
+    Args:
+        model: A fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
+        compare: A second model, such as one with the host's ``EDMD``. A bare
+            regressor of the host is taken to have the step of ``model``.
+        plane: ``"continuous"`` for the eigenvalues of ``A``, or ``"discrete"`` for
+            those of the map over one step of ``model``.
+        ax: Where to draw; a new figure by default.
+
+    Returns:
+        The axes. The legend counts each model's unstable eigenvalues.
+    """
+    if plane not in ("continuous", "discrete"):
+        raise ValueError(f'plane must be "continuous" or "discrete", not {plane!r}.')
+    first = Subject(model)
+    subjects = [first] if compare is None else [first, Subject(compare, first.dt)]
+    spectra, discrete = [subject.rates for subject in subjects], plane == "discrete"
+    ax, colours = axes(ax), []
+    styles: list[dict[str, Any]] = [
+        {"marker": "o", "fillstyle": "none", "zorder": 3},
+        {"marker": "x"},
+    ]
+    for subject, rates, style in zip(subjects, spectra, styles, strict=False):
+        unstable = int((rates.real * subject.dt > _ROUNDING).sum())
+        label = subject.name + (f" ({unstable} unstable)" if unstable else "")
+        if discrete:
+            rates = np.exp(rates.real * first.dt + 1j * (rates.imag * first.dt))
+        (line,) = ax.plot(rates.real, rates.imag, ls="none", label=label, **style)
+        colours.append(line.get_color())
+    edges = [(0.0, "-", "stability boundary")]
+    if first.system is not None and first.system.decay_rate:
+        edges.append((-first.system.decay_rate, "--", "decay_rate"))
+    for rate, dashes, label in edges:
+        style = {"color": GREY, "lw": 1, "ls": dashes, "label": label, "zorder": 1}
+        if discrete:
+            circle = np.exp(rate * first.dt + 2j * np.pi * np.linspace(0, 1, 721))
+            ax.plot(circle.real, circle.imag, **style)
+        else:
+            ax.axvline(rate, **style)
+    if first.trained is not None:
+        _draw_modes(ax, first.trained, discrete, colours[0])
+    if discrete:
+        ax.set_aspect("equal", adjustable="datalim")
+    symbol = r"e^{\lambda\,\Delta t}" if discrete else r"\lambda"
+    ax.set(xlabel=f"Re ${symbol}$", ylabel=f"Im ${symbol}$")
+    ax.legend(loc="best", labelspacing=0.9)
+    return ax
