@@ -12,6 +12,7 @@ from . import _old_names
 if _typing.TYPE_CHECKING:
     from .koopman.forecast import Forecast as Forecast
     from .koopman.model import StableKoopman as StableKoopman
+    from .koopman.parametric import ParametricKoopman as ParametricKoopman
     from .model.errors import DiagnosisWarning as DiagnosisWarning
     from .observables.history import History as History
     from .observables.pod import POD as POD
@@ -34,6 +35,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "koopman.forecast": "Forecast",
     "koopman.model": "StableKoopman",
+    "koopman.parametric": "ParametricKoopman",
     "model.errors": "DiagnosisWarning",
     "observables.history": "History",
     "observables.pod": "POD",

@@ -45,6 +45,7 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
     """The options in use that cannot work from a summary of the data."""
     needs = {
         f"horizon={options.horizon!r}": options.horizon != 1,
+        " and ".join(options.laws): bool(options.laws),
         'solver="adam"': options.solver == "adam",
         "an unevenly spaced t": not record.even and record.form == "series",
     }
@@ -65,7 +66,7 @@ def solving(options: Options, small: bool) -> Iterator[Progress]:
         yield progress
 
 
-def _check(record: Record, options: Options) -> None:
+def check(record: Record, options: Options) -> None:
     if options.horizon != 1 and record.form != "series":
         given = "Snapshot pairs (x, y)" if record.form == "pairs" else "Derivatives"
         raise ValueError(
@@ -73,14 +74,18 @@ def _check(record: Record, options: Options) -> None:
             "horizon simulates whole runs. Pass the runs alone, as fit(x)."
         )
     require_feasible((record.n_pairs, record.n_features), options.svd_rank)
-    if record.is_stored and (needs := whole_record_needs(record, options)):
+    if (
+        record.is_stored
+        and (needs := whole_record_needs(record, options))
+        and not options.laws
+    ):
         raise ValueError(
             f"{needs[0]} needs all the data in memory, but it is memory-mapped or a "
             "Dask array. If it fits, load it with numpy.array(x)."
         )
 
 
-def _measured(measurement: Any, basis: Basis, outer: Array | None) -> Array | None:
+def measured_in(measurement: Any, basis: Basis, outer: Array | None) -> Array | None:
     """The measurement matrix on the model's coordinates, with few rows."""
     if measurement is None:
         return None
@@ -97,7 +102,7 @@ def _in_own_coordinates(problem: Problem) -> Problem:
     return replace(problem, record=record, basis=replace(basis, vectors=None))
 
 
-def _in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
+def in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
     """Derivatives have no step, and the margins count in steps: take one from them."""
     if record.form != "derivative":
         return record, summary
@@ -116,10 +121,28 @@ def _fit_asked_horizon(
     horizon = problem.options.horizon
     if not problem.frame.n_moving:
         return first, 1 if horizon == "auto" else horizon, {}
-    measured = None if horizon == 1 else _measured(measurement, problem.basis, outer)
+    measured = None if horizon == 1 else measured_in(measurement, problem.basis, outer)
     if horizon == "auto":
         return fit_best_horizon(_in_own_coordinates(problem), measured, first)
     return fit_horizon(problem, horizon, measured, first), horizon, {}
+
+
+def narrowed(record: Record, options: Options) -> tuple[Record, Options, Array | None]:
+    """Data that is too wide to summarise, in its leading modes; and those modes."""
+    is_long = record.is_stored or record.n_pairs > MAX_ORDER
+    if record.n_features <= MAX_ORDER or not is_long:
+        return record, options, None
+    states = [run.x[: record.pairs_in(run)] for run in record.runs]
+    outer = blocked_pod(states, options.svd_rank, options.seed()).vectors
+    return record.projected(outer), replace(options, svd_rank=-1), outer
+
+
+def whole_basis(outer: Array | None, problem: Problem) -> Array:
+    """From the model's coordinates to those before any ``outer`` modes."""
+    inner = problem.basis.vectors
+    if outer is None:
+        return np.eye(problem.record.n_features) if inner is None else inner
+    return outer if inner is None else outer @ inner
 
 
 def solve(
@@ -134,19 +157,16 @@ def solve(
     """
     linear = options.linear_hold and record.form != "derivative"
     record = usable(record, linear)
-    _check(record, options)
-    n_features, outer = record.n_features, None
-    if n_features > MAX_ORDER and (record.is_stored or record.n_pairs > MAX_ORDER):
-        states = [run.x[: record.pairs_in(run)] for run in record.runs]
-        outer = blocked_pod(states, options.svd_rank, options.seed()).vectors
-        record, options = record.projected(outer), replace(options, svd_rank=-1)
+    check(record, options)
+    n_features = record.n_features
+    record, options, outer = narrowed(record, options)
     summary = summarize(record, linear, glimpsed=True)
     glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
     if earlier is not None:
         summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
     with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
         problem, first = fit_in_best_basis(
-            *_in_natural_time(record, summary), options, progress
+            *in_natural_time(record, summary), options, progress
         )
         outcome, horizon, errors = _fit_asked_horizon(
             problem, first, measurement, outer
@@ -154,9 +174,6 @@ def solve(
         report = make_report(problem, outcome, horizon, errors)
         report = replace(report, findings=diagnose(problem, outcome, glimpse, report))
     warn_about(problem, outcome)
-    ur = problem.basis.vectors
-    if outer is not None:
-        ur = outer if ur is None else outer @ ur
-    ur = np.eye(n_features) if ur is None else ur
+    ur = whole_basis(outer, problem)
     kept = summary if n_features <= MAX_ORDER else None
     return Solution(outcome.candidate.system, ur, report, kept)

@@ -1,7 +1,9 @@
 """POD modes of data that is read block by block."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,15 @@ import numpy as np
 from ..model.arrays import Array, sum_of_squares
 from ..model.checks import require_finite
 from .compression import compress_rows, stack_factors
-from .rank import MAX_ORDER, is_count, numerical_rank, require_order, select_rank
-from .storage import fold, load, row_blocks
+from .rank import (
+    MAX_ORDER,
+    RANK_TOLERANCE,
+    is_count,
+    numerical_rank,
+    require_order,
+    select_rank,
+)
+from .storage import Lifted, fold, load, row_blocks
 
 _OVERSAMPLING = 20
 _POWER_PASSES = 2
@@ -102,3 +111,39 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
             wanted = min(2 * wanted, MAX_ORDER)
     rank = max(1, numerical_rank(values[:rank]))
     return Modes(found.vectors[:, :rank].copy(), values, found.energy)
+
+
+def _outside(axes: Array, rows: Array) -> Array:
+    require_finite(rows, "x")
+    return rows - rows @ axes.conj() @ axes.T
+
+
+def modes_beside(
+    arrays: list[Any],
+    weights: Array,
+    svd_rank: float,
+    modes: Callable[[list[Any], float], Modes],
+) -> Modes:
+    """Leading ``modes`` of what the rows of ``weights`` miss, then their span.
+
+    A state keeps ``weights @ x`` when it is projected on the result.
+    """
+    count, width = weights.shape
+    axes = np.linalg.qr(weights.conj().T)[0]
+    if is_count(svd_rank) and svd_rank <= count < width:
+        raise ValueError(
+            f"The {count} invariant(s) take as many directions, so a rank of "
+            f"svd_rank={svd_rank} leaves none to move. Raise it."
+        )
+    rest = [Lifted(array, partial(_outside, axes), 0, width) for array in arrays]
+    found = modes(rest, max(svd_rank - count, 1) if is_count(svd_rank) else svd_rank)
+    jobs = [(a[rows], axes) for a in arrays for rows in row_blocks(a, len(a))]
+    sizes = np.linalg.norm(fold(_projected, jobs, _merge_projected)[0], axis=0)
+    rank, values = found.vectors.shape[1], found.singular_values
+    rank = int((values[:rank] > RANK_TOLERANCE * sizes.max()).sum())
+    both = np.linalg.qr(np.hstack([axes, found.vectors[:, :rank]]))[0]
+    values = np.r_[values[:rank], sizes, values[rank:]][
+        : max(len(values), rank + count)
+    ]
+    vectors = np.roll(both, -count, axis=1)
+    return Modes(vectors, values, found.energy + sum_of_squares(sizes))

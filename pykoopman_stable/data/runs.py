@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ..model.arrays import Array
+from ..model.checks import require_finite
 from ..model.portable import portable
-from .storage import is_stored, project
+from .storage import is_stored, load, project
 
 Form = Literal["series", "pairs", "derivative"]
 Names = list[str] | None
@@ -167,6 +168,18 @@ class Record:
 
     def with_runs(self, runs: Any) -> "Record":
         return replace(self, runs=tuple(runs))
+
+    def loaded(self) -> "Record":
+        """The record in memory, in double precision, and checked to be finite."""
+
+        def whole(run: Run) -> Run:
+            arrays: dict[str, Any] = {k: load(a) for k, a in run.arrays().items()}
+            for name, array in arrays.items():
+                shown = target_name(self.form) if name == "y" else name
+                require_finite(array, shown + run.label, run.first_row)
+            return replace(run, **arrays)
+
+        return self.with_runs(map(whole, self.runs))
 
     def projected(self, vectors: Array) -> "Record":
         """The record in the coordinates of orthonormal ``vectors``."""

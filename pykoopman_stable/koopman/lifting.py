@@ -33,12 +33,14 @@ def fit_identity(observables: Identity, n_features: int) -> Identity:
     return observables
 
 
-def fit_to_record(observables: Any, record: Record, intercept: bool = False) -> Any:
+def fit_to_record(
+    observables: Any, record: Record, intercept: bool = False, invariants: Any = None
+) -> Any:
     """A copy of the observables, fitted to all the runs."""
     if is_identity(observables):
         return fit_identity(deepcopy(observables), record.n_features)
     if isinstance(observables, POD):
-        return fit_pod(deepcopy(observables), record, centred=intercept)
+        return fit_pod(deepcopy(observables), record, intercept, invariants)
     return fit_copy(observables, sample_rows(record.states()))
 
 

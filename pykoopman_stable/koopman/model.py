@@ -18,7 +18,7 @@ from ..model.errors import silenced, warn
 from ..model.export import control_system, scipy_system
 from ..model.portable import Public
 from ..model.report import FitReport
-from ..model.system import LinearSystem, exported
+from ..model.system import LinearSystem, exported, promises_of
 from ..observables.dictionaries import lifted_names
 from ..observables.history import History
 from ..reading.past import require_steps
@@ -40,7 +40,7 @@ class _Default(int):
     """The host's default of 1, told apart from a 1 that the caller passes."""
 
 
-_ONE = _Default(1)
+ONE = _Default(1)
 Model = TypeVar("Model", bound=Koopman)
 
 
@@ -109,7 +109,7 @@ class StableKoopman(Public, Koopman):
         x: Any,
         y: Any = None,
         u: Any = None,
-        dt: Any = _ONE,
+        dt: Any = ONE,
         *,
         t: Any = None,
         x_dot: Any = None,
@@ -130,7 +130,7 @@ class StableKoopman(Public, Koopman):
         Returns:
             The model itself.
         """
-        data = x, y, u, None if dt is _ONE else dt, t, x_dot
+        data = x, y, u, None if dt is ONE else dt, t, x_dot
         with silenced(self.quiet):
             return adopt(self, train(self._recipe(), read_record(data, gaps=True)))
 
@@ -139,7 +139,7 @@ class StableKoopman(Public, Koopman):
         x: Any,
         y: Any = None,
         u: Any = None,
-        dt: Any = _ONE,
+        dt: Any = ONE,
         *,
         t: Any = None,
         x_dot: Any = None,
@@ -151,7 +151,7 @@ class StableKoopman(Public, Koopman):
         """
         earlier = trained(self) if hasattr(self, "_labels") else None
         known = earlier.fitted.earlier(earlier.labels) if earlier else None
-        data = x, y, u, None if dt is _ONE else dt, t, x_dot
+        data = x, y, u, None if dt is ONE else dt, t, x_dot
         with silenced(self.quiet):
             record = read_record(data, known, gaps=True)
             return adopt(
@@ -175,7 +175,7 @@ class StableKoopman(Public, Koopman):
         return model.labels.shaped(calls.predict(model, x, u))
 
     def simulate(
-        self, x0: Any, u: Any = None, n_steps: int = _ONE, *, t: Any = None
+        self, x0: Any, u: Any = None, n_steps: int = ONE, *, t: Any = None
     ) -> Array:
         """Simulate the measured states. :meth:`forecast` is the easier call.
 
@@ -194,7 +194,7 @@ class StableKoopman(Public, Koopman):
             Shape (n_steps, n), starting one step after ``x0``; or, with times, shape
             (len(t), n), starting at ``x0``.
         """
-        model, steps = trained(self), None if n_steps is _ONE else n_steps
+        model, steps = trained(self), None if n_steps is ONE else n_steps
         return model.labels.shaped(calls.simulate(model, x0, u, steps, t))
 
     def forecast(
@@ -371,7 +371,8 @@ class StableKoopman(Public, Koopman):
 
     def _exported(self) -> tuple[Array, Array, Array, Array]:
         model = trained(self)
-        if model.system.B.size and constant_rows(model.system.A).any():
+        n_conserved = promises_of(model.system).n_conserved
+        if model.system.B.size and constant_rows(model.system.A).sum() > n_conserved:
             warn(
                 "A constant observable is a pole at 0 that no input reaches, so the "
                 "gain of the export is undefined. Use fit_intercept=True in its place."

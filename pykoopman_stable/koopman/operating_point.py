@@ -11,7 +11,14 @@ from ..data.storage import side_by_side, standardised
 from ..model.arrays import Array
 from ..model.certificate import constant_rows
 from ..model.portable import portable
-from ..model.system import basis_of, build_system, in_basis, n_flips_of
+from ..model.system import (
+    basis_of,
+    build_system,
+    in_basis,
+    n_flips_of,
+    promises_of,
+    promising,
+)
 from ..regression.fitted import Fitted, make_fitted
 
 
@@ -63,6 +70,6 @@ def at_rest(fitted: Fitted, point: OperatingPoint) -> tuple[Fitted, OperatingPoi
     rest = rest.real if n_flips_of(system) else rest
     settings = system.dt, system.decay_rate, system.input_hold, n_flips_of(system)
     system = build_system(system.A, system.B[:, :-1], basis_of(system), *settings)
-    solution = replace(solution, system=system)
+    solution = replace(solution, system=promising(system, promises_of(solution.system)))
     point = replace(point, lifted=point.centre + solution.ur @ rest)
     return make_fitted(solution, fitted.n_samples, fitted.labels), point

@@ -21,9 +21,11 @@ from ..reading.gaps import AllMissing, split_at_gaps
 from ..regression.estimator import Estimator, options_of
 from ..regression.fitted import Fitted
 from ..regression.fitting import announced, fit_record, require_partial
+from ..regression.laws import read_laws
 from .calibration import bands_of_folds, cross_validated, sampled, whole_runs
 from .evidence import Evidence
 from .history_fit import fit_history, refit_history
+from .laws import lifted_laws, require_lawful
 from .lifting import fit_to_record, is_identity, lift
 from .mode_evidence import jackknife_errors, mode_errors, training_states
 from .operating_point import OperatingPoint, about, at_rest, provisional
@@ -62,7 +64,9 @@ class Recipe(NamedTuple):
                 f"{type(regressor).__name__}. Use pk.Koopman for others."
             )
         options = options_of(regressor)
-        return cls(observables, options, _wants_intercept(fit_intercept, observables))
+        intercept = _wants_intercept(fit_intercept, observables)
+        require_lawful(observables, options, intercept)
+        return cls(observables, options, intercept)
 
 
 def _fit_lifted(
@@ -94,11 +98,13 @@ def _fit_states(
     if is_identity(observables):
         require_feasible((whole.n_pairs, whole.n_features), options.svd_rank)
     record = split_at_gaps(whole, is_first=earlier is None)
+    options = read_laws(options, record.labels, record.n_features)
     lifter = (
         earlier.observables
         if earlier
-        else fit_to_record(observables, record, intercept)
+        else fit_to_record(observables, record, intercept, options.invariants)
     )
+    options = lifted_laws(options, lifter, record)
     n_rows, ends_in_gap = lag_of(lifter) + 1, _stop(record) < _stop(whole)
     if earlier and earlier.fitted.stream is not None:
         require_partial(record, options, earlier.fitted)
@@ -138,7 +144,7 @@ def _refitter(
         return lambda record: refit_history(history, options, record, recipe.intercept)
     if report.horizon != 1 and options.solver == "auto":
         options = brief(options)
-    recipe = recipe._replace(options=options)
+    recipe = recipe._replace(options=read_laws(options, model.labels, model.sizes[0]))
 
     def refit(record: Record) -> Trained:
         record = replace(record, labels=Labels())

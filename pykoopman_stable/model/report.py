@@ -14,7 +14,8 @@ class FitReport:
     Attributes:
         loss: The squared norm of the residual, averaged over the predicted samples,
             in the coordinates ``ur.T @ z``. It includes the ridge term. With
-            ``History`` it is that of the standardised outputs.
+            ``History`` it is that of the standardised outputs, and with ``energy``
+            it is in that norm.
         unconstrained_loss: The same without the constraint. For a one-step loss it
             is the least-squares floor; over several steps it is the lowest loss of
             any model met on the way, stable or not.
@@ -36,7 +37,8 @@ class FitReport:
             no mode outlasts a third of the longest run.
         findings: What the data shows and the model lacks, as pairs of a kind and the
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
-            ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"`` and ``"mean"``.
+            ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"`` and
+            ``"law"``.
     """
 
     loss: float

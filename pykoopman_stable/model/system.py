@@ -1,16 +1,25 @@
 """The fitted continuous-time system."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import certificate
-from .arrays import EPS, Array, column_norms, read_only, solve_scaled
+from .arrays import EPS, Array, adjoint, column_norms, read_only, solve_scaled
 from .checks import finite_rows, increasing_times, input_rows, positive_step
 from .display import Rows, html_table, text_table
 from .export import control_system, scipy_system
 from .propagation import propagate, step_each, transitions
+
+
+class Promises(NamedTuple):
+    """The last ``n_conserved`` states change only through the inputs; ``Q`` is the
+    given ``energy``; and no mode decays faster than ``most_damping``."""
+
+    n_conserved: int = 0
+    energy: Array | None = None
+    most_damping: float = np.inf
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +58,10 @@ class LinearSystem:
     _basis: Array
     _eigenvectors: Array
     _n_flips: int = 0
+    # Physics, as in ``Promises``.
+    _n_conserved: int = 0
+    _energy: Array | None = None
+    _most_damping: float = np.inf
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -82,8 +95,8 @@ class LinearSystem:
         order, steps = len(self.A), np.array([positive_step(dt)])
         step = self._basis @ transitions(*in_basis(self), steps, False)[0]
         step[:, :order] = step[:, :order] @ solve_scaled(self._basis, np.eye(order))
-        constant = certificate.constant_rows(np.hstack([self.A, self.B]))
-        step[constant] = np.eye(*step.shape)[constant]
+        constant = certificate.constant_rows(self.A)
+        step[constant] = np.hstack([np.eye(order), self.B * steps])[constant]
         step = step.real if self._n_flips else step
         return step[:, :order], step[:, order:]
 
@@ -105,8 +118,8 @@ class LinearSystem:
 
         Returns:
             True if the eigenvalues of ``A`` and of ``expm(A dt)`` are in bounds, the
-            Lyapunov inequality holds, and ``J``, ``R`` and ``Q`` are the factors of
-            ``A``. False otherwise.
+            Lyapunov inequality holds, ``J``, ``R`` and ``Q`` are the factors of ``A``,
+            and any ``invariants``, ``energy`` and ``lossless`` hold. False otherwise.
         """
         try:
             with np.errstate(all="ignore"):
@@ -136,6 +149,20 @@ class LinearSystem:
         return bool((self.eigenvalues.real <= 0).all()) and all(
             (abs(difference) <= 1e-6 * scale).all() for difference, scale in differences
         )
+
+    def _keeps_its_physics(self) -> bool:
+        constant, Q = certificate.constant_rows(self.A), self.Q
+        first = len(constant) - self._n_conserved
+        if self.B[:first][constant[:first]].any() or not constant[first:].all():
+            return False
+        if self._energy is not None:
+            root = np.sqrt(Q.diagonal().real)
+            if not (abs(Q - self._energy) <= 1e-9 * np.outer(root, root)).all():
+                return False
+        if self._most_damping == np.inf:
+            return True
+        inner = certificate.generator_in_basis(self.A, self._basis)
+        return bool(np.linalg.norm(inner + adjoint(inner), 2) / 2 <= self._most_damping)
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the states."""
@@ -205,6 +232,16 @@ def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> 
     return later.real if system._n_flips and np.isrealobj(states) else later
 
 
+def promises_of(system: LinearSystem) -> Promises:
+    return Promises(system._n_conserved, system._energy, system._most_damping)
+
+
+def promising(system: LinearSystem, promises: Promises) -> LinearSystem:
+    """The system, with these for ``verify`` to check."""
+    n_conserved, energy, most = promises
+    return replace(system, _n_conserved=n_conserved, _energy=energy, _most_damping=most)
+
+
 def n_flips_of(system: LinearSystem) -> int:
     """How many modes of a real model lie at the Nyquist frequency."""
     return system._n_flips
@@ -229,7 +266,7 @@ def holds(system: LinearSystem, slack: float) -> bool:
     return (
         rate >= 0
         and bool(np.isfinite(system.B).all())
-        and not system.B[certificate.constant_rows(A)].any()
+        and system._keeps_its_physics()
         and certificate.is_definite(Q, 4 * EPS * abs(Q) if slack else None)
         and certificate.dissipates(A, system._basis, rate, robustly=False)
         and certificate.spectra_hold(A, system.discretize(system.dt)[0], rate, slack)
@@ -238,13 +275,20 @@ def holds(system: LinearSystem, slack: float) -> bool:
 
 
 def system_rows(system: LinearSystem) -> Rows:
+    count, energy, most_damping = promises_of(system)
+    kept = {
+        f"{count} invariant(s)": count,
+        "given energy": energy is not None,
+        "lossless": most_damping < np.inf,
+    }
+    physics = ", ".join(name for name, held in kept.items() if held)
     return [
         ("order", str(len(system.A))),
         ("inputs", str(system.B.shape[1])),
         ("dt", f"{system.dt:.6g}"),
         ("largest real part", f"{system.eigenvalues.real.max():.4g}"),
         ("certified stable", "yes" if system.verify() else "no"),
-    ]
+    ] + [("physics", physics)] * bool(physics)
 
 
 def build_system(

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..data.compression import compress_rows
 from ..data.moments import centre_and_scale
-from ..data.pod import Modes, blocked_pod
+from ..data.pod import Modes, blocked_pod, modes_beside
 from ..data.rank import (
     MAX_ORDER,
     check_svd_rank,
@@ -120,15 +120,22 @@ class POD(BaseObservables):
         return names if self._inner is None else lifted_names(self._inner, names)
 
 
-def fit_pod(pod: Any, record: Record, centred: bool = False) -> Any:
-    """``pod``, fitted to runs that are read already."""
+def fit_pod(
+    pod: Any, record: Record, centred: bool = False, invariants: Array | None = None
+) -> Any:
+    """``pod``, fitted to a record. Its last modes span any ``invariants``."""
     check_svd_rank(pod.svd_rank)
     runs = record.states()
     shape = (sum(map(len, runs)), record.n_features)
     require_feasible(shape, pod.svd_rank)
     mean = centre_and_scale(runs)[0] if centred else None
     runs = runs if mean is None else [standardised(run, mean) for run in runs]
-    found = _modes(runs, _optimal_rank(runs) if pod.svd_rank == 0 else pod.svd_rank)
+    rank = _optimal_rank(runs) if pod.svd_rank == 0 else pod.svd_rank
+    found = (
+        _modes(runs, rank)
+        if invariants is None
+        else modes_beside(runs, invariants, rank, _modes)
+    )
     modes, values = found.vectors, found.singular_values
     measurement, inner = modes, pod.observables
     if inner is not None:

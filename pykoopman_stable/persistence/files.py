@@ -11,6 +11,7 @@ from pykoopman import Koopman
 
 from ..koopman.model import StableKoopman, adopt, parts_of, trained
 from ..koopman.operating_point import OperatingPoint
+from ..koopman.parametric import ParametricKoopman
 from ..koopman.trained import Trained
 from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
@@ -19,6 +20,7 @@ from .evidence import restore_evidence, store_evidence
 from .labels import restore_labels, store_labels
 from .manifest import Entry
 from .observables import restore_observables, store_observables
+from .parametric import restore_parametric, store_parametric
 from .regressor import (
     restore_regressor,
     store_regressor,
@@ -28,14 +30,19 @@ from .regressor import (
 def _store(model: Any) -> dict[str, Any]:
     if isinstance(model, Estimator):
         return {"kind": "regressor", "regressor": store_regressor(model)}
+    if type(model) is ParametricKoopman:
+        return store_parametric(model)
     if type(model) not in (StableKoopman, Koopman):
         raise TypeError(
-            "save(model, path) takes a StableLSI, an LSI, a StableKoopman or a "
-            f"pk.Koopman around one of those regressors, not {type(model).__name__}."
+            "save(model, path) takes a StableLSI, an LSI, a StableKoopman, a "
+            "ParametricKoopman or a pk.Koopman around one of those regressors, not "
+            f"{type(model).__name__}."
         )
     observables, regressor, labels = parts_of(model)
     # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
-    stored = store_regressor(regressor, resumable=type(model) is StableKoopman)
+    is_ours = type(model) is StableKoopman
+    measured = (labels, observables.n_input_features_) if is_ours else None
+    stored = store_regressor(regressor, measured, resumable=is_ours)
     fit = trained(model)
     return {
         "kind": "koopman",
@@ -67,9 +74,11 @@ def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
 
 def _restore(members: dict[str, bytes]) -> Any:
     entry = Entry(archive.unpack(members), "model")
-    kind = entry["kind"].word("regressor", "koopman")
+    kind = entry["kind"].word("regressor", "koopman", "parametric")
     try:
         with np.errstate(all="ignore"):
+            if kind == "parametric":
+                return restore_parametric(entry)
             regressor = restore_regressor(
                 entry["regressor"], bool(entry["operating_point"])
             )
@@ -106,9 +115,9 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     The write is atomic: if it fails, an earlier file at ``path`` stays whole.
 
     Args:
-        model: A :class:`StableLSI`, an :class:`LSI`, or a :class:`StableKoopman`
-            with built-in observables. A ``pk.Koopman`` around one of these
-            regressors is saved as a :class:`StableKoopman`.
+        model: A :class:`StableLSI`, an :class:`LSI`, or a :class:`StableKoopman` or
+            :class:`ParametricKoopman` with built-in observables. A ``pk.Koopman``
+            around one of these regressors is saved as a :class:`StableKoopman`.
         path: The file to write. No extension is added.
 
     Raises:
@@ -132,7 +141,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file to read.
 
     Returns:
-        A fitted :class:`StableLSI`, :class:`LSI` or :class:`StableKoopman`.
+        The fitted model.
 
     Raises:
         ValueError: If the file is damaged, altered or of a newer format version.

@@ -6,31 +6,58 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.problem.options import Options
 from ..backend.solve import Solution
 from ..data.compression import Summary
 from ..data.rank import MAX_ORDER
-from ..data.runs import Run
+from ..data.runs import Labels, Run
 from ..data.stream import Stream
 from ..model.arrays import Array, adjoint, is_eye
 from ..model.errors import warn
 from ..model.report import FitReport
-from ..model.system import LinearSystem, basis_of, build_system, in_basis, n_flips_of
+from ..model.system import (
+    LinearSystem,
+    Promises,
+    basis_of,
+    build_system,
+    in_basis,
+    n_flips_of,
+    promises_of,
+    promising,
+)
 from ..regression.estimator import Estimator, fitted_of, install, options_of
 from ..regression.fitted import Fitted, make_fitted
+from ..regression.laws import read_laws
 from ..regression.regressors import LSI, StableLSI
 from .labels import restore_labels, store_labels
 from .manifest import Entry
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
 _SYSTEM = ("A", "B", "dt", "decay_rate", "input_hold")
+_LAWS = ("invariants", "energy")
 _FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
 
-def _options(regressor: Estimator) -> dict[str, Any]:
+def _law(value: Any, name: str, labels: Labels, width: int) -> Array:
+    """By position. Columns that were left out get weights that stand for nothing."""
+    law = getattr(read_laws(Options(**{name: value}), labels, width), name)
+    if labels.present is None:
+        return np.asarray(law)
+    if name == "invariants" or law.ndim == 1:
+        return np.nan_to_num(labels.widened(law), nan=1.0)
+    whole = np.eye(len(labels.present), dtype=law.dtype)
+    whole[np.ix_(labels.present, labels.present)] = law
+    return whole
+
+
+def store_options(regressor: Estimator, labels: Labels, width: int) -> dict[str, Any]:
+    """Laws become arrays over all the columns of ``x``, ``width`` of them modelled."""
     options = regressor.get_params(deep=False)
     options["device"] = None if options["device"] is None else str(options["device"])
     for name, value in options.items():
-        if isinstance(value, Real) and not isinstance(value, Integral):
+        if name in _LAWS and value is not None:
+            options[name] = _law(value, name, labels, width)
+        elif isinstance(value, Real) and not isinstance(value, Integral):
             options[name] = float(value)
         elif not (value is None or isinstance(value, str | Integral | np.bool_)):
             options[name] = None
@@ -56,7 +83,12 @@ def _continuation(fitted: Fitted) -> dict[str, Any] | None:
     }
 
 
-def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str, Any]:
+def store_regressor(
+    regressor: Estimator,
+    measured: tuple[Labels, int] | None = None,
+    *,
+    resumable: bool = True,
+) -> dict[str, Any]:
     """Only what defines the model; the rest is derived again on loading."""
     if type(regressor) not in REGRESSORS.values():
         raise TypeError(
@@ -67,11 +99,12 @@ def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str
     matrices = {name: getattr(system, name) for name in _SYSTEM}
     return {
         "kind": type(regressor).__name__,
-        "options": _options(regressor),
+        "options": store_options(regressor, *measured or (fitted.labels, len(ur))),
         "system": {
             **matrices,
             "basis": basis_of(system),
             "n_flips": n_flips_of(system),
+            **promises_of(system)._asdict(),
         },
         "ur": None if is_eye(ur) else ur,
         "n_samples": fitted.n_samples,
@@ -81,7 +114,7 @@ def store_regressor(regressor: Estimator, *, resumable: bool = True) -> dict[str
     }
 
 
-def _unfitted(kind: str, options: Entry) -> Estimator:
+def restore_options(kind: str, options: Entry) -> Estimator:
     regressor = REGRESSORS[kind]()
     known = regressor.get_params(deep=False)
     for name in options.of_type(dict):
@@ -91,7 +124,9 @@ def _unfitted(kind: str, options: Entry) -> Estimator:
             )
         if options[name] and name == "differentiator":
             options[name].refuse("null")
-        if options[name]:
+        if options[name] and name in _LAWS:
+            options[name].array(*[None] * np.ndim(options[name].value))
+        elif options[name]:
             options[name].of_type(bool, int, float, str)
     # The device matters to the next fit only, so it need not exist here.
     options_of(regressor.set_params(**{**options.value, "device": "cpu"}))
@@ -116,6 +151,12 @@ def _system(entry: Entry, stable: bool) -> LinearSystem:
         entry["input_hold"].word("zoh", "linear"),
         entry["n_flips"].integer(0, order) if entry["n_flips"] else 0,
     )
+    promises = Promises(
+        entry["n_conserved"].integer(0, order) if entry["n_conserved"] else 0,
+        entry["energy"].array(order, order) if entry["energy"] else None,
+        entry["most_damping"].number() if entry["most_damping"] else np.inf,
+    )
+    system = promising(system, promises)
     if not all(np.isfinite(part * system.dt).all() for part in in_basis(system)):
         raise ValueError(f"{entry.path} overflows within one step.")
     if stable and not system.verify():
@@ -125,7 +166,7 @@ def _system(entry: Entry, stable: bool) -> LinearSystem:
     return system
 
 
-def _basis(entry: Entry, order: int) -> Array:
+def restore_basis(entry: Entry, order: int) -> Array:
     if not entry:
         return np.eye(order)
     ur = entry.array(None, order)
@@ -135,7 +176,7 @@ def _basis(entry: Entry, order: int) -> Array:
     return ur
 
 
-def _report(entry: Entry) -> FitReport:
+def restore_report(entry: Entry) -> FitReport:
     pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
     tried = entry["history_candidates"].items() if entry["history_candidates"] else []
     found = (
@@ -197,13 +238,13 @@ def _resumed(
 
 def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
     """The regressor, with every entry checked and the certificate verified."""
-    regressor = _unfitted(entry["kind"].word(*REGRESSORS), entry["options"])
+    regressor = restore_options(entry["kind"].word(*REGRESSORS), entry["options"])
     system = _system(entry["system"], isinstance(regressor, StableLSI))
-    ur = _basis(entry["ur"], len(system.A))
+    ur = restore_basis(entry["ur"], len(system.A))
     summary = stream = None
     if entry["partial_fit"]:
         summary, stream = _resumed(entry["partial_fit"], system, len(ur), intercept)
-    solution = Solution(system, ur, _report(entry["report"]), summary)
+    solution = Solution(system, ur, restore_report(entry["report"]), summary)
     labels = restore_labels(entry["labels"], len(ur), system.B.shape[1])
     fitted = make_fitted(solution, entry["n_samples"].integer(1), labels)
     return install(regressor, replace(fitted, stream=stream))

@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..koopman.modes import distinct_modes, mode_columns
+from ..koopman.parametric import ParametricKoopman, fit_of, parameter_names
 from ..koopman.trained import Trained
-from .canvas import GREY, axes
+from .canvas import GREY, axes, literal
 from .subject import Subject
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
 _ROUNDING = 1e-10
+_SWEPT = 41
 
 
 def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
@@ -43,24 +45,76 @@ def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
         ax.errorbar(rates.real, rates.imag, errors[1], errors[0], **style)
 
 
+def _draw_boundary(ax: Axes, system: Any, dt: float, discrete: bool) -> Axes:
+    """And the axes' labels, and the legend."""
+    edges = [(0.0, "-", "stability boundary")]
+    if system is not None and system.decay_rate:
+        edges.append((-system.decay_rate, "--", "decay_rate"))
+    for rate, dashes, label in edges:
+        style: dict[str, Any] = {
+            "color": GREY,
+            "lw": 1,
+            "ls": dashes,
+            "label": label,
+            "zorder": 1,
+        }
+        if discrete:
+            circle = np.exp(rate * dt + 2j * np.pi * np.linspace(0, 1, 721))
+            ax.plot(circle.real, circle.imag, **style)
+        else:
+            ax.axvline(rate, **style)
+    if discrete:
+        ax.set_aspect("equal", adjustable="datalim")
+    symbol = r"e^{\lambda\,\Delta t}" if discrete else r"\lambda"
+    ax.set(xlabel=f"Re ${symbol}$", ylabel=f"Im ${symbol}$")
+    ax.legend(loc="best", labelspacing=0.9)
+    return ax
+
+
+def _draw_sweep(
+    model: ParametricKoopman, parameter: Any, discrete: bool, ax: Axes | None
+) -> Axes:
+    fit = fit_of(model)
+    names, rows = parameter_names(fit), fit.parameters
+    if parameter not in [*names, *range(len(names))]:
+        raise ValueError(
+            f"parameter must be a position or one of {names}, not {parameter!r}."
+        )
+    index = names.index(parameter) if parameter in names else parameter
+    points = np.tile(rows.min(axis=0) / 2 + rows.max(axis=0) / 2, (_SWEPT, 1))
+    points[:, index] = np.linspace(rows[:, index].min(), rows[:, index].max(), _SWEPT)
+    systems = [fit.trained(point).system for point in points]
+    rates = np.array([system.eigenvalues for system in systems])
+    rates, ax = np.exp(rates * systems[0].dt) if discrete else rates, axes(ax)
+    dots = ax.scatter(
+        rates.real, rates.imag, 12, points[:, index].repeat(rates.shape[1])
+    )
+    ax.figure.colorbar(dots, ax=ax, label=literal(names[index]))
+    return _draw_boundary(ax, systems[0], systems[0].dt, discrete)
+
+
 def plot_spectrum(
     model: Any,
     compare: Any = None,
     *,
     plane: str = "continuous",
+    parameter: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the eigenvalues and the stability boundary.
 
     Of a ``StableKoopman``, it also shows the amplitudes and any standard errors of
-    :meth:`StableKoopman.mode_table`.
+    :meth:`StableKoopman.mode_table`. Of a ``ParametricKoopman``, it shows how they move
+    over one parameter's range, with any others in the middle of theirs.
 
     Args:
-        model: A fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
+        model: A fitted regressor, ``StableKoopman``, ``ParametricKoopman`` or
+            ``pk.Koopman``.
         compare: A second model, such as one with the host's ``EDMD``. A bare
             regressor of the host is taken to have the step of ``model``.
         plane: ``"continuous"`` for the eigenvalues of ``A``, or ``"discrete"`` for
             those of the map over one step of ``model``.
+        parameter: The position or the name of the one to vary.
         ax: Where to draw; a new figure by default.
 
     Returns:
@@ -68,6 +122,10 @@ def plot_spectrum(
     """
     if plane not in ("continuous", "discrete"):
         raise ValueError(f'plane must be "continuous" or "discrete", not {plane!r}.')
+    if isinstance(model, ParametricKoopman):
+        if compare is not None:
+            raise ValueError("To compare, pass model.at(p) for one value of p.")
+        return _draw_sweep(model, parameter, plane == "discrete", ax)
     first = Subject(model)
     subjects = [first] if compare is None else [first, Subject(compare, first.dt)]
     spectra, discrete = [subject.rates for subject in subjects], plane == "discrete"
@@ -83,21 +141,6 @@ def plot_spectrum(
             rates = np.exp(rates.real * first.dt + 1j * (rates.imag * first.dt))
         (line,) = ax.plot(rates.real, rates.imag, ls="none", label=label, **style)
         colours.append(line.get_color())
-    edges = [(0.0, "-", "stability boundary")]
-    if first.system is not None and first.system.decay_rate:
-        edges.append((-first.system.decay_rate, "--", "decay_rate"))
-    for rate, dashes, label in edges:
-        style = {"color": GREY, "lw": 1, "ls": dashes, "label": label, "zorder": 1}
-        if discrete:
-            circle = np.exp(rate * first.dt + 2j * np.pi * np.linspace(0, 1, 721))
-            ax.plot(circle.real, circle.imag, **style)
-        else:
-            ax.axvline(rate, **style)
     if first.trained is not None:
         _draw_modes(ax, first.trained, discrete, colours[0])
-    if discrete:
-        ax.set_aspect("equal", adjustable="datalim")
-    symbol = r"e^{\lambda\,\Delta t}" if discrete else r"\lambda"
-    ax.set(xlabel=f"Re ${symbol}$", ylabel=f"Im ${symbol}$")
-    ax.legend(loc="best", labelspacing=0.9)
-    return ax
+    return _draw_boundary(ax, first.system, first.dt, discrete)

@@ -22,6 +22,7 @@ from ..reading.record import read_record, read_scored, read_states
 from ..reading.times import seconds, step_seconds
 from .fitted import Fitted, modal_error
 from .fitting import announced, fit_record, require_partial
+from .laws import read_laws
 from .scoring import checked_run, long_enough, next_states, scored
 
 
@@ -70,9 +71,8 @@ class Estimator(Public, EDMDc):
             The regressor itself.
         """
         record = read_record((x, y, u, dt, t, x_dot))
-        return self._adopt(
-            announced(fit_record(record, options_of(self)), record), record
-        )
+        options = read_laws(options_of(self), record.labels, record.n_features)
+        return self._adopt(announced(fit_record(record, options), record), record)
 
     def partial_fit(
         self,

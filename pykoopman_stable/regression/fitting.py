@@ -6,12 +6,14 @@ from typing import Any
 from ..backend.diagnosis.shape import swapped_axes
 from ..backend.problem.options import Options
 from ..backend.solve import solve, whole_record_needs
+from ..backend.solve_physics import solve_physics
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record
 from ..model.errors import DiagnosisWarning, warn
 from ..model.report import Finding
 from .derivatives import differentiate
 from .fitted import Fitted, make_fitted
+from .laws import require_real_laws
 
 
 def _all_at_once(record: Record, options: Options) -> list[str]:
@@ -53,7 +55,11 @@ def fit_record(
     if options.differentiator is not None:
         record = differentiate(record, options.differentiator)
     summary = None if earlier is None else earlier.solution.summary
-    solution = solve(record, options, measurement, summary)
+    if options.laws:
+        require_real_laws(options, record)
+        solution = solve_physics(record, options, measurement)
+    else:
+        solution = solve(record, options, measurement, summary)
     n_samples = sum(map(len, record.runs))
     if earlier is not None and solution.summary is not None:
         n_samples = solution.summary.n_pairs + (record.form == "series")

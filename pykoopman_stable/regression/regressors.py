@@ -37,9 +37,18 @@ class StableLSI(Estimator):
             hundred (fewer above order 100), or 20,000 for Adam. The guarantee holds
             at any value.
         tol: A stage stops when its loss improves by less than about this share.
+        invariants: Weights ``c``, shape (k, n) or (n,), for which ``c @ x`` stays
+            constant in every free response. Inputs may add to it.
+        energy: A positive definite ``Q``, shape (n, n), or its diagonal, for which
+            ``x @ Q @ x`` never rises in a free response. The loss is in that norm.
+        lossless: No mode decays, beyond the certificate's margin. The given
+            ``energy``, or else a learned one, is then conserved.
     """
 
     __module__ = "pykoopman_stable"
+    # Released pickles lack these.
+    invariants = energy = None
+    lossless = False
 
     def __init__(
         self,
@@ -58,6 +67,9 @@ class StableLSI(Estimator):
         differentiator: Any = None,
         max_iter: int | None = None,
         tol: float = 1e-5,
+        invariants: Any = None,
+        energy: Any = None,
+        lossless: bool = False,
     ) -> None:
         self._keep(locals())
 
@@ -66,7 +78,7 @@ class LSI(Estimator):
     """The same model without the constraint: the paper's baseline.
 
     It may be unstable, and then ``system_.verify()`` is False. The arguments are
-    those of :class:`StableLSI`, less ``decay_rate`` and ``max_growth``.
+    those of :class:`StableLSI`, less ``decay_rate``, ``max_growth`` and the physics.
     """
 
     __module__ = "pykoopman_stable"

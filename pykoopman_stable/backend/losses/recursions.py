@@ -15,6 +15,8 @@ from ...model.propagation import accumulate
 _WIDE = 1500
 # The same in multiplications a step, where doubling has to multiply a stack of maps.
 _HEAVY = 20_000
+# The most sensitivities to hold at once.
+_CURVED = 2**21
 
 
 def _is_heavy(maps: Tensor) -> bool:
@@ -69,3 +71,36 @@ def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
         total = torch.where(used, block + power @ total @ power.mH, total)
         power, block = power @ power, block + power @ block @ power.mH
     return total[which]
+
+
+def window_curvature(
+    square: Tensor, weight: Tensor, features: Tensor, mask: Tensor, fit_starts: bool
+) -> Tensor:
+    """The Gram matrix of the outputs' sensitivities to each entry of one map.
+
+    A change at one step meets all earlier ones through the Gramian of the steps that
+    are left, which costs the order times less than multiplying the sensitivities.
+    """
+    (length, count, width), d = features.shape, len(square)
+    identity = torch.eye(d, dtype=square.dtype, device=square.device)
+    powers = forward(
+        square, torch.cat([identity[None], square.new_zeros(length, d, d)])
+    )
+    seen = powers[:-1] @ weight
+    left = mask.real.flip(0).cumsum(0).flip(0).long().flatten() - 1
+    gramians, rows = (seen @ seen.mH).cumsum(0)[left], features.flatten(0, 1)
+    halves = []
+    for part in features.split(max(1, _CURVED // gramians.numel()), dim=2):
+        kicks = (part[..., None, None] * identity).view(length, -1, d)
+        moved = forward(square, kicks.clone()).sub_(kicks, alpha=0.5)
+        pulled = moved.view(len(rows), -1, d) @ gramians
+        halves.append((rows.mH @ pulled.flatten(1)).view(width, -1, d).transpose(0, 1))
+    half = torch.cat(halves).flatten(1)
+    if not fit_starts:
+        return half + half.mH
+    shared = gramians.view(length, count, d, d) @ powers[1:, None].mH
+    cross = torch.einsum("twj,twbc->wjbc", features, shared).flatten(1, 2)
+    own = square @ shared[0] + weight @ weight.mH
+    own += 1e-13 * own.abs().amax(dim=(1, 2), keepdim=True) * identity
+    solved = torch.linalg.solve(own, cross.mH)
+    return half + half.mH - cross.transpose(0, 1).flatten(1) @ solved.flatten(0, 1)

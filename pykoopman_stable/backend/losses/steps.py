@@ -22,11 +22,12 @@ class GeneratorLoss:
     over one step: that needs no exponential, and has no branch cut.
     """
 
-    horizon = 1
+    horizon, fit_starts = 1, False
 
     def __init__(self, problem: Problem, output: Array, nodes: Array) -> None:
         self.problem, self.output = problem, output
         self.discrete = problem.is_plain and problem.options.solver == "auto"
+        self.discrete &= not problem.in_generators
         self.weight = problem.tensor(output.T)
         self._nodes, self._longest = problem.tensor(nodes).real, float(nodes.max())
         self._terms: list[tuple[slice, Tensor, Tensor, Tensor]] = []
@@ -87,6 +88,18 @@ class GeneratorLoss:
         gradient, product = self._linearised_in_maps(maps.contiguous())
         return pull(gradient), lambda change: pull(product(push(change).contiguous()))
 
+    @property
+    def has_one_map(self) -> bool:
+        """Whether all the steps have length 1."""
+        return self._nodes.tolist() == [1.0]
+
+    def normal_equations(self, step_map: Tensor) -> tuple[Tensor, Tensor]:
+        """``J^H r`` and ``J^T conj(J)``, over the entries of the one map."""
+        total = step_map.new_zeros((step_map.numel(),) * 2)
+        for _, features, _, weight in self._terms:
+            total += torch.kron(features.T @ features.conj(), weight @ weight.mH)
+        return self._pull(step_map[None], False)[0], total
+
     def __call__(self, matrix: Tensor) -> Tensor:
         if not matrix.detach().abs().max() * self._longest < 1e14:
             return squared_norm(matrix) + np.inf
@@ -127,8 +140,8 @@ class PairLoss(GeneratorLoss):
 class DerivativeLoss(GeneratorLoss):
     """The derivative form, in which the generator itself is the map."""
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, problem.frame.output, np.ones(1))
+    def __init__(self, problem: Problem, output: Array) -> None:
+        super().__init__(problem, output, np.ones(1))
         rows = slice(len(problem.features) - problem.n_ridge)
         self.add_unit_term(rows, self.output)
 

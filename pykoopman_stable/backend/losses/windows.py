@@ -15,7 +15,7 @@ from ..problem.tensors import Map, squared_norm, to_numpy
 from ..problem.whitened import Problem
 from .integrators import step_panels
 from .interpolation import Mixture
-from .recursions import backward, forward, observability
+from .recursions import backward, forward, observability, window_curvature
 from .samples import Samples
 from .steps import GeneratorLoss
 
@@ -114,6 +114,13 @@ class _Simulation:
         moved = (self._first - self._batch.first) @ self._weight
         return squared_norm(self.errors) + squared_norm(moved)
 
+    def curvature(self) -> Tensor:
+        """``J^T conj(J)`` over the entries of the one map."""
+        mask, has_starts = self._batch.mask, self._gram is not None
+        return window_curvature(
+            self._square, self._weight, self.features * mask, mask, has_starts
+        )
+
     def add_pull(self, total: Tensor, change: Tensor | None = None) -> None:
         """Add ``J^H r`` for the maps, or ``J^H J change``."""
         batch, errors = self._batch, self.errors
@@ -138,16 +145,17 @@ class WindowLoss(GeneratorLoss):
         horizon: int,
         rate: float,
         fit_starts: bool,
+        overlap: int = _OVERLAP,
     ) -> None:
         nodes, panels = step_panels(samples.steps, rate)
         super().__init__(problem, output, nodes)
         self.horizon = int(min(horizon, samples.lengths.max()))
-        self._fit_starts, self._even = fit_starts, len(nodes) == 1
+        self.fit_starts, self._even = fit_starts, len(nodes) == 1
         self._row_axis = () if self._even else (None,)
         self._panels = panels
         d = problem.frame.n_moving
         cost = samples.features.size * (1 if self._even else d)
-        overlap = int(np.clip(_BUDGET // cost, 1, 2 if fit_starts else _OVERLAP))
+        overlap = int(np.clip(_BUDGET // cost, 1, 2 if fit_starts else overlap))
         firsts, sizes = _windows(samples.lengths, horizon, overlap)
         self._share = len(samples.steps) / float(sizes.sum())
         # Whole windows form one batch; shorter runs are batched by octave.
@@ -181,7 +189,7 @@ class WindowLoss(GeneratorLoss):
 
     def _simulations(self, maps: Tensor) -> Iterator[_Simulation]:
         for batch in self._batches:
-            yield _Simulation(batch, maps, self.weight, self._fit_starts)
+            yield _Simulation(batch, maps, self.weight, self.fit_starts)
 
     def residuals(self, matrix: Array) -> Array:
         """Errors of the longest windows, shape (time, window, output); even steps."""
@@ -195,6 +203,14 @@ class WindowLoss(GeneratorLoss):
             met = np.sqrt(self._share) * run.excitation()[:, : self.problem.width]
             rows = compress_rows(np.vstack([rows, met]))
         return rows / np.sqrt(2)
+
+    def normal_equations(self, step_map: Tensor) -> tuple[Tensor, Tensor]:
+        gradient, curvature = super().normal_equations(step_map)
+        pull = torch.zeros_like(step_map[None])
+        for run in self._simulations(step_map[None]):
+            run.add_pull(pull)
+            curvature += self._share * run.curvature()
+        return gradient + self._share * pull[0], curvature
 
     def _of_maps(self, maps: Tensor) -> Tensor:
         fixed = maps.detach().contiguous()

@@ -11,8 +11,10 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ...model.arrays import EPS, Array, column_norms, triangular_factor
+from ...model.portable import portable
 
 
+@portable
 @dataclass(frozen=True)
 class Frame:
     """``x[order] = scale * lower @ [constants, moving]``, ``u = input_scale * v``."""

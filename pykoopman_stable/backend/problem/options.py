@@ -1,6 +1,7 @@
 """The solver's options, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -39,6 +40,9 @@ class Options:
     differentiator: Any = None
     max_iter: Any = None
     tol: Any = 1e-5
+    invariants: Any = None
+    energy: Any = None
+    lossless: Any = False
     stable: bool = True
 
     def __post_init__(self) -> None:
@@ -68,6 +72,7 @@ class Options:
                 "a non-negative integer, a numpy generator or None",
             ),
             "verbose": (isinstance(self.verbose, Integral | np.bool_), "True or False"),
+            "lossless": (isinstance(self.lossless, bool | np.bool_), "True or False"),
         }
         for name in ("decay_rate", "alpha", "tol"):
             value = getattr(self, name)
@@ -91,6 +96,16 @@ class Options:
                 f"device={self.device!r} is not available for float64 tensors: "
                 f"{str(error).partition(chr(10))[0]}"
             ) from error
+
+    @property
+    def laws(self) -> list[str]:
+        """The names of the physical laws that are asked for."""
+        given = self.invariants is not None, self.energy is not None, self.lossless
+        return list(compress(("invariants", "energy", "lossless"), given))
+
+    @property
+    def lawless(self) -> "Options":
+        return replace(self, invariants=None, energy=None, lossless=False)
 
     @property
     def linear_hold(self) -> bool:

@@ -38,6 +38,7 @@ class Problem:
         targets: What each row should map to.
         n_ridge: How many of the rows are the ridge's.
         starts: Factors of the training states, without and with each run's last.
+        in_generators: The solver moves a generator, even where its map would do.
     """
 
     record: Record
@@ -49,6 +50,7 @@ class Problem:
     targets: Array
     n_ridge: int
     starts: tuple[Array, ...]
+    in_generators: bool = False
 
     @property
     def decay(self) -> float:

@@ -1,6 +1,6 @@
 """Choose the basis by fitting: weak directions that stand in the way are given up."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -55,14 +55,22 @@ def _whole_loss(summary: Summary, problem: Problem, outcome: Outcome) -> float:
     return 1.01 * outcome.candidate.loss + sum_of_squares(lost)
 
 
+def first_fit(problem: Problem) -> Outcome:
+    return fit_first_step(problem) if problem.frame.n_moving else _all_constant(problem)
+
+
 def fit_in_best_basis(
-    record: Record, summary: Summary, options: Options, progress: Progress
+    record: Record,
+    summary: Summary,
+    options: Options,
+    progress: Progress,
+    bases: Iterator[Basis] | None = None,
+    fit: Callable[[Problem], Outcome] = first_fit,
 ) -> tuple[Problem, Outcome]:
     """The one-step fit, and its problem, in the basis of least whole loss."""
     tries = []
-    for basis in _narrowing_bases(summary, options.svd_rank):
+    for basis in bases or _narrowing_bases(summary, options.svd_rank):
         problem = make_problem(record, summary, basis, options, progress.aside())
-        fit = fit_first_step if problem.frame.n_moving else _all_constant
         try:
             outcome = fit(problem)
         except NoCertificate as error:

@@ -9,13 +9,18 @@ from scipy.linalg import expm, solve_triangular
 from torch import Tensor
 
 from ...model.arrays import Array
+from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
 from ..problem.tensors import to_numpy
 from ..stability.quadratic import Quadratic, damped_root
 from ..stability.regions import Disc, Region, region_around
 from ..stability.spectrum import Bounds, Spectrum
 from .marquardt import minimise
-from .subspace import Subspace
+from .subspace import Subspace, WholeSpace
+
+# Whole runs make the curvature too uneven for a few products; up to this size it is
+# formed whole.
+_MOST_DENSE = 640
 
 
 def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
@@ -37,7 +42,7 @@ def local_quadratic(loss: GeneratorLoss, matrix: Array, value: float) -> Quadrat
     return Quadratic(loss.problem, matrix, features, output, value)
 
 
-def _scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
+def scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
     """In ``left @ X @ right``, the Kronecker model of the curvature is the identity."""
     # Directions that are weaker than the residual must not take long steps.
     weakest = 0.1 * np.sqrt(value / len(matrix)) + 1e-150
@@ -75,8 +80,9 @@ class _Point:
 
     def steps(self, damping: float) -> Callable[[float], "_Point"]:
         loss, region, matrix = self._loss, self._region, self.matrix
-        left, right = _scalings(loss, to_numpy(matrix), self.value)
-        gradient, product = loss.linearised(matrix)
+        left, right = scalings(loss, to_numpy(matrix), self.value)
+        is_sharp = loss.fit_starts and loss.has_one_map and not matrix.is_complex()
+        gradient, product, dense = linearised(loss, matrix, _MOST_DENSE * is_sharp)
         bounds = seed = None
         if region is not None and self._spectrum is not None:
             bounds = Bounds(region, self._spectrum, left, right[:, : len(matrix)])
@@ -84,14 +90,20 @@ class _Point:
             # The last step carries what the earlier subspaces had found.
             seed = torch.linalg.solve_triangular(left, self._last, upper=True)
             seed = torch.linalg.solve_triangular(right, seed, upper=False, left=False)
-        space = Subspace(
-            left.mH @ gradient @ right.mH,
-            lambda x: left.mH @ product(left @ x @ right) @ right.mH,
-            bounds,
-            self._slack,
-            seed,
-            damping,
-        )
+        gradient = left.mH @ gradient @ right.mH
+        space: Subspace | WholeSpace
+        if dense is None:
+            space = Subspace(
+                gradient,
+                lambda x: left.mH @ product(left @ x @ right) @ right.mH,
+                bounds,
+                self._slack,
+                seed,
+                damping,
+            )
+        else:
+            both = torch.kron(left.contiguous(), right.T.contiguous())
+            space = WholeSpace(gradient, both.T @ dense @ both, bounds)
 
         def step(damping: float) -> _Point:
             change = left @ space.step(damping) @ right

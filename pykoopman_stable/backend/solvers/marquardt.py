@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Protocol, Self, TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..stability.admission import FAILURES
 
@@ -43,6 +45,18 @@ def _lower(point: P, damping: float) -> tuple[P, float] | None:
             pass
         damping *= 8
     return None
+
+
+def damped_solver(curvature: Tensor, slope: Tensor) -> Callable[[float], Tensor]:
+    """Solves the normal equations, with a damping in proportion to their diagonal."""
+    scale = curvature.diagonal().real.clamp(min=0)
+    scale = torch.diag(scale + 1e-10 * scale.max())
+
+    def solve(damping: float) -> Tensor:
+        root = torch.linalg.cholesky(curvature + damping * scale)
+        return torch.cholesky_solve(slope[:, None], root)[:, 0]
+
+    return solve
 
 
 def minimise(

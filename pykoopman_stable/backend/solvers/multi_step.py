@@ -111,6 +111,21 @@ def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descen
     return descend(loss, start, brief(options).max_iter, 1e3 * options.tol, free=free)
 
 
+def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
+    """The least loss near ``matrix`` without any constraint. The history is kept."""
+    progress = loss.problem.progress
+    history = progress.history, progress.n_iter
+    floor = _briefly(loss, matrix, free=True).value
+    progress.history, progress.n_iter = history
+    return floor
+
+
+def stages(horizon: Horizon, longest: int) -> list[int]:
+    """The shorter horizons that lead up to one."""
+    length = longest if horizon == "full" else min(int(horizon), longest)
+    return [6**power for power in range(9) if 1.5 * 6**power < length]
+
+
 class Ladder:
     """Fits of one problem over ever longer windows, each from the one before.
 
@@ -150,17 +165,14 @@ class Ladder:
         return found
 
 
-def _fit_windows(
-    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
-) -> Outcome:
-    options, ladder = problem.options, Ladder(problem, measured, first)
-    loss, full = ladder.loss_at(horizon), horizon == "full"
-    pool = Pool(problem, loss.value, first.limit)
-    generator = first.candidate.generator
-    pool.best = replace(first.candidate, loss=loss.value(generator))
+def descend_windows(
+    ladder: Ladder, loss: WindowLoss, generator: Array, full: bool
+) -> tuple[Descent, float]:
+    """The best stable matrix, and the least loss without the constraint."""
+    problem, options = loss.problem, loss.problem.options
     # The ladder's start is easier to descend from, unless the other is far ahead.
     start = ladder.start(loss.horizon, full)
-    if not loss.score(start) <= 3 * pool.best.loss:
+    if not loss.score(start) <= 3 * loss.value(generator):
         start = problem.step_map(generator) if loss.discrete else generator
     # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
     most, tol = options.iterations(_ITERATIONS), options.tol * (0.01 if full else 100)
@@ -170,11 +182,17 @@ def _fit_windows(
         if not loss.score(start) < found.value:
             break
         found = descend(loss, start, most, tol)
-    floor = found.value
-    if found.is_bound:
-        history = problem.progress.history, problem.progress.n_iter
-        floor = _briefly(loss, found.matrix, free=True).value
-        problem.progress.history, problem.progress.n_iter = history
+    return found, free_loss(loss, found.matrix) if found.is_bound else found.value
+
+
+def _fit_windows(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    ladder, generator = Ladder(problem, measured, first), first.candidate.generator
+    loss = ladder.loss_at(horizon)
+    pool = Pool(problem, loss.value, first.limit)
+    pool.best = replace(first.candidate, loss=loss.value(generator))
+    found, floor = descend_windows(ladder, loss, generator, horizon == "full")
     return _finish(pool, loss, found.matrix, floor, found.converged)
 
 
@@ -186,7 +204,7 @@ def _fit_by_adam(
     loss: GeneratorLoss
     floor, staged = first.floor, None
     if problem.record.form == "derivative":
-        loss = DerivativeLoss(problem)
+        loss = DerivativeLoss(problem, problem.frame.output)
     elif horizon == 1:
         samples = samples_of(problem)
         loss = PairLoss(problem, samples, rate)

@@ -19,7 +19,7 @@ from ..problem.options import Horizon, Options
 from ..problem.tensors import to_numpy
 from ..realisation.modes import FASTEST, Modes
 from ..realisation.signals import Signals, pasts
-from .marquardt import minimise
+from .marquardt import damped_solver, minimise
 
 # The initial states get no more parameters than this, which bounds each solve.
 _MOST_STARTS = 256
@@ -47,18 +47,16 @@ class ModalPoint:
         rising = slope[: len(self.damping)] < 0
         free[0, 0] = torch.where(rising, self.damping < most, self.damping > least)
         kept = free.flatten()
-        return free, curvature[kept][:, kept], slope[kept, None]
+        return free, curvature[kept][:, kept], slope[kept]
 
     def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
         data, least = self.response.data, self._bounds[0]
         free, curvature, slope = self.linearised()
-        scale = curvature.diagonal().clamp(min=0)
-        scale = torch.diag(scale + 1e-10 * scale.max())
+        solve = damped_solver(curvature, slope)
 
         def step(damping: float) -> ModalPoint:
             change = slope.new_zeros(free.shape)
-            root = torch.linalg.cholesky(curvature + damping * scale)
-            change[free] = torch.cholesky_solve(slope, root)[:, 0]
+            change[free] = solve(damping)
             return ModalPoint(data, least, self.rows + torch.complex(*change))
 
         return step

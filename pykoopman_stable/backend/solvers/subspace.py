@@ -41,6 +41,17 @@ def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
     return project if len(held) else lambda x: x
 
 
+def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) -> Array:
+    """The quadratic's least point ``x`` with ``x @ rows <= room``."""
+    root = np.linalg.cholesky(curvature)
+    white = -solve_triangular(root, slope, lower=True)
+    if rows is not None:
+        rows = solve_triangular(root, rows, lower=True)
+        if ((excess := white @ rows - room) > 0).any():
+            white = white - rows @ multipliers(rows.T @ rows, excess)
+    return np.asarray(solve_triangular(root, white, lower=True, trans="T"))
+
+
 class Subspace:
     """Grown from ``seed`` until it holds the step for ``damping`` closely enough.
 
@@ -90,11 +101,23 @@ class Subspace:
 
     def step(self, damping: float) -> Tensor:
         """The best change that, to first order, takes no mode past its bound."""
-        root = np.linalg.cholesky(self._damped(damping))
-        white = -solve_triangular(root, self._slope, lower=True)
-        if self._rows is not None:
-            rows = solve_triangular(root, self._rows, lower=True)
-            if ((excess := white @ rows - self._room) > 0).any():
-                white = white - rows @ multipliers(rows.T @ rows, excess)
-        weights = solve_triangular(root, white, lower=True, trans="T")
+        weights = _bounded(self._damped(damping), self._slope, self._rows, self._room)
         return _mixed(self._vectors, torch.from_numpy(weights).to(self._vectors.device))
+
+
+class WholeSpace:
+    """The same from the whole ``curvature``, for real matrices that are small."""
+
+    def __init__(
+        self, gradient: Tensor, curvature: Tensor, bounds: Bounds | None
+    ) -> None:
+        self._gradient, self._curvature = gradient, to_numpy(curvature)
+        self._rows, self._room = None, np.zeros(0)
+        if bounds is not None and len(bounds.excess):
+            self._rows, self._room = bounds.gradients().T, -bounds.excess
+
+    def step(self, damping: float) -> Tensor:
+        damped = self._curvature + damping * np.eye(len(self._curvature))
+        slope = to_numpy(self._gradient).ravel()
+        change = _bounded(damped, slope, self._rows, self._room)
+        return torch.from_numpy(change).to(self._gradient).view(self._gradient.shape)

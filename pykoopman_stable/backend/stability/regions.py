@@ -100,6 +100,30 @@ class Disc:
         return replace(self, decay=self.decay + extra, least=least)
 
 
+def _both_ways(index: Array, excess: Array, direction: Array) -> Constraints:
+    return np.r_[index, index], np.r_[excess, -excess], np.r_[direction, -direction]
+
+
+class Axis(HalfPlane):
+    """Only the half-plane's edge."""
+
+    def clip(self, values: Array) -> Array:
+        return 1j * values.imag - self.decay
+
+    def constraints(self, values: Array) -> Constraints:
+        return _both_ways(*super().constraints(values))
+
+
+class Circle(Disc):
+    """Only the disc's edge."""
+
+    def clip(self, values: Array) -> Array:
+        return self.radius * np.exp(1j * np.angle(values))
+
+    def constraints(self, values: Array) -> Constraints:
+        return _both_ways(*Disc(self.decay, self.real, flips=True).constraints(values))
+
+
 Region = Disc | HalfPlane
 
 
@@ -114,4 +138,7 @@ def flipping(problem: Problem, region: Region, values: Array) -> Disc | None:
 def region_around(problem: Problem, values: Array, discrete: bool) -> Region:
     """Where the eigenvalues of a map, or else of a generator, must go."""
     plane = HalfPlane.of(problem)
+    if problem.options.lossless:
+        edge = plane.decay, plane.real
+        return Circle(*edge, flips=True) if discrete else Axis(*edge)
     return Disc.around(values, plane.decay, plane.real) if discrete else plane

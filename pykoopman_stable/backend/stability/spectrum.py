@@ -107,6 +107,10 @@ class Bounds:
         """What ``x``, or each of a stack, adds to each excess."""
         return to_numpy(((self._a @ x.to(self._a.dtype)) * self._b).sum(dim=-1).real)
 
+    def gradients(self) -> Array:
+        """A flattened one for each constraint, of a real matrix."""
+        return to_numpy((self._a[:, :, None] * self._b[:, None]).real.flatten(1))
+
     def combined(self, weights: Array) -> Tensor:
         """The weighted sum of the gradients."""
         total = (self._a.T * self._point.tensor(weights)) @ self._b

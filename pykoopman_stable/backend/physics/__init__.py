@@ -1,0 +1,1 @@
+"""Models that obey stated laws exactly: invariants, an energy, no loss."""

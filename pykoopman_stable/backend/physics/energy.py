@@ -1,0 +1,209 @@
+"""Fit a model whose energy is given, or that loses none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import block_diag, solve_triangular
+
+from ...model import certificate
+from ...model.arrays import Array, adjoint
+from ...model.system import LinearSystem, Promises, build_system, holds, promising
+from ..losses.integrators import fastest_rate
+from ..losses.samples import samples_of
+from ..losses.steps import DerivativeLoss, GeneratorLoss
+from ..losses.windows import WindowLoss
+from ..problem.options import Horizon
+from ..problem.tensors import to_numpy
+from ..problem.whitened import Problem
+from ..solvers.descent import descend
+from ..solvers.dissipative import Coordinates, DissipativePoint
+from ..solvers.marquardt import minimise
+from ..solvers.multi_step import Ladder, descend_windows, free_loss, stages
+from ..stability.admission import FAILURES, Candidate
+from ..stability.factorization import certify, least_margin
+from ..stability.growth import Growth
+from ..stability.logarithm import softened
+from ..stability.outcome import Ending, NoCertificate, Outcome
+from ..stability.projection import LEAST_AUTO_LIMIT
+from ..stability.regions import region_around
+
+# The most that a lossless model may decay in a step, where rounding needs a margin.
+_MOST_LOSS = 1e-7
+_ITERATIONS = 60
+
+
+def _loss(
+    problem: Problem, output: Array, rate: float, horizon: Horizon
+) -> GeneratorLoss:
+    if problem.record.form == "derivative":
+        return DerivativeLoss(problem, output)
+    full = horizon == "full"
+    length = problem.longest_run if full else int(horizon)
+    return WindowLoss(problem, samples_of(problem), output, length, rate, full, 2)
+
+
+def _outcome(
+    loss: GeneratorLoss,
+    system: LinearSystem,
+    generator: Array,
+    floor: float,
+    converged: bool,
+) -> Outcome:
+    """The energy bounds the growth, so that is only reported."""
+    spectrum = np.linalg.eig(generator[:, : len(generator)])
+    growth = Growth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
+    found = Candidate(system, generator, loss.value(generator), growth)
+    limit = (
+        np.inf
+        if loss.problem.options.max_growth is None
+        else max(LEAST_AUTO_LIMIT, 2 * growth)
+    )
+    return Outcome(
+        found, min(floor, found.loss), limit, converged, Ending.of(converged).reason
+    )
+
+
+class _Energy:
+    """``Q``, and coordinates ``root @ x`` in which it is the identity.
+
+    The first of those are the moving states' distances from their equilibrium.
+    """
+
+    def __init__(self, problem: Problem, Q: Array) -> None:
+        frame, self._problem, self._Q = problem.frame, problem, Q
+        order = np.roll(frame.order, -frame.n_constant)
+        upper, back = (
+            adjoint(np.linalg.cholesky(Q[np.ix_(order, order)])),
+            np.argsort(order),
+        )
+        self.root = upper[:, back]
+        self._basis = solve_triangular(upper, np.eye(len(Q)))[back]
+        self._back = back
+
+    def system(self, inner: Array, inputs: Array) -> tuple[LinearSystem, float]:
+        """From ``J - R`` and ``B`` per step; and the extra decay due to rounding."""
+        problem, d, frame = self._problem, len(inner), self._problem.frame
+        options, columns, margin = (
+            problem.options,
+            self._basis[:, :d],
+            least_margin(problem),
+        )
+        promises = Promises(
+            0, self._Q, 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
+        )
+        B = columns @ inputs * (frame.scale / frame.input_scale / frame.step)
+        basis, rate = self._basis[:, self._back], float(options.decay_rate)
+        for shift in margin * (10.0 ** np.arange(4 if options.lossless else 10) - 1):
+            A = columns @ (inner - shift * np.eye(d)) @ self.root[:d] / frame.step
+            if certificate.dissipates(A, basis, rate, robustly=True):
+                system = build_system(
+                    A, B, basis, problem.record.dt, rate, options.input_hold
+                )
+                if holds(
+                    system := promising(system, promises),
+                    (shift + margin) / frame.step / 4,
+                ):
+                    return system, shift
+        raise NoCertificate(
+            "No model with this energy could be certified in float64: it is too "
+            "ill-conditioned. Rescale the states so that its eigenvalues are closer."
+        )
+
+
+def at_rest(problem: Problem, Q: Array) -> LinearSystem:
+    """The system in which nothing moves."""
+    return _Energy(problem, Q).system(
+        np.zeros((0, 0)), np.zeros((0, problem.record.n_inputs))
+    )[0]
+
+
+def fit_energy(problem: Problem, Q: Array, horizon: Horizon, first: Outcome) -> Outcome:
+    """Minimise the error in the energy's norm, from the stable fit ``first``."""
+    problem, frame, options = (
+        replace(problem, in_generators=True),
+        problem.frame,
+        problem.options,
+    )
+    energy, d, progress = _Energy(problem, Q), frame.n_moving, problem.progress
+    onto = energy.root[:d] @ frame.columns_to_user(np.eye(len(Q)))
+    size = float(np.linalg.norm(onto))
+    onto, progress.loss_unit = onto / size, progress.loss_unit * size**2
+    left, right = (
+        np.linalg.inv(onto[:, :d]),
+        block_diag(onto, np.eye(len(frame.input_scale))),
+    )
+    least = problem.decay + least_margin(problem)
+    where = Coordinates(
+        problem.tensor(left), problem.tensor(right), least, bool(options.lossless)
+    )
+    start = softened(first.candidate.generator)
+    start = start if np.iscomplexobj(problem.features) else start.real
+    inner = problem.tensor(
+        onto[:, :d] @ np.hstack([start[:, :d] @ left, start[:, len(Q) :]])
+    )
+    loss_at: Callable[[Horizon], GeneratorLoss] = partial(
+        _loss, problem, onto[:, :d], fastest_rate(start)
+    )
+    most = options.iterations(_ITERATIONS)
+    for stage in stages(horizon, problem.longest_run):
+        point = DissipativePoint(loss_at(stage), where, inner)
+        inner = minimise(
+            point, min(most, 8), 1e3 * options.tol, progress.aside().record
+        )[0].inner
+    point = DissipativePoint(loss := loss_at(horizon), where, inner)
+    progress.restart()
+    progress.record(point.value, iterations=0)
+    point, converged = minimise(point, most, options.tol, progress.record)
+    square, inputs = np.hsplit(to_numpy(point.inner), [d])
+    system, shift = energy.system(square, inputs * size)
+    generator = point.generator - shift * left @ right[:d]
+    return _outcome(loss, system, generator, free_loss(loss, generator), converged)
+
+
+def _lossless_modes(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome | None:
+    options, start = problem.options, first.candidate.generator
+    if horizon == 1:
+        loss = _loss(problem, problem.frame.output, fastest_rate(start), 1)
+        start = problem.step_map(start) if loss.discrete else softened(start)
+        found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
+        floor = first.floor
+    else:
+        ladder = Ladder(problem, measured, first)
+        loss = windows = ladder.loss_at(horizon)
+        found, floor = descend_windows(ladder, windows, start, horizon == "full")
+    region = region_around(problem, np.zeros(0), loss.discrete)
+    generator = region.generator(found.matrix, problem.width)
+    values, vectors = np.linalg.eig(generator[:, : len(generator)])
+    if (certified := certify(problem, generator, values, vectors, 0.0)) is None:
+        return None
+    system = promising(
+        certified[0], Promises(most_damping=2 * _MOST_LOSS / problem.frame.step)
+    )
+    generator = generator - certified[1] * np.eye(*generator.shape)
+    return (
+        _outcome(loss, system, generator, floor, found.converged)
+        if system.verify()
+        else None
+    )
+
+
+def fit_lossless(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    """With every eigenvalue on the boundary, and whatever energy their modes give."""
+    with suppress(*FAILURES):
+        if found := _lossless_modes(problem, horizon, measured, first):
+            return found
+    # Modes that merge have no energy. The data's own covariance always gives one.
+    inverse = np.linalg.inv(
+        problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
+    )
+    found = fit_energy(problem, adjoint(inverse) @ inverse, horizon, first)
+    return replace(
+        found, reason=f"{found.reason}; the energy is the data's inverse covariance"
+    )

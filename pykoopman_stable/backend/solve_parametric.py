@@ -1,0 +1,216 @@
+"""From runs at several parameter values to one polynomial family of systems."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..data.compression import summarize
+from ..data.runs import Record, Run, usable
+from ..model.arrays import Array, sum_of_squares
+from ..model.report import FitReport
+from .family import Family
+from .losses.integrators import fastest_rate
+from .losses.samples import samples_of
+from .losses.steps import GeneratorLoss
+from .losses.windows import WindowLoss
+from .physics.breaches import breach
+from .problem.options import Horizon, Options
+from .problem.tensors import to_numpy
+from .problem.whitened import LARGE, Problem
+from .selection.degree import best_degree, candidate_powers, left_out, monomials
+from .selection.rank import fit_in_best_basis
+from .solve import check, solving, whole_basis
+from .solve_physics import reduced
+from .solvers.joint import JointPoint
+from .solvers.marquardt import minimise
+from .solvers.multi_step import stages
+from .stability.logarithm import softened
+from .stability.outcome import Ending
+
+_TRIAL, _ITERATIONS = 6, 40
+# Odd and even terms may gain in turn, so one degree without gain ends nothing.
+_PATIENCE = 2
+
+
+class Solved(NamedTuple):
+    """``errors`` holds the validation error of each degree that was tried."""
+
+    family: Family
+    ur: Array
+    report: FitReport
+    errors: dict[int, float]
+
+
+class _Joint:
+    """Fits at any degree. ``groups`` holds the runs of each of the ``points``."""
+
+    def __init__(
+        self, problem: Problem, start: Array, groups: list[list[Run]], points: Array
+    ) -> None:
+        self._problem, self._points, self._start = (
+            problem,
+            points,
+            problem.tensor(start),
+        )
+        self._parts = [
+            replace(problem, record=problem.record.with_runs(g)) for g in groups
+        ]
+        self._samples, self._rate = [*map(samples_of, self._parts)], fastest_rate(start)
+        self.losses = cache(self._new_losses)
+
+    def _new_losses(self, horizon: Horizon) -> list[GeneratorLoss]:
+        full, output = horizon == "full", self._problem.frame.output
+        length = self._problem.longest_run if full else int(horizon)
+        pairs = zip(self._parts, self._samples, strict=True)
+        return [
+            WindowLoss(*pair, output, length, self._rate, full, 1) for pair in pairs
+        ]
+
+    def orthogonal(self, powers: Array) -> tuple[Array, Array]:
+        """Terms at the points, and the matrix that gives the monomials from them."""
+        terms, upper = np.linalg.qr(monomials(self._points, powers))
+        signs = np.sign(upper.diagonal()) * np.sqrt(len(terms))
+        return terms * signs, upper / signs[:, None]
+
+    def point(
+        self, horizon: Horizon, powers: Array, lower: torch.Tensor | None
+    ) -> JointPoint:
+        """From the coefficients of a ``lower`` degree, or from the pooled fit."""
+        lower = self._start[None] if lower is None else lower
+        padded = torch.nn.functional.pad(
+            lower, (0, 0, 0, 0, 0, len(powers) - len(lower))
+        )
+        terms = self._problem.tensor(self.orthogonal(powers)[0])
+        return JointPoint(self.losses(horizon), terms, padded)
+
+    def descended(
+        self, point: JointPoint, most: int, tol: float
+    ) -> tuple[JointPoint, bool]:
+        options, progress = self._problem.options, self._problem.progress
+        progress.restart()
+        progress.record(point.value, iterations=0)
+        return minimise(
+            point, min(options.iterations(most), most), tol, progress.record
+        )
+
+    def trial(
+        self, horizon: Horizon, powers: Array, lower: JointPoint | None
+    ) -> JointPoint:
+        """A short fit, from ever longer windows or from the degree below."""
+        coefficients = None
+        for stage in stages(horizon, self._problem.longest_run):
+            point = self.point(stage, powers, coefficients)
+            coefficients = self.descended(point, 5 if stage == 1 else 2, 0.01)[
+                0
+            ].coefficients
+        starts = [coefficients] + ([lower.coefficients] if lower else [])
+        point = min(
+            (self.point(horizon, powers, s) for s in starts), key=lambda p: p.value
+        )
+        return self.descended(point, _TRIAL, 0.01)[0]
+
+    def error(self, point: JointPoint, powers: Array) -> float:
+        """The typical relative error at a left-out value; NaN if there is none."""
+        logs, output = [], self._problem.frame.output
+        for index in left_out(self.orthogonal(powers)[0]):
+            size = sum_of_squares(self._samples[index].targets @ output.T) or 1.0
+            logs.append(np.log(np.clip(point.held_out_loss(index) / size, 1e-12, 1e2)))
+        return float(np.exp(np.mean(logs) / 2)) if logs else np.nan
+
+
+def _fit(
+    joint: _Joint,
+    problem: Problem,
+    candidates: list[Array],
+    horizon: Horizon,
+    choose: bool,
+) -> tuple[Array, JointPoint, bool, dict[int, float]]:
+    fits: dict[int, JointPoint] = {}
+    errors, best = dict[int, float](), len(candidates)
+    for degree, powers in enumerate(candidates, 1):
+        if not choose and degree < best:
+            continue
+        fits[degree] = joint.trial(horizon, powers, fits.get(degree - 1))
+        if choose and np.isfinite(error := joint.error(fits[degree], powers)):
+            errors[degree] = error
+            best = best_degree(errors, problem.record.n_pairs)
+            problem.progress.count_candidate()
+            # While the fit itself gains fast, it is the degree that limits it.
+            before = fits[max(degree - _PATIENCE, 1)].value
+            if degree >= best + _PATIENCE and fits[degree].value > 0.8 * before:
+                break
+    most, tol = problem.options.iterations(_ITERATIONS), 10 * problem.options.tol
+    return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
+
+
+def solve_parametric(
+    record: Record, places: dict[str, Array], options: Options, degree: int | None
+) -> Solved:
+    """``places`` has the parameters of each run's label, scaled to lie within 1."""
+    horizon = "full" if options.horizon in (1, "auto") else options.horizon
+    whole = record = usable(record, options.linear_hold)
+    check(record, replace(options, horizon=1))
+    points, which = np.unique(
+        [places[run.label] for run in record.runs], axis=0, return_inverse=True
+    )
+    candidates, which = candidate_powers(points, degree), which.ravel()
+    record, options, outer, amounts = reduced(record, options, options.linear_hold)
+    summary = summarize(record, options.linear_hold)
+    with solving(options, record.n_features <= LARGE) as progress:
+        bases = amounts.bases(summary) if amounts else None
+        problem, first = fit_in_best_basis(
+            record, summary, options.lawless, progress, bases
+        )
+        problem, start = replace(problem, in_generators=True), first.candidate.generator
+        if not problem.frame.n_moving:
+            raise ValueError(
+                "No state changes within any run, so there is nothing to fit."
+            )
+        start = softened(start if np.iscomplexobj(problem.features) else start.real)
+        # Any anchors of the invariants follow the runs, and serve every value.
+        runs, anchors = record.runs[: len(which)], record.runs[len(which) :]
+        groups = [
+            [*(runs[k] for k in np.flatnonzero(which == v)), *anchors]
+            for v in range(len(points))
+        ]
+        joint = _Joint(problem, start, groups, points)
+        powers, point, converged, errors = _fit(
+            joint, problem, candidates, horizon, degree is None
+        )
+        one_step = joint.point(1, powers, point.coefficients).value
+        upper = joint.orthogonal(powers)[1]
+        joint.losses.cache_clear()
+    if not np.isfinite(point.value + one_step):
+        raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
+    family = Family(
+        problem.frame,
+        powers,
+        np.linalg.solve(upper, to_numpy(point.coefficients).reshape(len(powers), -1)),
+        None if amounts is None else amounts.gains,
+        one_step,
+        record.dt,
+        float(options.decay_rate),
+        options.max_growth,
+        options.input_hold,
+    )
+    ur, history = whole_basis(outer, problem), problem.progress.history
+    found = None
+    if amounts is not None:
+        system = family.at(0 * points[0])[0]
+        found = breach(whole.projected(ur).loaded(), system, options, ur)
+    report = FitReport(
+        history[-1],
+        history[-1],
+        np.nan,
+        np.nan,
+        horizon,
+        problem.progress.n_iter,
+        converged,
+        Ending.of(converged).reason,
+        tuple(history),
+        findings=(found,) if found else (),
+    )
+    return Solved(family, ur, report, errors)

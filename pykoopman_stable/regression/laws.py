@@ -1,0 +1,112 @@
+"""Read ``invariants``, ``energy`` and ``lossless``, and refuse what cannot hold."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..backend.problem.options import Options
+from ..data.runs import Labels, Record
+from ..data.storage import is_complex
+from ..model.arrays import Array, adjoint, as_double, column_norms
+from ..model.certificate import is_definite
+from ..model.checks import numbers, require_finite
+from ..reading import tables
+
+
+def _weights(values: Any, name: str, labels: Labels, width: int) -> Array:
+    """Rows with a column for each modelled state, by name if both have names."""
+    present = np.ones(width, bool) if labels.present is None else labels.present
+    if hasattr(values, "iloc") and labels.states is not None:
+        keys = values.index if values.ndim == 1 else values.columns
+        values = (
+            values
+            if keys.dtype.kind in "iu" and str(keys[0]) not in labels.states
+            else tables.samples(values, name, labels.states)
+        )
+    elif labels.layout is not None:
+        values = tables.samples(values, name, labels.states, labels.layout)
+    rows = np.atleast_2d(as_double(numbers(values, name)))
+    if rows.ndim != 2 or rows.shape[1] != len(present) or not len(rows):
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}, but needs a column for each of the "
+            f"{len(present)} states. In pk.Koopman, those are the lifted ones."
+        )
+    require_finite(rows := rows[:, present], name)
+    return rows
+
+
+def _invariants(values: Any, labels: Labels, width: int) -> Array:
+    rows = _weights(values, "invariants", labels, width)
+    if np.linalg.matrix_rank(rows.T / column_norms(rows.T), 1e-10) < len(rows):
+        raise ValueError(
+            f"The {len(rows)} row(s) of invariants must be independent, and none zero."
+        )
+    return rows
+
+
+def _energy(values: Any, labels: Labels, width: int) -> Array:
+    """A matrix, or its diagonal."""
+    if (
+        hasattr(values, "columns")
+        and labels.states
+        and set(labels.states) <= set(values.index)
+    ):
+        values = values.loc[labels.states]
+    Q, present = _weights(values, "energy", labels, width), labels.present
+    Q = Q[present] if present is not None and len(Q) == len(present) else Q
+    if len(Q) == 1:
+        is_valid = not Q.imag.any() and (Q.real > 0).all()
+    elif len(Q) == width:
+        sizes = np.sqrt(abs(Q.diagonal()))
+        is_valid = (
+            is_definite(Q)
+            and (abs(Q - adjoint(Q)) <= 1e-10 * np.outer(sizes, sizes)).all()
+        )
+    else:
+        raise ValueError(
+            f"energy must have shape ({width}, {width}) or ({width},), not {Q.shape}."
+        )
+    if not is_valid:
+        raise ValueError(
+            "energy must be symmetric and positive definite, or positive weights: a "
+            "state without energy could grow unseen."
+        )
+    return Q[0].real if len(Q) == 1 else Q
+
+
+def _require_consistent(options: Options) -> None:
+    if options.lossless and options.decay_rate:
+        raise ValueError(
+            f"lossless=True contradicts decay_rate={options.decay_rate!r}."
+        )
+    name = "lossless" if options.lossless else "energy"
+    if name not in options.laws:
+        return
+    if options.solver == "adam":
+        raise ValueError(f'{name} cannot be exact with solver="adam". Use "auto".')
+    if np.isfinite(options.growth_limit):
+        raise ValueError(
+            f"{name} and max_growth={options.max_growth!r} may contradict each other: "
+            "the energy alone bounds the growth. Leave max_growth at its default."
+        )
+
+
+def read_laws(options: Options, labels: Labels, width: int) -> Options:
+    """The options, with the laws as checked arrays over ``width`` modelled states."""
+    _require_consistent(options)
+    c, Q = options.invariants, options.energy
+    if c is None and Q is None:
+        return options
+    return replace(
+        options,
+        invariants=None if c is None else _invariants(c, labels, width),
+        energy=None if Q is None else _energy(Q, labels, width),
+    )
+
+
+def require_real_laws(options: Options, record: Record) -> None:
+    if not any(is_complex(run.x) for run in record.runs):
+        for name in ("invariants", "energy"):
+            if np.iscomplexobj(getattr(options, name)):
+                raise ValueError(f"{name} is complex, but x is real.")
