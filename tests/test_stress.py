@@ -1,5 +1,6 @@
 """A quick slice of examples/benchmarks/stress.py, and proof that its judge can fail."""
 
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -7,8 +8,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
 from stress_cases import Case, draw
+from stress_features import Refused
 from stress_judge import exact_abscissa, faults
-from stress_routes import fit, survives_saving
+from stress_routes import fit, judged, survives_saving
 
 from pykoopman_stable import StableLSI
 
@@ -24,6 +26,13 @@ def test_no_draw_breaks_a_promise(seed, max_order):
     assert survives_saving(model)
     if len(model.system_.A) <= 4:
         assert exact_abscissa(model.system_.A) <= -model.system_.decay_rate
+
+
+@settings(max_examples=90, derandomize=True, deadline=None, database=None)
+@given(strategies.integers(0, 2**31), strategies.integers(1, 4))
+def test_no_feature_breaks_a_promise(seed, max_order):
+    with suppress(Refused):
+        assert judged(2 * seed + 1, max_order)[1] == []
 
 
 def test_the_judge_sees_a_bad_model():

@@ -9,14 +9,13 @@ import os
 import signal
 import sys
 import time
-import warnings
 from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from stress_cases import draw
-from stress_judge import exact_abscissa, faults
-from stress_routes import fit, survives_saving
+from stress_features import Refused
+from stress_judge import exact_abscissa
+from stress_routes import case_of, judged
 
 HANG_SECONDS = 300
 
@@ -26,35 +25,36 @@ class Result(NamedTuple):
     faults: list[str]
     seconds: float
     condition: float
+    refusal: str = ""
 
 
 def _hang(*_: Any) -> None:
     raise TimeoutError(f"no result in {HANG_SECONDS} s")
 
 
+def _condition(system: Any) -> float:
+    root = np.sqrt(system.Q.diagonal().real)
+    return float(np.linalg.cond(system.Q / np.outer(root, root)))
+
+
 def run(seed: int) -> Result:
-    case = draw(seed)
     signal.signal(signal.SIGALRM, _hang)
     signal.alarm(HANG_SECONDS)
     start = time.perf_counter()
     try:
-        model = fit(case)
+        systems, found = judged(seed)
+    except Refused as cause:
+        return Result(seed, [], 0.0, 0.0, str(cause))
     except Exception as error:
         return Result(seed, [f"{type(error).__name__}: {error}"], 0.0, 0.0)
     finally:
         signal.alarm(0)
-    seconds, Q = time.perf_counter() - start, model.system_.Q
-    root = np.sqrt(Q.diagonal().real)
-    condition = float(np.linalg.cond(Q / np.outer(root, root)))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found = faults(case, model) + ["lost in saving"] * (not survives_saving(model))
-    return Result(seed, found, seconds, condition)
+    seconds = time.perf_counter() - start
+    return Result(seed, found, seconds, max(map(_condition, systems)))
 
 
 def holds_exactly(seed: int) -> bool:
-    system = fit(draw(seed)).system_
-    return exact_abscissa(system.A) <= -system.decay_rate
+    return all(exact_abscissa(s.A) <= -s.decay_rate for s in judged(seed)[0])
 
 
 def main() -> int:
@@ -72,13 +72,16 @@ def main() -> int:
             if len(results) % 500 == 0:
                 print(f"{len(results)} fits done", file=sys.stderr)
             if result.faults:
-                case = draw(result.seed)
+                case = case_of(result.seed)
                 print(*result[:2], case.description, case.options, flush=True)
         worst = sorted(results, key=lambda result: -result.condition)[: arguments.exact]
         confirmed = sum(pool.map(holds_exactly, [result.seed for result in worst], 1))
     found = Counter(fault[:60] for result in results for fault in result.faults)
     slowest = max(results, key=lambda result: result.seconds)
     print(f"{len(results)} fits; faults: {dict(found) or 'none'}")
+    print(
+        f"refused with a cause: {dict(Counter(r.refusal for r in results if r.refusal))}"
+    )
     print(f"{confirmed} of the {len(worst)} worst-conditioned are stable in 60 digits")
     print(f"slowest fit: {slowest.seconds:.0f} s (seed {slowest.seed})")
     return int(bool(found) or confirmed < len(worst))

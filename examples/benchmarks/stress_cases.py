@@ -9,6 +9,7 @@ from scipy.linalg import block_diag, expm
 
 KINDS = ("stable", "growing", "marginal", "defective", "stiff", "non-normal", "noise")
 FLAWS = ("none", "none", "none", "duplicate", "zero", "constant", "low rank", "float32")
+FORMS = ("even", "even", "even", "uneven", "pairs", "derivative")
 INPUT_FLAWS = ("none", "none", "none", "scaled", "zero", "constant", "copy", "feedback")
 
 
@@ -28,7 +29,7 @@ class Case:
     raw: dict[str, Any] | None = None
 
 
-def _pick(rng: np.random.Generator, *choices: Any) -> Any:
+def pick(rng: np.random.Generator, *choices: Any) -> Any:
     return choices[rng.integers(len(choices))]
 
 
@@ -38,7 +39,7 @@ def _generator(rng: np.random.Generator, kind: str, order: int) -> np.ndarray:
     spin = (spin - spin.T) * 10 ** rng.uniform(-1.5, 0)
     if kind == "defective":
         size = min(order, int(rng.integers(2, 5)))
-        chain = 0.1 * np.eye(size, k=1) + _pick(rng, 0, -0.05, 0.01) * np.eye(size)
+        chain = 0.1 * np.eye(size, k=1) + pick(rng, 0, -0.05, 0.01) * np.eye(size)
         inner = block_diag(chain, spin[size:, size:])
     elif kind == "stiff":
         inner = 0.1 * spin - np.diag(10 ** rng.uniform(-5, 2, order))
@@ -67,7 +68,7 @@ def _spoil(rng: np.random.Generator, x: np.ndarray, flaw: str) -> np.ndarray:
 
 def _spoil_inputs(rng: np.random.Generator, u: np.ndarray, x: np.ndarray) -> str:
     """Change the recorded inputs in place, and name the change."""
-    flaw = _pick(rng, *INPUT_FLAWS) if u.size else "none"
+    flaw = pick(rng, *INPUT_FLAWS) if u.size else "none"
     if flaw == "scaled":
         u *= 10 ** rng.uniform(-8, 8, u.shape[-1])
     elif flaw != "none":
@@ -92,10 +93,10 @@ def _options(
         "max_iter": (1, 1, 5),
         "tol": (1e-1, 1e-8),
     }
-    changed = rng.random(len(others)) < _pick(rng, 0.05, 0.3)
+    changed = rng.random(len(others)) < pick(rng, 0.05, 0.3)
     if seed % 3 == 0:
         changed = (seed // 3 >> np.arange(len(others))) % 2 == 1
-    options = {k: _pick(rng, *v) for k, v in compress(others.items(), changed)}
+    options = {k: pick(rng, *v) for k, v in compress(others.items(), changed)}
     descends = form == "uneven" or {"horizon", "integrator", "input_hold"} & set(
         options
     )
@@ -141,7 +142,7 @@ def _routed(rng: np.random.Generator, case: Case, max_order: int) -> Case:
         "differentiator": series and "horizon" not in options,
         "stock host": "t" not in data and "x_dot" not in data and len(data["x"]) == 1,
     }
-    route = _pick(rng, *suits)
+    route = pick(rng, *suits)
     if not suits[route] or rng.random() < 0.2:
         return case
     case = replace(case, description=f"{case.description}, {route}", route=route)
@@ -150,14 +151,16 @@ def _routed(rng: np.random.Generator, case: Case, max_order: int) -> Case:
     return case
 
 
-def draw(seed: int, max_order: int = 60) -> Case:
+def draw(
+    seed: int, max_order: int = 60, forms: tuple[str, ...] = FORMS, routed: bool = True
+) -> Case:
     rng = np.random.default_rng(seed)
     order = int(np.exp(rng.uniform(0, np.log(max_order + 1))))
-    kind, flaw = _pick(rng, *KINDS), _pick(rng, *FLAWS)
-    form = _pick(rng, "even", "even", "even", "uneven", "pairs", "derivative")
-    length = _pick(rng, 2, 3, order // 2 + 2, order + 2, 2 * order + 10, 150, 150)
-    n_runs, n_inputs = _pick(rng, 1, 1, 3), _pick(rng, 0, 0, 1, 3)
-    noise, step = _pick(rng, 0, 0, 1e-8, 1e-3, 0.1), 10 ** rng.uniform(-3, 2)
+    kind, flaw = pick(rng, *KINDS), pick(rng, *FLAWS)
+    form = pick(rng, *forms)
+    length = pick(rng, 2, 3, order // 2 + 2, order + 2, 2 * order + 10, 150, 150)
+    n_runs, n_inputs = pick(rng, 1, 1, 3), pick(rng, 0, 0, 1, 3)
+    noise, step = pick(rng, 0, 0, 1e-8, 1e-3, 0.1), 10 ** rng.uniform(-3, 2)
     A = _generator(rng, kind, order)
     # From about 2,000 rows, the compression takes another path. Windows over that
     # many uneven steps take minutes at high orders, which would fill the run's time.
@@ -174,7 +177,7 @@ def draw(seed: int, max_order: int = 60) -> Case:
     for k in range(length - 1 if kind != "noise" else 0):
         x[:, k + 1] = np.hstack([x[:, k], u[:, k]]) @ flows[k % len(flows), :order].T
     x = _spoil(rng, x + noise * x.std() * rng.normal(size=x.shape), flaw)
-    scaling = _pick(rng, "unit", "unit", "common", "columns")
+    scaling = pick(rng, "unit", "unit", "common", "columns")
     x = x * 10 ** (
         rng.uniform(-8, 8, order if scaling == "columns" else 1) * (scaling != "unit")
     )
@@ -199,4 +202,5 @@ def draw(seed: int, max_order: int = 60) -> Case:
         f"noise {noise}, flaw {flaw}, scale {scaling}{', complex' * is_complex}"
     )
     options = _options(rng, seed, form, step, order * max(1, length / 150))
-    return _routed(rng, Case(description, data, options, step), max_order)
+    case = Case(description, data, options, step)
+    return _routed(rng, case, max_order) if routed else case

@@ -142,7 +142,16 @@ def _clipping_wins(case: Case, model: Any) -> bool:
 
 
 def faults(case: Case, model: Any) -> list[str]:
-    """Every way in which the model breaks its promises."""
+    """Every way in which a regressor breaks its promises."""
+    found = system_faults(case, model, _doubles(case.data["x"]) @ model.ur.conj())
+    is_worse = (
+        "not finite" not in found and _is_plain(case) and _clipping_wins(case, model)
+    )
+    return found + ["worse than clipping"] * is_worse
+
+
+def system_faults(case: Case, model: Any, x: np.ndarray | None) -> list[str]:
+    """Those that any model makes. ``x`` holds the states whose growth is bounded."""
     system, report = model.system_, model.report_
     A, J, R, Q = system.A, system.J, system.R, system.Q
     numbers = [A, system.B, J, R, Q, model.coef_, report.loss, report.peak_growth]
@@ -152,9 +161,13 @@ def faults(case: Case, model: Any) -> list[str]:
     n_constant = int((~A.any(axis=1)).sum())
     stated = case.options.get("max_growth", "auto")
     limit = report.growth_limit if stated == "auto" else stated or np.inf
-    x = _doubles(case.data["x"]) @ model.ur.conj()
+    has_energy = getattr(model, "energy", None) is not None or getattr(
+        model, "lossless", 0
+    )
+    limit = report.growth_limit if has_energy else limit
     with np.errstate(all="ignore"):
-        growth = sampled_growth(A, x, case.step) if limit < np.inf else 1.0
+        is_bounded = limit < np.inf and x is not None
+        growth = sampled_growth(A, x, case.step) if is_bounded else 1.0
     if not growth <= limit * (1 + 1e-6):
         growth = exact_growth(A, x, case.step)
     size = np.sqrt(abs(R.diagonal()).clip(1e-300))
@@ -169,6 +182,5 @@ def faults(case: Case, model: Any) -> list[str]:
         ),
         "past max_growth": not max(growth, report.peak_growth) <= limit * (1 + 1e-6),
         "fails verify": not system.verify(),
-        "worse than clipping": _is_plain(case) and _clipping_wins(case, model),
     }
     return [name for name, failed in checks.items() if failed]

@@ -7,9 +7,18 @@ from typing import Any
 
 import numpy as np
 import pykoopman as pk
-from stress_cases import Case
+from stress_cases import Case, draw
+from stress_features import draw_feature
+from stress_judge import faults, system_faults
 
-from pykoopman_stable import Polynomial, StableKoopman, StableLSI, load, save
+from pykoopman_stable import (
+    ParametricKoopman,
+    Polynomial,
+    StableKoopman,
+    StableLSI,
+    load,
+    save,
+)
 
 
 def _in_chunks(regressor: StableLSI, data: dict[str, Any]) -> StableLSI:
@@ -44,11 +53,35 @@ def fit(case: Case) -> StableLSI:
         return regressor.fit(**case.data)
 
 
-def survives_saving(model: StableLSI) -> bool:
+def survives_saving(model: Any) -> bool:
     with tempfile.TemporaryDirectory() as folder:
         try:
             save(model, Path(folder, "model.zip"))
             loaded = load(Path(folder, "model.zip"))
         except ValueError:
             return False
-    return np.array_equal(loaded.coef_, model.coef_)
+    if isinstance(model, ParametricKoopman):
+        model, loaded = (one.at(model.parameters_[0]) for one in (model, loaded))
+    return np.array_equal(*(getattr(m, "regressor", m).coef_ for m in (loaded, model)))
+
+
+def case_of(seed: int) -> Case:
+    """Odd seeds try one of the features."""
+    return draw_feature(seed // 2)[0] if seed % 2 else draw(seed // 2)
+
+
+def judged(seed: int, max_order: int = 60) -> tuple[list[Any], list[str]]:
+    """The systems that a seed gives, and their faults."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if seed % 2 == 0:
+            model = fit(case := draw(seed // 2, max_order))
+            lost = ["lost in saving"] * (not survives_saving(model))
+            return [model.system_], faults(case, model) + lost
+        (case, run), systems, found = draw_feature(seed // 2, max_order), [], []
+        for model, states, own in run():
+            found += own + ["lost in saving"] * (not survives_saving(model))
+            if isinstance(model, StableKoopman):
+                systems.append(model.system_)
+                found += system_faults(case, model.regressor, states)
+        return systems, found

@@ -9,12 +9,13 @@ import numpy as np
 import torch
 
 from ..data.basis import Basis
-from ..data.compression import Summary, compress_rows, merge, summarize
+from ..data.compression import Summary, merge, summarize
+from ..data.factors import compress_rows
 from ..data.pod import blocked_pod
 from ..data.rank import MAX_ORDER, require_feasible
 from ..data.runs import Record, usable
 from ..data.storage import load
-from ..data.threads import one_blas_thread
+from ..data.threads import one_blas_thread, one_openmp_thread
 from ..model.arrays import Array, column_norms
 from ..model.portable import portable
 from ..model.report import FitReport
@@ -26,8 +27,10 @@ from .problem.whitened import LARGE, Problem
 from .reporting import make_report, warn_about
 from .selection.horizon import fit_best_horizon
 from .selection.rank import fit_in_best_basis
-from .solvers.multi_step import fit_horizon
+from .solvers.multi_step import fit_all_windows, fit_horizon
 from .stability.outcome import Outcome
+
+_SAMPLE_NUMBERS = 2**19
 
 
 @portable
@@ -55,13 +58,15 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
 @contextmanager
 def solving(options: Options, small: bool) -> Iterator[Progress]:
     """The settings that solvers run under, whatever the caller's are."""
-    threads = one_blas_thread() if small else nullcontext()
+    # torch sets its pool at a thread's first call, which must not undo the limit.
+    torch.get_num_threads()
     with (
         closing(Progress(bool(options.verbose))) as progress,
         # Trial points may overflow; each is judged by its loss and its certificate.
         np.errstate(all="ignore"),
         torch.inference_mode(False),
-        threads,
+        one_blas_thread() if small else nullcontext(),
+        one_openmp_thread() if small else nullcontext(),
     ):
         yield progress
 
@@ -74,11 +79,8 @@ def check(record: Record, options: Options) -> None:
             "horizon simulates whole runs. Pass the runs alone, as fit(x)."
         )
     require_feasible((record.n_pairs, record.n_features), options.svd_rank)
-    if (
-        record.is_stored
-        and (needs := whole_record_needs(record, options))
-        and not options.laws
-    ):
+    needs = whole_record_needs(record, replace(options, horizon=1))
+    if record.is_stored and needs and not options.laws:
         raise ValueError(
             f"{needs[0]} needs all the data in memory, but it is memory-mapped or a "
             "Dask array. If it fits, load it with numpy.array(x)."
@@ -102,6 +104,14 @@ def _in_own_coordinates(problem: Problem) -> Problem:
     return replace(problem, record=record, basis=replace(basis, vectors=None))
 
 
+def _on_sample(problem: Problem) -> Problem:
+    """With as many of its stored rows in memory as windows can afford."""
+    whole = problem.record
+    rows = max(_SAMPLE_NUMBERS // problem.width, 4 * problem.width, 4096)
+    sample = whole.sampled(rows).loaded()
+    return replace(problem, record=sample, stands_for=whole.n_pairs / sample.n_pairs)
+
+
 def in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
     """Derivatives have no step, and the margins count in steps: take one from them."""
     if record.form != "derivative":
@@ -122,9 +132,20 @@ def _fit_asked_horizon(
     if not problem.frame.n_moving:
         return first, 1 if horizon == "auto" else horizon, {}
     measured = None if horizon == 1 else measured_in(measurement, problem.basis, outer)
+    whole = problem.record
+    if horizon != 1 and whole.is_stored:
+        problem = _in_own_coordinates(problem)
+        whole, problem = problem.record, _on_sample(problem)
+    errors: dict[Horizon, float] = {}
     if horizon == "auto":
-        return fit_best_horizon(_in_own_coordinates(problem), measured, first)
-    return fit_horizon(problem, horizon, measured, first), horizon, {}
+        outcome, horizon, errors = fit_best_horizon(
+            _in_own_coordinates(problem), measured, first
+        )
+    else:
+        outcome = fit_horizon(problem, horizon, measured, first)
+    if horizon != 1 and problem.stands_for > 1:
+        outcome = fit_all_windows(problem, whole, horizon, measured, outcome)
+    return outcome, horizon, errors
 
 
 def narrowed(record: Record, options: Options) -> tuple[Record, Options, Array | None]:

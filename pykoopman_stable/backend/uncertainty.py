@@ -9,19 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import chdtri
 
 from ..model.arrays import Array, column_norms
 from .losses.outputs import OutputWindows
 from .problem.tensors import to_numpy
+from .realisation.whiteness import colour
 from .solvers.marquardt import minimise
 from .solvers.output_error import ModalPoint
 
 _ROUNDS = 4
-_LAGS = 20
-_FALSE_ALARM = 1e-3
-# Squared autocorrelations that add up to less hardly change a variance.
-_MATERIAL = 0.01
 _EXACT = 1e-7
 
 
@@ -48,17 +44,6 @@ def _point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
     return ModalPoint(data, -np.inf, torch.tensor(rows))
 
 
-def _correlation(residual: Array, count: int) -> float:
-    """How far the rows are from white noise; above 1, beyond doubt."""
-    n_lags = int(np.clip(count // 10, 1, _LAGS))
-    sizes = (residual**2).sum(axis=1) + 1e-300
-    lags = range(1, n_lags + 1)
-    shared = [(residual[:, lag:] * residual[:, :-lag]).sum(axis=1) for lag in lags]
-    squares = float(((shared / sizes) ** 2).sum())
-    chance = chdtri(n_lags * len(residual), _FALSE_ALARM) / count
-    return squares / (chance + _MATERIAL * len(residual))
-
-
 def rate_errors(runs: ModalRuns) -> Array | None:
     """Those of each rate's two parts, shape (mode, 2); None for coloured noise."""
     count, rows = int(runs.mask.sum()), runs.rows
@@ -76,13 +61,13 @@ def rate_errors(runs: ModalRuns) -> Array | None:
         whitening = (axes / np.sqrt(np.maximum(values, _EXACT**2))).T
         point = _point(runs, whitening @ outputs, to_numpy(point.rows))
         noisy = to_numpy(point.response.residual)[values > _EXACT**2]
-        colour = _correlation(noisy, count) if len(noisy) else 0.0
+        is_white = not len(noisy) or colour(noisy, count) <= 1
         # Twice the negative logarithm of the likelihood.
         cost = count * np.log(np.maximum(values, _EXACT**2)).sum()
-        if before - cost < (1 if colour < 1 else 0.2 * count):
+        if before - cost < (1 if is_white else 0.2 * count):
             break
         before = cost
-    if colour > 1:
+    if not is_white:
         return None
     free, curvature, _ = map(to_numpy, point.linearised())
     sizes = np.sqrt(curvature.diagonal().clip(1e-300))

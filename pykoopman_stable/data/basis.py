@@ -6,7 +6,8 @@ import numpy as np
 from scipy.linalg import qr
 
 from ..model.arrays import Array, adjoint, column_norms
-from .compression import Summary, compress_rows
+from .compression import Summary
+from .factors import compress_rows
 from .rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
 
 _ROUNDING = 1e-14

@@ -1,26 +1,19 @@
 """Reduce the one-step loss to a small factor, in one pass over the data."""
 
 from collections import defaultdict
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
-from ..model.arrays import EPS, Array, adjoint, triangular_factor
+from ..model.arrays import EPS, Array, sum_of_squares
 from ..model.checks import require_finite
 from ..model.portable import portable
 from ..model.propagation import held_inputs
+from .factors import compress_rows, fast_factor, householder_factor, stack_factors
 from .glimpse import GLIMPSED_ROWS, Glimpse, glimpse_of
 from .runs import Form, Record, Run, target_name, thinned
 from .storage import fold, load, row_blocks
-from .threads import one_blas_thread
-
-# Gram products lose the square of the condition number: this keeps nine digits.
-_MAX_GRAM_CONDITION = 1e7
-_QR_ROWS = 1024
-_NARROW = 256
 
 
 @portable
@@ -55,23 +48,6 @@ class Summary:
         return self
 
 
-def compress_rows(rows: Array) -> Array:
-    """At most as many rows as columns, with the same Gram matrix."""
-    width = rows.shape[1]
-    if len(rows) <= width:
-        return rows
-    if len(rows) <= 2 * width <= 2 * _NARROW:
-        # Waking scipy's thread pool would slow numpy's next products.
-        return triangular_factor(rows)
-    # The recursive QR is several times faster than numpy's on tall blocks.
-    (geqrt,) = get_lapack_funcs(("geqrt",), (rows,))
-    return np.triu(geqrt(min(width, 32), rows)[0][:width])
-
-
-def stack_factors(first: Array, second: Array) -> Array:
-    return compress_rows(np.vstack([first, second]))
-
-
 def merge(first: Summary, second: Summary) -> Summary:
     """The summary of two sets of data together."""
     ends = np.vstack([first.ends, second.ends])
@@ -82,53 +58,6 @@ def merge(first: Summary, second: Summary) -> Summary:
         first.n_pairs + second.n_pairs,
         first.glimpse + second.glimpse if first.glimpse and second.glimpse else None,
     )
-
-
-def _householder_factor(*columns: Array) -> Array:
-    width = sum(part.shape[1] for part in columns)
-    size = max(_QR_ROWS, 8 * width)
-    with one_blas_thread() if width <= _NARROW else nullcontext():
-        factors = [
-            compress_rows(np.hstack([part[at : at + size] for part in columns]))
-            for at in range(0, len(columns[0]), size)
-        ]
-        return compress_rows(np.vstack(factors)) if len(factors) > 1 else factors[0]
-
-
-def _gram(left: Array, right: Array) -> Array:
-    return (left.conj() if np.iscomplexobj(left) else left).T @ right
-
-
-def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | None:
-    """The factor from Gram products, or None where that would cost accuracy."""
-    xx, dx = _gram(x, x), _gram(drive, x)
-    gram = np.block([[_gram(drive, drive), dx], [adjoint(dx), xx]])
-    scale = np.sqrt(gram.diagonal().real)
-    if not (np.isfinite(gram).all() and scale.min() > 1e-140):
-        return None
-    spectrum = np.linalg.eigvalsh(gram / np.outer(scale, scale))
-    if spectrum[0] * _MAX_GRAM_CONDITION < spectrum[-1]:
-        return None
-    head = adjoint(np.linalg.cholesky(gram / np.outer(scale, scale)))
-    cross = np.vstack([_gram(drive, y), _gram(x, y)]) / scale[:, None]
-    cross = np.linalg.solve(adjoint(head), cross)
-    # A shifted copy of x differs from it by one row at each end.
-    yy = xx - _gram(x[:1], x[:1]) + _gram(y[-1:], y[-1:]) if shifted else _gram(y, y)
-    if not np.isfinite(yy).all():
-        return None
-    leftover = yy - _gram(cross, cross)
-    if leftover.trace().real < 1e-8 * (yy + xx * shifted).trace().real:
-        # A close fit cancels in that difference, so form its residual.
-        weights = np.linalg.solve(head, cross) / scale[:, None]
-        residual = x @ weights[drive.shape[1] :]
-        residual -= y
-        if drive.size:
-            residual += drive @ weights[: drive.shape[1]]
-        leftover = _gram(residual, residual)
-    size = np.sqrt(np.maximum(yy.diagonal().real, 1e-280))
-    values, vectors = np.linalg.eigh(leftover / np.outer(size, size))
-    tail = np.sqrt(np.maximum(values, 0))[:, None] * adjoint(vectors) * size
-    return np.block([[head * scale, cross], [np.zeros((len(tail), len(head))), tail]])
 
 
 def _constant_columns(x: Array, y: Array, form: Form) -> Array:
@@ -154,6 +83,15 @@ def pair_rows(
     return held_inputs(u, True) if linear else u[: len(x)], x, y
 
 
+def _is_steady(factor: Array, drive: Array, x: Array, y: Array) -> bool:
+    """Whether a few rows have the residual of all, so that none outweighs the rest."""
+    size, picks = len(factor) - y.shape[1], slice(None, None, len(x) // 128)
+    weights = np.linalg.solve(factor[:size, :size], factor[:size, size:])
+    residual = np.hstack([drive[picks], x[picks]]) @ weights - y[picks]
+    expected = sum_of_squares(factor[size:]) * len(residual) / len(x)
+    return 0.85 * expected < sum_of_squares(residual) < 2 * expected
+
+
 def _summarize_block(
     x: Any, y: Any, u: Any, form: Form, linear: bool, step: float, place: Any
 ) -> Summary:
@@ -164,16 +102,17 @@ def _summarize_block(
     factor = None
     if len(states) >= max(2048, 4 * (states.shape[1] + drive.shape[1])):
         with np.errstate(all="ignore"):
-            factor = _gram_factor(drive, states, targets, y is None)
+            factor = fast_factor(drive, states, targets, x if y is None else None)
+    is_steady = factor is not None and _is_steady(factor, drive, states, targets)
     if factor is None:
         # Finite Gram products would have proved the values finite.
         for name, array in zip(names, (x, y, u), strict=True):
             if array is not None:
                 require_finite(array, name + label, first_row)
-        factor = _householder_factor(drive, states, targets)
+        factor = householder_factor(drive, states, targets)
     ends = x[-1:].copy() if is_last and y is None else x[:0].copy()
     block = Run(x, y, u, label=label, first_row=first_row)
-    glimpse = None if spans is None else glimpse_of(block, spans)
+    glimpse = None if spans is None else glimpse_of(block, spans, is_steady)
     constant = _constant_columns(states, targets, form)
     return Summary(factor, ends, constant, len(states), glimpse)
 

@@ -35,12 +35,15 @@ def _mixed(rows: Array) -> Array:
     return rows @ (1.5 + np.cos(np.arange(rows.shape[1]) ** 2))
 
 
-def glimpse_of(block: Run, spans: list[tuple[int, int]]) -> Glimpse:
-    """The ``spans`` of a block in memory, and its jumps unless they hold it all."""
+def glimpse_of(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Glimpse:
+    """The ``spans`` of a block in memory, and any jumps that they may not hold."""
     if spans == [(0, len(block))]:
         return Glimpse([block], [])
+    stretches = [_copied(block.rows(*span)) for span in spans]
+    if is_steady:
+        return Glimpse(stretches, [])
     is_series, line = block.y is None, _mixed(block.x)
     sizes = abs(np.diff(line) if is_series else _mixed(block.y) - line)
     rows = np.argpartition(-sizes, min(_JUMPS, len(sizes)) - 1)[:_JUMPS]
     jumps = [(sizes[k], _copied(block.rows(k, k + 1 + is_series))) for k in rows]
-    return Glimpse([_copied(block.rows(*span)) for span in spans], jumps)
+    return Glimpse(stretches, jumps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..model.arrays import Array, sum_of_squares
 from ..model.checks import require_finite
-from .compression import compress_rows, stack_factors
+from .factors import compress_rows, stack_factors
 from .rank import (
     MAX_ORDER,
     RANK_TOLERANCE,

@@ -169,6 +169,11 @@ class Record:
     def with_runs(self, runs: Any) -> "Record":
         return replace(self, runs=tuple(runs))
 
+    def sampled(self, most: int) -> "Record":
+        """The record, or evenly spread parts of it with about ``most`` rows."""
+        parts = thinned([len(run) for run in self.runs], most)
+        return self.with_runs(self.runs[run].rows(*span) for run, *span in parts)
+
     def loaded(self) -> "Record":
         """The record in memory, in double precision, and checked to be finite."""
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..model.arrays import Array, as_double, unmasked
+from ..model.arrays import Array, unmasked
 from ..model.errors import optional_module
 
 Result = TypeVar("Result")
@@ -126,7 +126,14 @@ def load(array: Any) -> Array:
         return whole[0] if whole else load(array.source)
     elif is_dask(array):
         array = array.compute()
-    return as_double(unmasked(array))
+    return _packed(np.asarray(unmasked(array)))
+
+
+def _packed(rows: Array) -> Array:
+    """Products of strided arrays bypass BLAS, and take tens of times as long."""
+    kind = complex if rows.dtype.kind == "c" else float
+    is_packed = rows.itemsize in rows.strides and min(rows.strides) > 0
+    return np.asarray(rows, kind, "K" if is_packed or not rows.ndim else "C")
 
 
 def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:

@@ -10,21 +10,31 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users = 0
-_limiter: Any = None
+_before: list[int] = []
 
 
 @cache
-def _pools() -> Any:
-    return ThreadpoolController().select(internal_api="openblas")
+def _pools(kind: str) -> list[Any]:
+    return list(ThreadpoolController().select(internal_api=kind).lib_controllers)
+
+
+def _set(kind: str, counts: list[int] | None) -> list[int]:
+    """Give each pool its count, or else one thread, and return those that they had."""
+    pools = _pools(kind)
+    before = [pool.get_num_threads() for pool in pools]
+    for pool, old, new in zip(pools, before, counts or [1] * len(pools), strict=True):
+        if old != new:
+            pool.set_num_threads(new)
+    return before
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Fits may overlap in time, so the last one to finish restores the setting."""
-    global _users, _limiter
+    global _users, _before
     with _lock:
         if not _users:
-            _limiter = _pools().limit(limits=1)
+            _before = _set("openblas", None)
         _users += 1
     try:
         yield
@@ -32,4 +42,14 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limiter.restore_original_limits()
+                _set("openblas", _before)
+
+
+@contextmanager
+def one_openmp_thread() -> Iterator[None]:
+    """For torch, whose idle threads spin. Only the calling thread is affected."""
+    before = _set("openmp", None)
+    try:
+        yield
+    finally:
+        _set("openmp", before)

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..backend.selection.validation import blocked_folds
-from ..data.runs import Record, Stretch, thinned
+from ..data.runs import Record, Stretch
 from ..model.errors import silenced
 from .bands import Bands, Misses, bands_of
 from .misses import misses_of
@@ -15,10 +15,9 @@ from .trained import Trained
 _MOST_ROWS = 2**15
 
 
-def sampled(record: Record, most: int = _MOST_ROWS) -> Record:
-    """The record, or evenly spread parts of it if it is long."""
-    parts = thinned([len(run) for run in record.runs], most)
-    return record.with_runs(record.runs[run].rows(*span) for run, *span in parts)
+def sampled(record: Record) -> Record:
+    """As many rows as any check needs."""
+    return record.sampled(_MOST_ROWS)
 
 
 def whole_runs(model: Trained, record: Record) -> list[Stretch]:

@@ -11,7 +11,7 @@ from ..backend.problem.options import Options
 from ..backend.solve import solving
 from ..backend.stability.admission import FAILURES
 from ..backend.uncertainty import ModalRuns, rate_errors
-from ..data.compression import compress_rows
+from ..data.factors import compress_rows
 from ..data.runs import Record, Run
 from ..data.storage import load, sample_spans
 from ..model.arrays import Array

@@ -45,6 +45,10 @@ def sum_of_squares(values: Array) -> float:
 
 def column_norms(matrix: Array) -> Array:
     """The norm of each column, safe from overflow, with 1 for a zero column."""
+    if matrix.dtype == float:
+        squares = np.einsum("ij,ij->j", matrix, matrix)
+        if squares.size and squares.min() > 1e-280 and squares.max() < np.inf:
+            return np.asarray(np.sqrt(squares))
     peak = np.abs(matrix).max(axis=0, initial=0.0)
     peak = np.where(peak > 0, peak, 1.0)
     return peak * np.maximum(np.linalg.norm(matrix / peak, axis=0), 1.0)

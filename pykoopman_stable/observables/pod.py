@@ -7,7 +7,7 @@ from pydmd.utils import compute_svd
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.compression import compress_rows
+from ..data.factors import compress_rows
 from ..data.moments import centre_and_scale
 from ..data.pod import Modes, blocked_pod, modes_beside
 from ..data.rank import (

@@ -6,6 +6,7 @@ residual that they do not explain. A term is missing if adding it removes what t
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.special import chdtri
@@ -81,19 +82,25 @@ class Instrumented:
     def __init__(self, equation: Equation) -> None:
         self._equation, count = equation, len(equation.change)
         rows = equation.instruments - equation.instruments.mean(axis=0)
-        rows = rows / np.maximum(
-            column_norms(rows), 1e-9 * column_norms(equation.instruments)
-        )
-        values, vectors = np.linalg.eigh(adjoint(rows) @ rows)
+        gram = adjoint(rows) @ rows
+        sizes = np.sqrt(gram.diagonal().real)
+        sizes = np.maximum(sizes, 1e-9 * column_norms(equation.instruments))
+        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
         kept = values > 1e-12 * max(values[-1], 1.0)
-        span = rows @ (vectors[:, kept] / np.sqrt(values[kept]))
-        onto = adjoint(np.column_stack([span, np.full(count, count**-0.5)]))
-        self._change = onto @ equation.change
-        self._terms = {name: onto @ part for name, part in equation.terms.items()}
+        onto = adjoint(vectors[:, kept] / np.sqrt(values[kept])) / sizes
+
+        def projected(part: Array) -> Array:
+            mean = part.mean(axis=0)
+            return np.vstack(
+                [onto @ (adjoint(rows) @ (part - mean)), mean * count**0.5]
+            )
+
+        self._change = projected(equation.change)
+        self._term = cache(lambda name: projected(equation.terms[name]))
 
     def solution(self, *added: str) -> tuple[Array, Array, int]:
         """The weights, what the instruments still explain, and the rank."""
-        terms = np.hstack([self._terms[name] for name in ("base", *added)])
+        terms = np.hstack([self._term(name) for name in ("base", *added)])
         sizes = column_norms(terms)
         weights, _, rank, _ = np.linalg.lstsq(terms / sizes, self._change, 1e-9)
         left = self._change - terms / sizes @ weights
@@ -113,7 +120,7 @@ class Instrumented:
         least, chance = _MATERIAL * change + 1e-20 * sizes, _FALSE_ALARM / order
         best: tuple[float, tuple[str, ...]] = 0.5, ()
         for added in _REMEDIES if (misfit > least).any() else ():
-            if not set(added) <= self._terms.keys():
+            if not set(added) <= self._equation.terms.keys():
                 continue
             weights, left, wider = self.solution(*added)
             noise, gain = self._noise(added, weights), misfit - left

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.compression import compress_rows
+from ...data.factors import compress_rows
 from ...model.arrays import Array
 from ..problem.tensors import Map, derivatives, squared_norm
 from ..problem.whitened import Problem

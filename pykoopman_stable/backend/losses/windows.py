@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...data.compression import compress_rows
+from ...data.factors import compress_rows
 from ...model.arrays import Array
 from ..problem.tensors import Map, squared_norm, to_numpy
 from ..problem.whitened import Problem
@@ -157,7 +157,7 @@ class WindowLoss(GeneratorLoss):
         cost = samples.features.size * (1 if self._even else d)
         overlap = int(np.clip(_BUDGET // cost, 1, 2 if fit_starts else overlap))
         firsts, sizes = _windows(samples.lengths, horizon, overlap)
-        self._share = len(samples.steps) / float(sizes.sum())
+        self._share = problem.stands_for * len(samples.steps) / float(sizes.sum())
         # Whole windows form one batch; shorter runs are batched by octave.
         groups = np.where(sizes == self.horizon, -1, np.ceil(np.log2(sizes)))
         self._batches = [
@@ -177,6 +177,15 @@ class WindowLoss(GeneratorLoss):
         if self._even and np.ptp(sizes) == 0:
             parts[1:] = _compress_windows(parts[1:])
             parts[0] = parts[0][: len(parts[1])]
+        mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
+        return self._as_batch(mixture, parts)
+
+    def use_windows(self, first: Array, drive: Array, later: Array) -> None:
+        """In place of the samples'. The axes are window, time and signal."""
+        parts = [np.ones((*later.shape[:2], 1)), first, drive, later @ self.output.T]
+        self._batches, self._share = [self._as_batch(None, parts)], 1.0
+
+    def _as_batch(self, mixture: Mixture | None, parts: list[Array]) -> _Batch:
         # With a map for each sample, every state is a matrix of one row.
         mask, first, drive, targets = (
             self.problem.tensor(
@@ -184,7 +193,6 @@ class WindowLoss(GeneratorLoss):
             )
             for part in parts
         )
-        mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
         return _Batch(mixture, mask, first[0], drive, targets)
 
     def _simulations(self, maps: Tensor) -> Iterator[_Simulation]:

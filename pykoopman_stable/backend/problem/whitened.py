@@ -9,7 +9,8 @@ import torch
 from scipy.linalg import lstsq
 
 from ...data.basis import Basis
-from ...data.compression import Summary, compress_rows
+from ...data.compression import Summary
+from ...data.factors import compress_rows
 from ...data.runs import Record
 from ...model.arrays import Array, adjoint, sum_of_squares
 from ...model.propagation import transitions
@@ -39,6 +40,7 @@ class Problem:
         n_ridge: How many of the rows are the ridge's.
         starts: Factors of the training states, without and with each run's last.
         in_generators: The solver moves a generator, even where its map would do.
+        stands_for: How many pairs of the data each one of ``record`` stands for.
     """
 
     record: Record
@@ -51,6 +53,7 @@ class Problem:
     n_ridge: int
     starts: tuple[Array, ...]
     in_generators: bool = False
+    stands_for: float = 1.0
 
     @property
     def decay(self) -> float:

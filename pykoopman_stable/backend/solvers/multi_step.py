@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...data.runs import Record
 from ...model.arrays import Array
+from ..losses.blocks import compressed_windows
 from ..losses.integrators import fastest_rate
 from ..losses.samples import Samples, compressed_samples, samples_of
 from ..losses.steps import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
@@ -13,7 +15,7 @@ from ..losses.weighting import window_losses
 from ..losses.windows import WindowLoss
 from ..problem.options import Horizon, Options
 from ..problem.whitened import Problem, least_squares
-from ..stability.admission import Pool
+from ..stability.admission import Pool, is_close
 from ..stability.logarithm import softened
 from ..stability.outcome import Ending, NoCertificate, Outcome, outcome_of
 from ..stability.projection import settle
@@ -21,6 +23,7 @@ from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
 from .adam import run_adam, staged_loss
 from .descent import Descent, descend, local_quadratic
+from .free_runs import fit_free_runs
 from .one_step import fit_one_step
 from .restarts import revived
 
@@ -189,10 +192,45 @@ def _fit_windows(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
     ladder, generator = Ladder(problem, measured, first), first.candidate.generator
-    loss = ladder.loss_at(horizon)
+    loss, full = ladder.loss_at(horizon), horizon == "full"
     pool = Pool(problem, loss.value, first.limit)
-    pool.best = replace(first.candidate, loss=loss.value(generator))
-    found, floor = descend_windows(ladder, loss, generator, horizon == "full")
+    quick = fit_free_runs(problem, loss.output, generator) if full else None
+    if (
+        quick
+        and pool.offer(quick.generator)
+        and is_close(pool.best_loss, quick.loss, 1e-5)
+    ):
+        return outcome_of(pool, quick.floor, Ending.of(True))
+    if (rough := loss.value(generator)) <= pool.best_loss:
+        pool.best = replace(first.candidate, loss=rough)
+    found, floor = descend_windows(ladder, loss, generator, full)
+    return _finish(pool, loss, found.matrix, floor, found.converged)
+
+
+def fit_all_windows(
+    problem: Problem,
+    whole: Record,
+    horizon: Horizon,
+    measured: Array | None,
+    rough: Outcome,
+) -> Outcome:
+    """Carry on from a fit to the problem's sample, on the ``whole`` stored record."""
+    windows = (
+        None if horizon == "full" else compressed_windows(problem, whole, int(horizon))
+    )
+    if windows is None:
+        rows = sum(map(len, problem.record.runs))
+        return replace(
+            rough, reason=f"{rough.reason}; windows came from {rows:,} spread rows"
+        )
+    generator, options = rough.candidate.generator, problem.options
+    loss = Ladder(problem, measured, rough).loss_at(horizon)
+    loss.use_windows(*windows)
+    pool = Pool(problem, loss.value, rough.limit)
+    pool.best = replace(rough.candidate, loss=loss.value(generator))
+    start = problem.step_map(generator) if loss.discrete else generator
+    found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
+    floor = free_loss(loss, found.matrix) if found.is_bound else found.value
     return _finish(pool, loss, found.matrix, floor, found.converged)
 
 

@@ -14,7 +14,7 @@ _FALSE_ALARM = 0.01
 _PADDING = 4
 
 
-def _residual_peak(residuals: Array) -> tuple[float, Array] | None:
+def residual_peak(residuals: Array) -> tuple[float, Array] | None:
     """The frequency and shape of a peak that noise would not explain."""
     size = _PADDING * len(residuals)
     amplitudes = np.fft.fft(residuals, size, axis=0)
@@ -45,7 +45,7 @@ def _spare_modes(values: Array, speeds: Array, real: bool) -> Array:
 def revived(loss: WindowLoss, matrix: Array) -> Array:
     """The matrix with its fastest mode moved to the residual's peak, if any."""
     d, real = len(matrix), np.isrealobj(matrix)
-    peak = _residual_peak(loss.residuals(matrix))
+    peak = residual_peak(loss.residuals(matrix))
     values, vectors = (a.astype(complex) for a in np.linalg.eig(matrix[:, :d]))
     spare = _spare_modes(values, abs(values) if loss.discrete else values.real, real)
     if peak is None or not len(spare):

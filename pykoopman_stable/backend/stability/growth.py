@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import expm
@@ -11,6 +11,8 @@ from ...model.arrays import Array, adjoint, sum_of_squares
 from ..problem.whitened import LARGE, Problem
 
 Curve = tuple[Array, Array]
+# Up to this order, a loop over steps costs more than its products.
+_SMALL = 24
 _HOPELESS = 1e60
 _CANCELLING = 1e12
 _CHUNK_ENTRIES = 2**19
@@ -28,7 +30,24 @@ class _Response:
 
     def after(self, mapped: Array) -> float:
         """The value at the time when ``output`` times the flow map is ``mapped``."""
-        return max(sum_of_squares(mapped @ start) for start in self.starts)
+        pairs = zip(self.starts, self._isotropic, strict=True)
+        return max(
+            size * sum_of_squares(mapped) if size else sum_of_squares(mapped @ start)
+            for start, size in pairs
+        )
+
+    @cached_property
+    def _isotropic(self) -> list[float]:
+        """The squared size of each start that is white, and so needs no product."""
+        sizes = [abs(start[0, 0]) for start in self.starts]
+        return [
+            size**2
+            * (
+                start.shape[0] == start.shape[1]
+                and np.allclose(abs(start), size * np.eye(len(start)), 0, 1e-9 * size)
+            )
+            for start, size in zip(self.starts, sizes, strict=True)
+        ]
 
 
 class _ModalResponse:
@@ -157,6 +176,16 @@ def early_growth(problem: Problem, step_map: Array) -> float:
     """The peak over the first 100 steps of a map on ``[moving, constants]``."""
     response = _Response(problem)
     output, start, peak = response.output, response.starts[0], 1.0
+    if len(step_map) <= _SMALL:
+        states = start[None]
+        while len(states) <= 100:
+            states, step_map = (
+                np.vstack([states, step_map @ states]),
+                step_map @ step_map,
+            )
+        return float(
+            np.nanmax([peak, *np.linalg.norm(output @ states[:101], axis=(1, 2))])
+        )
     time, stride = 0, 1
     while time + stride <= 100:
         start, time = step_map @ start, time + stride

@@ -1,0 +1,133 @@
+"""A short cut to the best fit of whole runs without inputs.
+
+Such runs are sums of modes, whose shapes drop out by variable projection. What is left
+is each mode's frequency and damping, and a descent on those takes milliseconds.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...data.storage import load
+from ...model.arrays import Array
+from ..losses.outputs import OutputWindows
+from ..problem.tensors import to_numpy
+from ..problem.whitened import Problem
+from ..realisation.whiteness import colour
+from ..stability.admission import FAILURES
+from ..stability.regions import MARGIN
+from .marquardt import minimise
+from .output_error import ModalPoint
+from .restarts import residual_peak
+
+_MOST_UNKNOWNS = 512
+_ITERATIONS = 30
+_FADES = 4.0
+
+
+class FreeFit(NamedTuple):
+    """``floor`` is the loss without the bound on the dampings."""
+
+    generator: Array
+    loss: float
+    floor: float
+
+
+def _suits(problem: Problem) -> bool:
+    options, d, lengths = (
+        problem.options,
+        problem.frame.n_moving,
+        [*map(len, problem.record.runs)],
+    )
+    is_exact = options.integrator == "exact" and not (
+        problem.n_ridge or options.lossless
+    )
+    is_small = d * (len(lengths) + 1) <= _MOST_UNKNOWNS and max(lengths) <= 2 * min(
+        lengths
+    )
+    return (
+        is_exact
+        and is_small
+        and problem.width == d
+        and min(lengths) > 4 * d
+        and np.isrealobj(problem.features)
+    )
+
+
+def _windows(problem: Problem) -> tuple[Array, Array, Array]:
+    """Whitened states, their times in steps, and the mask: (run, signal, time)."""
+    record, frame = problem.record, problem.frame
+    shape = len(record.runs), 1, problem.longest_run
+    states, times, mask = (
+        np.zeros((shape[0], frame.n_moving, shape[2])),
+        *np.zeros((2, *shape)),
+    )
+    for index, run in enumerate(record.runs):
+        clock = np.arange(len(run)) if record.even else (run.t - run.t[0]) / frame.step
+        states[index, :, : len(run)] = frame.whiten(
+            problem.basis.project(load(run.x))
+        ).T
+        times[index, 0, : len(run)], mask[index, 0, : len(run)] = clock, 1
+    return states, times, mask
+
+
+def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+    options, progress = problem.options, problem.progress
+    (states, times, mask), (rates, vectors) = (
+        _windows(problem),
+        np.linalg.eig(generator),
+    )
+    kept, paired = rates.imag >= 0, (rates.imag > 0)[rates.imag >= 0]
+    starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
+    rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]).astype(
+        complex
+    )
+    parts = (
+        output @ states,
+        states[:, :0],
+        mask,
+        np.eye(len(states)),
+        paired,
+        times,
+        rows,
+    )
+    *tensors, start = (torch.tensor(part, device=options.device) for part in parts)
+    data = OutputWindows(*tensors)
+    least = problem.decay + MARGIN if options.stable else -np.inf
+    # Noise makes the one-step fit too damped, so a lighter start may be nearer.
+    light = start.clone()
+    light[0].real.clamp_(min=-_FADES / data.length)
+    point = min(
+        (ModalPoint(data, least, s) for s in (start, light)), key=lambda p: p.value
+    )
+    progress.restart()
+    progress.record(point.value * data.size, iterations=0)
+    point, converged = minimise(
+        point,
+        options.iterations(_ITERATIONS),
+        options.tol,
+        lambda value: progress.record(value * data.size),
+    )
+    residual = to_numpy(point.response.residual)
+    by_run = residual.reshape(len(residual), len(states), -1).T
+    if not converged or colour(residual, int(mask.sum())) > 1 or residual_peak(by_run):
+        return None
+    rates, shapes = to_numpy(point.rows[0]), to_numpy(point.response.shapes)
+    shapes = np.linalg.solve(output, np.hstack([shapes, shapes[:, paired].conj()]))
+    A = np.linalg.solve(shapes.T, (shapes * np.r_[rates, rates[paired].conj()]).T).T
+    free = point
+    if (point.damping <= least).any():
+        free = minimise(ModalPoint(data, -np.inf, point.rows), 4, 0.01, lambda _: None)[
+            0
+        ]
+    return FreeFit(A.real, point.value * data.size, free.value * data.size)
+
+
+def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+    """None unless the fit leaves white noise, so that no more is to be found."""
+    with suppress(*FAILURES):
+        if _suits(problem) and np.isrealobj(generator):
+            return _descended(problem, output, generator)
+    return None
