@@ -79,9 +79,8 @@ def main() -> int:
     found = Counter(fault[:60] for result in results for fault in result.faults)
     slowest = max(results, key=lambda result: result.seconds)
     print(f"{len(results)} fits; faults: {dict(found) or 'none'}")
-    print(
-        f"refused with a cause: {dict(Counter(r.refusal for r in results if r.refusal))}"
-    )
+    refusals = Counter(result.refusal for result in results if result.refusal)
+    print(f"refused with a cause: {dict(refusals)}")
     print(f"{confirmed} of the {len(worst)} worst-conditioned are stable in 60 digits")
     print(f"slowest fit: {slowest.seconds:.0f} s (seed {slowest.seed})")
     return int(bool(found) or confirmed < len(worst))

@@ -218,5 +218,8 @@ def draw_feature(
     feature, forms, most = FEATURES[seed % len(FEATURES)]
     rng = np.random.default_rng([seed, 1])
     case = draw(int(rng.integers(2**31)), min(most, max_order), forms, routed=False)
+    # Records of a few rows are only refused, so most are drawn again.
+    while feature is history and len(case.data["x"][0]) < 8 and rng.random() < 0.9:
+        case = draw(int(rng.integers(2**31)), min(most, max_order), forms, routed=False)
     case = replace(case, description=f"{feature.__name__}: {case.description}")
     return case, lambda: feature(case, rng)

@@ -85,7 +85,7 @@ class Family:
             )
             system = outcome.candidate.system
             if self.gains is not None:
-                system = with_gains(system, self.gains, self.frame.step)
+                system = with_gains(system, self.gains, self.frame, held=True)
         return system, outcome
 
     def _corrected(self, problem: Problem, wanted: Array) -> Outcome:

@@ -186,10 +186,11 @@ def solve_parametric(
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
     family = Family(
-        problem.frame,
+        # In the order of a loaded array, so that both give the same digits.
+        replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
         powers,
         np.linalg.solve(upper, to_numpy(point.coefficients).reshape(len(powers), -1)),
-        None if amounts is None else amounts.gains,
+        None if amounts is None else np.ascontiguousarray(amounts.gains),
         one_step,
         record.dt,
         float(options.decay_rate),

@@ -104,8 +104,8 @@ def solve_physics(
         )
         system, ur = outcome.candidate.system, whole_basis(outer, problem)
         if amounts is not None:
-            step = None if record.form == "derivative" else record.step
-            system = with_gains(system, amounts.gains, step)
+            held = record.form != "derivative"
+            system = with_gains(system, amounts.gains, problem.frame, held)
         report = make_report(problem, outcome, options.horizon, errors)
         whole = replace(whole, step=record.step).projected(ur).loaded()
         found = breach(whole, system, options, ur)

@@ -20,12 +20,14 @@ class Basis:
     """``vectors`` is (n, r), or None for the identity.
 
     ``constant`` marks the coordinates that never change, and ``weakest`` is the
-    least singular value kept, once each feature is scaled to unit norm.
+    least singular value kept, once each feature is scaled to unit norm. If
+    ``is_fed``, the inputs do change the constants, and only they.
     """
 
     vectors: Array | None
     constant: Array
     weakest: float = 1.0
+    is_fed: bool = False
 
     def project(self, rows: Array) -> Array:
         return rows if self.vectors is None else rows @ self.vectors.conj()

@@ -301,6 +301,8 @@ def build_system(
     n_flips: int = 0,
 ) -> LinearSystem:
     """Derive the factors and the spectrum from ``A`` and its certificate's basis."""
+    # In the order of loaded arrays, so that both give the same digits.
+    A, basis = np.ascontiguousarray(A), np.ascontiguousarray(basis)
     inner = certificate.generator_in_basis(A, basis)
     inner[:, certificate.constant_rows(A)] = 0
     eigenvalues, vectors = np.linalg.eig(inner)

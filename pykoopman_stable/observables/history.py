@@ -8,6 +8,7 @@ from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
 from ..backend.realise import reduce_past
+from ..data.rank import MAX_ORDER
 from ..data.storage import load
 from ..model.arrays import Array
 from ..model.checks import finite_rows, require_finite
@@ -121,7 +122,10 @@ def sizes_of(history: History) -> tuple[int | None, int | None]:
             )
         return int(value)
 
-    return size("n_past"), size("order")
+    n_past, order = size("n_past"), size("order")
+    if order is not None and order > MAX_ORDER:
+        raise ValueError(f"order={order} is too large: the limit is {MAX_ORDER}.")
+    return n_past, order
 
 
 def set_state(

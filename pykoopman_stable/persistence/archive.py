@@ -18,7 +18,24 @@ from ..model.arrays import Array, as_double
 
 FORMAT, VERSION = "pykoopman_stable", 2
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"
+_MAX_BYTES = 2**34
 _DTYPES = ("<f8", "<c16", "|b1")
+
+
+def _require_size(n_bytes: int) -> None:
+    if n_bytes > _MAX_BYTES:
+        raise ValueError(
+            f"The model's file has {n_bytes / 2**30:.4g} GiB, and the limit is "
+            f"{_MAX_BYTES // 2**30} GiB."
+        )
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, dict | list | tuple):
+        return sum(
+            map(_array_bytes, value.values() if isinstance(value, dict) else value)
+        )
+    return max(value.nbytes, 8 * value.size) if isinstance(value, np.ndarray) else 0
 
 
 def _pack(value: Any, path: str, members: dict[str, bytes]) -> Any:
@@ -53,6 +70,7 @@ def _checksum(members: dict[str, bytes]) -> bytes:
 
 def pack(tree: dict[str, Any]) -> dict[str, bytes]:
     """The members of the file that holds ``tree``."""
+    _require_size(_array_bytes(tree))
     arrays: dict[str, bytes] = {}
     manifest = {"format": FORMAT, "version": VERSION}
     manifest["model"] = _pack(tree, "model", arrays)
@@ -121,7 +139,7 @@ def unpack(members: dict[str, bytes]) -> Any:
 
 
 def _members(file: IO[bytes]) -> dict[str, bytes]:
-    size = os.fstat(file.fileno()).st_size
+    _require_size(size := os.fstat(file.fileno()).st_size)
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):

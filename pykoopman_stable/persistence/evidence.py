@@ -1,6 +1,5 @@
 """A model's intervals and what it knows of its modes as a part of a file, and back."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from .manifest import Entry
 
 
 def store_evidence(evidence: Evidence) -> dict[str, Any]:
-    return asdict(evidence)
+    return {**vars(evidence), "bands": evidence.bands and vars(evidence.bands)}
 
 
 def _bands(entry: Entry, n_outputs: int) -> Bands:

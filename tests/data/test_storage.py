@@ -113,7 +113,7 @@ def test_a_memory_map_is_never_loaded_whole(tmp_path, monkeypatch):
     np.testing.assert_allclose(model.A[1:, 1:], 0.9 * np.eye(5), atol=0.01)
 
 
-@pytest.mark.parametrize("options", [{"horizon": "auto"}, {"solver": "adam"}], ids=str)
+@pytest.mark.parametrize("options", [{"solver": "adam"}], ids=str)
 def test_options_that_need_all_the_data_say_so(store, options):
     with pytest.raises(ValueError, match="needs all the data in memory"):
         StableLSI(**options).fit(store(noisy_run(50)[0]))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from pykoopman.observables import TimeDelay
 from truth import known_run, known_system
 
-from pykoopman_stable import Polynomial, StableKoopman, StableLSI
+from pykoopman_stable import DiagnosisWarning, Polynomial, StableKoopman, StableLSI
 
 pd = pytest.importorskip("pandas")
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -215,22 +215,22 @@ def test_empty_lines_of_a_file_are_gaps(dated):
     assert_true_system(model)
 
 
-@pytest.mark.filterwarnings("ignore::pykoopman_stable.DiagnosisWarning")
 def test_the_rounded_clock_of_the_fatigue_rig(data_folder):
     table = pd.read_csv(data_folder / "csv" / "faster.csv")
     x, u = table[["y"]], table["u"]
     with pytest.raises(ValueError, match=r"row \d+ repeats.*pass dt="):
         StableKoopman().fit(x, u=u, t=table["t"])
-    model = StableKoopman().fit(x, u=u, dt=table["t"].iloc[-1] / (len(table) - 1))
+    with pytest.warns(DiagnosisWarning, match="History"):
+        model = StableKoopman().fit(x, u=u, dt=table["t"].iloc[-1] / (len(table) - 1))
     expected = np.linalg.lstsq(np.c_[x, u][:-1], x[1:], rcond=None)[0]
     assert_allclose(np.c_[model.A, model.B], expected.T, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::pykoopman_stable.DiagnosisWarning")
 def test_the_jittered_heater_board(data_folder):
     table = pd.read_csv(data_folder / "csv" / "tclab_mimo_3s.txt")
     x, u, t = table.iloc[:, 3:], table.iloc[:, 1:3], table.iloc[:, 0]
-    model = StableKoopman(Polynomial(1)).fit(x, u=u, t=t)
+    with pytest.warns(DiagnosisWarning, match="History"):
+        model = StableKoopman(Polynomial(1)).fit(x, u=u, t=t)
     error = model.simulate(x.iloc[0], u, t=t) - x.to_numpy()
     assert np.linalg.norm(error) < np.linalg.norm(x - x.mean())
 

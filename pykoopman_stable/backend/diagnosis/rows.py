@@ -11,6 +11,19 @@ def _pairs(run: Run) -> tuple[Array, Array]:
     return (x if run.u is None else np.hstack([x, run.u[: len(x)]])), y
 
 
+def _stand_out(changes: Array, least: float = np.inf) -> Array:
+    """``least`` is the bar in a column that mostly does not change at all."""
+    usual = np.partition(changes, rank := int(0.8 * (len(changes) - 1)), axis=0)[rank]
+    return np.asarray(changes > 10 * np.where(usual > 0, usual, least))
+
+
+def _input_steps(runs: list[Run], spans: Array) -> Array:
+    """Pairs at which an input steps within its range, which feedthrough passes on."""
+    inputs = (np.vstack([run.u, run.u[-1:]])[: len(run)] for run in runs)
+    changes = np.vstack([abs(np.diff(u, axis=0)) for u in inputs])
+    return np.asarray((_stand_out(changes, 0) & (changes <= 2 * spans)).any(axis=1))
+
+
 def wild_rows(
     stretches: list[Run], jumps: list[Run], n_pairs: int
 ) -> list[tuple[str, int]]:
@@ -18,9 +31,9 @@ def wild_rows(
     runs = stretches + jumps
     known, later = (np.vstack(part) for part in zip(*map(_pairs, runs), strict=True))
     order = later.shape[1]
-    changes = abs(later - known[:, :order])
-    usual = np.partition(changes, rank := int(0.8 * (len(changes) - 1)), axis=0)[rank]
-    odd = (changes > 10 * np.where(usual > 0, usual, np.inf)).any(axis=1)
+    odd = _stand_out(abs(later - known[:, :order])).any(axis=1)
+    if odd.any() and not odd.all() and known.shape[1] > order and runs[0].y is None:
+        odd &= ~_input_steps(runs, np.ptp(known[~odd, order:].real, axis=0))
     if not odd.any() or (~odd).sum() < 2 * known.shape[1] + 8 or odd.mean() > 0.2:
         return []
     before, after = known[odd, :order], later[odd]

@@ -11,23 +11,28 @@ from ..problem.tensors import Map
 from .steps import DerivativeLoss, GeneratorLoss
 
 _MOST_ENTRIES = 1700
-# Uneven steps have no closed form, so each entry costs a product.
-_MOST_PROBED = 512
+# Uneven steps have no closed form, so all their sensitivities are held.
+_MOST_SENSITIVITIES = 2**24
 _MOST_NODES = 40
 _quadrature = cache(np.polynomial.legendre.leggauss)
 
 
-def _exponential_slopes(generator: Tensor, n_features: int) -> tuple[Tensor, bool]:
-    """From the generator's entries to its map's; and whether that is exact."""
+def _slopes(generator: Tensor, steps: Tensor, n_features: int) -> tuple[Tensor, bool]:
+    """How the map over each step changes with each entry; and whether that is exact.
+
+    The shape is (entry, step, feature, state).
+    """
     (d, width), n_ramped = generator.shape, n_features - generator.shape[1]
     block = torch.nn.functional.pad(generator, (0, n_ramped, 0, n_features - d))
     block[width - n_ramped : width, width:].fill_diagonal_(1)
-    radius = float(torch.linalg.eigvals(generator[:, :d]).abs().max())
-    nodes, weights = _quadrature(int(min(6 + 2 * radius, _MOST_NODES)))
+    reach = float(torch.linalg.eigvals(generator[:, :d]).abs().max() * steps.max())
+    nodes, weights = _quadrature(int(min(6 + 2 * reach, _MOST_NODES)))
     times, shares = (generator.new_tensor(a)[:, None, None] for a in (nodes, weights))
-    flows = torch.matrix_exp(block * (times + 1) / 2)
-    before, after = flows.flip(0)[:, :width], flows[:, :d, :d] * shares / 2
-    slopes = torch.einsum("qba,qij->aijb", after, before).reshape(d * width, -1)
+    halves = steps[:, None, None, None] / 2
+    flows = torch.matrix_exp(block * (times + 1) * halves)
+    before, after = flows.flip(1)[:, :, :width], flows[:, :, :d, :d] * shares * halves
+    before[..., width:] /= 2 * halves
+    slopes = torch.einsum("sqba,sqij->aisjb", after, before).flatten(0, 1)
     return slopes, len(nodes) < _MOST_NODES
 
 
@@ -40,12 +45,23 @@ class Linearised(NamedTuple):
     dense: Tensor | None
 
 
-def _chained(
-    slopes: Tensor, gradient: Tensor, inner: Tensor, like: Tensor
-) -> Linearised:
-    dense = slopes @ inner @ slopes.mH
-    gradient = (slopes.conj() @ gradient.flatten()).view(like.shape)
+def _by_matrix(gradient: Tensor, dense: Tensor) -> Linearised:
     return Linearised(gradient, lambda x: (x.flatten() @ dense).view(x.shape), dense)
+
+
+def _through_one_map(loss: GeneratorLoss, matrix: Tensor) -> Linearised:
+    step_map = loss.maps(matrix)[0].contiguous()
+    gradient, inner = loss.normal_equations(step_map)
+    if loss.discrete or isinstance(loss, DerivativeLoss):
+        order = torch.arange(len(inner)).view(step_map.shape).T.flatten()
+        return _by_matrix(gradient.T, inner[order][:, order])
+    slopes, is_exact = _slopes(matrix, loss.nodes, len(step_map))
+    slopes = slopes.flatten(1)
+    if is_exact and loss.problem.options.integrator == "exact":
+        gradient = (slopes.conj() @ gradient.flatten()).view(matrix.shape)
+    else:
+        gradient = loss.linearised(matrix)[0]
+    return _by_matrix(gradient, slopes @ inner @ slopes.mH)
 
 
 def linearised(
@@ -54,23 +70,10 @@ def linearised(
     """The loss around the solver's matrix, densely up to ``most`` entries."""
     size = matrix.numel()
     if loss.has_one_map and size <= most:
-        step_map = loss.maps(matrix)[0].contiguous()
-        gradient, inner = loss.normal_equations(step_map)
-        if loss.discrete or isinstance(loss, DerivativeLoss):
-            order = torch.arange(size).view(step_map.shape).T.flatten()
-            dense = inner[order][:, order]
-            return Linearised(
-                gradient.T, lambda x: (x.flatten() @ dense).view(x.shape), dense
-            )
-        slopes, is_exact = _exponential_slopes(matrix, len(step_map))
-        found = _chained(slopes, gradient, inner, matrix)
-        if is_exact and loss.problem.options.integrator == "exact":
-            return found
-        return found._replace(gradient=loss.linearised(matrix)[0])
+        return _through_one_map(loss, matrix)
     gradient, product = loss.linearised(matrix)
-    if size > min(most, _MOST_PROBED):
+    if size > most or size * len(matrix) * loss.n_rows > _MOST_SENSITIVITIES:
         return Linearised(gradient, product, None)
-    units = torch.eye(size).to(matrix).view(size, *matrix.shape)
-    return Linearised(
-        gradient, product, torch.stack([product(x).flatten() for x in units])
-    )
+    maps = loss.maps(matrix).contiguous()
+    columns = loss.jacobian(maps, _slopes(matrix, loss.nodes, maps.shape[1])[0])
+    return _by_matrix(gradient, columns @ columns.mH)

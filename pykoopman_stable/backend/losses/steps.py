@@ -29,7 +29,7 @@ class GeneratorLoss:
         self.discrete = problem.is_plain and problem.options.solver == "auto"
         self.discrete &= not problem.in_generators
         self.weight = problem.tensor(output.T)
-        self._nodes, self._longest = problem.tensor(nodes).real, float(nodes.max())
+        self.nodes, self._longest = problem.tensor(nodes).real, float(nodes.max())
         self._terms: list[tuple[slice, Tensor, Tensor, Tensor]] = []
         if problem.n_ridge:
             self.add_unit_term(slice(-problem.n_ridge, None), problem.frame.output)
@@ -41,8 +41,8 @@ class GeneratorLoss:
 
     def add_unit_term(self, rows: slice, output: Array) -> None:
         """Add the residual of some compressed rows under the map over one step."""
-        if self._nodes[-1] != 1:
-            self._nodes = torch.nn.functional.pad(self._nodes, (0, 1), value=1.0)
+        if self.nodes[-1] != 1:
+            self.nodes = torch.nn.functional.pad(self.nodes, (0, 1), value=1.0)
         parts = self.problem.features[rows], self.problem.targets[rows], output.T
         self._add_term(slice(-1, None), *parts)
 
@@ -56,7 +56,7 @@ class GeneratorLoss:
             return matrix.T[None]
         n_ramped = self.problem.features.shape[1] - self.problem.width
         rk4 = self.problem.options.integrator == "rk4"
-        return step_maps(matrix, self._nodes, n_ramped, rk4)
+        return step_maps(matrix, self.nodes, n_ramped, rk4)
 
     def _of_maps(self, maps: Tensor) -> Tensor:
         loss = squared_norm(maps[:0])
@@ -91,7 +91,21 @@ class GeneratorLoss:
     @property
     def has_one_map(self) -> bool:
         """Whether all the steps have length 1."""
-        return self._nodes.tolist() == [1.0]
+        return self.nodes.tolist() == [1.0]
+
+    @property
+    def n_rows(self) -> int:
+        """How many states its residual has, and its maps."""
+        rows = sum(len(features) for _, features, _, _ in self._terms)
+        return rows + len(self.nodes) * self.problem.features.shape[1]
+
+    def jacobian(self, maps: Tensor, changes: Tensor) -> Tensor:
+        """What each of some ``changes`` of the maps does to the residual, as a row."""
+        rows = [
+            (features @ changes[:, nodes].flatten(1, 2) @ weight).flatten(1)
+            for nodes, features, _, weight in self._terms
+        ]
+        return torch.cat([changes.flatten(1)[:, :0], *rows], dim=1)
 
     def normal_equations(self, step_map: Tensor) -> tuple[Tensor, Tensor]:
         """``J^H r`` and ``J^T conj(J)``, over the entries of the one map."""

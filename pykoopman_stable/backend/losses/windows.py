@@ -96,7 +96,7 @@ class _Simulation:
 
         if self._gram is not None:
             pulls = backward(square, run(forcing.clone(), first)[2] @ weight.mH)
-            pull = (pulls[0] @ opening.mH).reshape(len(first), 1, -1)
+            pull = (pulls[0] @ opening.mH).reshape(len(first), -1, len(weight))
             change = torch.linalg.lu_solve(*self._gram, pull, left=False)
             first = first - change.reshape(first.shape)
         return run(forcing, first)
@@ -119,6 +119,15 @@ class _Simulation:
         mask, has_starts = self._batch.mask, self._gram is not None
         return window_curvature(
             self._square, self._weight, self.features * mask, mask, has_starts
+        )
+
+    def jacobian(self, changes: Tensor) -> Tensor:
+        """A row for each change of the maps, where each sample has its own map."""
+        moves = [self.features @ self._batch.at_samples(change) for change in changes]
+        forcing = torch.cat(moves, dim=2)
+        first, _, errors = self._respond(forcing, torch.zeros_like(forcing[0]), 0)
+        return (
+            torch.cat([(first @ self._weight)[None], errors]).movedim(2, 0).flatten(1)
         )
 
     def add_pull(self, total: Tensor, change: Tensor | None = None) -> None:
@@ -150,7 +159,7 @@ class WindowLoss(GeneratorLoss):
         nodes, panels = step_panels(samples.steps, rate)
         super().__init__(problem, output, nodes)
         self.horizon = int(min(horizon, samples.lengths.max()))
-        self.fit_starts, self._even = fit_starts, len(nodes) == 1
+        self.fit_starts, self._even = fit_starts, len(nodes) == 1 and nodes[0] == 1
         self._row_axis = () if self._even else (None,)
         self._panels = panels
         d = problem.frame.n_moving
@@ -211,6 +220,16 @@ class WindowLoss(GeneratorLoss):
             met = np.sqrt(self._share) * run.excitation()[:, : self.problem.width]
             rows = compress_rows(np.vstack([rows, met]))
         return rows / np.sqrt(2)
+
+    @property
+    def n_rows(self) -> int:
+        return super().n_rows + sum(batch.mask.numel() for batch in self._batches)
+
+    def jacobian(self, maps: Tensor, changes: Tensor) -> Tensor:
+        parts = [
+            self._share**0.5 * r.jacobian(changes) for r in self._simulations(maps)
+        ]
+        return torch.cat([super().jacobian(maps, changes), *parts], dim=1)
 
     def normal_equations(self, step_map: Tensor) -> tuple[Tensor, Tensor]:
         gradient, curvature = super().normal_equations(step_map)

@@ -12,6 +12,7 @@ from ...data.runs import Record, Run
 from ...model.arrays import Array, column_norms
 from ...model.propagation import transitions
 from ...model.system import LinearSystem, promises_of, promising
+from ..problem.frame import Frame
 from ..problem.options import Options
 from ..problem.whitened import least_squares
 
@@ -98,14 +99,16 @@ class Amounts:
             kept = conserved | (sizes > cut * sizes.max())
             if kept.sum() != last:
                 last, vectors = kept.sum(), np.eye(len(kept))[:, kept]
-                yield Basis(None if kept.all() else vectors, conserved[kept])
+                yield Basis(
+                    None if kept.all() else vectors, conserved[kept], is_fed=True
+                )
 
 
 def split_off(record: Record, options: Options, linear: bool) -> Amounts:
     """The data in a basis that holds the invariants, and is cut by ``svd_rank``."""
     count, seed = len(options.invariants), options.seed()
     vectors = modes_beside(
-        record.states(),
+        [run.x[: record.pairs_in(run)] for run in record.runs],
         options.invariants,
         options.svd_rank,
         lambda runs, rank: blocked_pod(runs, rank, seed),
@@ -123,18 +126,24 @@ def split_off(record: Record, options: Options, linear: bool) -> Amounts:
     )
 
 
-def with_gains(system: LinearSystem, gains: Array, step: float | None) -> LinearSystem:
+def with_gains(
+    system: LinearSystem, gains: Array, frame: Frame, held: bool
+) -> LinearSystem:
     """The system whose inputs add to its amounts.
 
-    The fit held the amounts over each ``step``, so its ``B`` took up what their rise
-    within the step does. That is taken out again.
+    The fit was of the other states less their share of the amounts, which comes back.
+    If it ``held`` the amounts over each step, its ``B`` also took up what their rise
+    within the step does, which is taken out.
     """
-    first = len(system.A) - len(gains)
-    B = np.vstack([0 * system.B[:first], gains])
-    if step is not None and gains.size and first:
-        steps, own = np.array([step]), system.A[:first, :first]
-        rise = transitions(system.A, B, steps, False)[0, :first, len(B) :]
-        held = transitions(own, np.eye(first), steps, False)[0, :, first:]
-        B[:first] = -np.linalg.lstsq(held, rise, 1e-14)[0]
-    promises = promises_of(system)._replace(n_conserved=len(gains))
-    return promising(replace(system, B=system.B + B), promises)
+    count, A, steps = len(gains), system.A.copy(), np.array([frame.step])
+    first, (own, others) = len(A) - count, np.vsplit(frame.lower[:, :count], [count])
+    shares = np.linalg.solve(own.T, others.T).T
+    B = system.B + np.vstack([shares @ gains, gains])
+    if held and gains.size and first:
+        A[:first, first:] += A[:first, :first] @ shares
+        fed = np.vstack([np.zeros((first, gains.shape[1])), gains])
+        rise = transitions(A, fed, steps, False)[0, :first, len(A) :]
+        unit = transitions(A[:first, :first], np.eye(first), steps, False)[0, :, first:]
+        B[:first] -= np.linalg.lstsq(unit, rise, 1e-14)[0]
+    promises = promises_of(system)._replace(n_conserved=count)
+    return promising(replace(system, B=B), promises)

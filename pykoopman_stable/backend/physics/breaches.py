@@ -18,6 +18,7 @@ Measure = Callable[[Array], Array]
 
 _BLOCKS = 8
 _DEVIATIONS = 6
+_ROUNDING = 1e-9
 # A change matters from these shares of the quantity's size.
 _OF_AMOUNT, _OF_ENERGY = 0.01, 0.05
 
@@ -70,7 +71,8 @@ def _worst(
 
 def _gross(ur: Array, weights: Array, states: Array) -> Array:
     """An amount, if none of its terms cancelled, at some of the states."""
-    return abs(states[:: 1 + len(states) // 64] @ ur.T) @ abs(weights)
+    sizes = abs(states[:: 1 + len(states) // 64] @ ur.T)
+    return sizes @ (abs(weights) + _ROUNDING * abs(weights).max())
 
 
 def breach(

@@ -120,6 +120,12 @@ def at_rest(problem: Problem, Q: Array) -> LinearSystem:
     )[0]
 
 
+def _moderate(square: Array, rate: float) -> Array:
+    """Cut down the huge couplings of states that hold almost no energy."""
+    left, sizes, right = np.linalg.svd(square)
+    return np.asarray((left * np.minimum(sizes, 2 * rate)) @ right)
+
+
 def fit_energy(problem: Problem, Q: Array, horizon: Horizon, first: Outcome) -> Outcome:
     """Minimise the error in the energy's norm, from the stable fit ``first``."""
     problem, frame, options = (
@@ -141,11 +147,14 @@ def fit_energy(problem: Problem, Q: Array, horizon: Horizon, first: Outcome) -> 
     )
     start = softened(first.candidate.generator)
     start = start if np.iscomplexobj(problem.features) else start.real
+    square, inputs = np.hsplit(onto[:, :d] @ start, [len(Q)])
     inner = problem.tensor(
-        onto[:, :d] @ np.hstack([start[:, :d] @ left, start[:, len(Q) :]])
+        np.hstack(
+            [_moderate(square[:, :d] @ left, rate := fastest_rate(start)), inputs]
+        )
     )
     loss_at: Callable[[Horizon], GeneratorLoss] = partial(
-        _loss, problem, onto[:, :d], fastest_rate(start)
+        _loss, problem, onto[:, :d], rate
     )
     most = options.iterations(_ITERATIONS)
     for stage in stages(horizon, problem.longest_run):

@@ -135,7 +135,9 @@ def make_problem(
         drive = np.vstack([drive, ridge[:, order:]])
         y = np.vstack([y, 0 * ridge[:, :order]])
     # A target that lies outside the basis can leak into the constants.
-    y = np.where(basis.constant, x * (record.form != "derivative"), y)
+    y = np.where(
+        basis.constant & (not basis.is_fed), x * (record.form != "derivative"), y
+    )
     frame = Frame.of(x, drive[:, : record.n_inputs], basis.constant, record.step)
     starts = [compress_rows(frame.whiten(states)) if states.any() else np.eye(order)]
     if summary.ends.any():

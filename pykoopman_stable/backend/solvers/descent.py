@@ -81,7 +81,7 @@ class _Point:
     def steps(self, damping: float) -> Callable[[float], "_Point"]:
         loss, region, matrix = self._loss, self._region, self.matrix
         left, right = scalings(loss, to_numpy(matrix), self.value)
-        is_sharp = loss.fit_starts and loss.has_one_map and not matrix.is_complex()
+        is_sharp = loss.fit_starts and not matrix.is_complex()
         gradient, product, dense = linearised(loss, matrix, _MOST_DENSE * is_sharp)
         bounds = seed = None
         if region is not None and self._spectrum is not None:

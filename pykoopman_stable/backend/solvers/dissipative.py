@@ -4,6 +4,7 @@ Each step is taken in the eigenvectors of ``R``, whose eigenvalues are then kept
 going negative. What that costs to second order is part of the step's model.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ from .subspace import Subspace
 
 # The root of a damping that counts as none.
 _LEAST_ROOT = 1e-7
+# Rounding in a faster model would outweigh the margin.
+_FASTEST = 1e3
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,8 @@ class DissipativePoint:
             [(square - square.mH - R - R.mH) / 2, inner[:, d:]], dim=1
         )
         self._generator = where.left @ self.inner @ where.right
-        self.value = loss.score(self.generator)
+        is_moderate = self.inner[:, :d].abs().max() < _FASTEST + 2 * where.least
+        self.value = loss.score(self.generator) if is_moderate else math.inf
 
     @property
     def generator(self) -> Array:

@@ -7,6 +7,7 @@ from scipy.linalg import expm
 from truth import known_run, known_system, trajectory
 
 from pykoopman_stable.backend.losses import recursions
+from pykoopman_stable.backend.losses.curvature import linearised
 from pykoopman_stable.backend.losses.integrators import rk4_stages, step_maps
 from pykoopman_stable.backend.losses.samples import samples_of
 from pykoopman_stable.backend.losses.steps import PairLoss
@@ -80,6 +81,24 @@ def test_gradients_match_finite_differences(dtype, jitter, kind):
     if kind != "pairs":
         loss = window_loss(problem, 5, kind == "fitted starts")
     assert torch.autograd.gradcheck(loss, problem.tensor(generator).requires_grad_())
+
+
+@KINDS
+@SPACINGS
+@pytest.mark.parametrize("kind", ["pairs", "measured starts", "fitted starts"])
+def test_the_whole_curvature_matches_the_products(dtype, jitter, kind):
+    problem, generator = setting(dtype, jitter)
+    loss = PairLoss(problem, samples_of(problem), np.pi)
+    if kind != "pairs":
+        loss = window_loss(problem, 7, kind == "fitted starts")
+    matrix, change = problem.tensor(generator), problem.tensor(generator[::-1] ** 2)
+    (gradient, product), found = loss.linearised(matrix), linearised(loss, matrix)
+    assert found.dense is not None
+    for ours, theirs in (
+        (found.gradient, gradient),
+        (found.product(change), product(change)),
+    ):
+        assert (ours - theirs).norm() < 1e-7 * theirs.norm()
 
 
 def test_rk4_stages_equal_their_polynomial_and_have_fourth_order():

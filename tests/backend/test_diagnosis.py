@@ -1,0 +1,78 @@
+"""Each kind of flaw is named, with its remedy, and sound data is left alone."""
+
+import warnings
+
+import diagnosis
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from truth import known_run, known_system
+
+from pykoopman_stable import POD, DiagnosisWarning, History, StableKoopman, StableLSI
+
+T = np.arange(600) * 0.1
+U = np.random.default_rng(0).normal(size=60).repeat(10)
+
+
+def findings(model, x, message, **data):
+    with pytest.warns(DiagnosisWarning, match=message) as caught:
+        model.fit(x, **data)
+    assert sum(w.category is DiagnosisWarning for w in caught) == 1
+    return dict(model.report_.findings)
+
+
+def cured(model, x, **data):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", DiagnosisWarning)
+        return model.fit(x, **data)
+
+
+def test_an_offset_and_its_remedy():
+    x = 293 + lfilter([0, 0.04], [1, -0.9], U)
+    assert "offset" in findings(StableKoopman(), x, "fit_intercept=True", u=U)
+    model = cured(StableKoopman(fit_intercept=True), x, u=U)
+    assert model.B[0, 0] / (1 - model.A[0, 0]) == pytest.approx(0.4)
+
+
+@pytest.mark.parametrize("numerator", [[0, 0, 0, 0, 0, 0.3], [2, -1.7]])
+def test_dead_time_and_feedthrough_and_their_remedy(numerator):
+    x = lfilter(numerator, [1, -0.9], U)
+    findings(StableLSI(), x, "History", u=U)
+    forecast = cured(StableKoopman(History()), x, u=U).forecast(x[:50], U)
+    np.testing.assert_allclose(forecast.values[:, 0], x[50:], atol=1e-3)
+
+
+def test_a_standing_wave_has_hidden_states():
+    x = np.outer(np.cos(3 * T), np.sin(np.linspace(0, 3, 8)))
+    assert "delays" in findings(StableLSI(), x, "hidden states")
+
+
+@pytest.mark.parametrize("length", [600, 150_000])
+def test_a_marker_is_named_by_its_row_in_a_record_of_any_length(length):
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(length, 20)), 0)
+    x[length // 2 + 17, 3] = -9999
+    assert "rows" in findings(StableLSI(), x, f"row {length // 2 + 17} of x")
+
+
+def test_a_share_of_the_energy_that_keeps_only_the_mean():
+    x = 1000 + known_run(*known_system(4), T)[0]
+    assert "mean" in findings(StableKoopman(POD(0.99)), x, "mean holds most")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("flaw", diagnosis.FLAWS)
+def test_most_flawed_records_get_the_right_finding(flaw):
+    found = [diagnosis.kinds(seed, flaw) & diagnosis.FLAWS[flaw] for seed in range(12)]
+    assert sum(map(bool, found)) >= 8
+
+
+def test_sound_records_raise_few_alarms():
+    assert sum(bool(diagnosis.kinds(seed)) for seed in range(2000, 2120)) <= 2
+
+
+def test_later_chunks_do_not_repeat_a_finding():
+    x, model = 293 + lfilter([0, 0.04], [1, -0.9], U), StableLSI()
+    with pytest.warns(DiagnosisWarning) as caught:
+        for rows in (slice(300), slice(300, None)):
+            model.partial_fit(x[rows], u=U[rows])
+    assert len(caught) == 1 and "offset" in dict(model.report_.findings)

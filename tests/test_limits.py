@@ -1,0 +1,57 @@
+"""Past a limit, a call is refused by name before it allocates."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import pykoopman_stable
+
+# Any of these would take gigabytes, so under the cap a late refusal is a MemoryError.
+SCRIPT = """
+import resource, sys
+import numpy as np
+from pykoopman_stable import History, ParametricKoopman, StableKoopman, load
+
+x = np.random.default_rng(0).normal(size=(30_000, 2))
+model = StableKoopman(History(1)).fit(x[:200])
+runs = list(x.reshape(300, 100, 2))
+with open(sys.argv[1], "wb") as file:
+    file.truncate(2**34 + 1)
+with open("/proc/self/statm") as file:
+    cap = int(file.read().split()[0]) * resource.getpagesize() + 2**28
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for call in (
+    lambda: StableKoopman(History(n_past=20_000)).fit(x),
+    lambda: StableKoopman(History(order=20_000)).fit(x),
+    lambda: model.forecast(x, n_steps=10**10),
+    lambda: model.simulate(x[:1], n_steps=10**10),
+    lambda: model.score(x, n_steps=10**10),
+    lambda: ParametricKoopman().fit(runs, np.ones((300, 5000))),
+    lambda: ParametricKoopman(degree=10**9).fit(runs, x[:2400].reshape(300, 16)),
+    lambda: load(sys.argv[1]),
+):
+    try:
+        call()
+    except ValueError as error:
+        print(error)
+"""
+CAUSES = [
+    "limit is 4096",
+    "order=20000",
+    *["n_steps=10000000000"] * 3,
+    "5000 parameters, and the limit is 16",
+    "limits are degree 12 and 256 terms",
+    "limit is 16 GiB",
+]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+def test_each_limit_under_a_memory_cap(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "sparse")]
+    root = Path(pykoopman_stable.__file__).parents[1]
+    result = subprocess.run(command, capture_output=True, text=True, cwd=root)
+    assert result.returncode == 0, result.stderr
+    for cause, line in zip(CAUSES, result.stdout.splitlines(), strict=True):
+        assert cause in line
