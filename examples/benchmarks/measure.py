@@ -47,14 +47,14 @@ def _peak_heap(peaks: list[int]) -> Iterator[None]:
         watcher.join()
 
 
-def measure(call: Callable[[], Any]) -> Measurement:
-    """The best of five calls, or the only one if it takes over five seconds."""
+def measure(call: Callable[[], Any], calls: int = 5) -> Measurement:
+    """The best of some calls, or the only one if it takes over five seconds."""
     peaks = [0]
     with _peak_heap(peaks):
         start = time.perf_counter()
         result = call()
     times = [time.perf_counter() - start]
-    for _ in range(4 if times[0] < 5 else 0):
+    for _ in range(calls - 1 if times[0] < 5 else 0):
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)

@@ -99,13 +99,18 @@ def string(seed: int, damping: float = 0.0) -> Conserving:
 
 @dataclass(frozen=True)
 class Parametric:
-    """Runs with a row of ``parameters`` each, and true responses at other values."""
+    """Runs with a row of ``parameters`` each, and true responses at other values.
+
+    ``solve`` gives the true response for any parameters and start.
+    """
 
     runs: list[np.ndarray]
     parameters: np.ndarray
     dt: float
     tests: list[tuple[np.ndarray, np.ndarray]]
-    rank: int | None = None
+    solve: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    noise: float
+    rank: int | None
 
     def error(self, simulate: Callable[..., np.ndarray]) -> float:
         """The mean relative error of ``simulate(p, start, n_steps)``."""
@@ -117,8 +122,14 @@ class Parametric:
         return float(np.mean(errors))
 
 
-def _family(
-    generator: Callable[..., np.ndarray],
+def linear(
+    generator: Callable[..., np.ndarray], dt: float
+) -> Callable[..., np.ndarray]:
+    return lambda p, start: response(generator(*p), start, 200, dt)
+
+
+def family(
+    solve: Callable[..., np.ndarray],
     axes: list,
     starts: Callable[[bool], list],
     dt: float,
@@ -126,22 +137,22 @@ def _family(
     noise: float = NOISE,
     rank: int | None = None,
 ) -> Parametric:
+    """Trained on the grid of ``axes``, and tested midway between its values."""
+
     def responses(grid: list, is_test: bool) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [
-            (np.array(p), response(generator(*p), start, 200, dt))
-            for p in product(*grid)
-            for start in starts(is_test)
-        ]
+        points = map(np.array, product(*grid))
+        return [(p, solve(p, start)) for p in points for start in starts(is_test)]
 
     parameters, runs = zip(*responses(axes, False), strict=True)
     tests = responses([np.convolve(axis, [0.5, 0.5], "valid") for axis in axes], True)
-    return Parametric(noisy(runs, rng, noise), np.array(parameters), dt, tests, rank)
+    runs = noisy(runs, rng, noise)
+    return Parametric(runs, np.array(parameters), dt, tests, solve, noise, rank)
 
 
 def springs(seed: int) -> Parametric:
     rng = np.random.default_rng(seed)
-    return _family(
-        lambda k, c: chain(k * second_difference(4), c),
+    return family(
+        linear(lambda k, c: chain(k * second_difference(4), c), 0.1),
         [[1, 2, 3], [0.02, 0.06, 0.1]],
         lambda is_test: rng.normal(size=(1 if is_test else 3, 8)),
         0.1,
@@ -154,8 +165,8 @@ def advection(seed: int) -> Parametric:
         np.arange(1, 101) / 101,
         (np.eye(100, k=1) - np.eye(100, k=-1)) * 101 / 2,
     )
-    return _family(
-        lambda v: -v * slope - 0.005 * 101**2 * second_difference(100),
+    return family(
+        linear(lambda v: -v * slope - 0.005 * 101**2 * second_difference(100), 0.005),
         [np.linspace(0.5, 1.5, 5)],
         lambda is_test: [bump(points, 0.25 if is_test else 0.2, 0.07)],
         0.005,
@@ -166,11 +177,13 @@ def advection(seed: int) -> Parametric:
 
 def skewed(seed: int) -> Parametric:
     rng, eye = np.random.default_rng(seed), np.eye(2)
-    return _family(
-        lambda p: (
-            np.kron([[-1, np.exp(p)], [0.9 * np.exp(-p), -1]], eye)
-            + np.kron(eye, [[0, 2], [-2, 0]])
-        ),
+
+    def generator(p: float) -> np.ndarray:
+        coupling = [[-1, np.exp(p)], [0.9 * np.exp(-p), -1]]
+        return np.kron(coupling, eye) + np.kron(eye, [[0, 2], [-2, 0]])
+
+    return family(
+        linear(generator, 0.05),
         [np.linspace(-3, 3, 9)],
         lambda is_test: rng.normal(size=(1 if is_test else 3, 4)),
         0.05,

@@ -11,7 +11,7 @@ from ..backend.problem.options import Options
 from ..backend.realise import Realisation, realise
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
-from ..data.runs import Labels, Record, Stretch, thinned
+from ..data.runs import Labels, Record, Run, Stretch
 from ..model.report import Finding, FitReport
 from ..model.system import LinearSystem
 from ..observables.channels import Channels, read_channels
@@ -19,10 +19,12 @@ from ..observables.dictionaries import lag_of
 from ..observables.history import History, set_state, sizes_of
 from ..reading.sampling import evenly_sampled
 from ..regression.fitted import make_fitted
-from .calibration import bands_of_folds
+from ..regression.scoring import checked_run
+from .calibration import bands_of_folds, sampled
 from .evidence import Evidence
 from .mode_evidence import mode_errors, training_states
 from .operating_point import OperatingPoint
+from .scoring import one_step
 from .trained import Trained
 
 # The regressor's options that mean nothing here, and why.
@@ -48,18 +50,28 @@ def _require_suitable(record: Record, options: Options) -> None:
         raise ValueError(f"History needs whole runs, not {given}. Call fit(x, u=u).")
 
 
-def _findings(record: Record, options: Options, radius: float) -> tuple[Finding, ...]:
+def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
+    """Whether the model misses a run's largest jumps, which inputs may well explain."""
+    if len(run) <= model.lag + 1:
+        return True
+    run = checked_run(run, record, *model.sizes[:2])
+    missed = abs(np.subtract(*one_step(model, record, run))).max(axis=0)
+    return bool((missed > abs(np.diff(run.x, axis=0)).max(axis=0) / 2).any())
+
+
+def _findings(
+    model: Trained, record: Record, options: Options, radius: float
+) -> tuple[Finding, ...]:
     """A History lacks no offset and no past, which leaves wild rows and growth."""
-    parts = thinned([len(run) for run in record.runs], 2**15)
-    stretches = [record.runs[run].rows(start, stop) for run, start, stop in parts]
-    if record.is_stored or not (
-        stretches := [run for run in stretches if len(run) > 1]
-    ):
+    runs = [run for run in sampled(record).runs if len(run) > 1]
+    if record.is_stored or not runs:
         return ()
     scale = centre_and_scale(record.states())[1]
     # A wild output shows without the inputs, whose effect may come much later.
-    stretches = [replace(run, x=(run.x / scale)[:, :64], u=None) for run in stretches]
+    stretches = [replace(run, x=(run.x / scale)[:, :64], u=None) for run in runs]
     found = wild_finding(stretches, [], record.n_pairs, 0)
+    if found and not any(_is_surprised(model, record, run) for run in runs):
+        found = None
     if found is None and options.stable:
         found = growth_finding(stretches, record, lambda: radius)
     return () if found is None else (found,)
@@ -68,8 +80,8 @@ def _findings(record: Record, options: Options, radius: float) -> tuple[Finding,
 def _trained(
     history: History,
     channels: Channels,
-    report: FitReport,
     n_samples: int,
+    report: FitReport,
     system: LinearSystem,
     state: Realisation,
 ) -> Trained:
@@ -100,15 +112,17 @@ def fit_history(
         )
     channels = read_channels(history.observables, record, intercept)
     found = realise(channels.signals, *sizes, options, record.dt, channels.input_scale)
-    report = replace(found.report, findings=_findings(record, options, found.radius))
-    n_samples = sum(map(len, record.runs))
-    trained = partial(_trained, history, channels, report, n_samples)
+    trained = partial(_trained, history, channels, sum(map(len, record.runs)))
+    findings = _findings(
+        trained(found.report, *found.model), record, options, found.radius
+    )
+    report = replace(found.report, findings=findings)
     lag, record = lag_of(channels.inner), channels.record
     folds = [
-        (trained(*model), [Stretch(run, a + lag, b + lag) for run, a, b in held])
+        (trained(report, *model), [Stretch(r, a + lag, b + lag) for r, a, b in held])
         for model, held in found.trials
     ]
-    model, bands = trained(*found.model), bands_of_folds(folds, record)
+    model, bands = trained(report, *found.model), bands_of_folds(folds, record)
     states, errors = training_states(model, record), mode_errors(model, record)
     return replace(model, evidence=Evidence(bands, states, errors))
 
@@ -122,4 +136,4 @@ def refit_history(
     found = realise(
         channels.signals, *sizes, options, record.dt, scale, validated=False
     )
-    return _trained(history, channels, found.report, record.n_pairs, *found.model)
+    return _trained(history, channels, record.n_pairs, found.report, *found.model)

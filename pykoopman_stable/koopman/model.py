@@ -352,9 +352,9 @@ class StableKoopman(Public, Koopman):
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the measured states.
 
-        Its state is ``phi(x)``, and its inputs and outputs are deviations from
-        ``u_offset_`` and ``x_offset_``. A model without inputs gets one that has no
-        effect.
+        Its state is ``phi(x)``, followed by a hidden one, which starts at 0, for each
+        negative pole. Its inputs and outputs are deviations from ``u_offset_`` and
+        ``x_offset_``. A model without inputs gets one that has no effect.
         """
         matrices = self._exported()
         is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)

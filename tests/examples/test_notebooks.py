@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -26,7 +27,20 @@ assert errors["full"] < errors[1] / 10 and errors["auto"] < errors[1] / 2
 assert costs["ideal LQR"] <= costs["learned LQR"] < 1.01 * costs["ideal LQR"]
 assert costs["learned LQR"] < costs["no control"] / 5
 """,
+    "mauna_loa": """
+assert error < 1 and covered > 0.75
+assert abs(modes.days.iloc[0] - 365.25) < 2 and abs(modes.days.iloc[1] - 182.6) < 2
+""",
+    "plant_log": """
+assert abs(gain - 0.4) < 0.005
+assert settling["regulator"] < settling["constant power"] / 2
+""",
+    "parametric_transport": """
+assert error < 0.03 and abs(drift) < 1e-10 and at.system_.verify()
+""",
 }
+# Each notebook shows only the warnings that its text explains.
+WARNINGS = {"mauna_loa": ["Skipped 59 missing"]}
 
 
 def read(name):
@@ -67,3 +81,9 @@ def test_notebooks_run_draw_and_bear_out_their_text(tmp_path):
     for name, cells in parts.items():
         outputs = [output for cell in cells for output in cell.get("outputs", [])]
         assert sum("image/png" in out.get("data", {}) for out in outputs) >= 2, name
+        shown = re.findall(
+            r"Warning: (.*)", "".join(o.get("text", "") for o in outputs)
+        )
+        shown = [text for text in shown if "pkg_resources" not in text]
+        for text, start in zip(shown, WARNINGS.get(name, []), strict=True):
+            assert text.startswith(start), name

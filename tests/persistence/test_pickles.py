@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import make_v2
 import numpy as np
 import pytest
 from make_pickles import fitted_models, predictions
@@ -59,7 +60,9 @@ def test_new_pickles_name_public_classes_only():
             named.add(f"{module}.{name}")
             return super().find_class(module, name)
 
-    Spy(io.BytesIO(pickle.dumps(fitted_models()[0]))).load()
+    newer, x, u = make_v2.fitted_models()
+    forecast = newer["history"].forecast(x, u)
+    Spy(io.BytesIO(pickle.dumps([fitted_models()[0], newer, forecast]))).load()
     results = ["model.system.LinearSystem", "model.report.FitReport"]
     public = {f"pykoopman_stable.{name}" for name in pykoopman_stable.__all__ + results}
     ours = {name for name in named if name.startswith("pykoopman_stable")}
