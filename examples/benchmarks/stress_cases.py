@@ -100,11 +100,12 @@ def _options(
     descends = form == "uneven" or {"horizon", "integrator", "input_hold"} & set(
         options
     )
+    # Long descents on large cases would take most of the run's time.
+    size *= 2 if form == "uneven" else 1
     if options.get("solver") == "adam":
-        options.setdefault("max_iter", 20)
-    elif descends and rng.random() * size > 4:
-        # Long descents on large cases would take most of the run's time.
-        options.setdefault("max_iter", 10)
+        options.setdefault("max_iter", 20 if size < 30 else 2)
+    elif descends and rng.random() * size > 2:
+        options.setdefault("max_iter", 4 if size < 30 else 2)
     return options
 
 

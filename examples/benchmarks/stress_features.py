@@ -177,7 +177,7 @@ def parametric(case: Case, rng: Rng) -> list[Fitted]:
         10 ** rng.uniform(-6, 6),
         _weights(case, rng) if rng.random() < 0.2 else None,
     )
-    regressor = StableLSI(invariants=c, **_without(case, "solver"))
+    regressor = StableLSI(invariants=c, **{"max_iter": 2} | _without(case, "solver"))
     model = ParametricKoopman(None, regressor, degree=pick(rng, "auto", "auto", 1, 2))
     x = np.vstack([run[:-1] for run in runs])
     is_still = all((run == run[0]).all() for run in runs) or (

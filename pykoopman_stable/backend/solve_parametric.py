@@ -106,7 +106,8 @@ class _Joint:
             coefficients = self.descended(point, 5 if stage == 1 else 2, 0.01)[
                 0
             ].coefficients
-        starts = [coefficients] + ([lower.coefficients] if lower else [])
+        # The pooled fit is stable, so at least that start does not overflow.
+        starts = [coefficients, lower.coefficients if lower else None]
         point = min(
             (self.point(horizon, powers, s) for s in starts), key=lambda p: p.value
         )

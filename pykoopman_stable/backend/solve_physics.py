@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..data.compression import summarize
+from ..data.compression import Summary, summarize
 from ..data.runs import Record, usable
 from ..model.arrays import Array, adjoint
 from ..model.errors import silenced
@@ -57,23 +57,27 @@ def _energy_in(ur: Array, energy: Array) -> Array:
 
 
 def _fit(
-    options: Options, measurement: Array | None, outer: Array | None, problem: Problem
+    options: Options,
+    summary: Summary,
+    measurement: Array | None,
+    outer: Array | None,
+    problem: Problem,
 ) -> Outcome:
     first, horizon = first_fit(problem), options.horizon
     problem, moves = replace(problem, options=options), problem.frame.n_moving
     if options.energy is not None:
         Q = _energy_in(whole_basis(outer, problem), options.energy)
         if moves:
-            return fit_energy(problem, Q, horizon, first)
+            return fit_energy(problem, summary, Q, horizon, first)
         return replace(
             first, candidate=replace(first.candidate, system=at_rest(problem, Q))
         )
     if not moves:
         return first
     measured = None if horizon == 1 else measured_in(measurement, problem.basis, outer)
-    return (fit_lossless if options.lossless else fit_horizon)(
-        problem, horizon, measured, first
-    )
+    if options.lossless:
+        return fit_lossless(problem, summary, horizon, measured, first)
+    return fit_horizon(problem, horizon, measured, first)
 
 
 def solve_physics(
@@ -100,12 +104,14 @@ def solve_physics(
             options.lawless,
             progress,
             amounts.bases(summary) if amounts else None,
-            partial(_fit, options, measurement, outer),
+            partial(_fit, options, summary, measurement, outer),
         )
         system, ur = outcome.candidate.system, whole_basis(outer, problem)
         if amounts is not None:
             held = record.form != "derivative"
-            system = with_gains(system, amounts.gains, problem.frame, held)
+            system = with_gains(
+                system, amounts.gains, outcome.frame or problem.frame, held
+            )
         report = make_report(problem, outcome, options.horizon, errors)
         whole = replace(whole, step=record.step).projected(ur).loaded()
         found = breach(whole, system, options, ur)

@@ -1,13 +1,13 @@
 """Fit a model whose energy is given, or that loses none."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import solve_triangular
 
+from ...data.compression import Summary
 from ...model import certificate
 from ...model.arrays import Array, adjoint
 from ...model.system import LinearSystem, Promises, build_system, holds, promising
@@ -17,9 +17,9 @@ from ..losses.steps import DerivativeLoss, GeneratorLoss
 from ..losses.windows import WindowLoss
 from ..problem.options import Horizon
 from ..problem.tensors import to_numpy
-from ..problem.whitened import Problem
+from ..problem.whitened import Problem, make_problem
 from ..solvers.descent import descend
-from ..solvers.dissipative import Coordinates, DissipativePoint
+from ..solvers.dissipative import DissipativePoint
 from ..solvers.marquardt import minimise
 from ..solvers.multi_step import Ladder, descend_windows, free_loss, stages
 from ..stability.admission import FAILURES, Candidate
@@ -74,14 +74,13 @@ class _Energy:
 
     def __init__(self, problem: Problem, Q: Array) -> None:
         frame, self._problem, self._Q = problem.frame, problem, Q
-        order = np.roll(frame.order, -frame.n_constant)
-        upper, back = (
-            adjoint(np.linalg.cholesky(Q[np.ix_(order, order)])),
-            np.argsort(order),
-        )
-        self.root = upper[:, back]
-        self._basis = solve_triangular(upper, np.eye(len(Q)))[back]
-        self._back = back
+        # Reversed, the frame's order has the constants last, as an upper factor needs.
+        order = frame.order[::-1]
+        upper = adjoint(np.linalg.cholesky(Q[np.ix_(order, order)]))
+        self.lower = solve_triangular(upper, np.eye(len(Q)))[::-1, ::-1]
+        self._basis = replace(frame, lower=self.lower).columns_to_user(np.eye(len(Q)))
+        self.root = np.roll(upper[::-1], -frame.n_constant, 0)[:, np.argsort(order)]
+        self._back = np.argsort(np.roll(frame.order, -frame.n_constant))
 
     def system(self, inner: Array, inputs: Array) -> tuple[LinearSystem, float]:
         """From ``J - R`` and ``B`` per step; and the extra decay due to rounding."""
@@ -126,50 +125,49 @@ def _moderate(square: Array, rate: float) -> Array:
     return np.asarray((left * np.minimum(sizes, 2 * rate)) @ right)
 
 
-def fit_energy(problem: Problem, Q: Array, horizon: Horizon, first: Outcome) -> Outcome:
+def _in_energy_frame(
+    problem: Problem, summary: Summary, energy: _Energy
+) -> tuple[Problem, float]:
+    """The problem in the energy's coordinates, over a size that makes the data's 1."""
+    frame = problem.frame
+    size = float(
+        np.linalg.norm(energy.root @ frame.columns_to_user(np.eye(len(frame.lower))))
+    )
+    frame = replace(frame, lower=energy.lower * size)
+    parts = problem.basis, problem.options, problem.progress, frame
+    problem = make_problem(problem.record, summary, *parts)
+    problem.progress.loss_unit *= size**2
+    return replace(problem, in_generators=True), size
+
+
+def fit_energy(
+    problem: Problem, summary: Summary, Q: Array, horizon: Horizon, first: Outcome
+) -> Outcome:
     """Minimise the error in the energy's norm, from the stable fit ``first``."""
-    problem, frame, options = (
-        replace(problem, in_generators=True),
-        problem.frame,
-        problem.options,
-    )
-    energy, d, progress = _Energy(problem, Q), frame.n_moving, problem.progress
-    onto = energy.root[:d] @ frame.columns_to_user(np.eye(len(Q)))
-    size = float(np.linalg.norm(onto))
-    onto, progress.loss_unit = onto / size, progress.loss_unit * size**2
-    left, right = (
-        np.linalg.inv(onto[:, :d]),
-        block_diag(onto, np.eye(len(frame.input_scale))),
-    )
-    least = problem.decay + least_margin(problem)
-    where = Coordinates(
-        problem.tensor(left), problem.tensor(right), least, bool(options.lossless)
-    )
+    energy, d, options = _Energy(problem, Q), problem.frame.n_moving, problem.options
     start = softened(first.candidate.generator)
     start = start if np.iscomplexobj(problem.features) else start.real
-    square, inputs = np.hsplit(onto[:, :d] @ start, [len(Q)])
-    inner = problem.tensor(
-        np.hstack(
-            [_moderate(square[:, :d] @ left, rate := fastest_rate(start)), inputs]
-        )
+    onto, rate = (
+        energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d)),
+        fastest_rate(start),
     )
-    loss_at: Callable[[Horizon], GeneratorLoss] = partial(
-        _loss, problem, onto[:, :d], rate
-    )
+    square = _moderate(np.linalg.solve(onto.T, (onto @ start[:, :d]).T).T, rate)
+    problem, size = _in_energy_frame(problem, summary, energy)
+    inner = problem.tensor(np.hstack([square, onto @ start[:, len(Q) :] / size]))
+    loss_at, progress = partial(_loss, problem, np.eye(d), rate), problem.progress
     most = options.iterations(_ITERATIONS)
     for stage in stages(horizon, problem.longest_run):
-        point = DissipativePoint(loss_at(stage), where, inner)
-        inner = minimise(
-            point, min(most, 8), 1e3 * options.tol, progress.aside().record
-        )[0].inner
-    point = DissipativePoint(loss := loss_at(horizon), where, inner)
+        point, record = DissipativePoint(loss_at(stage), inner), progress.aside().record
+        inner = minimise(point, min(most, 8), 1e3 * options.tol, record)[0].inner
+    point = DissipativePoint(loss := loss_at(horizon), inner)
     progress.restart()
     progress.record(point.value, iterations=0)
     point, converged = minimise(point, most, options.tol, progress.record)
     square, inputs = np.hsplit(to_numpy(point.inner), [d])
     system, shift = energy.system(square, inputs * size)
-    generator = point.generator - shift * left @ right[:d]
-    return _outcome(loss, system, generator, free_loss(loss, generator), converged)
+    generator = point.generator - shift * np.eye(d, problem.width)
+    found = _outcome(loss, system, generator, free_loss(loss, generator), converged)
+    return replace(found, frame=problem.frame)
 
 
 def _lossless_modes(
@@ -202,7 +200,11 @@ def _lossless_modes(
 
 
 def fit_lossless(
-    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+    problem: Problem,
+    summary: Summary,
+    horizon: Horizon,
+    measured: Array | None,
+    first: Outcome,
 ) -> Outcome:
     """With every eigenvalue on the boundary, and whatever energy their modes give."""
     with suppress(*FAILURES):
@@ -212,7 +214,7 @@ def fit_lossless(
     inverse = np.linalg.inv(
         problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
     )
-    found = fit_energy(problem, adjoint(inverse) @ inverse, horizon, first)
+    found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
     return replace(
         found, reason=f"{found.reason}; the energy is the data's inverse covariance"
     )

@@ -124,8 +124,14 @@ class Problem:
 
 
 def make_problem(
-    record: Record, summary: Summary, basis: Basis, options: Options, progress: Progress
+    record: Record,
+    summary: Summary,
+    basis: Basis,
+    options: Options,
+    progress: Progress,
+    frame: Frame | None = None,
 ) -> Problem:
+    """In the given ``frame``, or else in the one that whitens the data."""
     drive, x, y = summary.split()
     x, y = basis.project(x), basis.project(y)
     states, order, n_rows = x, x.shape[1], len(x)
@@ -138,7 +144,9 @@ def make_problem(
     y = np.where(
         basis.constant & (not basis.is_fed), x * (record.form != "derivative"), y
     )
-    frame = Frame.of(x, drive[:, : record.n_inputs], basis.constant, record.step)
+    frame = frame or Frame.of(
+        x, drive[:, : record.n_inputs], basis.constant, record.step
+    )
     starts = [compress_rows(frame.whiten(states)) if states.any() else np.eye(order)]
     if summary.ends.any():
         ends = frame.whiten(basis.project(summary.ends))

@@ -1,13 +1,12 @@
-"""Minimise a loss over ``J - R``, in coordinates where the energy is the plain norm.
+"""Minimise a loss over ``J - R``, in a frame where the energy is the plain norm.
 
 Each step is taken in the eigenvectors of ``R``, whose eigenvalues are then kept from
 going negative. What that costs to second order is part of the step's model.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +14,7 @@ from ...model.arrays import Array
 from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
 from ..problem.tensors import Map, to_numpy
+from ..stability.factorization import least_margin
 from .descent import scalings
 from .marquardt import damped_solver
 from .subspace import Subspace
@@ -25,24 +25,15 @@ _LEAST_ROOT = 1e-7
 _FASTEST = 1e3
 
 
-@dataclass(frozen=True)
-class Coordinates:
-    """The frame's generator is ``left @ [J - R | B] @ right``, with ``R >= least``."""
-
-    left: Tensor
-    right: Tensor
-    least: float
-    lossless: bool
-
-
 class _Chart:
     """Numbers above the diagonal move ``J``, and those below it a root of ``R``."""
 
     def __init__(self, point: "DissipativePoint", gradient: Tensor) -> None:
-        where, d, axes = point.where, len(gradient), point.axes
-        self.turn = torch.block_diag(axes.mH, torch.eye(len(where.right) - d).to(axes))
-        self.left, self.right = where.left @ axes, self.turn @ where.right
-        roots = point.dampings.sqrt().clamp(min=_LEAST_ROOT) * (not where.lossless)
+        d, self.left = len(gradient), point.axes
+        rest = torch.eye(len(point.spreading) - d).to(gradient)
+        self.turn = torch.block_diag(self.left.mH, rest)
+        self.right = self.turn @ point.spreading
+        roots = point.dampings.sqrt().clamp(min=_LEAST_ROOT) * point.has_loss
         self.spread = roots[:, None] + roots
         square = (self.left.mH @ gradient @ self.right.mH)[:, :d]
         values, vectors = torch.linalg.eigh(-(square + square.mH) / 2)
@@ -108,18 +99,21 @@ def _dense_solver(
 class DissipativePoint:
     """The nearest ``[J - R | B]`` to ``inner`` that obeys the energy."""
 
-    def __init__(self, loss: GeneratorLoss, where: Coordinates, inner: Tensor) -> None:
-        self._loss, self.where, d = loss, where, len(inner)
-        square = inner[:, :d]
+    def __init__(self, loss: GeneratorLoss, inner: Tensor) -> None:
+        problem, self._loss, d = loss.problem, loss, len(inner)
+        least, square = problem.decay + least_margin(problem), inner[:, :d]
+        self.has_loss = not problem.options.lossless
         dampings, self.axes = torch.linalg.eigh(-(square + square.mH) / 2)
-        self.dampings = (dampings - where.least).clamp(min=0) * (not where.lossless)
-        R = (self.axes * (self.dampings + where.least)) @ self.axes.mH
-        self.inner = torch.cat(
-            [(square - square.mH - R - R.mH) / 2, inner[:, d:]], dim=1
-        )
-        self._generator = where.left @ self.inner @ where.right
-        is_moderate = self.inner[:, :d].abs().max() < _FASTEST + 2 * where.least
-        self.value = loss.score(self.generator) if is_moderate else math.inf
+        self.dampings = (dampings - least).clamp(min=0) * self.has_loss
+        R = (self.axes * (self.dampings + least)) @ self.axes.mH
+        square = (square - square.mH - R - R.mH) / 2
+        self.inner = torch.cat([square, inner[:, d:]], dim=1)
+        # The states are distances from equilibrium, so the constants drive nothing.
+        constants = range(d, d + problem.frame.n_constant)
+        self.spreading = problem.tensor(np.delete(np.eye(problem.width), constants, 0))
+        self._generator = self.inner @ self.spreading
+        is_moderate = square.abs().max() < _FASTEST + 2 * least
+        self.value = loss.score(self.generator) if is_moderate else np.inf
 
     @property
     def generator(self) -> Array:
@@ -148,6 +142,6 @@ class DissipativePoint:
 
         def step(damping: float) -> DissipativePoint:
             change = self.axes @ chart.push(solve(damping))[0] @ chart.turn
-            return DissipativePoint(self._loss, self.where, self.inner + change)
+            return DissipativePoint(self._loss, self.inner + change)
 
         return step

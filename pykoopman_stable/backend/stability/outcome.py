@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..problem.frame import Frame
 from .admission import Candidate, Pool
 
 
@@ -14,6 +15,7 @@ class Outcome:
     """A solver's result. ``floor`` is the unconstrained loss.
 
     ``hindered`` says that the best stable model failed the certificate or the limit.
+    ``frame`` is that of the candidate, if it is not the problem's own.
     """
 
     candidate: Candidate
@@ -22,6 +24,7 @@ class Outcome:
     converged: bool
     reason: str
     hindered: bool = False
+    frame: Frame | None = None
 
     @property
     def is_costly(self) -> bool:
