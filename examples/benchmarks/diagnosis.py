@@ -10,6 +10,7 @@ import numpy as np
 from markdown_table import header, row
 from scipy.linalg import expm
 from scipy.signal import dlsim
+from seeds import over_seeds
 
 from pykoopman_stable import StableKoopman
 
@@ -61,11 +62,11 @@ def kinds(seed: int, flaw: str | None = None) -> set[str]:
 
 def main() -> None:
     header("data", "records", "with the right finding", "all findings")
-    found = [kinds(seed) for seed in range(1000)]
+    found = over_seeds(kinds, 1000)
     counts = Counter(kind for each in found for kind in each)
     row("sound", 1000, f"{found.count(set())} (none)", dict(counts))
     for flaw, wanted in FLAWS.items():
-        found = [kinds(seed, flaw) for seed in range(100)]
+        found = over_seeds(kinds, 100, flaw)
         counts = Counter(kind for each in found for kind in each)
         row(flaw, 100, sum(bool(each & wanted) for each in found), dict(counts))
 

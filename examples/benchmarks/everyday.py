@@ -4,6 +4,7 @@ Run ``python examples/benchmarks/everyday.py`` with nothing else running and no 
 variable set. Name sections to run only those.
 """
 
+import inspect
 import multiprocessing
 import os
 import sys
@@ -127,7 +128,10 @@ def whole_runs() -> None:
     from pydmd import BOPDMD
 
     def peer(x: np.ndarray) -> BOPDMD:
-        return BOPDMD(10, eig_constraints={"stable"}).fit(x.T, t)
+        # The PyDMD that pykoopman pins has no constraints yet.
+        takes = "eig_constraints" in inspect.signature(BOPDMD).parameters
+        options = {"eig_constraints": {"stable"}} if takes else {}
+        return BOPDMD(svd_rank=10, **options).fit(x.T, t)
 
     t, ratios, losses = np.arange(500) * noise.DT, [], []
     for level, seed in (

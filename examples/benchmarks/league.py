@@ -16,6 +16,7 @@ from league_peers import validated_arx, validated_n4sid
 from league_sets import Forecaster, LeagueSet, catalogue
 from markdown_table import header, row
 from plants import plant_logs, simulation_error
+from seeds import over_seeds
 
 from pykoopman_stable import History, StableKoopman
 
@@ -96,12 +97,15 @@ def older_table() -> None:
     print(f"\nGeometric mean {geometric_mean(ratios):.3f}, worst {max(ratios):.2f}")
 
 
+def plant_error(seed: int) -> float:
+    training, test = plant_logs(seed)
+    return simulation_error(
+        StableKoopman(History()).fit(training.x, u=training.u), test
+    )
+
+
 def plants_table() -> None:
-    errors = []
-    for seed in range(100):
-        training, test = plant_logs(seed)
-        model = StableKoopman(History()).fit(training.x, u=training.u)
-        errors.append(simulation_error(model, test))
+    errors = over_seeds(plant_error, 100)
     header("plants", "median error", "under 10%", "worst")
     row(100, float(np.median(errors)), int(np.less(errors, 0.1).sum()), max(errors))
 

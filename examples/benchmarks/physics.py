@@ -11,6 +11,7 @@ import numpy as np
 import physics_cases
 from markdown_table import header, row
 from physics_cases import Conserving
+from seeds import over_seeds
 
 from pykoopman_stable import StableKoopman, StableLSI
 
@@ -109,14 +110,18 @@ CASES = {
 }
 
 
+def judged(seed: int, name: str, label: str) -> tuple[float, float, int]:
+    make, methods = CASES[name]
+    return figures(case := make(seed), methods[label](case))
+
+
 def main() -> None:
     header("case", "method", "error", "drift", "steps on which the energy rises")
     for name, (make, methods) in CASES.items():
-        cases = [make(seed) for seed in range(5)]
-        for label, method in methods.items():
-            errors, drifts, rises = np.array([figures(c, method(c)) for c in cases]).T
+        for label in methods:
+            errors, drifts, rises = np.transpose(over_seeds(judged, 5, name, label))
             drift = "" if "damped" in name else f"{np.median(drifts):.1e}"
-            count = "" if cases[0].energy is None else f"{int(rises.max()):,}"
+            count = "" if make(0).energy is None else f"{int(rises.max()):,}"
             row(name, label, float(np.median(errors)), drift, count)
 
 

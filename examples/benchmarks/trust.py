@@ -6,6 +6,7 @@ needs PYKOOPMAN_STABLE_DATA), records, modes, driven. BOPDMD needs a current PyD
 
 import sys
 import warnings
+from collections.abc import Callable
 
 import league
 import noise
@@ -16,6 +17,7 @@ from markdown_table import header, row
 from scipy.linalg import expm
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import dlsim, lfilter
+from seeds import over_seeds
 
 from pykoopman_stable import History, StableKoopman, StableLSI
 
@@ -85,23 +87,22 @@ def noisy_record(seed: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     return x, drive[300:, :m]
 
 
+def record_coverage(seed: int) -> np.ndarray:
+    """By level and lead. It trains on 1,500 rows, and tests from ten later origins."""
+    (x, u), inside = noisy_record(seed, 3500), []
+    model = StableKoopman(History()).fit(x[:1500], u=u[:1500])
+    for at in range(1500, 3500, 200):
+        forecast = model.forecast(x[at : at + 100], u[at : at + 200])
+        truth, bounds = x[at + 100 : at + 200], map(forecast.interval, LEVELS)
+        inside.append([(lower < truth) & (truth < upper) for lower, upper in bounds])
+    return np.mean(inside, axis=(0, 3))[:, LEADS - 1]
+
+
 def records_table() -> None:
-    """Each record trains on 1,500 rows, and is tested from ten later origins."""
-    inside = {level: [] for level in LEVELS}
-    for seed in range(200):
-        x, u = noisy_record(seed, 3500)
-        model = StableKoopman(History()).fit(x[:1500], u=u[:1500])
-        for at in range(1500, 3500, 200):
-            forecast = model.forecast(x[at : at + 100], u[at : at + 200])
-            truth = x[at + 100 : at + 200]
-            for level in LEVELS:
-                lower, upper = forecast.interval(level)
-                inside[level].append(
-                    ((lower < truth) & (truth < upper))[LEADS - 1].mean(1)
-                )
     header("level", *(f"coverage at lead {lead}" for lead in LEADS))
-    for level, found in inside.items():
-        row(level, *map(float, np.mean(found, axis=0)))
+    found = np.mean(over_seeds(record_coverage, 200), axis=0)
+    for level, coverages in zip(LEVELS, found.tolist(), strict=True):
+        row(level, *coverages)
 
 
 def cramer_rao(seed: int, level: float) -> np.ndarray:
@@ -142,6 +143,12 @@ def bagged_modes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matched(model.eigs, np.array([model.eigenvalues_std / np.sqrt(2)] * 2))
 
 
+def modes_of(
+    seed: int, level: float, method: Callable
+) -> tuple[np.ndarray, np.ndarray]:
+    return method(*noise.oscillator_runs(seed, level)[0])
+
+
 def modes_table() -> None:
     header(
         "noise",
@@ -158,25 +165,29 @@ def modes_table() -> None:
             ("ours", our_modes, 200),
             ("BOPDMD", bagged_modes, 50),
         ):
-            found = [method(*noise.oscillator_runs(s, level)[0]) for s in range(count)]
+            found = over_seeds(modes_of, count, level, method)
             missed, errors = np.swapaxes(found, 0, 1)
             covered = (abs(missed) <= Z90 * errors).mean(axis=(0, 2))
             ratios = np.sqrt((missed**2 / bounds[:count]).mean(axis=(0, 2)))
             row(f"{level:.0%}", name, count, *map(float, [*covered, *ratios]))
 
 
-def driven_table() -> None:
+def driven_coverage(seed: int) -> np.ndarray:
     """A resonance that noise drives, with 20% sensor noise: History, then calibrate."""
-    truth, covered = -0.03 + 0.5j, []
-    for seed in range(100):
-        rng, poles = np.random.default_rng(seed), np.exp([truth, np.conj(truth)])
-        x = lfilter([1], np.poly(poles), rng.normal(size=3300))[300:]
-        x += 0.2 * x.std() * rng.normal(size=3000)
-        top = StableKoopman(History()).fit(x).calibrate(x).mode_table()
-        top = top.iloc[abs(top.eigenvalue - truth).argmin()]
-        missed = top.eigenvalue - truth
-        errors = np.real([top.decay_rate_error, 2 * np.pi * top.frequency_error])
-        covered.append(np.abs([missed.real, missed.imag]) <= Z90 * errors)
+    rng, truth = np.random.default_rng(seed), -0.03 + 0.5j
+    x = lfilter([1], np.poly(np.exp([truth, np.conj(truth)])), rng.normal(size=3300))[
+        300:
+    ]
+    x += 0.2 * x.std() * rng.normal(size=3000)
+    table = StableKoopman(History()).fit(x).calibrate(x).mode_table()
+    top = table.iloc[abs(table.eigenvalue - truth).argmin()]
+    missed = top.eigenvalue - truth
+    errors = np.real([top.decay_rate_error, 2 * np.pi * top.frequency_error])
+    return np.abs([missed.real, missed.imag]) <= Z90 * errors
+
+
+def driven_table() -> None:
+    covered = over_seeds(driven_coverage, 100)
     header("seeds", "decay rates covered", "frequencies covered")
     row(100, *map(float, np.mean(covered, axis=0)))
 

@@ -5,10 +5,12 @@ from before the state share no noise with it, so a model that lacks nothing can 
 residual that they do not explain. A term is missing if adding it removes what they do.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
 from ...model.arrays import Array, adjoint, column_norms
@@ -66,7 +68,9 @@ def series_equation(
     base = np.hstack([x[now], lagged(u, range(-ramped, 1))])
     terms = {"base": base, "offset": level, "delays": x[now - 1], "inputs": inputs}
     older = lagged(x, range(overlap + 1, overlap + state_lags + 1))
-    return Equation(x[now + 1] - x[now], terms, np.hstack([older, inputs]))
+    return Equation(
+        x[now + 1] - x[now], terms, np.hstack([older, inputs]) if n_inputs else older
+    )
 
 
 def unordered_equation(x: Array, u: Array, change: Array) -> Equation | None:
@@ -74,6 +78,16 @@ def unordered_equation(x: Array, u: Array, change: Array) -> Equation | None:
     base = np.hstack([x, u])
     terms = {"base": base, "offset": np.ones((len(x), 1))}
     return Equation(change, terms, base) if len(x) > 2 * base.shape[1] + 8 else None
+
+
+def _whitening(gram: Array) -> Array:
+    """Rows that make orthonormal whatever the Gram matrix spans."""
+    with suppress(np.linalg.LinAlgError):
+        if (root := np.linalg.cholesky(gram)).diagonal().real.min() > 1e-4:
+            return np.asarray(solve_triangular(root, np.eye(len(root)), lower=True))
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > 1e-12 * max(values[-1], 1.0)
+    return np.asarray(adjoint(vectors[:, kept] / np.sqrt(values[kept])))
 
 
 class Instrumented:
@@ -85,9 +99,7 @@ class Instrumented:
         gram = adjoint(rows) @ rows
         sizes = np.sqrt(gram.diagonal().real)
         sizes = np.maximum(sizes, 1e-9 * column_norms(equation.instruments))
-        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-        kept = values > 1e-12 * max(values[-1], 1.0)
-        onto = adjoint(vectors[:, kept] / np.sqrt(values[kept])) / sizes
+        onto = _whitening(gram / sizes / sizes[:, None]) / sizes
 
         def projected(part: Array) -> Array:
             mean = part.mean(axis=0)

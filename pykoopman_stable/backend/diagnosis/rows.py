@@ -13,7 +13,8 @@ def _pairs(run: Run) -> tuple[Array, Array]:
 
 def _stand_out(changes: Array, least: float = np.inf) -> Array:
     """``least`` is the bar in a column that mostly does not change at all."""
-    usual = np.partition(changes, rank := int(0.8 * (len(changes) - 1)), axis=0)[rank]
+    some = changes[np.random.default_rng(0).permutation(len(changes))[:256]]
+    usual = np.partition(some, rank := int(0.8 * (len(some) - 1)), axis=0)[rank]
     return np.asarray(changes > 10 * np.where(usual > 0, usual, least))
 
 
@@ -74,7 +75,7 @@ def growth_of(stretches: list[Run], lengths: dict[str, int]) -> float:
         edges = np.arange(5) * lengths[run.label] // 4 - run.first_row
         for quarter, part in enumerate(np.split(run.x, edges.clip(0))[1:5]):
             if len(part) > 1:
-                spreads[quarter] += (abs(part - part.mean(axis=0)) ** 2).sum(axis=0)
+                spreads[quarter] += len(part) * part.var(axis=0)
                 counts[quarter] += len(part) - 1
     if not counts.all():
         return 1.0
