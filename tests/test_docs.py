@@ -28,6 +28,13 @@ def test_samples_run(page, tmp_path, monkeypatch):
     assert len(namespace) > 2
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_readme_shows_no_warning():
+    namespace = {}
+    exec(SAMPLE.search(PAGES[0].read_text("utf-8"))[1], namespace)
+    assert (namespace["lower"] < namespace["upper"]).all()
+
+
 def test_the_reference_lists_exactly_the_public_names():
     text = (ROOT / "docs" / "api.md").read_text("utf-8")
     listed = set(re.findall(r"auto\w+:: pykoopman_stable\.(\w+)$", text, re.MULTILINE))

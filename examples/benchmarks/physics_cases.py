@@ -119,7 +119,7 @@ class Parametric:
             / np.linalg.norm(x[1:])
             for p, x in self.tests
         ]
-        return float(np.mean(errors))
+        return float(np.nan_to_num(np.mean(errors), nan=np.inf, posinf=np.inf))
 
 
 def linear(

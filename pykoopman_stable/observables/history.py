@@ -36,7 +36,7 @@ class History(Portable, BaseObservables):
     Attributes:
         n_past_: The length of the past in use.
         order_: The order in use.
-        measurement_matrix_: From the state to the outputs, shape (n, order_).
+        measurement_matrix_: From the state to the outputs, shape (n, r).
     """
 
     __module__ = "pykoopman_stable"
@@ -66,7 +66,7 @@ class History(Portable, BaseObservables):
         return self
 
     def transform(self, x: Any, u: Any = None) -> Any:
-        """The state at each row that has a whole past, shape (N - n_past_ + 1, r).
+        """The state at each row that has a whole past, in rows.
 
         Args:
             x: Outputs, shape (N, n).

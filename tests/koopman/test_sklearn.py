@@ -50,6 +50,19 @@ def test_a_search_finds_the_setting_that_holds_two_tones(observables, name, valu
     assert search.best_index_ == 1 and search.best_score_ > 0.999
 
 
+def test_a_search_with_inputs():
+    u = pd.DataFrame(np.random.default_rng(0).normal(size=300))
+    x = pd.DataFrame(lfilter([0, 1], [1, -1.2, 0.5], u, axis=0))
+    search = GridSearchCV(
+        StableKoopman(TimeDelay(1, 0)),
+        {"observables__n_delays": [0, 1]},
+        scoring=lambda model, x: model.score(x, u=u.loc[x.index], n_steps=10),
+        cv=TimeSeriesSplit(2),
+        error_score="raise",
+    ).fit(x, u=u)
+    assert search.best_index_ == 1 and search.best_score_ > 0.999
+
+
 def test_a_score_over_many_steps_is_that_of_the_forecasts():
     u = np.random.default_rng(0).normal(size=60)
     x = lfilter([0, 1], [1, -1.2, 0.5], u)

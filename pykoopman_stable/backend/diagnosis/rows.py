@@ -34,7 +34,9 @@ def wild_rows(
     order = later.shape[1]
     odd = _stand_out(abs(later - known[:, :order])).any(axis=1)
     if odd.any() and not odd.all() and known.shape[1] > order and runs[0].y is None:
-        odd &= ~_input_steps(runs, np.ptp(known[~odd, order:].real, axis=0))
+        spans = np.ptp(known[~odd].real, axis=0)
+        is_modest = (abs(later - known[:, :order]) <= 2 * spans[:order]).all(axis=1)
+        odd &= ~(is_modest & _input_steps(runs, spans[order:]))
     if not odd.any() or (~odd).sum() < 2 * known.shape[1] + 8 or odd.mean() > 0.2:
         return []
     before, after = known[odd, :order], later[odd]

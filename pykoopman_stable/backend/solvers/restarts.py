@@ -32,29 +32,33 @@ def residual_peak(residuals: Array) -> tuple[float, Array] | None:
     return 2 * np.pi * np.fft.fftfreq(size)[peak], shape
 
 
-def _spare_modes(values: Array, speeds: Array, real: bool) -> Array:
-    """The fastest mode; for a real matrix, the fastest pair or two real ones."""
+def _spare_modes(values: Array, speeds: Array, real: bool) -> list[Array]:
+    """The fastest mode; for a real matrix, the fastest pair and two real ones."""
     order = np.argsort(speeds, kind="stable")
     if not real:
-        return order[:1]
+        return [order[:1]]
     reals, pairs = order[values.imag[order] == 0], order[values.imag[order] != 0]
-    options = [group[:2] for group in (reals, pairs) if len(group) > 1]
-    return min(options, key=lambda two: speeds[two].max(), default=order[:0])
+    return [group[:2] for group in (reals, pairs) if len(group) > 1]
 
 
 def revived(loss: WindowLoss, matrix: Array) -> Array:
-    """The matrix with its fastest mode moved to the residual's peak, if any."""
+    """The matrix with a spare mode moved to the residual's peak, if there is one."""
     d, real = len(matrix), np.isrealobj(matrix)
-    peak = residual_peak(loss.residuals(matrix))
-    values, vectors = (a.astype(complex) for a in np.linalg.eig(matrix[:, :d]))
-    spare = _spare_modes(values, abs(values) if loss.discrete else values.real, real)
-    if peak is None or not len(spare):
+    if (peak := residual_peak(loss.residuals(matrix))) is None:
         return matrix
     value = -max(loss.problem.decay, 1 / loss.horizon) + 1j * peak[0]
     value = np.exp(value) if loss.discrete else value
     shape = np.linalg.pinv(loss.output) @ peak[1]
     shape /= np.linalg.norm(shape)
-    values[spare] = [value, np.conj(value)][: len(spare)]
-    vectors[:, spare] = np.column_stack([shape, shape.conj()])[:, : len(spare)]
-    A = (vectors * values) @ np.linalg.pinv(vectors)
-    return np.hstack([A.real if real else A, matrix[:, d:]])
+    spectrum = np.linalg.eig(matrix[:, :d])
+
+    def moved(spare: Array) -> Array:
+        values, vectors = (part.astype(complex) for part in spectrum)
+        values[spare] = [value, np.conj(value)][: len(spare)]
+        vectors[:, spare] = np.column_stack([shape, shape.conj()])[:, : len(spare)]
+        A = (vectors * values) @ np.linalg.pinv(vectors)
+        return np.hstack([A.real if real else A, matrix[:, d:]])
+
+    speeds = abs(spectrum[0]) if loss.discrete else spectrum[0].real
+    spares = _spare_modes(spectrum[0], speeds, real)
+    return min(map(moved, spares), key=loss.score, default=matrix)

@@ -1,5 +1,6 @@
 """Noise-free data gives back the system that made it, in every mode of fitting."""
 
+import noise
 import numpy as np
 import pykoopman as pk
 import pytest
@@ -108,3 +109,7 @@ def test_the_baseline_recovers_an_unstable_system(t, horizon):
     system = LSI(horizon=horizon).fit(x, u=u, t=t).system_
     np.testing.assert_allclose(system.A, A, atol=1e-7)
     assert not system.verify()
+
+
+def test_a_weak_mode_is_recovered_from_a_spare_one_at_the_nyquist_frequency():
+    assert noise.our_error(noise.oscillator_runs(11, 0.2)[0]) < 0.03
