@@ -51,12 +51,15 @@ def _require_suitable(record: Record, options: Options) -> None:
 
 
 def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
-    """Whether the model misses a run's largest jumps, which inputs may well explain."""
+    """False if the largest jumps are the model's own answer to steps of the inputs."""
     if len(run) <= model.lag + 1:
         return True
     run = checked_run(run, record, *model.sizes[:2])
+    jumps = abs(np.diff(run.x, axis=0)).max(axis=0)
     missed = abs(np.subtract(*one_step(model, record, run))).max(axis=0)
-    return bool((missed > abs(np.diff(run.x, axis=0)).max(axis=0) / 2).any())
+    # A fit can bend to a row of totals, so a jump must also lie within the usual range.
+    usual = np.ptp(np.quantile(run.x.real, [0.02, 0.98], axis=0), axis=0)
+    return bool(((missed > jumps / 2) | (jumps > 3 * usual)).any())
 
 
 def _findings(

@@ -97,7 +97,8 @@ def _note(model: Trained, state: Array | None) -> str:
         notes.append(
             'No errors: noise biases a one-step fit. Use StableLSI(horizon="full").'
             if model.fitted.solution.report.horizon == 1 and not model.has_history
-            else "No errors: more than white sensor noise is left over whole runs. "
+            else "No errors: they need a small model that leaves only white sensor "
+            "noise over its training runs. "
             'Use StableLSI(horizon="full") or, if noise drives the system, '
             "model.calibrate(x, u=u) on a History model."
         )

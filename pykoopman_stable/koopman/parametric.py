@@ -116,6 +116,13 @@ class ParametricKoopman(Public, BaseEstimator):
         self.regressor = regressor
         self.degree = degree
 
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too, such as those of the default regressor."""
+        if any(name.startswith("regressor__") for name in params):
+            params = {"regressor": self._regressor(), **params}
+        super().set_params(**params)
+        return self
+
     def _regressor(self) -> Any:
         return StableLSI() if self.regressor is None else self.regressor
 

@@ -54,6 +54,13 @@ def test_a_marker_is_named_by_its_row_in_a_record_of_any_length(length):
     assert "rows" in findings(StableLSI(), x, f"row {length // 2 + 17} of x")
 
 
+@pytest.mark.parametrize("observables", [None, History(2, 1)])
+def test_a_row_of_totals(observables):
+    u, x = 50 + U, 1293 + lfilter([0, 0.04], [1, -0.9], U)
+    model = StableKoopman(observables, fit_intercept=True)
+    findings(model, np.r_[x, x.sum()], "row 600 of x", u=np.r_[u, u.sum()])
+
+
 def test_a_share_of_the_energy_that_keeps_only_the_mean():
     x = 1000 + known_run(*known_system(4), T)[0]
     assert "mean" in findings(StableKoopman(POD(0.99)), x, "mean holds most")

@@ -110,3 +110,4 @@ def test_clones_keep_arrays_among_their_parameters():
     model = clone(ParametricKoopman(POD(2), regressor, degree=2))
     assert model.set_params(observables__svd_rank=1).observables.svd_rank == 1
     assert_allclose(model.regressor.energy, [1, 2])
+    assert ParametricKoopman().set_params(regressor__alpha=1).regressor.alpha == 1
