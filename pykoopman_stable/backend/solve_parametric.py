@@ -10,11 +10,11 @@ import torch
 from ..data.compression import summarize
 from ..data.runs import Record, Run, usable
 from ..model.arrays import Array, sum_of_squares
-from ..model.report import FitReport
+from ..model.report import Finding, FitReport
 from .family import Family
 from .losses.integrators import fastest_rate
 from .losses.samples import samples_of
-from .losses.steps import GeneratorLoss
+from .losses.steps import DIVERGED, GeneratorLoss
 from .losses.windows import WindowLoss
 from .physics.breaches import breach
 from .problem.options import Horizon, Options
@@ -147,12 +147,32 @@ def _fit(
     return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
 
 
+def _report(
+    problem: Problem, horizon: Horizon, converged: bool, finding: Finding | None
+) -> FitReport:
+    """The growth is that of one system, so it is filled in for each."""
+    history = problem.progress.history
+    return FitReport(
+        loss=history[-1],
+        unconstrained_loss=history[-1],
+        peak_growth=np.nan,
+        growth_limit=np.nan,
+        horizon=horizon,
+        n_iter=problem.progress.n_iter,
+        converged=converged,
+        stop_reason=Ending.of(converged).reason,
+        loss_history=tuple(history),
+        findings=(finding,) if finding else (),
+    )
+
+
 def solve_parametric(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
 ) -> Solved:
     """``places`` has the parameters of each run's label, scaled to lie within 1."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
-    whole = record = usable(record, options.linear_hold)
+    given, whole = options, usable(record, options.linear_hold)
+    record = whole
     check(record, replace(options, horizon=1))
     points, which = np.unique(
         [places[run.label] for run in record.runs], axis=0, return_inverse=True
@@ -184,6 +204,12 @@ def solve_parametric(
         one_step = joint.point(1, powers, point.coefficients).value
         upper = joint.orthogonal(powers)[1]
         joint.losses.cache_clear()
+    if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
+        found = solve_parametric(
+            whole, places, replace(given, integrator="exact"), degree
+        )
+        reason = f"RK4 diverged, so steps are exact; {found.report.stop_reason}"
+        return found._replace(report=replace(found.report, stop_reason=reason))
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
     family = Family(
@@ -198,21 +224,8 @@ def solve_parametric(
         options.max_growth,
         options.input_hold,
     )
-    ur, history = whole_basis(outer, problem), problem.progress.history
-    found = None
+    ur, breached = whole_basis(outer, problem), None
     if amounts is not None:
         system = family.at(0 * points[0])[0]
-        found = breach(whole.projected(ur).loaded(), system, options, ur)
-    report = FitReport(
-        history[-1],
-        history[-1],
-        np.nan,
-        np.nan,
-        horizon,
-        problem.progress.n_iter,
-        converged,
-        Ending.of(converged).reason,
-        tuple(history),
-        findings=(found,) if found else (),
-    )
-    return Solved(family, ur, report, errors)
+        breached = breach(whole.projected(ur).loaded(), system, options, ur)
+    return Solved(family, ur, _report(problem, horizon, converged, breached), errors)

@@ -6,6 +6,7 @@ from pykoopman.observables import TimeDelay
 from scipy.linalg import expm
 from stress_cases import Case
 from stress_judge import faults
+from stress_routes import judged
 
 from pykoopman_stable import StableKoopman, StableLSI
 
@@ -98,3 +99,16 @@ def test_no_square_overflows(options):
     data = {"x": [np.random.default_rng(0).normal(size=(150, 1))], "u": None}
     model = StableLSI(**options).fit(**data)
     assert faults(Case("", data, options, 1.0), model) == []
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(139, id="invariants with fewer pairs than states"),
+        pytest.param(777, id="an energy in other units than the data"),
+        pytest.param(815, id="a family on which RK4 diverges"),
+        pytest.param(1427, id="a family whose first trial overflows"),
+    ],
+)
+def test_draws_of_the_stress_test_that_need_care(seed):
+    assert judged(seed)[1] == []

@@ -65,3 +65,21 @@ def test_windows_keep_a_negative_pole(horizon):
     model = StableLSI(horizon=horizon).fit(x, u=u)
     assert model.system_.verify()
     assert_allclose(np.sort(model.eigenvalues_.real), [-0.8, 0.5, 0.9], atol=0.03)
+
+
+@pytest.mark.skipif(np.__version__ >= "2", reason="the host's drss needs numpy 1")
+@pytest.mark.parametrize("seed", range(8))
+def test_the_hosts_random_control_systems_seen_through_50_outputs(seed):
+    state = np.random.get_state()
+    np.random.seed(seed)
+    K, G, C = pk.common.drss(5, 2, 50)
+    np.random.set_state(state)
+    u, x = np.random.default_rng(seed).normal(size=(30, 2)), [np.arange(5.0)]
+    for row in u[:-1]:
+        x.append(K @ x[-1] + G @ row)
+    y = np.array(x) @ C.T
+    model = pk.Koopman(regressor=StableLSI()).fit(y, u=u)
+    np.testing.assert_allclose(np.poly(model.A), np.poly(K), atol=1e-7)
+    np.testing.assert_allclose(
+        model.simulate(y[0], u, 29), y[1:], atol=1e-6 * abs(y).max()
+    )
