@@ -29,6 +29,14 @@ def accumulate(maps: Any, states: Any) -> None:
     states[2::2] += states[1:-1:2] @ rest
 
 
+def exponential(matrices: Array) -> Array:
+    """``expm``. For order 2, scipy 1.11 has a formula that overflows on fast decays."""
+    if matrices.shape[-1] != 2:
+        return np.asarray(expm(matrices))
+    padding = [(0, 0)] * (matrices.ndim - 2) + [(0, 1)] * 2
+    return np.asarray(expm(np.pad(matrices, padding))[..., :2, :2])
+
+
 def transitions(A: Array, B: Array, steps: Array, linear: bool) -> Array:
     """Maps from ``[x, u]``, or ``[x, u, u_next - u]`` if linear, to the next state.
 
@@ -42,8 +50,13 @@ def transitions(A: Array, B: Array, steps: Array, linear: bool) -> Array:
     block[:, :n, : n + m] = steps[:, None, None] * np.hstack([A, B / gain])
     if linear:
         block[:, n : n + m, n + m :] = np.eye(m)
-    maps = expm(block)[:, :n]
+    maps = exponential(block)[:, :n]
     maps[:, :, n:] *= np.tile(gain, 1 + linear)
+    # Squaring would multiply the rounding of a constant, whose map is known exactly.
+    if (constant := ~A.any(axis=1)).any():
+        rows = [steps[:, None, None] * B[constant] / k for k in (1, 2)[: 1 + linear]]
+        maps[:, constant, :n] = np.eye(n)[constant]
+        maps[:, constant, n:] = np.concatenate(rows, axis=2)
     return maps
 
 

@@ -113,3 +113,8 @@ def test_it_is_frozen_and_so_are_its_copies():
 def test_the_summary_tells_whether_it_is_certified():
     assert repr(certified()).endswith("yes")
     assert repr(replace(certified(), A=-A)).endswith("no")
+
+
+def test_two_states_decay_over_a_very_long_step():
+    x = np.array([0.5, 0.9]) ** np.arange(9)[:, None]
+    assert not StableLSI().fit(x).system_.simulate([1, 1], [0, 1e5])[1].any()

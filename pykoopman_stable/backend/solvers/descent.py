@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from scipy.linalg import expm, solve_triangular
+from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from ...model.arrays import Array
+from ...model.propagation import exponential
 from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
 from ..problem.tensors import to_numpy
@@ -27,7 +28,7 @@ def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
     """Rows whose Gram matrix weighs an error of the state by its later effect."""
     rows, d = loss.output, len(matrix)
     flow = matrix[:, :d]
-    flow = flow if loss.discrete or loss.horizon <= 2 else expm(flow)
+    flow = flow if loss.discrete or loss.horizon <= 2 else exponential(flow)
     for _ in range(int(np.log2(max(loss.horizon - 1, 1)))):
         longer = damped_root(np.vstack([rows, rows @ flow]), 0.0)
         if not np.abs(longer).max() < 1e8:

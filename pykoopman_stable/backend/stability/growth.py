@@ -5,9 +5,9 @@ from contextlib import suppress
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import expm
 
 from ...model.arrays import Array, adjoint, sum_of_squares
+from ...model.propagation import exponential
 from ..problem.whitened import LARGE, Problem
 
 Curve = tuple[Array, Array]
@@ -97,8 +97,8 @@ def _stepped_curve(
     response: _Response, square: Array, first: float, last: float, per_octave: int
 ) -> Curve:
     """Samples up to time ``last``, by products with a step that keeps doubling."""
-    step = expm(square * (first / per_octave))
-    mapped = response.output @ expm(square * first)
+    step = exponential(square * (first / per_octave))
+    mapped = response.output @ exponential(square * first)
     times, values = [first], [response.after(mapped)]
     while times[-1] < last and values[-1] < _HOPELESS:
         spacing = times[-1] / per_octave

@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 import torch
-from scipy.linalg import expm
 
 from ...model.arrays import Array
+from ...model.propagation import exponential
 from ..problem.whitened import Problem
 from .admission import FAILURES, Loss, Pool, is_close
 from .candidates import Search
@@ -33,7 +33,7 @@ def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
         constants = np.arange(len(clipped), len(square))
         square[constants, constants] = 1
     elif np.abs(square).max() < 1e12:
-        square = expm(square)
+        square = exponential(square)
     growth = early_growth(problem, square)
     return max(LEAST_AUTO_LIMIT, 2 * growth if np.isfinite(growth) else 0.0)
 
