@@ -35,6 +35,7 @@ class Family:
 
     Attributes:
         coefficients: A flattened generator for each row of ``powers``.
+        starts: As in ``Problem``: the states whose growth is bounded.
         gains: What inputs add to the conserved amounts, or None without invariants.
         loss: The one-step loss in the frame, which says what change is negligible.
     """
@@ -42,6 +43,7 @@ class Family:
     frame: Frame
     powers: Array
     coefficients: Array
+    starts: tuple[Array, ...]
     gains: Array | None
     loss: float
     dt: float
@@ -69,7 +71,7 @@ class Family:
         )
         record = Record((), "derivative", frame.step, self.dt, True)
         basis = Basis(None, np.isin(np.arange(order), frame.order[: frame.n_constant]))
-        targets, starts = 0 * rows[:, : frame.n_moving], (rows[:order, :order],)
+        targets, starts = 0 * rows[:, : frame.n_moving], self.starts
         return Problem(
             record, basis, frame, options, Progress(), rows, targets, 0, starts
         )

@@ -217,6 +217,7 @@ def solve_parametric(
         replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
         powers,
         np.linalg.solve(upper, to_numpy(point.coefficients).reshape(len(powers), -1)),
+        tuple(map(np.ascontiguousarray, problem.starts)),
         None if amounts is None else np.ascontiguousarray(amounts.gains),
         one_step,
         record.dt,

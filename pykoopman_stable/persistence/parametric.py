@@ -72,10 +72,14 @@ def _family(entry: Entry, n_parameters: int) -> Family:
     n_inputs, growth = len(frame.input_scale), entry["max_growth"]
     size = frame.n_moving * (len(frame.lower) + n_inputs)
     Options(max_growth=growth.of_type(int, float, str, type(None)))
+    starts = [part.array(None, len(frame.lower)) for part in entry["starts"].items()]
+    if not 0 < len(starts) <= 2 or not all(part.any() for part in starts):
+        entry["starts"].refuse("one or two matrices that are not zero")
     return Family(
         frame,
         np.array(powers),
         entry["coefficients"].array(len(rows), size),
+        tuple(starts),
         entry["gains"].array(frame.n_constant, n_inputs) if entry["gains"] else None,
         entry["loss"].size(zero=True),
         entry["dt"].size(),

@@ -11,6 +11,7 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.signal import cont2discrete
 from truth import known_run, known_system
 
+from pykoopman_stable import StableLSI
 from pykoopman_stable.model.system import build_system
 
 A, B = known_system(4, 2)
