@@ -109,6 +109,7 @@ def test_no_square_overflows(options):
         pytest.param(815, id="a family on which RK4 diverges"),
         pytest.param(1427, id="a family whose first trial overflows"),
         pytest.param(5651, id="a family whose ridge changes its frame"),
+        pytest.param(8373, id="lossless, with merged modes and a singular covariance"),
     ],
 )
 def test_draws_of_the_stress_test_that_need_care(seed):

@@ -33,6 +33,10 @@ from ..stability.regions import region_around
 # The most that a lossless model may decay in a step, where rounding needs a margin.
 _MOST_LOSS = 1e-7
 _ITERATIONS = 60
+_ILL_CONDITIONED = (
+    "No model with this energy could be certified in float64: it is too "
+    "ill-conditioned. Rescale the states so that its eigenvalues are closer."
+)
 
 
 def _loss(
@@ -76,7 +80,10 @@ class _Energy:
         frame, self._problem, self._Q = problem.frame, problem, Q
         # Reversed, the frame's order has the constants last, as an upper factor needs.
         order = frame.order[::-1]
-        upper = adjoint(np.linalg.cholesky(Q[np.ix_(order, order)]))
+        try:
+            upper = adjoint(np.linalg.cholesky(Q[np.ix_(order, order)]))
+        except np.linalg.LinAlgError as error:
+            raise NoCertificate(_ILL_CONDITIONED) from error
         self.lower = solve_triangular(upper, np.eye(len(Q)))[::-1, ::-1]
         self._basis = replace(frame, lower=self.lower).columns_to_user(np.eye(len(Q)))
         self.root = np.roll(upper[::-1], -frame.n_constant, 0)[:, np.argsort(order)]
@@ -106,10 +113,7 @@ class _Energy:
                     (shift + margin) / frame.step / 4,
                 ):
                     return system, shift
-        raise NoCertificate(
-            "No model with this energy could be certified in float64: it is too "
-            "ill-conditioned. Rescale the states so that its eigenvalues are closer."
-        )
+        raise NoCertificate(_ILL_CONDITIONED)
 
 
 def at_rest(problem: Problem, Q: Array) -> LinearSystem:
@@ -210,11 +214,11 @@ def fit_lossless(
     with suppress(*FAILURES):
         if found := _lossless_modes(problem, horizon, measured, first):
             return found
-    # Modes that merge have no energy. The data's own covariance always gives one.
-    inverse = np.linalg.inv(
-        problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
-    )
-    found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
-    return replace(
-        found, reason=f"{found.reason}; the energy is the data's inverse covariance"
-    )
+    # Modes that merge have no energy, so the data's covariance gives one.
+    identity = np.eye(len(problem.frame.lower))
+    with suppress(*FAILURES):
+        inverse = np.linalg.inv(problem.frame.columns_to_user(identity))
+        found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
+        return replace(found, reason=f"{found.reason}; Q is the inverse covariance")
+    found = fit_energy(problem, summary, identity, horizon, first)
+    return replace(found, reason=f"{found.reason}; Q is the identity")

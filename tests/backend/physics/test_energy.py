@@ -155,3 +155,9 @@ def test_data_that_breaks_the_law_is_reported(options, damping, message):
 def test_contradictions_are_refused(observables, options, message):
     with pytest.raises(ValueError, match=message):
         StableKoopman(observables, StableLSI(**options)).fit(noisy_run(1)[1])
+
+
+def test_an_energy_that_a_basis_rounds_to_singular_is_refused_by_name():
+    regressor = StableLSI(energy=[1, 1e-40, 1e-40, 1e-40], invariants=np.ones(4))
+    with pytest.raises(ValueError, match=r"this energy.*ill-conditioned"):
+        regressor.fit(noisy_run(1)[1])
