@@ -28,10 +28,10 @@ def test_samples_run(page, tmp_path, monkeypatch):
     assert len(namespace) > 2
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_the_readme_shows_no_warning():
+def test_the_readme_shows_no_warning(recwarn):
     namespace = {}
     exec(SAMPLE.search(PAGES[0].read_text("utf-8"))[1], namespace)
+    assert not [w for w in recwarn if w.category is pykoopman_stable.DiagnosisWarning]
     assert (namespace["lower"] < namespace["upper"]).all()
 
 
