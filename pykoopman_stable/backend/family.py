@@ -15,7 +15,6 @@ from .problem.options import Options
 from .problem.progress import Progress
 from .problem.whitened import Problem
 from .selection.degree import monomials
-from .selection.rank import first_fit
 from .solve import solving
 from .stability.admission import Pool
 from .stability.outcome import Outcome, outcome_of
@@ -82,9 +81,7 @@ class Family:
         with solving(problem.options, small=True):
             wanted = self._generator(point)
             problem = replace(problem, targets=wanted.T)
-            outcome = (
-                self._corrected(problem, wanted) if len(wanted) else first_fit(problem)
-            )
+            outcome = self._corrected(problem, wanted)
             system = outcome.candidate.system
             if self.gains is not None:
                 system = with_gains(system, self.gains, self.frame, held=True)

@@ -153,8 +153,7 @@ def narrowed(record: Record, options: Options) -> tuple[Record, Options, Array |
     is_long = record.is_stored or record.n_pairs > MAX_ORDER
     if record.n_features <= MAX_ORDER or not is_long:
         return record, options, None
-    states = [run.x[: record.pairs_in(run)] for run in record.runs]
-    outer = blocked_pod(states, options.svd_rank, options.seed()).vectors
+    outer = blocked_pod(record.pair_starts(), options.svd_rank, options.seed()).vectors
     return record.projected(outer), replace(options, svd_rank=-1), outer
 
 

@@ -51,7 +51,8 @@ def reduced(
     return record.loaded(), options, outer, None
 
 
-def _energy_in(ur: Array, energy: Array) -> Array:
+def energy_in(ur: Array, energy: Array) -> Array:
+    """An energy, or its diagonal, over the coordinates of the columns of ``ur``."""
     Q = adjoint(ur) @ (energy[:, None] * ur if energy.ndim == 1 else energy @ ur)
     return np.asarray((Q + adjoint(Q)) / 2)
 
@@ -66,7 +67,7 @@ def _fit(
     first, horizon = first_fit(problem), options.horizon
     problem, moves = replace(problem, options=options), problem.frame.n_moving
     if options.energy is not None:
-        Q = _energy_in(whole_basis(outer, problem), options.energy)
+        Q = energy_in(whole_basis(outer, problem), options.energy)
         if moves:
             return fit_energy(problem, summary, Q, horizon, first)
         return replace(

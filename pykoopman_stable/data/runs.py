@@ -166,6 +166,10 @@ class Record:
             raise ValueError("x has no rows: there are too few samples to fit.")
         return [run.x for run in self.runs if len(run)]
 
+    def pair_starts(self) -> list[Any]:
+        """The states of each run from which a pair starts."""
+        return [run.x[: self.pairs_in(run)] for run in self.runs]
+
     def with_runs(self, runs: Any) -> "Record":
         return replace(self, runs=tuple(runs))
 

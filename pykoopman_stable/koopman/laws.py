@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..backend.problem.options import Options
+from ..backend.solve_physics import energy_in
 from ..data.runs import Record
 from ..data.storage import load
-from ..model.arrays import adjoint
 from ..observables.dictionaries import lag_of
 from ..observables.history import History
 from ..observables.pod import POD
@@ -42,7 +42,7 @@ def lifted_laws(options: Options, lifter: Any, record: Record) -> Options:
     if is_identity(lifter):
         return options
     if Q is not None:
-        Q = adjoint(M) @ (Q[:, None] * M if Q.ndim == 1 else Q @ M)
+        Q = energy_in(M, Q)
     if c is not None:
         lag = lag_of(lifter)
         x = load(max(record.runs, key=len).x[: lag + 8])

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..problem.tensors import Map
+from .integrators import augmented
 from .steps import DerivativeLoss, GeneratorLoss
 
 _MOST_ENTRIES = 1700
@@ -22,9 +23,8 @@ def _slopes(generator: Tensor, steps: Tensor, n_features: int) -> tuple[Tensor, 
 
     The shape is (entry, step, feature, state).
     """
-    (d, width), n_ramped = generator.shape, n_features - generator.shape[1]
-    block = torch.nn.functional.pad(generator, (0, n_ramped, 0, n_features - d))
-    block[width - n_ramped : width, width:].fill_diagonal_(1)
+    d, width = generator.shape
+    block = augmented(generator, n_features - width)
     reach = float(torch.linalg.eigvals(generator[:, :d]).abs().max() * steps.max())
     nodes, weights = _quadrature(int(min(6 + 2 * reach, _MOST_NODES)))
     times, shares = (generator.new_tensor(a)[:, None, None] for a in (nodes, weights))

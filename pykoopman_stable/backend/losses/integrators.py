@@ -25,14 +25,21 @@ def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
     return flat.unflatten(1, matrix.shape)
 
 
+def augmented(generator: Tensor, n_ramped: int) -> Tensor:
+    """The square generator of the states, the inputs and the last inputs' slopes."""
+    d, width = generator.shape
+    block = torch.nn.functional.pad(generator, (0, n_ramped, 0, width + n_ramped - d))
+    block[width - n_ramped : width, width:].fill_diagonal_(1)
+    return block
+
+
 def step_maps(generator: Tensor, steps: Tensor, n_ramped: int, rk4: bool) -> Tensor:
     """Maps from features to the next state, shape (len(steps), n_features, d).
 
     The last ``n_ramped`` inputs vary linearly, and their changes end the features.
     """
     d, width = generator.shape
-    block = torch.nn.functional.pad(generator, (0, n_ramped, 0, width + n_ramped - d))
-    block[width - n_ramped : width, width:].fill_diagonal_(1)
+    block = augmented(generator, n_ramped)
     if rk4:
         # On a linear system, RK4's four stages add up to this polynomial.
         maps = _taylor(block, steps, 5)

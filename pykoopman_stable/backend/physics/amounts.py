@@ -45,10 +45,7 @@ def _gains(pairs: list[tuple[Array, Array]]) -> Array:
 
 def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Array]:
     """The runs with their last ``count`` columns obeying the law; the inputs' gains."""
-    runs = [
-        replace(r, x=r.x.copy(), y=r.y if r.y is None else r.y.copy())
-        for r in record.runs
-    ]
+    runs = [replace(run, x=run.x.copy()) for run in record.runs]
     supplies, own = [supplied(run, record, linear) for run in runs], slice(-count, None)
     if record.form == "series":
         # Sensor noise does not add up, so the amounts are fitted, not their changes.
@@ -108,7 +105,7 @@ def split_off(record: Record, options: Options, linear: bool) -> Amounts:
     """The data in a basis that holds the invariants, and is cut by ``svd_rank``."""
     count, seed = len(options.invariants), options.seed()
     vectors = modes_beside(
-        [run.x[: record.pairs_in(run)] for run in record.runs],
+        record.pair_starts(),
         options.invariants,
         options.svd_rank,
         lambda runs, rank: blocked_pod(runs, rank, seed),

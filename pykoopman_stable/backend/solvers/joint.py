@@ -31,8 +31,7 @@ class JointPoint:
         self._losses, self._terms, self.coefficients = losses, terms, coefficients
         self._generators = torch.tensordot(terms, coefficients, 1)
         pairs = zip(losses, self._generators, strict=True)
-        self.values = [loss.score(to_numpy(generator)) for loss, generator in pairs]
-        self.value = sum(self.values)
+        self.value = sum(loss.score(to_numpy(generator)) for loss, generator in pairs)
 
     @cached_property
     def _linearised(self) -> tuple[Tensor, list[Map], Tensor | None]:
