@@ -161,10 +161,8 @@ def springs(seed: int) -> Parametric:
 
 
 def advection(seed: int) -> Parametric:
-    points, slope = (
-        np.arange(1, 101) / 101,
-        (np.eye(100, k=1) - np.eye(100, k=-1)) * 101 / 2,
-    )
+    points = np.arange(1, 101) / 101
+    slope = (np.eye(100, k=1) - np.eye(100, k=-1)) * 101 / 2
     return family(
         linear(lambda v: -v * slope - 0.005 * 101**2 * second_difference(100), 0.005),
         [np.linspace(0.5, 1.5, 5)],

@@ -39,11 +39,9 @@ def plant_logs(seed: int, noise: float = 0.05) -> tuple[Log, Log]:
     """
     rng = np.random.default_rng(seed)
     order, (m, p) = rng.integers(1, 9), rng.integers(1, 4, 2)
-    K, G, C = (
-        _poles(rng, order),
-        rng.normal(size=(order, m)),
-        rng.normal(size=(p, order)),
-    )
+    K = _poles(rng, order)
+    G = rng.normal(size=(order, m))
+    C = rng.normal(size=(p, order))
     holds, delays = rng.choice([1, 3, 10], m), rng.integers(0, 11, m)
     length = 2 * N_ROWS + 500
     u = np.column_stack([rng.normal(size=length).repeat(k)[:length] for k in holds])

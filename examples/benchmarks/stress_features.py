@@ -142,10 +142,8 @@ def energy(case: Case, rng: Rng) -> list[Fitted]:
     units = abs(_rows(case)).max(axis=0) if rng.random() < 0.5 else np.ones(n)
     units = np.where(units > 0, units, 1)
     Q = pick(rng, Q + Q.T, np.eye(n)) / np.outer(units, units)
-    given, c = (
-        not lossless or rng.random() < 0.5,
-        _weights(case, rng) if rng.random() < 0.2 else None,
-    )
+    given = not lossless or rng.random() < 0.5
+    c = _weights(case, rng) if rng.random() < 0.2 else None
     options = _without(case, "solver", "max_growth", *["decay_rate"] * lossless)
     regressor = StableLSI(
         energy=Q if given else None, lossless=lossless, invariants=c, **options
@@ -173,10 +171,8 @@ def parametric(case: Case, rng: Rng) -> list[Fitted]:
     runs = data["x"] + [x[::-1] for x in data["x"]] + [x[:, mix] for x in data["x"]]
     u, t = (None if data.get(name) is None else data[name] * 3 for name in "ut")
     width = 1 + (count > 1 and rng.random() < 0.5)
-    scale, c = (
-        10 ** rng.uniform(-6, 6),
-        _weights(case, rng) if rng.random() < 0.2 else None,
-    )
+    scale = 10 ** rng.uniform(-6, 6)
+    c = _weights(case, rng) if rng.random() < 0.2 else None
     regressor = StableLSI(invariants=c, **{"max_iter": 2} | _without(case, "solver"))
     model = ParametricKoopman(None, regressor, degree=pick(rng, "auto", "auto", 1, 2))
     x = np.vstack([run[:-1] for run in runs])

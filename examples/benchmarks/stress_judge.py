@@ -114,11 +114,9 @@ def _clipping_wins(case: Case, model: Any) -> bool:
     x = _doubles(runs if paired else [run[:-1] for run in runs])
     y = _doubles(case.data["y"] if paired else [run[1:] for run in runs])
     drive = np.vstack([run[: len(x) // len(u)] for run in u]) if u else x[:, :0]
-    states, ur, predicted = (
-        _doubles(runs),
-        model.ur,
-        model.predict(x, drive if u else None),
-    )
+    states = _doubles(runs)
+    ur = model.ur
+    predicted = model.predict(x, drive if u else None)
     scale = np.linalg.norm(x, axis=0) + 1e-300
     # Constants must stay constant in any model, so their rows are not compared.
     moving = (x != y).any(axis=0)

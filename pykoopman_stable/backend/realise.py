@@ -45,11 +45,9 @@ def _select(signals: Signals, request: Request, step: float) -> Selected:
 
 
 def _report(found: Selected, options: Options, longest: int) -> FitReport:
-    (n_past, _, horizon, _), fit, limit = (
-        found.candidate,
-        found.fit,
-        options.growth_limit,
-    )
+    n_past, _, horizon, _ = found.candidate
+    fit = found.fit
+    limit = options.growth_limit
     losses = fit.losses or [found.one_step_loss]
     reason = "the loss stopped improving" if fit.converged else "reached max_iter"
     tried = [(*candidate, score.error) for candidate, score in found.scores.items()]
@@ -80,7 +78,8 @@ def _report(found: Selected, options: Options, longest: int) -> FitReport:
 
 def _normalised(modes: Modes) -> Modes:
     """With shapes of unit norm, and frequencies up to Nyquist's."""
-    sizes, turns = column_norms(modes.shapes), np.exp(1j * modes.rates.imag)
+    sizes = column_norms(modes.shapes)
+    turns = np.exp(1j * modes.rates.imag)
     return replace(
         modes,
         rates=np.where(
@@ -97,9 +96,11 @@ def _generator(modes: Modes) -> tuple[Array, Array]:
     rates, paired = modes.rates, modes.paired
     drive = modes.drive[:, :-1] * (rates / np.expm1(rates))[:, None]
     A = np.diag(np.r_[rates.real, rates.real[paired]])
-    first, second = np.flatnonzero(paired), np.arange(len(rates), modes.order)
+    first = np.flatnonzero(paired)
+    second = np.arange(len(rates), modes.order)
     A[first, second], A[second, first] = -rates.imag[paired], rates.imag[paired]
-    B, flips = modes.real_rows(drive), np.flatnonzero(~paired & (rates.imag != 0))
+    B = modes.real_rows(drive)
+    flips = np.flatnonzero(~paired & (rates.imag != 0))
     if len(flips):
         A, B = A.astype(complex), B.astype(complex)
         A[flips, flips], B[flips] = rates[flips], drive[flips]
@@ -112,7 +113,8 @@ def _realised(
     modes = _normalised(modes)
     A, B = _generator(modes)
     system = certify_modal(A / step, B / (step * input_scale), step, options)
-    rest, p = -modes.drive[:, -1] / np.expm1(modes.rates), len(modes.shapes)
+    rest = -modes.drive[:, -1] / np.expm1(modes.rates)
+    p = len(modes.shapes)
     # A past gives the next state, so one step is taken back.
     entry = modes.entry.copy()
     entry[:, p : p + len(input_scale)] -= modes.drive[:, :-1]

@@ -50,15 +50,14 @@ class _Joint:
     def __init__(
         self, problem: Problem, start: Array, groups: list[list[Run]], points: Array
     ) -> None:
-        self._problem, self._points, self._start = (
-            problem,
-            points,
-            problem.tensor(start),
-        )
+        self._problem = problem
+        self._points = points
+        self._start = problem.tensor(start)
         self._parts = [
             replace(problem, record=problem.record.with_runs(g)) for g in groups
         ]
-        self._samples, self._rate = [*map(samples_of, self._parts)], fastest_rate(start)
+        self._samples = [*map(samples_of, self._parts)]
+        self._rate = fastest_rate(start)
         self.losses = cache(self._new_losses)
 
     def _new_losses(self, horizon: Horizon) -> list[GeneratorLoss]:
@@ -143,7 +142,8 @@ def _fit(
             before = fits[max(degree - _PATIENCE, 1)].value
             if degree >= best + _PATIENCE and fits[degree].value > 0.8 * before:
                 break
-    most, tol = problem.options.iterations(_ITERATIONS), 10 * problem.options.tol
+    most = problem.options.iterations(_ITERATIONS)
+    tol = 10 * problem.options.tol
     return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
 
 
@@ -185,14 +185,16 @@ def solve_parametric(
         problem, first = fit_in_best_basis(
             record, summary, options.lawless, progress, bases
         )
-        problem, start = replace(problem, in_generators=True), first.candidate.generator
+        problem = replace(problem, in_generators=True)
+        start = first.candidate.generator
         if not problem.frame.n_moving:
             raise ValueError(
                 "No state changes within any run, so there is nothing to fit."
             )
         start = softened(start if np.iscomplexobj(problem.features) else start.real)
         # Any anchors of the invariants follow the runs, and serve every value.
-        runs, anchors = record.runs[: len(which)], record.runs[len(which) :]
+        runs = record.runs[: len(which)]
+        anchors = record.runs[len(which) :]
         groups = [
             [*(runs[k] for k in np.flatnonzero(which == v)), *anchors]
             for v in range(len(points))

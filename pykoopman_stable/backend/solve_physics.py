@@ -85,16 +85,15 @@ def solve_physics(
     record: Record, options: Options, measurement: Array | None
 ) -> Solution:
     """As ``solve``. ``horizon="auto"`` takes what is best without the laws."""
-    linear, errors = options.linear_hold and record.form != "derivative", {}
+    linear = options.linear_hold and record.form != "derivative"
+    errors = {}
     whole = record = usable(record, linear)
     check(record, options)
     if options.horizon == "auto":
         with silenced():
             report = solve(record, options.lawless, measurement).report
-        options, errors = (
-            replace(options, horizon=report.horizon),
-            dict(report.horizon_candidates),
-        )
+        options = replace(options, horizon=report.horizon)
+        errors = dict(report.horizon_candidates)
     record, options, outer, amounts = reduced(record, options, linear)
     summary = summarize(record, linear, glimpsed=True)
     record, summary = in_natural_time(record, summary)

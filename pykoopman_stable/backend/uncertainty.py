@@ -53,7 +53,9 @@ def rate_errors(runs: ModalRuns) -> Array | None:
     spare = (count - order - runs.inputs.shape[1]) * p - order * (len(rows) - 1)
     if spare < max(count * p / 2, 4 * p):
         return None
-    point, whitening, before = _point(runs, outputs, rows), np.eye(p), np.inf
+    point = _point(runs, outputs, rows)
+    whitening = np.eye(p)
+    before = np.inf
     for _ in range(_ROUNDS):
         point = minimise(point, 1, 0.0, lambda _: None)[0]
         residual = np.linalg.solve(whitening, to_numpy(point.response.residual))

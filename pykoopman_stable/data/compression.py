@@ -85,7 +85,8 @@ def pair_rows(
 
 def _is_steady(factor: Array, drive: Array, x: Array, y: Array) -> bool:
     """Whether a few rows have the residual of all, so that none outweighs the rest."""
-    size, picks = len(factor) - y.shape[1], slice(None, None, len(x) // 128)
+    size = len(factor) - y.shape[1]
+    picks = slice(None, None, len(x) // 128)
     weights = np.linalg.solve(factor[:size, :size], factor[:size, size:])
     residual = np.hstack([drive[picks], x[picks]]) @ weights - y[picks]
     expected = sum_of_squares(factor[size:]) * len(residual) / len(x)
@@ -123,7 +124,8 @@ def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summar
     for index, *span in thinned([len(run) for run in record.runs], GLIMPSED_ROWS):
         wanted[index].append(span)
     for index, run in enumerate(record.runs):
-        n_pairs, overlap = record.pairs_in(run), int(record.form == "series")
+        n_pairs = record.pairs_in(run)
+        overlap = int(record.form == "series")
         # Very wide rows compress only once there are more of them than columns.
         for rows in row_blocks(run.x, n_pairs, least=4 * record.n_features + 16):
             part = run.rows(rows.start, rows.stop + overlap)

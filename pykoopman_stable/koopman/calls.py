@@ -21,7 +21,8 @@ def _inputs(model: Trained, u: Any, *, gaps: bool = False) -> Any:
 
 
 def _rows(model: Trained, x: Any, name: str, *, gaps: bool = False) -> Array:
-    rows, lag = read_states(x, name, model.labels, model.sizes[0], gaps=gaps), model.lag
+    rows = read_states(x, name, model.labels, model.sizes[0], gaps=gaps)
+    lag = model.lag
     if len(rows) <= lag:
         raise ValueError(
             f"{name} has {len(rows)} row(s), but the delays need {lag + 1}, "
@@ -68,7 +69,9 @@ def _patched(rows: Array, lag: int) -> tuple[Array, Array]:
 def predict(model: Trained, x: Any, u: Any) -> Array:
     """NaN where a prediction would rest on a gap."""
     x, touched = _patched(_rows(model, x, "x", gaps=True), model.lag)
-    u, lag, n_inputs = _inputs(model, u, gaps=True), model.lag, model.sizes[1]
+    u = _inputs(model, u, gaps=True)
+    lag = model.lag
+    n_inputs = model.sizes[1]
     if u is None or not n_inputs:
         u = input_rows(u, n_inputs, 0)
     if (
@@ -79,10 +82,8 @@ def predict(model: Trained, x: Any, u: Any) -> Array:
     if model.reads_inputs:
         u = np.pad(u, ((0, len(x) + 1 - len(u)), (0, 0)), "edge")
         known, lacking = _patched(u[:-1], lag)
-        later, touched = (
-            model.step(model.states(x, known), u[lag:-1], u[lag + 1 :]),
-            touched | lacking,
-        )
+        later = model.step(model.states(x, known), u[lag:-1], u[lag + 1 :])
+        touched = touched | lacking
     else:
         later = model.step(model.states(x), u[-len(touched) :], u[-len(touched) :])
     return np.where(touched[:, None], np.nan, later) if touched.any() else later

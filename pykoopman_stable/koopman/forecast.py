@@ -155,16 +155,15 @@ def _spread(model: Trained, doubt: Array, bands: Bands | None) -> Array | float:
 
 
 def make_forecast(model: Trained, past: Past) -> Forecast:
-    (values, origin), bands, n_past = (
-        model.forecast(past),
-        model.evidence.bands,
-        len(past.x),
-    )
+    values, origin = model.forecast(past)
+    bands = model.evidence.bands
+    n_past = len(past.x)
     index = None if past.index is None else past.index[len(past.given) :]
     if index is not None and is_timed(index):
         earlier, times = past.index[: len(past.given)], index
     else:
-        earlier, times = past.times[:n_past], read_only(past.times[n_past:])
+        earlier = past.times[:n_past]
+        times = read_only(past.times[n_past:])
     elapsed = past.times[n_past:] - past.times[origin.row]
     shown = slice(-max(len(values), _LEAST_SHOWN), None)
     return Forecast(

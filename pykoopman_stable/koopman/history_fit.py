@@ -125,8 +125,10 @@ def fit_history(
         (trained(report, *model), [Stretch(r, a + lag, b + lag) for r, a, b in held])
         for model, held in found.trials
     ]
-    model, bands = trained(report, *found.model), bands_of_folds(folds, record)
-    states, errors = training_states(model, record), mode_errors(model, record)
+    model = trained(report, *found.model)
+    bands = bands_of_folds(folds, record)
+    states = training_states(model, record)
+    errors = mode_errors(model, record)
     return replace(model, evidence=Evidence(bands, states, errors))
 
 

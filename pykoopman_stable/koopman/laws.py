@@ -17,7 +17,8 @@ from .lifting import is_identity
 
 def require_lawful(observables: Any, options: Options, intercept: bool) -> None:
     """Refuse a model in which the laws could not be exact."""
-    names, kind = " and ".join(options.laws), type(observables).__name__
+    names = " and ".join(options.laws)
+    kind = type(observables).__name__
     if names and isinstance(observables, History):
         raise ValueError(
             f"{names} cannot be exact with History, whose state is an estimate from a "

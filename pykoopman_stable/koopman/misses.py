@@ -20,9 +20,11 @@ def _misses(model: Trained, run: Run, n_origins: int) -> Misses:
     probe = Probe(Stretch(0, 1, len(later)), n_origins)
     states, rows = model.states(run.x, run.u), probe.rows + 1
     # Each forecast is one simulation of the whole run, plus a free response.
-    inputs, identity = later.u - model.u_offset, np.eye(states.shape[1])
+    inputs = later.u - model.u_offset
+    identity = np.eye(states.shape[1])
     simulated = respond(system, states[0], later.t, inputs, identity)
-    away, still = (states - simulated)[probe.origins], 0 * inputs[probe.origins]
+    away = (states - simulated)[probe.origins]
+    still = 0 * inputs[probe.origins]
     errors = []
     for ends, exist in zip(rows.T, probe.exists.T, strict=True):
         elapsed = (later.t[ends] - later.t[probe.origins]).astype(float)

@@ -55,10 +55,8 @@ def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
     """A complex model is taken as a real one, with both parts as its outputs."""
     modes, lag, step = distinct_modes(model), model.lag, record.step
     moving = modes.rates != 0
-    rates, is_complex = (
-        modes.rates[moving] * step,
-        np.iscomplexobj(model.fitted.step_map),
-    )
+    rates = modes.rates[moving] * step
+    is_complex = np.iscomplexobj(model.fitted.step_map)
     inverse = model.fitted.modal_inverse[modes.places[moving]]
     paired = modes.paired[moving] | is_complex
     # A constant is a level in each run; an intercept is one for all.
@@ -69,7 +67,8 @@ def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
     seen = seen if len(seen) > seen.shape[1] else np.eye(len(seen))
 
     def padded(part: Callable[[Run], Array]) -> Array:
-        parts, length = [part(run)[lag:].T for run in runs], max(map(len, runs)) - lag
+        parts = [part(run)[lag:].T for run in runs]
+        length = max(map(len, runs)) - lag
         return np.stack([np.pad(p, ((0, 0), (0, length - p.shape[1]))) for p in parts])
 
     mask = padded(lambda run: np.ones((len(run), 1)))
@@ -129,7 +128,8 @@ def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
 def _matched(rates: Array, other: Trained) -> Array:
     """The other model's eigenvalue for each rate, by its two parts."""
     distances = abs(rates[:, None] - other.system.eigenvalues)
-    nearest, (own, theirs) = distances.argmin(axis=1), linear_sum_assignment(distances)
+    nearest = distances.argmin(axis=1)
+    own, theirs = linear_sum_assignment(distances)
     nearest[own] = theirs
     return as_columns(other.system.eigenvalues[nearest, None])
 
@@ -141,7 +141,8 @@ def jackknife_errors(
 
     ``refit`` takes a longer past, so its distance from the model shows their bias.
     """
-    rates, total = distinct_modes(model).rates, sum(map(len, record.runs))
+    rates = distinct_modes(model).rates
+    total = sum(map(len, record.runs))
     blocks = pairwise(np.linspace(0, total, _BLOCKS + 1).astype(int))
     try:
         with silenced():

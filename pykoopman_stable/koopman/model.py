@@ -391,7 +391,8 @@ class StableKoopman(Public, Koopman):
 def adopt(model: Model, result: Trained) -> Model:
     """Make ``model`` the fitted one. As in the host, the caller's parts are too."""
     observables, fitted, labels = result.observables, result.fitted, result.labels
-    regressor, dt = install(copy(model.regressor), fitted), fitted.solution.system.dt
+    regressor = install(copy(model.regressor), fitted)
+    dt = fitted.solution.system.dt
     if type(model.observables) is type(observables):
         vars(model.observables).update(vars(observables))
     install(model.regressor, fitted)
@@ -422,7 +423,8 @@ def parts_of(model: Koopman) -> tuple[Any, Any, Labels]:
 def trained(model: Koopman) -> Trained:
     """The fit of any ``pk.Koopman`` around one of our regressors."""
     observables, regressor, labels = parts_of(model)
-    point, evidence = getattr(model, "_point", None), getattr(model, "_evidence", None)
+    point = getattr(model, "_point", None)
+    evidence = getattr(model, "_evidence", None)
     return Trained(
         observables, fitted_of(regressor), labels, point, evidence or Evidence()
     )

@@ -34,10 +34,8 @@ def distinct_modes(model: Trained) -> Distinct:
         return Distinct(places, rates[places], rates.imag[places] > 0)
     turns = rates.imag * system.dt
     places = np.flatnonzero(turns > -_STILL)
-    rates, turns = (
-        np.where(abs(turns) < _STILL, rates.real, rates)[places],
-        turns[places],
-    )
+    rates = np.where(abs(turns) < _STILL, rates.real, rates)[places]
+    turns = turns[places]
     flips = np.argsort(abs(turns - np.pi))[: n_flips_of(system)]
     paired = (rates.imag > 0) & ~np.isin(np.arange(len(places)), flips)
     return Distinct(places, rates, paired)
@@ -61,16 +59,12 @@ def _weights(
 def mode_columns(model: Trained, state: Array | None = None) -> dict[str, Array]:
     """The table's columns, in the order of ``distinct_modes``."""
     modes = distinct_modes(model)
-    rates, shapes = (
-        modes.rates,
-        model.C @ eigenvectors_of(model.system)[:, modes.places],
-    )
+    rates = modes.rates
+    shapes = model.C @ eigenvectors_of(model.system)[:, modes.places]
     weights, has_phase = _weights(model, modes, state)
     peaks = shapes[abs(shapes).argmax(axis=0), np.arange(len(rates))]
-    waves, errors = (
-        peaks * weights * (1 + modes.paired),
-        np.full((len(rates), 2), np.nan),
-    )
+    waves = peaks * weights * (1 + modes.paired)
+    errors = np.full((len(rates), 2), np.nan)
     if np.isrealobj(model.fitted.step_map) and has_phase:
         waves = np.where(modes.paired, waves, waves.real + 0j)
     if (known := model.evidence.mode_errors) is not None:
@@ -118,7 +112,8 @@ def _noted_table() -> Any:
             return f"{super().__repr__()}\n{self.attrs.get('note', '')}"
 
         def _repr_html_(self) -> str | None:
-            html, note = super()._repr_html_(), escape(self.attrs.get("note", ""))
+            html = super()._repr_html_()
+            note = escape(self.attrs.get("note", ""))
             return html and f"{html}<p>{note}</p>"
 
         def __reduce_ex__(self, protocol: Any) -> Any:

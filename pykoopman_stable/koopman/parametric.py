@@ -150,10 +150,8 @@ class ParametricKoopman(Public, BaseEstimator):
             The model itself.
         """
         observables = Identity() if self.observables is None else self.observables
-        recipe, degree = (
-            Recipe.of(observables, self._regressor(), False),
-            self._degree(),
-        )
+        recipe = Recipe.of(observables, self._regressor(), False)
+        degree = self._degree()
         _require_suitable(recipe, self._regressor())
         record = read_record(
             (runs, None, u, None if dt is ONE else dt, t, None), gaps=True

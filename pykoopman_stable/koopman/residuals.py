@@ -29,7 +29,8 @@ def residuals_of(model: Trained, record: Record) -> Residuals:
     with np.errstate(all="ignore"):
         found = misses_of(model, record, whole_runs(model, record))
     leads = max((misses.leads for misses in found), key=len)
-    squares, counts = np.zeros((len(leads), model.sizes[0])), np.zeros((len(leads), 1))
+    squares = np.zeros((len(leads), model.sizes[0]))
+    counts = np.zeros((len(leads), 1))
     for errors, own, exist in found:
         squares[: len(own)] += np.where(exist[..., None], abs(errors) ** 2, 0).sum(
             axis=0

@@ -50,7 +50,8 @@ def many_steps(
         size = min(n_steps, len(run) - lag - 1)
         count = 1 + _STARTS * (len(run) - lag) // total
         for row in np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int)):
-            past, ahead = run.rows(row - lag, row + 1), run.rows(row, row + size + 1)
+            past = run.rows(row - lag, row + 1)
+            ahead = run.rows(row, row + size + 1)
             forecast = model.run(model.states(past.x, past.u)[0], ahead.t, ahead.u)
             pairs.append((ahead.x[1:], forecast[1:]))
     return pairs

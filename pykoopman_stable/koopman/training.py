@@ -105,7 +105,8 @@ def _fit_states(
         else fit_to_record(observables, record, intercept, options.invariants)
     )
     options = lifted_laws(options, lifter, record)
-    n_rows, ends_in_gap = lag_of(lifter) + 1, _stop(record) < _stop(whole)
+    n_rows = lag_of(lifter) + 1
+    ends_in_gap = _stop(record) < _stop(whole)
     if earlier and earlier.fitted.stream is not None:
         require_partial(record, options, earlier.fitted)
         record = continued(earlier.fitted.stream, record, n_rows, new_run)
@@ -187,7 +188,8 @@ def train(
 
 def calibrated(recipe: Recipe, model: Trained, record: Record, refit: bool) -> Evidence:
     """The evidence, with bands from ``record``; ``refit`` if the model has seen it."""
-    record, errors = runs_to_check(model, record)[0], model.evidence.mode_errors
+    record = runs_to_check(model, record)[0]
+    errors = model.evidence.mode_errors
     if refit:
         bands = cross_validated(record, model.lag, _refitter(recipe, model))
     else:

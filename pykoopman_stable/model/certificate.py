@@ -40,7 +40,8 @@ def factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
     moving = ~constant_rows(A)
     inner = generator_in_basis(A, basis)[np.ix_(moving, moving)]
     columns = basis[:, moving]
-    outer, R = columns @ inner @ adjoint(columns), _damping(inner, columns)
+    outer = columns @ inner @ adjoint(columns)
+    R = _damping(inner, columns)
     inverse = solve_scaled(basis, np.eye(len(A)))
     Q = adjoint(inverse) @ inverse
     return (outer - adjoint(outer)) / 2, (R + adjoint(R)) / 2, (Q + adjoint(Q)) / 2

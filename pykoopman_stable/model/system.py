@@ -196,7 +196,8 @@ def in_basis(system: LinearSystem) -> tuple[Array, Array]:
 
 def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Array:
     """``system.simulate(x0, t, u) @ output.T``, in a single product."""
-    times, start = increasing_times(t), finite_rows(x0, len(system.A), "x0")
+    times = increasing_times(t)
+    start = finite_rows(x0, len(system.A), "x0")
     if len(start) != 1:
         raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
     inputs = input_rows(u, system.B.shape[1], len(times) - 1)

@@ -90,7 +90,8 @@ def kept_columns(parts: list[Any]) -> list[int]:
     """The first column of each part that the host's sum of them keeps."""
     starts, n_states, n_biases = [], 0, 0
     for part in parts:
-        state, bias = bool(part.include_state), getattr(part, "include_bias", False)
+        state = bool(part.include_state)
+        bias = getattr(part, "include_bias", False)
         start = part.n_input_features_ if state and n_states > 1 else 0
         starts.append(start + bool(bias and n_biases > 1))
         n_states, n_biases = n_states + state, n_biases + bool(bias)

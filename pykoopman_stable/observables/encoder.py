@@ -49,7 +49,8 @@ class Encoder:
         With it come rows whose Gram matrix is the variance due to what is missing.
         """
         rows = (rows[-self.n_past :] - self.centre) / self.scale
-        past, doubt = np.full(len(self.past_mean), np.nan), self.entry.T[:0]
+        past = np.full(len(self.past_mean), np.nan)
+        doubt = self.entry.T[:0]
         past[: rows.size] = pasts(rows, np.array([len(rows)]), len(rows))[0]
         if np.isnan(past).any():
             past, covariance = self._completed(past)

@@ -154,8 +154,11 @@ def state_of(history: History) -> tuple[Any, Encoder, Array]:
 
 def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
     """The best state at the end of a short or broken past, and the doubt about it."""
-    inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
-    x, u = x[-history.n_consumed_samples - 1 :], u[-history.n_consumed_samples - 1 :]
+    inner = history._inner
+    lag = lag_of(history._inner)
+    split = history._is_complex
+    x = x[-history.n_consumed_samples - 1 :]
+    u = u[-history.n_consumed_samples - 1 :]
     if inner is None:
         outputs = real_outputs(
             None, split, np.where(np.isnan(x), np.nan * (1 + 1j if split else 1), x)

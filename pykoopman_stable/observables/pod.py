@@ -159,4 +159,6 @@ def dictionary_of(pod: POD) -> Any:
 
 
 def set_modes(pod: POD, modes: Array, inner: Any) -> None:
-    pod.modes_, pod._inner, pod.n_consumed_samples = modes, inner, lag_of(inner)
+    pod.modes_ = modes
+    pod._inner = inner
+    pod.n_consumed_samples = lag_of(inner)

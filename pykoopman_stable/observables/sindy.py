@@ -98,7 +98,8 @@ class SINDyObservables(BaseObservables):
             points, terms = rows, evaluate(library, rows)
         self.library_ = library
         self.terms_ = np.flatnonzero(states_among(terms, points) < 0)
-        self.n_input_features_, self.n_output_features_ = n, n + len(self.terms_)
+        self.n_input_features_ = n
+        self.n_output_features_ = n + len(self.terms_)
         self.measurement_matrix_ = np.eye(n, self.n_output_features_)
         return self
 

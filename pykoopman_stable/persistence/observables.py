@@ -129,7 +129,8 @@ def _radial_basis(entry: Entry, n: int) -> tuple[Any, int]:
 
 
 def _random_fourier(entry: Entry, n: int) -> tuple[Any, int]:
-    frequencies, seed = entry["frequencies"].array(n, None), entry["random_state"]
+    frequencies = entry["frequencies"].array(n, None)
+    seed = entry["random_state"]
     features = host.RandomFourierFeatures(
         entry["include_state"].of_type(bool),
         entry["gamma"].size(zero=True),
@@ -175,7 +176,8 @@ def _pod(entry: Entry, n: int) -> tuple[Any, int]:
 def _history(entry: Entry, n: int) -> tuple[Any, int]:
     inner = _restore(entry["observables"], n) if entry["observables"] else None
     sizes = (entry[name].of_type(int, str) for name in ("n_past", "order"))
-    history, C = History(*sizes, observables=inner), entry["measurement"].value
+    history = History(*sizes, observables=inner)
+    C = entry["measurement"].value
     sizes_of(history)
     centre, mean = (
         entry[name].array(None, kinds="f") for name in ("centre", "past_mean")

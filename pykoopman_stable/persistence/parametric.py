@@ -21,7 +21,8 @@ from .regressor import restore_basis, restore_options, restore_report, store_opt
 
 def store_parametric(model: ParametricKoopman) -> dict[str, Any]:
     fit, regressor = fit_of(model), model.regressor
-    family, width = asdict(fit.family), fit.observables.n_input_features_
+    family = asdict(fit.family)
+    width = fit.observables.n_input_features_
     family["frame"]["order"] = fit.family.frame.order.tolist()
     family["powers"] = fit.family.powers.tolist()
     return {
@@ -46,7 +47,8 @@ def _frame(entry: Entry) -> Frame:
     order = [place.integer() for place in entry["order"].items()]
     if sorted(order) != [*range(len(order))] or not 0 < len(order) <= MAX_ORDER:
         entry["order"].refuse(f"a permutation of at most {MAX_ORDER} places")
-    lower, scales = entry["lower"].array(len(order), len(order)), entry["input_scale"]
+    lower = entry["lower"].array(len(order), len(order))
+    scales = entry["input_scale"]
     if np.triu(lower, 1).any() or not lower.diagonal().all():
         entry["lower"].refuse("lower triangular and invertible")
     if not (scales.array(None, kinds="f") > 0).all() or len(scales.value) > MAX_ORDER:

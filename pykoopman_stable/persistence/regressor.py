@@ -95,7 +95,9 @@ def store_regressor(
             "Only a StableLSI or an LSI can be saved as the regressor, not "
             f"{type(regressor).__name__}."
         )
-    fitted, system, ur = fitted_of(regressor), regressor.system_, regressor.ur
+    fitted = fitted_of(regressor)
+    system = regressor.system_
+    ur = regressor.ur
     matrices = {name: getattr(system, name) for name in _SYSTEM}
     return {
         "kind": type(regressor).__name__,
@@ -138,7 +140,8 @@ def _system(entry: Entry, stable: bool) -> LinearSystem:
     order = len(entry["A"].array(None, None))
     if not 1 <= order <= MAX_ORDER:
         entry["A"].refuse(f"of an order from 1 to {MAX_ORDER}")
-    A, B = entry["A"].array(order, order), entry["B"].array(order, None)
+    A = entry["A"].array(order, order)
+    B = entry["B"].array(order, None)
     # The exponential is taken of a square matrix with a row for each input.
     if B.shape[1] > MAX_ORDER:
         entry["B"].refuse(f"for at most {MAX_ORDER} inputs")
@@ -215,7 +218,8 @@ def _resumed(
     entry: Entry, system: LinearSystem, width: int, intercept: bool
 ) -> tuple[Summary, Stream]:
     form = entry["form"].word("series", "pairs", "derivative")
-    n_inputs, n_features = system.B.shape[1], entry["n_features"].integer(1)
+    n_inputs = system.B.shape[1]
+    n_features = entry["n_features"].integer(1)
     linear = system.input_hold == "linear" and form != "derivative"
     summary = Summary(
         factor=entry["factor"].array(

@@ -71,7 +71,8 @@ def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
     """
     subject = Subject(model)
     report = subject.require_ours("loss history").report_
-    history, floor = np.array(report.loss_history), report.unconstrained_loss
+    history = np.array(report.loss_history)
+    floor = report.unconstrained_loss
     ax = axes(ax)
     ax.plot(history, "o-" if len(history) < 40 else "-", ms=4, label=subject.name)
     ax.axhline(floor, color=GREY, lw=1, ls="--", label="unconstrained")
@@ -120,7 +121,8 @@ def plot_residuals(
     fit = Subject(model).as_trained("residuals here")
     record = read_scored((x, None, u, t), fit.labels, fit.system.dt, fit.lag, gaps=True)
     names = feature_names(fit.labels.modelled, fit.sizes[0])
-    chosen, found = chosen_columns(columns, names), residuals_of(fit, record)
+    chosen = chosen_columns(columns, names)
+    found = residuals_of(fit, record)
     left, right = both = _two_axes(ax)
     lags, entries = np.arange(1, len(found.correlations) + 1), []
     for column in chosen:

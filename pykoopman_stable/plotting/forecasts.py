@@ -54,20 +54,18 @@ def _draw_forecast(
     forecast: Forecast, x: Any, columns: Any, level: float, ax: Axes | None
 ) -> Axes:
     labels, earlier, past, has_band = context_of(forecast)
-    values, times = (
-        forecast.values.reshape(len(forecast), -1),
-        _drawable(forecast.times),
-    )
-    names, data = (
-        feature_names(labels.states, values.shape[1]),
-        [(_drawable(earlier), past)],
-    )
+    values = forecast.values.reshape(len(forecast), -1)
+    times = _drawable(forecast.times)
+    names = feature_names(labels.states, values.shape[1])
+    data = [(_drawable(earlier), past)]
     chosen = chosen_columns(columns, names)
     data += [] if x is None else [_truth(forecast, x, labels)]
     bounds = (
         np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
     )
-    ax, entries, beyond = axes(ax), list[tuple[Any, str]](), forecast.extrapolated
+    ax = axes(ax)
+    entries = list[tuple[Any, str]]()
+    beyond = forecast.extrapolated
     for column in chosen:
         (line,) = ax.plot(times, values[:, column].real, lw=1.4, zorder=3)
         for when, rows in data:
@@ -92,7 +90,8 @@ def _draw_forecast(
             has_band and part.any()
         )
     if is_dated := getattr(times, "inferred_type", "") in ("datetime64", "date"):
-        locator, zone = ax.xaxis.get_major_locator(), getattr(times, "tz", None)
+        locator = ax.xaxis.get_major_locator()
+        zone = getattr(times, "tz", None)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
     unit = " (s)" * hasattr(forecast.times, "total_seconds")
     ax.set(

@@ -85,7 +85,8 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
     subject = Subject(model)
-    rates, modes = subject.rates, subject.output @ subject.regressor.eigenvectors_
+    rates = subject.rates
+    modes = subject.output @ subject.regressor.eigenvectors_
     paired = np.isrealobj(subject.regressor.state_matrix_)
     sizes = abs(modes).max(axis=0)
     shown = (sizes > 1e-10 * sizes.max()) & ~(paired & (rates.imag < 0))

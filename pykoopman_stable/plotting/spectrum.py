@@ -32,7 +32,8 @@ def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
             [along * real + across * imaginary, along * imaginary + across * real]
         )
     if sizes.max() > 0:
-        label, areas = f"amplitude, up to {sizes.max():.3g}", 500 * sizes / sizes.max()
+        label = f"amplitude, up to {sizes.max():.3g}"
+        areas = 500 * sizes / sizes.max()
         ax.scatter(
             rates.real, rates.imag, areas, [colour], alpha=0.25, lw=0, label=label
         )
@@ -85,7 +86,8 @@ def _draw_sweep(
     points[:, index] = np.linspace(rows[:, index].min(), rows[:, index].max(), _SWEPT)
     systems = [fit.trained(point).system for point in points]
     rates = np.array([system.eigenvalues for system in systems])
-    rates, ax = np.exp(rates * systems[0].dt) if discrete else rates, axes(ax)
+    rates = np.exp(rates * systems[0].dt) if discrete else rates
+    ax = axes(ax)
     dots = ax.scatter(
         rates.real, rates.imag, 12, points[:, index].repeat(rates.shape[1])
     )
@@ -128,7 +130,8 @@ def plot_spectrum(
         return _draw_sweep(model, parameter, plane == "discrete", ax)
     first = Subject(model)
     subjects = [first] if compare is None else [first, Subject(compare, first.dt)]
-    spectra, discrete = [subject.rates for subject in subjects], plane == "discrete"
+    spectra = [subject.rates for subject in subjects]
+    discrete = plane == "discrete"
     ax, colours = axes(ax), []
     styles: list[dict[str, Any]] = [
         {"marker": "o", "fillstyle": "none", "zorder": 3},

@@ -70,7 +70,9 @@ def _layout_of(values: Any, time: Any) -> Layout:
 def _names(layout: Layout) -> list[str] | None:
     names: list[str] = []
     for variable in layout["variables"]:
-        name, dims, size = variable["name"], variable["dims"], prod(variable["shape"])
+        name = variable["name"]
+        dims = variable["dims"]
+        size = prod(variable["shape"])
         if len(dims) > 1 or size > MAX_ORDER or (not dims and name is None):
             return None
         labels = layout["coords"].get(dims[0], range(size)) if dims else [name]
@@ -110,7 +112,8 @@ def _aligned(array: Any, variable: Layout, layout: Layout, time: Any, name: str)
 
 def flatten(values: Any, name: str, layout: Layout | None) -> tuple[Any, ...] | None:
     """Rows, names, index, layout and clock; None for an array that says no time."""
-    time, is_dataset = _time_dimension(values), hasattr(values, "data_vars")
+    time = _time_dimension(values)
+    is_dataset = hasattr(values, "data_vars")
     if time is None and layout is not None and layout["time"] not in values.dims:
         time = layout["time"]
         values = values.expand_dims(time)  # one state
@@ -142,11 +145,9 @@ def flatten(values: Any, name: str, layout: Layout | None) -> tuple[Any, ...] | 
 
 def restored(rows: Array, times: Any, layout: Layout) -> Any:
     """The xarray that ``flatten`` would make these rows of."""
-    xarray, time, variables = (
-        optional_module("xarray"),
-        layout["time"],
-        layout["variables"],
-    )
+    xarray = optional_module("xarray")
+    time = layout["time"]
+    variables = layout["variables"]
     edges = pairwise(np.cumsum([0, *(prod(one["shape"]) for one in variables)]))
     arrays = {
         one["name"]: xarray.DataArray(

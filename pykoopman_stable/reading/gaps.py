@@ -55,7 +55,8 @@ def _scan(
 
 
 def _blocks(record: Record) -> list[_Block]:
-    jobs, shown = [], {"x": "x", "y": target_name(record.form), "u": "u"}
+    jobs = []
+    shown = {"x": "x", "y": target_name(record.form), "u": "u"}
     for index, run in enumerate(record.runs):
         for name in shown.keys() & run.arrays().keys():
             array = getattr(run, name)
@@ -71,7 +72,8 @@ def _blocks(record: Record) -> list[_Block]:
 
 def _left_out(record: Record, blocks: list[_Block], is_first: bool) -> Array:
     """The columns of ``x`` that are missing in every row of the first chunk."""
-    present, none = record.labels.present, np.zeros(record.n_features, bool)
+    present = record.labels.present
+    none = np.zeros(record.n_features, bool)
     if not is_first:
         if present is not None and len(present) != len(none):
             raise ValueError(f"This chunk has {len(none)} columns, not {len(present)}.")
@@ -103,7 +105,8 @@ def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
     Unless the record ``is_first``, its labels already say which columns are empty.
     """
     blocks, pieces, n_missing = _blocks(record), [], 0
-    left_out, labels = _left_out(record, blocks, is_first), record.labels
+    left_out = _left_out(record, blocks, is_first)
+    labels = record.labels
     by_run: list[list[_Block]] = [[] for _ in record.runs]
     for block in blocks:
         by_run[block.run].append(block)

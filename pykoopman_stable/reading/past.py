@@ -100,7 +100,8 @@ def read_past(
         index = continued_index(x.index, len(inputs) - n_past, dt)
     if index is None or not is_timed(index):
         return Past(rows, inputs, times, index, rows)
-    times, given = increasing_times(seconds(index), "The time index"), rows
+    times = increasing_times(seconds(index), "The time index")
+    given = rows
     if even:
         ticks = require_rows_are_steps(times[:n_past], dt, "x_past", gaps=True)
         require_rows_are_steps(times[n_past - 1 :], dt, "u", gaps=False)

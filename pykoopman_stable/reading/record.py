@@ -58,11 +58,15 @@ def read_record(
     data: tuple[Any, ...], earlier: Earlier | None = None, *, gaps: bool = False
 ) -> Record:
     """Read ``(x, y, u, dt, t, x_dot)``. With ``gaps``, times may be NaN."""
-    (x, y, u, dt, t, x_dot), known = data, earlier.labels if earlier else Labels()
-    x, u, t = unwrapped(x, "x", known.layout), unwrapped(u, "u"), unwrapped(t, "t")
+    x, y, u, dt, t, x_dot = data
+    known = earlier.labels if earlier else Labels()
+    x = unwrapped(x, "x", known.layout)
+    u = unwrapped(u, "u")
+    t = unwrapped(t, "t")
     layout = known.layout or getattr(each_run(x)[0], "layout", None)
     layout = layout if isinstance(layout, dict) else None
-    y, x_dot = unwrapped(y, "y", layout), unwrapped(x_dot, "x_dot", layout)
+    y = unwrapped(y, "y", layout)
+    x_dot = unwrapped(x_dot, "x_dot", layout)
     states, state_names = (arrays if gaps else named)(x, "x", known.states)
     inputs, input_names = (arrays if earlier else named)(u, "u", known.inputs)
     require_same_rows(x, u, "u")
@@ -73,7 +77,8 @@ def read_record(
     elif y is None and t is None:
         is_timed = (t := _times(x, dt, warns=x_dot is None)) is not None
     origin = first_date(t) if known.origin is None or holds_runs(t) else known.origin
-    y, x_dot = targets(y, "y", state_names), targets(x_dot, "x_dot", state_names)
+    y = targets(y, "y", state_names)
+    x_dot = targets(x_dot, "x_dot", state_names)
     step, t = step_seconds(dt), seconds(t, origin)
     clocks = t if isinstance(t, list) else [t]
     if earlier and dt is None and all(np.size(clock) < 2 for clock in clocks):
@@ -97,15 +102,14 @@ def read_scored(
     An index gives their times only if the model was fitted to times.
     """
     x, y, u, t = data
-    x, y, u = (
-        unwrapped(x, "x", labels.layout),
-        unwrapped(y, "y", labels.layout),
-        unwrapped(u, "u"),
-    )
+    x = unwrapped(x, "x", labels.layout)
+    y = unwrapped(y, "y", labels.layout)
+    u = unwrapped(u, "u")
     require_same_rows(x, u, "u")
     if t is None and y is None and labels.has_clock:
         t = _times(x, None, warns=False)
-    x, y = arrays(x, "x", labels.states)[0], targets(y, "y", labels.states)
+    x = arrays(x, "x", labels.states)[0]
+    y = targets(y, "y", labels.states)
     if y is not None and lag and not holds_runs(x) and len(y) == len(x) - lag:
         # As in the host, y may leave out the rows that the delays consume.
         y = np.concatenate([np.zeros((lag, *np.shape(y)[1:])), y])
@@ -118,10 +122,8 @@ def read_states(
     values: Any, name: str, labels: Labels, width: int, *, gaps: bool = False
 ) -> Array:
     """Samples of the ``width`` states that a model holds. ``gaps`` allows NaN."""
-    values, present = (
-        samples(values, name, labels.states, labels.layout),
-        labels.present,
-    )
+    values = samples(values, name, labels.states, labels.layout)
+    present = labels.present
     rows = rows_with_gaps(values, width if present is None else len(present), name)
     rows = rows if present is None else rows[:, present]
     return rows if gaps else finite_rows(rows, width, name)
@@ -143,10 +145,8 @@ def read_trace(x: Any, t: Any, labels: Labels, width: int) -> tuple[Array, Names
         raise ValueError("x must be one run. Plot each run with its own call.")
     values, names = (x, None) if holds_runs(x) else arrays(x, "x", labels.states)
     values = np.reshape(values, (-1, 1)) if np.ndim(values) == 1 else values
-    rows, names = (
-        read_states(values, "x", labels, width, gaps=True),
-        labels.modelled or names,
-    )
+    rows = read_states(values, "x", labels, width, gaps=True)
+    names = labels.modelled or names
     return (
         rows,
         names,

@@ -28,10 +28,8 @@ def evenly_sampled(record: Record) -> Record:
     if record.even:
         return record
     counts = [whole_steps(run.t, record.step) for run in record.runs]
-    steps, whole = (
-        np.concatenate([np.diff(r.t) for r in record.runs]),
-        np.concatenate(counts),
-    )
+    steps = np.concatenate([np.diff(r.t) for r in record.runs])
+    whole = np.concatenate(counts)
     if (whole == 0).mean() > _ODD or not (whole == 1).any():
         raise ValueError(
             f"History needs evenly spaced times, but the steps range from "

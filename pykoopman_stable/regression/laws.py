@@ -53,7 +53,8 @@ def _energy(values: Any, labels: Labels, width: int) -> Array:
         and set(labels.states) <= set(values.index)
     ):
         values = values.loc[labels.states]
-    Q, present = _weights(values, "energy", labels, width), labels.present
+    Q = _weights(values, "energy", labels, width)
+    present = labels.present
     Q = Q[present] if present is not None and len(Q) == len(present) else Q
     if len(Q) == 1:
         is_valid = not Q.imag.any() and (Q.real > 0).all()

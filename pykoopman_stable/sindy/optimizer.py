@@ -20,7 +20,8 @@ from ..regression.regressors import StableLSI
 
 
 def _samples(x: Any, y: Any) -> tuple[Array, Array]:
-    terms, slopes = as_double(numbers(x, "x")), as_double(numbers(y, "y"))
+    terms = as_double(numbers(x, "x"))
+    slopes = as_double(numbers(y, "y"))
     slopes = slopes[:, None] if slopes.ndim == 1 else slopes
     if terms.ndim != 2 or slopes.ndim != 2 or len(terms) != len(slopes):
         raise ValueError(

@@ -197,10 +197,8 @@ def test_complex_outputs():
 
 def test_constant_columns_stay_constant():
     y, u = logged("inverse response")
-    x, u = (
-        np.column_stack([y, np.full(400, 0.1)]),
-        np.column_stack([u, np.full(400, 7.0)]),
-    )
+    x = np.column_stack([y, np.full(400, 0.1)])
+    u = np.column_stack([u, np.full(400, 7.0)])
     assert_allclose(
         StableKoopman(History()).fit(x, u=u).forecast(x[:50], u), x[50:], atol=1e-3
     )

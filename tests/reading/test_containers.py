@@ -44,10 +44,8 @@ def test_names_and_dates_are_read(kind, container):
 
 
 def field():
-    xarray, shapes = (
-        pytest.importorskip("xarray"),
-        np.random.default_rng(0).normal(size=(2, 4, 5)),
-    )
+    xarray = pytest.importorskip("xarray")
+    shapes = np.random.default_rng(0).normal(size=(2, 4, 5))
     values = np.tensordot(known_run(A, B[:, :0], T)[0], shapes, 1)
     values[:, 0, :2] = np.nan
     coords = {"time": DATES, "lat": [10, 20, 30, 40], "lon": np.arange(5.0)}
@@ -96,10 +94,8 @@ def test_an_empty_column_is_named():
     ("frequency", "months"), [("MS", 1), (pd.offsets.MonthEnd(), 1), ("QS", 3)]
 )
 def test_calendars_are_even_and_go_on(observables, frequency, months):
-    dates, turns = (
-        pd.date_range("2001-01-01", periods=90, freq=frequency),
-        np.arange(90),
-    )
+    dates = pd.date_range("2001-01-01", periods=90, freq=frequency)
+    turns = np.arange(90)
     table = pd.DataFrame(np.c_[np.cos(turns), np.sin(turns)], dates)
     past = table[:70].set_axis(pd.DatetimeIndex(list(dates[:70])))
     model = StableKoopman(observables).fit(past)

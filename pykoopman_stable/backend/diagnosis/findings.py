@@ -87,10 +87,8 @@ def _as_series(run: Run) -> Run:
 
 
 def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation | None:
-    form, inputs = (
-        problem.record.form,
-        [r.x[:, :0] if r.u is None else r.u for r in stretches],
-    )
+    form = problem.record.form
+    inputs = [r.x[:, :0] if r.u is None else r.u for r in stretches]
     if all(run.y is None for run in stretches):
         runs = [(run.x[: len(u)], u) for run, u in zip(stretches, inputs, strict=True)]
         return series_equation(runs, overlap, problem.linear)
@@ -146,7 +144,8 @@ def diagnose(
     record, basis, options = problem.record, problem.basis, problem.options
     if glimpse is None or not glimpse.stretches or not problem.frame.n_moving:
         return ()
-    whole, overlap = glimpse.stretches, _overlap(glimpse.stretches[0].x)
+    whole = glimpse.stretches
+    overlap = _overlap(glimpse.stretches[0].x)
     cut = basis.vectors if is_share(options.svd_rank) else None
     if cut is not None and (
         lost := lost_to_the_mean(np.vstack([r.x for r in whole]), cut)

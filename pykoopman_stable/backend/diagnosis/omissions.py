@@ -47,10 +47,8 @@ def series_equation(
     state_lags = int(np.clip(2 + spare // (2 * order), 2, _MOST_STATE_LAGS))
     input_lags = min(spare // 2, 2 * _MOST_INPUT_LAGS) // n_inputs if n_inputs else 0
     input_lags = int(np.clip(min(input_lags, lengths.max() // 4), 1, _MOST_INPUT_LAGS))
-    first, ends = (
-        max(overlap + state_lags, input_lags * bool(n_inputs)),
-        np.cumsum(lengths),
-    )
+    first = max(overlap + state_lags, input_lags * bool(n_inputs))
+    ends = np.cumsum(lengths)
     now = np.concatenate(
         [
             np.arange(end - size + first, end - 1)
@@ -64,7 +62,8 @@ def series_equation(
     def lagged(rows: Array, lags: range) -> Array:
         return rows[now[:, None] - np.array(lags)].reshape(len(now), -1)
 
-    level, inputs = np.ones((len(now), 1)), lagged(u, range(-1, input_lags + 1))
+    level = np.ones((len(now), 1))
+    inputs = lagged(u, range(-1, input_lags + 1))
     base = np.hstack([x[now], lagged(u, range(-ramped, 1))])
     terms = {"base": base, "offset": level, "delays": x[now - 1], "inputs": inputs}
     older = lagged(x, range(overlap + 1, overlap + state_lags + 1))
@@ -129,7 +128,8 @@ class Instrumented:
         _, misfit, rank = self.solution()
         order, change = len(misfit), (abs(self._change) ** 2).sum(axis=0)
         sizes = (abs(self._equation.terms["base"][:, :order]) ** 2).sum(axis=0)
-        least, chance = _MATERIAL * change + 1e-20 * sizes, _FALSE_ALARM / order
+        least = _MATERIAL * change + 1e-20 * sizes
+        chance = _FALSE_ALARM / order
         best: tuple[float, tuple[str, ...]] = 0.5, ()
         for added in _REMEDIES if (misfit > least).any() else ():
             if not set(added) <= self._equation.terms.keys():

@@ -72,7 +72,8 @@ def growth_of(stretches: list[Run], lengths: dict[str, int]) -> float:
 
     It is 1 unless the spread rises through the middle too. ``lengths`` is by label.
     """
-    spreads, counts = np.zeros((4, stretches[0].x.shape[1])), np.zeros((4, 1))
+    spreads = np.zeros((4, stretches[0].x.shape[1]))
+    counts = np.zeros((4, 1))
     for run in stretches:
         edges = np.arange(5) * lengths[run.label] // 4 - run.first_row
         for quarter, part in enumerate(np.split(run.x, edges.clip(0))[1:5]):

@@ -21,10 +21,8 @@ def _unexplained(runs: list[Array]) -> float:
     rank = 1 + np.searchsorted(np.cumsum(values**2), 0.99 * (values**2).sum())
     axes = right[: max(1, min(rank, 12, len(rows) // 4))].conj().T
     parts = [(run - mean) / size @ axes for run in runs]
-    x, y = (
-        np.vstack([part[:-1] for part in parts]),
-        np.vstack([part[1:] for part in parts]),
-    )
+    x = np.vstack([part[:-1] for part in parts])
+    y = np.vstack([part[1:] for part in parts])
     x = np.column_stack([x, np.ones(len(x))])
     left = sum_of_squares(y - x @ np.linalg.lstsq(x, y, None)[0])
     return left / (sum_of_squares(y) or 1.0) * len(x) / max(len(x) - x.shape[1], 1)
@@ -74,7 +72,8 @@ def swapped_axes(record: Record) -> Finding | None:
 def lost_to_the_mean(rows: Array, vectors: Array) -> Finding | None:
     """Whether a truncation by a share of the energy kept little of the motion."""
     motion = (rows - rows.mean(axis=0)) / (abs(rows).max() or 1.0)
-    kept, total = sum_of_squares(motion @ vectors.conj()), sum_of_squares(motion)
+    kept = sum_of_squares(motion @ vectors.conj())
+    total = sum_of_squares(motion)
     if not kept < total / 2 or total > 0.5 * sum_of_squares(
         rows / (abs(rows).max() or 1.0)
     ):

@@ -30,7 +30,8 @@ def _slopes(generator: Tensor, steps: Tensor, n_features: int) -> tuple[Tensor, 
     times, shares = (generator.new_tensor(a)[:, None, None] for a in (nodes, weights))
     halves = steps[:, None, None, None] / 2
     flows = torch.matrix_exp(block * (times + 1) * halves)
-    before, after = flows.flip(1)[:, :, :width], flows[:, :, :d, :d] * shares * halves
+    before = flows.flip(1)[:, :, :width]
+    after = flows[:, :, :d, :d] * shares * halves
     before[..., width:] /= 2 * halves
     slopes = torch.einsum("sqba,sqij->aisjb", after, before).flatten(0, 1)
     return slopes, len(nodes) < _MOST_NODES

@@ -37,10 +37,15 @@ class OutputWindows:
         paired: Tensor,
         times: Tensor | None = None,
     ) -> None:
-        self.outputs, self.inputs, self.mask = _by_row(outputs), _by_row(inputs), mask
-        self.tie, self.paired, self.length = tie + 0j, paired, mask.shape[-1]
+        self.outputs = _by_row(outputs)
+        self.inputs = _by_row(inputs)
+        self.mask = mask
+        self.tie = tie + 0j
+        self.paired = paired
+        self.length = mask.shape[-1]
         self.size = float(squared_norm(outputs)) or 1.0
-        self.padded, self.spectra = next_fast_len(2 * self.length, real=True), None
+        self.padded = next_fast_len(2 * self.length, real=True)
+        self.spectra = None
         ticks = torch.arange(self.length, device=mask.device)[None, None]
         self.times, self.n_driving = ticks if times is None else times, 0
         if times is None:
@@ -75,7 +80,8 @@ class Response:
         self.residual = data.outputs - weights @ rows
         self.value = float(squared_norm(self.residual)) / data.size
         order = len(rows) - len(data.inputs)
-        self.shapes, self.direct = weights[:, : len(rates)] + 0j, weights[:, order:]
+        self.shapes = weights[:, : len(rates)] + 0j
+        self.direct = weights[:, order:]
         self.shapes[:, data.paired] -= 1j * weights[:, len(rates) : order]
 
     def _filtered(self, spectra: Tensor) -> Tensor:

@@ -88,7 +88,8 @@ def window_curvature(
     )
     seen = powers[:-1] @ weight
     left = mask.real.flip(0).cumsum(0).flip(0).long().flatten() - 1
-    gramians, rows = (seen @ seen.mH).cumsum(0)[left], features.flatten(0, 1)
+    gramians = (seen @ seen.mH).cumsum(0)[left]
+    rows = features.flatten(0, 1)
     halves = []
     for part in features.split(max(1, _CURVED // gramians.numel()), dim=2):
         kicks = (part[..., None, None] * identity).view(length, -1, d)

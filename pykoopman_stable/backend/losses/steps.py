@@ -29,7 +29,8 @@ class GeneratorLoss:
         self.discrete = problem.is_plain and problem.options.solver == "auto"
         self.discrete &= not problem.in_generators
         self.weight = problem.tensor(output.T)
-        self.nodes, self._longest = problem.tensor(nodes).real, float(nodes.max())
+        self.nodes = problem.tensor(nodes).real
+        self._longest = float(nodes.max())
         self._terms: list[tuple[slice, Tensor, Tensor, Tensor]] = []
         if problem.n_ridge:
             self.add_unit_term(slice(-problem.n_ridge, None), problem.frame.output)

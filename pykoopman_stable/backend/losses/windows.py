@@ -159,7 +159,8 @@ class WindowLoss(GeneratorLoss):
         nodes, panels = step_panels(samples.steps, rate)
         super().__init__(problem, output, nodes)
         self.horizon = int(min(horizon, samples.lengths.max()))
-        self.fit_starts, self._even = fit_starts, len(nodes) == 1 and nodes[0] == 1
+        self.fit_starts = fit_starts
+        self._even = len(nodes) == 1 and nodes[0] == 1
         self._row_axis = () if self._even else (None,)
         self._panels = panels
         d = problem.frame.n_moving

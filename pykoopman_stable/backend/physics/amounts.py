@@ -46,7 +46,8 @@ def _gains(pairs: list[tuple[Array, Array]]) -> Array:
 def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Array]:
     """The runs with their last ``count`` columns obeying the law; the inputs' gains."""
     runs = [replace(run, x=run.x.copy()) for run in record.runs]
-    supplies, own = [supplied(run, record, linear) for run in runs], slice(-count, None)
+    supplies = [supplied(run, record, linear) for run in runs]
+    own = slice(-count, None)
     if record.form == "series":
         # Sensor noise does not add up, so the amounts are fitted, not their changes.
         totals = [np.pad(part, ((1, 0), (0, 0))).cumsum(axis=0) for part in supplies]
@@ -132,8 +133,11 @@ def with_gains(
     If it ``held`` the amounts over each step, its ``B`` also took up what their rise
     within the step does, which is taken out.
     """
-    count, A, steps = len(gains), system.A.copy(), np.array([frame.step])
-    first, (own, others) = len(A) - count, np.vsplit(frame.lower[:, :count], [count])
+    count = len(gains)
+    A = system.A.copy()
+    steps = np.array([frame.step])
+    first = len(A) - count
+    own, others = np.vsplit(frame.lower[:, :count], [count])
     shares = np.linalg.solve(own.T, others.T).T
     B = system.B + np.vstack([shares @ gains, gains])
     if held and gains.size and first:

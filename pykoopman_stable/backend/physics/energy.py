@@ -92,11 +92,9 @@ class _Energy:
     def system(self, inner: Array, inputs: Array) -> tuple[LinearSystem, float]:
         """From ``J - R`` and ``B`` per step; and the extra decay due to rounding."""
         problem, d, frame = self._problem, len(inner), self._problem.frame
-        options, columns, margin = (
-            problem.options,
-            self._basis[:, :d],
-            least_margin(problem),
-        )
+        options = problem.options
+        columns = self._basis[:, :d]
+        margin = least_margin(problem)
         promises = Promises(
             0, self._Q, 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
         )
@@ -148,20 +146,22 @@ def fit_energy(
     problem: Problem, summary: Summary, Q: Array, horizon: Horizon, first: Outcome
 ) -> Outcome:
     """Minimise the error in the energy's norm, from the stable fit ``first``."""
-    energy, d, options = _Energy(problem, Q), problem.frame.n_moving, problem.options
+    energy = _Energy(problem, Q)
+    d = problem.frame.n_moving
+    options = problem.options
     start = softened(first.candidate.generator)
     start = start if np.iscomplexobj(problem.features) else start.real
-    onto, rate = (
-        energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d)),
-        fastest_rate(start),
-    )
+    onto = energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d))
+    rate = fastest_rate(start)
     square = _moderate(np.linalg.solve(onto.T, (onto @ start[:, :d]).T).T, rate)
     problem, size = _in_energy_frame(problem, summary, energy)
     inner = problem.tensor(np.hstack([square, onto @ start[:, len(Q) :] / size]))
-    loss_at, progress = partial(_loss, problem, np.eye(d), rate), problem.progress
+    loss_at = partial(_loss, problem, np.eye(d), rate)
+    progress = problem.progress
     most = options.iterations(_ITERATIONS)
     for stage in stages(horizon, problem.longest_run):
-        point, record = DissipativePoint(loss_at(stage), inner), progress.aside().record
+        point = DissipativePoint(loss_at(stage), inner)
+        record = progress.aside().record
         inner = minimise(point, min(most, 8), 1e3 * options.tol, record)[0].inner
     point = DissipativePoint(loss := loss_at(horizon), inner)
     progress.restart()

@@ -16,7 +16,8 @@ def with_fitted_entry(
     modes: Modes, signals: Signals, stretches: list[Stretch], features: Array
 ) -> Modes:
     """The model, entering from the ``features`` of a past at the best state."""
-    n_past, weights = features.shape[1] // signals.width, signals.weights
+    n_past = features.shape[1] // signals.width
+    weights = signals.weights
     spans = [(run, max(start, n_past), stop) for run, start, stop in stretches]
     n_leads = int(
         np.clip(max(stop - start for _, start, stop in spans) // 2, 1, _LEADS)

@@ -21,7 +21,8 @@ def _powers(points: Array) -> Iterator[Array]:
 
     A parameter with k values takes powers below k.
     """
-    most, known = np.array([len(set(column)) - 1 for column in points.T]), []
+    most = np.array([len(set(column)) - 1 for column in points.T])
+    known = []
     for degree in range(MAX_DEGREE + 1):
         choices = combinations_with_replacement(range(len(most)), degree)
         terms = (np.bincount(np.array(c, int), minlength=len(most)) for c in choices)

@@ -183,7 +183,8 @@ class _Search:
         return [c._replace(horizon=horizon) for horizon in horizons for c in shortlist]
 
     def run(self) -> Selected:
-        candidates, asked = self._one_step_candidates(), self._request.options.horizon
+        candidates = self._one_step_candidates()
+        asked = self._request.options.horizon
         if not self.folds:
             only = candidates[-1]._replace(horizon=1 if asked == "auto" else asked)
             return self._selected(only, self.fit(only), {})

@@ -42,10 +42,8 @@ class _Forecaster:
             times = (run.t - run.t[0]) / frame.step
         u = np.zeros((len(x), 0)) if run.u is None else load(run.u) / frame.input_scale
         u = u if len(u) == len(x) else np.vstack([u, u[-1:]])
-        states, real = (
-            frame.whiten(problem.basis.project(x)),
-            np.isrealobj(problem.features),
-        )
+        states = frame.whiten(problem.basis.project(x))
+        real = np.isrealobj(problem.features)
         simulated = propagate(self._A, self._B, states[0], times, u, problem.linear)
         simulated = simulated.real if real else simulated
         away = np.linalg.solve(self._modes, (states - simulated)[probe.origins].T).T
@@ -89,7 +87,8 @@ class _Trial:
             raise NoCertificate("Nothing moves in these rows.")
         if measured is not None and basis.vectors is not None:
             measured = measured @ basis.vectors
-        self._first, self._measured = fit_first_step(self.problem), measured
+        self._first = fit_first_step(self.problem)
+        self._measured = measured
         self._ladder: Ladder | None = None
 
     def generator(self, horizon: Horizon) -> Array | None:

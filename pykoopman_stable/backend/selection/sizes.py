@@ -28,11 +28,9 @@ def orders_up_to(most: int) -> list[int]:
 
 def _telling_length(signals: Signals, longest: int) -> int:
     """The length of past that predicts one step best, by Akaike's final error."""
-    moments, p, width = (
-        signals.moments(signals.everything, longest),
-        signals.n_outputs,
-        signals.width,
-    )
+    moments = signals.moments(signals.everything, longest)
+    p = signals.n_outputs
+    width = signals.width
     gram = moments.centred(signals.intercept)[1]
     floor = 1e-10 * (gram.diagonal().max() or 1.0)
     # One Cholesky factor holds the regressions on pasts of every length.
@@ -50,7 +48,8 @@ def _telling_length(signals: Signals, longest: int) -> int:
 
 def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> list[int]:
     """The lengths to try, shortest first, or an error if there is none."""
-    lengths, width = np.array([len(run) for run in signals.runs]), signals.width
+    lengths = np.array([len(run) for run in signals.runs])
+    width = signals.width
     least = 1 if order is None else -(-order // signals.n_outputs)
     if n_past is not None and n_past < least:
         raise ValueError(

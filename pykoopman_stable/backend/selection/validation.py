@@ -41,7 +41,8 @@ class Probe:
         self.origins = np.unique(np.linspace(0, length - 1, n_origins).astype(int))
         self.leads = _LEADS[: np.searchsorted(_LEADS, length, "right")]
         rows = self.origins[:, None] + self.leads - 1
-        self.rows, self.exists = np.minimum(rows, length - 1), rows < length
+        self.rows = np.minimum(rows, length - 1)
+        self.exists = rows < length
 
     def errors(self, residual: Array, waves: Array, shapes: Array, real: bool) -> Array:
         """The error of every forecast, shape (origin, lead, output).
@@ -111,7 +112,8 @@ def score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
             sizes = (abs(errors(index, probe)) ** 2).sum(axis=2)
             np.add.at(squares[index], _BUCKETS[sampled], (weights * sizes).sum(axis=0))
             np.add.at(counts[index], _BUCKETS[sampled], weights.sum(axis=0))
-    total, late = counts.sum(axis=0), np.array([fold.lateness for fold in folds])
+    total = counts.sum(axis=0)
+    late = np.array([fold.lateness for fold in folds])
     # Folds are averaged after the root, so that one odd stretch does not decide.
     # Later ones count more, since what is to be forecast comes after them.
     typical = (late @ np.sqrt(squares * counts))[total > 0] / (late @ counts)[total > 0]

@@ -39,7 +39,8 @@ def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
 
 def local_quadratic(loss: GeneratorLoss, matrix: Array, value: float) -> Quadratic:
     """A Kronecker model of the loss around a minimiser."""
-    features, output = loss.excitation(matrix), _sensitivity(loss, matrix)
+    features = loss.excitation(matrix)
+    output = _sensitivity(loss, matrix)
     return Quadratic(loss.problem, matrix, features, output, value)
 
 
@@ -63,7 +64,10 @@ class _Point:
         matrix: Tensor,
         last: Tensor | None = None,
     ) -> None:
-        self._loss, self._region, self._last, d = loss, region, last, len(matrix)
+        self._loss = loss
+        self._region = region
+        self._last = last
+        d = len(matrix)
         self._spectrum, self.is_bound = None, False
         if region is not None and matrix.abs().max() < 1e14:
             self._spectrum = modes = Spectrum(matrix[:, :d])

@@ -36,11 +36,9 @@ class FreeFit(NamedTuple):
 
 
 def _suits(problem: Problem) -> bool:
-    options, d, lengths = (
-        problem.options,
-        problem.frame.n_moving,
-        [*map(len, problem.record.runs)],
-    )
+    options = problem.options
+    d = problem.frame.n_moving
+    lengths = [*map(len, problem.record.runs)]
     is_exact = options.integrator == "exact" and not (
         problem.n_ridge or options.lossless
     )
@@ -75,10 +73,8 @@ def _windows(problem: Problem) -> tuple[Array, Array, Array]:
 
 def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
     options, progress = problem.options, problem.progress
-    (states, times, mask), (rates, vectors) = (
-        _windows(problem),
-        np.linalg.eig(generator),
-    )
+    states, times, mask = _windows(problem)
+    rates, vectors = np.linalg.eig(generator)
     kept, paired = rates.imag >= 0, (rates.imag > 0)[rates.imag >= 0]
     starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
     rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]).astype(
@@ -114,7 +110,8 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     by_run = residual.reshape(len(residual), len(states), -1).T
     if not converged or colour(residual, int(mask.sum())) > 1 or residual_peak(by_run):
         return None
-    rates, shapes = to_numpy(point.rows[0]), to_numpy(point.response.shapes)
+    rates = to_numpy(point.rows[0])
+    shapes = to_numpy(point.response.shapes)
     shapes = np.linalg.solve(output, np.hstack([shapes, shapes[:, paired].conj()]))
     A = np.linalg.solve(shapes.T, (shapes * np.r_[rates, rates[paired].conj()]).T).T
     free = point

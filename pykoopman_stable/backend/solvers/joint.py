@@ -52,7 +52,8 @@ class JointPoint:
     def _solver(self, terms: Tensor, damping: float) -> Callable[[float], Tensor]:
         """Values whose row of ``terms`` is zero do not count."""
         gradients, products, dense = self._linearised
-        slope, size = torch.tensordot(terms.T, gradients, 1), self.coefficients.numel()
+        slope = torch.tensordot(terms.T, gradients, 1)
+        size = self.coefficients.numel()
         if dense is not None:
             pairs = terms[:, :, None] * terms[:, None]
             curvature = torch.einsum("vab,vji->aibj", pairs, dense).reshape(size, size)

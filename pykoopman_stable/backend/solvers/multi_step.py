@@ -144,7 +144,8 @@ class Ladder:
         self._start = (
             problem.step_map(generator) if problem.is_plain else softened(generator)
         )
-        self._problem, self._found = problem, dict[tuple[int, bool], Array]()
+        self._problem = problem
+        self._found = dict[tuple[int, bool], Array]()
 
     def loss_at(self, horizon: Horizon) -> WindowLoss:
         full = horizon == "full"
@@ -156,7 +157,8 @@ class Ladder:
         if stage <= 1:
             return self._start
         if (stage, fit_starts) not in self._found:
-            loss, start = self._loss(stage, fit_starts), self.start(stage, fit_starts)
+            loss = self._loss(stage, fit_starts)
+            start = self.start(stage, fit_starts)
             self._found[stage, fit_starts] = _briefly(loss, start).matrix
         return self._found[stage, fit_starts]
 
@@ -178,7 +180,8 @@ def descend_windows(
     if not loss.score(start) <= 3 * loss.value(generator):
         start = problem.step_map(generator) if loss.discrete else generator
     # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
-    most, tol = options.iterations(_ITERATIONS), options.tol * (0.01 if full else 100)
+    most = options.iterations(_ITERATIONS)
+    tol = options.tol * (0.01 if full else 100)
     found = descend(loss, start, most, tol)
     for _ in range(3 if full and problem.record.even and found.value < np.inf else 0):
         start = revived(loss, found.matrix)
@@ -191,7 +194,8 @@ def descend_windows(
 def _fit_windows(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
-    ladder, generator = Ladder(problem, measured, first), first.candidate.generator
+    ladder = Ladder(problem, measured, first)
+    generator = first.candidate.generator
     loss, full = ladder.loss_at(horizon), horizon == "full"
     pool = Pool(problem, loss.value, first.limit)
     quick = fit_free_runs(problem, loss.output, generator) if full else None
@@ -238,7 +242,8 @@ def _fit_by_adam(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
     """The default solver's fit gives only the floor and the growth limit here."""
-    options, rate = problem.options, fastest_rate(first.candidate.generator)
+    options = problem.options
+    rate = fastest_rate(first.candidate.generator)
     loss: GeneratorLoss
     floor, staged = first.floor, None
     if problem.record.form == "derivative":

@@ -32,8 +32,10 @@ class ModalPoint:
         self._bounds = decay, max(decay, FASTEST)
         self.damping = (-rows[0].real).clamp(*self._bounds)
         rates = torch.complex(-self.damping, rows[0].imag)
-        self.rows, n_inputs = torch.cat([rates[None], rows[1:]]), data.n_driving
-        self.drive, self.starts = rows[1 : 1 + n_inputs].T, rows[1 + n_inputs :]
+        self.rows = torch.cat([rates[None], rows[1:]])
+        n_inputs = data.n_driving
+        self.drive = rows[1 : 1 + n_inputs].T
+        self.starts = rows[1 + n_inputs :]
         self.response = Response(data, rates, self.drive, self.starts)
         self.value = self.response.value
 

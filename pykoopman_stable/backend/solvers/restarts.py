@@ -37,7 +37,8 @@ def _spare_modes(values: Array, speeds: Array, real: bool) -> list[Array]:
     order = np.argsort(speeds, kind="stable")
     if not real:
         return [order[:1]]
-    reals, pairs = order[values.imag[order] == 0], order[values.imag[order] != 0]
+    reals = order[values.imag[order] == 0]
+    pairs = order[values.imag[order] != 0]
     return [group[:2] for group in (reals, pairs) if len(group) > 1]
 
 

@@ -70,7 +70,8 @@ class Subspace:
         project = _holding(bounds, gradient, slack)
         gradient = project(gradient)
         vectors, images = gradient.new_zeros((2, _MOST_VECTORS, *gradient.shape))
-        self._curvature, self._slope = np.zeros((_MOST_VECTORS,) * 2), np.zeros(0)
+        self._curvature = np.zeros((_MOST_VECTORS,) * 2)
+        self._slope = np.zeros(0)
         goal, size = _ACCURACY * float(gradient.norm()), 0
         fresh = gradient if seed is None else project(seed)
         while size < _MOST_VECTORS:
@@ -90,7 +91,9 @@ class Subspace:
             fresh = gradient - _mixed(images[:size] + damping * vectors[:size], weights)
             if size > 1 and float(fresh.norm()) < goal:
                 break
-        self._vectors, self._rows, self._room = vectors[:size], None, np.zeros(0)
+        self._vectors = vectors[:size]
+        self._rows = None
+        self._room = np.zeros(0)
         if bounds is not None and len(free := np.flatnonzero(bounds.excess <= -slack)):
             self._rows = bounds.changes(self._vectors)[:, free]
             self._room = -bounds.excess[free]

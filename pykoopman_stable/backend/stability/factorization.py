@@ -92,7 +92,9 @@ def certify(
 
     ``values`` and ``vectors`` are those of the generator. The baseline is not shifted.
     """
-    frame, d, rate = problem.frame, len(generator), problem.options.decay_rate
+    frame = problem.frame
+    d = len(generator)
+    rate = problem.options.decay_rate
     modal = _modal_basis(values, vectors, np.isrealobj(generator))
     rated = (float(np.linalg.cond(modal)), modal)
     overshoot = values.real.max() + problem.decay
@@ -115,7 +117,8 @@ def certify(
 
 def certify_modal(A: Array, B: Array, dt: float, options: Options) -> LinearSystem:
     """The system of a block-diagonal ``A = J - R``, whose energy is the plain norm."""
-    rate, n_flips = float(options.decay_rate), int((A.diagonal().imag != 0).sum())
+    rate = float(options.decay_rate)
+    n_flips = int((A.diagonal().imag != 0).sum())
     system = build_system(A, B, np.eye(len(A)), dt, rate, "zoh", n_flips)
     if options.stable and not holds(system, MARGIN / dt / 4):
         raise ValueError(

@@ -130,14 +130,17 @@ class Growth:
     def __init__(
         self, problem: Problem, generator: Array, values: Array, vectors: Array
     ) -> None:
-        self._response, self._values = _Response(problem), values.astype(complex)
+        self._response = _Response(problem)
+        self._values = values.astype(complex)
         self._square = problem.frame.square(generator)
         self._modal = None
         with suppress(np.linalg.LinAlgError):
             self._modal = _ModalResponse(self._response, self._square, vectors)
 
     def _curves(self, shift: float, per_octave: int, limit: float) -> Iterator[Curve]:
-        values, modal, square = self._values - shift, self._modal, self._square.copy()
+        values = self._values - shift
+        modal = self._modal
+        square = self._square.copy()
         square[np.diag_indices(len(values))] -= shift
         # Before this time, the states cannot have grown to the limit.
         first = np.clip(np.log(limit), 1e-3, 0.5) / max(
@@ -179,10 +182,8 @@ def early_growth(problem: Problem, step_map: Array) -> float:
     if len(step_map) <= _SMALL:
         states = start[None]
         while len(states) <= 100:
-            states, step_map = (
-                np.vstack([states, step_map @ states]),
-                step_map @ step_map,
-            )
+            states = np.vstack([states, step_map @ states])
+            step_map = step_map @ step_map
         return float(
             np.nanmax([peak, *np.linalg.norm(output @ states[:101], axis=(1, 2))])
         )

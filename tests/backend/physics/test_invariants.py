@@ -40,10 +40,8 @@ def assert_conserves(model, c, start):
 
 @pytest.mark.parametrize("horizon", [1, 8, "full", "auto"])
 def test_noisy_runs_give_an_exact_law_and_a_good_forecast(horizon):
-    model, start = (
-        conserving(horizon=horizon).fit(NOISY, dt=0.1),
-        np.array([9.0, -2, 4]),
-    )
+    model = conserving(horizon=horizon).fit(NOISY, dt=0.1)
+    start = np.array([9.0, -2, 4])
     assert_conserves(model, ONES, start)
     assert_allclose(model.simulate(start, t=T), trajectory(A, start, T), atol=0.3)
 
