@@ -14,7 +14,7 @@ from ..model.report import Finding, FitReport
 from .family import Family
 from .losses.integrators import fastest_rate
 from .losses.samples import samples_of
-from .losses.steps import DIVERGED, GeneratorLoss
+from .losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss
 from .losses.windows import WindowLoss
 from .physics.breaches import breach
 from .problem.options import Horizon, Options
@@ -102,9 +102,8 @@ class _Joint:
         coefficients = None
         for stage in stages(horizon, self._problem.longest_run):
             point = self.point(stage, powers, coefficients)
-            coefficients = self.descended(point, 5 if stage == 1 else 2, 0.01)[
-                0
-            ].coefficients
+            point = self.descended(point, 5 if stage == 1 else 2, 0.01)[0]
+            coefficients = point.coefficients
         # The pooled fit is stable, so at least that start does not overflow.
         starts = [coefficients, lower.coefficients if lower else None]
         point = min(
@@ -171,8 +170,8 @@ def solve_parametric(
 ) -> Solved:
     """``places`` has the parameters of each run's label, scaled to lie within 1."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
-    given, whole = options, usable(record, options.linear_hold)
-    record = whole
+    given = options
+    whole = record = usable(record, options.linear_hold)
     check(record, replace(options, horizon=1))
     points, which = np.unique(
         [places[run.label] for run in record.runs], axis=0, return_inverse=True
@@ -210,7 +209,7 @@ def solve_parametric(
         found = solve_parametric(
             whole, places, replace(given, integrator="exact"), degree
         )
-        reason = f"RK4 diverged, so steps are exact; {found.report.stop_reason}"
+        reason = f"{RK4_DIVERGED}; {found.report.stop_reason}"
         return found._replace(report=replace(found.report, stop_reason=reason))
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")

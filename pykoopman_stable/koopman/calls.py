@@ -61,9 +61,9 @@ def _patched(rows: Array, lag: int) -> tuple[Array, Array]:
     if gaps.all():
         require_finite(rows, "x")
     touched = np.convolve(gaps, np.ones(lag + 1), "valid") > 0
-    return np.where(
-        gaps[:, None], rows[gaps.argmin()], rows
-    ) if gaps.any() else rows, touched
+    if gaps.any():
+        rows = np.where(gaps[:, None], rows[gaps.argmin()], rows)
+    return rows, touched
 
 
 def predict(model: Trained, x: Any, u: Any) -> Array:
@@ -74,10 +74,8 @@ def predict(model: Trained, x: Any, u: Any) -> Array:
     n_inputs = model.sizes[1]
     if u is None or not n_inputs:
         u = input_rows(u, n_inputs, 0)
-    if (
-        len(u) - len(x) not in ((0, 1) if model.reads_inputs else (0, -lag))
-        and len(u) != 1
-    ):
+    surpluses = (0, 1) if model.reads_inputs else (0, -lag)
+    if len(u) != 1 and len(u) - len(x) not in surpluses:
         raise ValueError(f"x has {len(x)} rows, but u has {len(u)}.")
     if model.reads_inputs:
         u = np.pad(u, ((0, len(x) + 1 - len(u)), (0, 0)), "edge")
@@ -118,9 +116,8 @@ def _simulate_history(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> 
     is_timed = t is not None or (n_steps is None and index_times(u) is not None)
     if t is not None:
         times = increasing_times(seconds(t))
-        n_steps = (
-            len(require_rows_are_steps(times, model.system.dt, "t", gaps=False)) - 1
-        )
+        require_rows_are_steps(times, model.system.dt, "t", gaps=False)
+        n_steps = len(times) - 1
     past = past_of(model, x0, u, n_steps if is_timed or n_steps is not None else 1)
     if not is_timed and n_steps is None and u is not None:
         _warn_of_one_step(len(u) - len(past.x) + 1)

@@ -71,19 +71,19 @@ def _scaled(rows: Array, parameters: Array) -> Array:
 
 def _require_suitable(recipe: Recipe, regressor: Any) -> None:
     options = recipe.options
+    has_history = isinstance(recipe.observables, History)
+    differentiates = options.differentiator is not None
     refused = {
-        "History, whose state would differ from run to run": isinstance(
-            recipe.observables, History
-        ),
+        "History, whose state would differ from run to run": has_history,
         f"{type(regressor).__name__}, which has no certificate": not options.stable,
         "energy, which a polynomial would not keep exactly": options.energy is not None,
         "lossless, which a polynomial would not keep exactly": options.lossless,
         'solver="adam"': options.solver == "adam",
-        "a differentiator, since it fits whole runs": options.differentiator
-        is not None,
+        "a differentiator, since it fits whole runs": differentiates,
     }
-    for what in (what for what, used in refused.items() if used):
-        raise ValueError(f"ParametricKoopman cannot use {what}.")
+    for what, is_used in refused.items():
+        if is_used:
+            raise ValueError(f"ParametricKoopman cannot use {what}.")
 
 
 class ParametricKoopman(Public, BaseEstimator):
@@ -186,10 +186,9 @@ class ParametricKoopman(Public, BaseEstimator):
         fit = fit_of(self)
         point = read_point(p, fit.parameters.shape[1], fit.names)
         low, high = fit.parameters.min(axis=0), fit.parameters.max(axis=0)
-        if len(
-            outside := np.flatnonzero(abs(_scaled(point, fit.parameters)) > 1 + 1e-9)
-        ):
-            k = outside[0]
+        is_outside = abs(_scaled(point, fit.parameters)) > 1 + 1e-9
+        if is_outside.any():
+            k = int(is_outside.argmax())
             warn(
                 f"{parameter_names(fit)[k]} = {point[k]:g} lies outside the training "
                 f"range, {low[k]:g} to {high[k]:g}. The model is stable, but a guess."

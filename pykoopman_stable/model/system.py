@@ -283,13 +283,14 @@ def system_rows(system: LinearSystem) -> Rows:
         "lossless": most_damping < np.inf,
     }
     physics = ", ".join(name for name, held in kept.items() if held)
-    return [
+    rows = [
         ("order", str(len(system.A))),
         ("inputs", str(system.B.shape[1])),
         ("dt", f"{system.dt:.6g}"),
         ("largest real part", f"{system.eigenvalues.real.max():.4g}"),
         ("certified stable", "yes" if system.verify() else "no"),
-    ] + [("physics", physics)] * bool(physics)
+    ]
+    return [*rows, ("physics", physics)] if physics else rows
 
 
 def build_system(

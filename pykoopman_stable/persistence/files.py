@@ -72,6 +72,12 @@ def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
     )
 
 
+def _intercept(setting: Entry) -> bool | str:
+    if not setting:
+        return "auto"
+    return setting.word("auto") if type(setting.value) is str else setting.of_type(bool)
+
+
 def _restore(members: dict[str, bytes]) -> Any:
     entry = Entry(archive.unpack(members), "model")
     kind = entry["kind"].word("regressor", "koopman", "parametric")
@@ -89,19 +95,12 @@ def _restore(members: dict[str, bytes]) -> Any:
     observables = restore_observables(entry["observables"], len(regressor.ur))
     counts = observables.n_input_features_, regressor.n_control_features_
     labels = restore_labels(entry["labels"], *counts)
-    quiet, setting = entry["quiet"], entry["fit_intercept"]
-    intercept = (
-        setting.word("auto")
-        if type(setting.value) is str
-        else setting.of_type(bool)
-        if setting
-        else "auto"
-    )
+    quiet = entry["quiet"]
     model = StableKoopman(
         deepcopy(observables),
         regressor,
         bool(quiet and quiet.of_type(bool)),
-        fit_intercept=intercept,
+        fit_intercept=_intercept(entry["fit_intercept"]),
     )
     result = Trained(observables, fitted_of(regressor), labels)
     point = _point(entry["operating_point"], result)

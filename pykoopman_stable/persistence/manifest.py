@@ -40,6 +40,10 @@ class Entry:
             self.refuse(f"a list of {length}")
         return [Entry(item, f"{self.path}[{i}]") for i, item in enumerate(values)]
 
+    def tuples(self, length: int) -> list[list["Entry"]]:
+        """The rows of a list of lists, which an earlier format may lack."""
+        return [row.items(length) for row in self.items()] if self else []
+
     def word(self, *words: str) -> str:
         if self.of_type(str) not in words:
             self.refuse("one of " + ", ".join(words))

@@ -25,11 +25,10 @@ def store_parametric(model: ParametricKoopman) -> dict[str, Any]:
     width = fit.observables.n_input_features_
     family["frame"]["order"] = fit.family.frame.order.tolist()
     family["powers"] = fit.family.powers.tolist()
+    options = None if regressor is None else store_options(regressor, fit.labels, width)
     return {
         "kind": "parametric",
-        "options": None
-        if regressor is None
-        else store_options(regressor, fit.labels, width),
+        "options": options,
         "degree": model.degree,
         "observables": store_observables(fit.observables),
         "labels": store_labels(fit.labels),

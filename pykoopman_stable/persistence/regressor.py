@@ -179,14 +179,15 @@ def restore_basis(entry: Entry, order: int) -> Array:
     return ur
 
 
+def _candidate(row: list[Entry]) -> Any:
+    n_past, order, horizon, damped, error = row
+    sizes = n_past.integer(1), order.integer(1)
+    return *sizes, horizon.of_type(int, str), damped.of_type(bool), error.number()
+
+
 def restore_report(entry: Entry) -> FitReport:
     pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
-    tried = entry["history_candidates"].items() if entry["history_candidates"] else []
-    found = (
-        [pair.items(2) for pair in entry["findings"].items()]
-        if entry["findings"]
-        else []
-    )
+    found, tried = entry["findings"].tuples(2), entry["history_candidates"].tuples(5)
     figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
     return FitReport(
         **figures,
@@ -201,16 +202,7 @@ def restore_report(entry: Entry) -> FitReport:
         findings=tuple((kind.of_type(str), text.of_type(str)) for kind, text in found),
         n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
         order=entry["order"].integer(1) if entry["order"] else None,
-        history_candidates=tuple(
-            (
-                n.integer(1),
-                r.integer(1),
-                h.of_type(int, str),
-                d.of_type(bool),
-                e.number(),
-            )
-            for n, r, h, d, e in (row.items(5) for row in tried)
-        ),
+        history_candidates=tuple(map(_candidate, tried)),
     )
 
 

@@ -86,9 +86,8 @@ def _draw_forecast(
         (~beyond, 0.25, f"{level * 100:g}% interval"),
         (beyond, 0.1, "extrapolated"),
     ):
-        entries += [(Patch(color=GREY, alpha=alpha, lw=0), label)] * bool(
-            has_band and part.any()
-        )
+        if has_band and part.any():
+            entries.append((Patch(color=GREY, alpha=alpha, lw=0), label))
     if is_dated := getattr(times, "inferred_type", "") in ("datetime64", "date"):
         locator = ax.xaxis.get_major_locator()
         zone = getattr(times, "tz", None)

@@ -95,7 +95,6 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
         drawn.append((_label(rates[k], paired), labels.widened(mode)))
-    (_draw_lines if _field(drawn[0][1], labels) is None else _draw_fields)(
-        ax, drawn, labels
-    )
+    draw = _draw_lines if _field(drawn[0][1], labels) is None else _draw_fields
+    draw(ax, drawn, labels)
     return ax

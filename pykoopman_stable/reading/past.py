@@ -22,6 +22,7 @@ from .shapes import holds_runs
 from .times import seconds
 
 MAX_ENTRIES = 2**30
+_MOST_GAP_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -94,9 +95,8 @@ def read_past(
     index, times = None, np.arange(len(inputs)) * dt
     if has_index(u) and (is_table or index_times(u) is not None):
         index = u.index[: len(inputs)]
-    if is_table and (
-        index is None or (index_times(u) is None and index_times(x) is not None)
-    ):
+    loses_dates = index_times(u) is None and index_times(x) is not None
+    if is_table and (index is None or loses_dates):
         index = continued_index(x.index, len(inputs) - n_past, dt)
     if index is None or not is_timed(index):
         return Past(rows, inputs, times, index, rows)
@@ -105,15 +105,17 @@ def read_past(
     if even:
         ticks = require_rows_are_steps(times[:n_past], dt, "x_past", gaps=True)
         require_rows_are_steps(times[n_past - 1 :], dt, "u", gaps=False)
-        rows, past_inputs = (_on_ticks(part[:n_past], ticks) for part in (rows, inputs))
-        inputs = np.vstack([past_inputs, inputs[n_past:]])
-        times = np.arange(len(inputs)) * dt
+        # No past reaches back over a long gap, so it needs its time but not its rows.
+        places = np.r_[0, np.cumsum(np.minimum(np.diff(ticks), _MOST_GAP_ROWS))]
+        ahead = ticks[-1] + np.arange(1, len(inputs) - n_past + 1)
+        times = np.r_[np.interp(np.arange(places[-1] + 1), places, ticks), ahead] * dt
+        rows = _spread(rows, places)
+        inputs = np.vstack([_spread(inputs[:n_past], places), inputs[n_past:]])
     return Past(rows, inputs, times, index, given)
 
 
-def _on_ticks(rows: Array, ticks: Array) -> Array:
-    """With a row of NaN for each missing one. No past reaches back over a long gap."""
-    ticks = np.r_[0, np.cumsum(np.minimum(np.diff(ticks), 4096))]
-    full = np.full((ticks[-1] + 1, rows.shape[1]), np.nan, rows.dtype)
-    full[ticks] = rows
+def _spread(rows: Array, places: Array) -> Array:
+    """The rows at their places, with rows of NaN between."""
+    full = np.full((places[-1] + 1, rows.shape[1]), np.nan, rows.dtype)
+    full[places] = rows
     return full

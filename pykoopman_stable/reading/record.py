@@ -147,8 +147,6 @@ def read_trace(x: Any, t: Any, labels: Labels, width: int) -> tuple[Array, Names
     values = np.reshape(values, (-1, 1)) if np.ndim(values) == 1 else values
     rows = read_states(values, "x", labels, width, gaps=True)
     names = labels.modelled or names
-    return (
-        rows,
-        names,
-        _times(x, None if labels.has_clock else 1, False) if t is None else t,
-    )
+    if t is None:
+        t = _times(x, None if labels.has_clock else 1, warns=False)
+    return rows, names, t

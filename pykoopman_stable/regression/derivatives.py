@@ -73,12 +73,13 @@ def _require_suitable(differentiator: Any, even: bool) -> None:
         raise ValueError(
             f"The model needs first derivatives, but this {name} has d={order}."
         )
-    if not even and (
+    kind = getattr(differentiator, "kwargs", {}).get("kind")
+    assumes_even = (
         name in ("SmoothedFiniteDifference", "SpectralDerivative")
         or getattr(differentiator, "is_uniform", False)
-        or getattr(differentiator, "kwargs", {}).get("kind")
-        in ("finite_difference", "spectral", "trend_filtered")
-    ):
+        or kind in ("finite_difference", "spectral", "trend_filtered")
+    )
+    if assumes_even and not even:
         raise ValueError(
             f"This {name} works as if the times were even, and t is uneven. Use "
             "pysindy.FiniteDifference(), or fit without a differentiator."

@@ -10,7 +10,15 @@ from numpy.testing import assert_allclose
 from pykoopman.observables import TimeDelay
 from truth import known_run, known_system
 
-from pykoopman_stable import POD, Polynomial, StableKoopman, StableLSI, load, save
+from pykoopman_stable import (
+    POD,
+    History,
+    Polynomial,
+    StableKoopman,
+    StableLSI,
+    load,
+    save,
+)
 
 T = np.arange(120) * 0.1
 A, B = known_system(3, 1)
@@ -112,6 +120,16 @@ def test_a_flow_follows_the_uneven_dates_of_its_inputs():
     forecast = StableKoopman().fit(x, u=u).forecast(x[:60], u)
     assert_allclose(forecast, x[60:], atol=1e-6)
     assert forecast.times.equals(dates[60:])
+
+
+@pytest.mark.parametrize("observables", [TimeDelay(1, 1), History(2, 2)], ids=str)
+def test_a_long_gap_in_the_past_keeps_its_length(observables):
+    ticks = np.r_[0:50, 9000]
+    past = pd.Series(np.cos(0.3 * ticks), pd.to_timedelta(ticks, unit="s"))
+    model = StableKoopman(observables).fit(past.to_numpy()[:50])
+    past.iloc[-1] = np.nan
+    forecast = model.forecast(past, n_steps=5)
+    assert_allclose(forecast.values[:, 0], np.cos(0.3 * np.r_[9001:9006]), atol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -58,9 +58,10 @@ def growth_finding(
     """``radius`` is that of the best map over a step without the constraint."""
     lengths = {run.label: run.first_row + len(run) for run in record.runs}
     factor = growth_of(stretches, lengths)
-    if factor < 2 or (np.mean([*lengths.values()]) * np.log(radius())) < np.log(
-        max(3, factor / 2)
-    ):
+    if factor < 2:
+        return None
+    log_gain = np.mean([*lengths.values()]) * np.log(radius())
+    if log_gain < np.log(max(3, factor / 2)):
         return None
     return "growth", (
         f"The data seems to really be growing, {factor:.2g}-fold or more, which a "
@@ -79,11 +80,8 @@ def _overlap(x: Array) -> int:
 
 def _as_series(run: Run) -> Run:
     """Snapshot pairs that follow on from each other are a run."""
-    return (
-        replace(run, y=None)
-        if np.array_equal(run.x[1:], run.y[:-1]) and len(run) > 1
-        else run
-    )
+    follows_on = len(run) > 1 and np.array_equal(run.x[1:], run.y[:-1])
+    return replace(run, y=None) if follows_on else run
 
 
 def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation | None:
@@ -116,12 +114,8 @@ def _cost_finding(
     options, d = problem.options, problem.frame.n_moving
     # With few rows, least squares fits anything, and its loss proves nothing.
     is_known = grows or problem.record.n_pairs > 2 * problem.width
-    if not (
-        outcome.is_costly
-        and outcome.candidate.loss > 1e-10
-        and is_known
-        and options.solver == "auto"
-    ):
+    is_costly = outcome.is_costly and outcome.candidate.loss > 1e-10
+    if not (is_costly and is_known and options.solver == "auto"):
         return None
     values = np.linalg.eigvals(problem.solution[:, :d])
     rates = values.real if problem.record.form == "derivative" else abs(values) - 1
@@ -146,11 +140,10 @@ def diagnose(
         return ()
     whole = glimpse.stretches
     overlap = _overlap(glimpse.stretches[0].x)
-    cut = basis.vectors if is_share(options.svd_rank) else None
-    if cut is not None and (
-        lost := lost_to_the_mean(np.vstack([r.x for r in whole]), cut)
-    ):
-        return (lost,)
+    if basis.vectors is not None and is_share(options.svd_rank):
+        lost = lost_to_the_mean(np.vstack([run.x for run in whole]), basis.vectors)
+        if lost:
+            return (lost,)
 
     def reduced(run: Run) -> Run:
         x, y = (
@@ -162,28 +155,20 @@ def diagnose(
     stretches, fit = [reduced(run) for run in whole], None
     missing: tuple[str, ...] = ()
     if len(basis.constant) <= _MOST_STATES:
-        jumps = [reduced(run) for _, run in glimpse.jumps]
-        if record.form != "derivative" and (
-            wild := wild_finding(stretches, jumps, record.n_pairs, record.lag)
-        ):
-            return (wild,)
-        stretches = (
-            [_as_series(run) for run in stretches]
-            if record.form == "pairs"
-            else stretches
-        )
+        if record.form != "derivative":
+            jumps = [reduced(run) for _, run in glimpse.jumps]
+            if wild := wild_finding(stretches, jumps, record.n_pairs, record.lag):
+                return (wild,)
+        if record.form == "pairs":
+            stretches = [_as_series(run) for run in stretches]
         if equation := _equation(problem, stretches, overlap):
             fit = Instrumented(equation)
             missing = fit.missing()
     found: list[Finding | None] = [(kind, _MISSING[kind]) for kind in missing]
     if options.stable:
-        is_series = record.form != "derivative" and stretches[0].y is None
-        growth = (
-            growth_finding(stretches, record, lambda: _radius(problem, fit))
-            if is_series
-            else None
-        )
-        found.append(
-            _cost_finding(problem, outcome, report, growth is not None) or growth
-        )
+        growth = None
+        if record.form != "derivative" and stretches[0].y is None:
+            growth = growth_finding(stretches, record, lambda: _radius(problem, fit))
+        cost = _cost_finding(problem, outcome, report, growth is not None)
+        found.append(cost or growth)
     return tuple(finding for finding in found if finding)

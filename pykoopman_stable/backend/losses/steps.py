@@ -13,6 +13,7 @@ from .samples import Samples
 
 # Losses are relative to the data, so one this large means a diverging simulation.
 DIVERGED = 1e30
+RK4_DIVERGED = "RK4 diverged, so steps are exact"
 
 
 class GeneratorLoss:
@@ -82,9 +83,8 @@ class GeneratorLoss:
         """``J^H r``, and the product with ``J^H J``, for the residual's Jacobian."""
         if self.discrete:
             gradient, product = self._linearised_in_maps(matrix.T[None].contiguous())
-            return gradient[
-                0
-            ].T, lambda change: product(change.T[None].contiguous())[0].T
+            slope = gradient[0].T
+            return slope, lambda change: product(change.T[None].contiguous())[0].T
         push, pull, maps = derivatives(self.maps, matrix)
         gradient, product = self._linearised_in_maps(maps.contiguous())
         return pull(gradient), lambda change: pull(product(push(change).contiguous()))
@@ -131,9 +131,8 @@ class GeneratorLoss:
         if not self.problem.is_plain:
             return self.score(generator)
         maps = self.problem.tensor(self.problem.step_map(generator).T[None])
-        return float(
-            np.nan_to_num(float(self._of_maps(maps)), nan=np.inf, posinf=np.inf)
-        )
+        loss = float(self._of_maps(maps))
+        return loss if np.isfinite(loss) else np.inf
 
 
 class PairLoss(GeneratorLoss):

@@ -106,19 +106,16 @@ class _Energy:
                 system = build_system(
                     A, B, basis, problem.record.dt, rate, options.input_hold
                 )
-                if holds(
-                    system := promising(system, promises),
-                    (shift + margin) / frame.step / 4,
-                ):
+                system = promising(system, promises)
+                if holds(system, (shift + margin) / frame.step / 4):
                     return system, shift
         raise NoCertificate(_ILL_CONDITIONED)
 
 
 def at_rest(problem: Problem, Q: Array) -> LinearSystem:
     """The system in which nothing moves."""
-    return _Energy(problem, Q).system(
-        np.zeros((0, 0)), np.zeros((0, problem.record.n_inputs))
-    )[0]
+    inputs = np.zeros((0, problem.record.n_inputs))
+    return _Energy(problem, Q).system(np.zeros((0, 0)), inputs)[0]
 
 
 def _moderate(square: Array, rate: float) -> Array:
@@ -186,7 +183,8 @@ def _lossless_modes(
     else:
         ladder = Ladder(problem, measured, first)
         loss = windows = ladder.loss_at(horizon)
-        found, floor = descend_windows(ladder, windows, start, horizon == "full")
+        rough, full = loss.value(start), horizon == "full"
+        found, floor = descend_windows(ladder, windows, start, rough, full)
     region = region_around(problem, np.zeros(0), loss.discrete)
     generator = region.generator(found.matrix, problem.width)
     values, vectors = np.linalg.eig(generator[:, : len(generator)])
@@ -196,11 +194,9 @@ def _lossless_modes(
         certified[0], Promises(most_damping=2 * _MOST_LOSS / problem.frame.step)
     )
     generator = generator - certified[1] * np.eye(*generator.shape)
-    return (
-        _outcome(loss, system, generator, floor, found.converged)
-        if system.verify()
-        else None
-    )
+    if not system.verify():
+        return None
+    return _outcome(loss, system, generator, floor, found.converged)
 
 
 def fit_lossless(

@@ -102,9 +102,8 @@ class Problem:
             return None
         # The whitened states are orthonormal.
         rest = inputs - states @ (adjoint(states) @ inputs)
-        if np.linalg.matrix_rank(rest, COLLINEAR) == np.linalg.matrix_rank(
-            inputs, COLLINEAR
-        ):
+        n_independent = np.linalg.matrix_rank(rest, COLLINEAR)
+        if n_independent == np.linalg.matrix_rank(inputs, COLLINEAR):
             return None
         # The norm is the user's, so the constants' share goes back into the targets.
         back = self.frame.unwhitening()

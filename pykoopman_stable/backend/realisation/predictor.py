@@ -121,9 +121,8 @@ class Predictor:
         p, width, mean = self._signals.n_outputs, self._signals.width, self._mean
         features, m = self.features[:order], width - p
         size, (own, cross) = len(features), self._products
-        rows = np.linalg.lstsq(
-            own[: m + size, : m + size], cross[: m + size, : p + size], 1e-13
-        )[0].T
+        used = slice(m + size)
+        rows = np.linalg.lstsq(own[used, used], cross[used, : p + size], 1e-13)[0].T
         if self._present:
             rows[:p] = self.last_outputs(order) @ rows[p:]
         centre = features @ mean[width:]

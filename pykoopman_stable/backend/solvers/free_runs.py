@@ -58,15 +58,12 @@ def _windows(problem: Problem) -> tuple[Array, Array, Array]:
     """Whitened states, their times in steps, and the mask: (run, signal, time)."""
     record, frame = problem.record, problem.frame
     shape = len(record.runs), 1, problem.longest_run
-    states, times, mask = (
-        np.zeros((shape[0], frame.n_moving, shape[2])),
-        *np.zeros((2, *shape)),
-    )
+    states = np.zeros((shape[0], frame.n_moving, shape[2]))
+    times, mask = np.zeros((2, *shape))
     for index, run in enumerate(record.runs):
         clock = np.arange(len(run)) if record.even else (run.t - run.t[0]) / frame.step
-        states[index, :, : len(run)] = frame.whiten(
-            problem.basis.project(load(run.x))
-        ).T
+        whitened = frame.whiten(problem.basis.project(load(run.x)))
+        states[index, :, : len(run)] = whitened.T
         times[index, 0, : len(run)], mask[index, 0, : len(run)] = clock, 1
     return states, times, mask
 

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -10,7 +11,13 @@ from ...model.arrays import Array
 from ..losses.blocks import compressed_windows
 from ..losses.integrators import fastest_rate
 from ..losses.samples import Samples, compressed_samples, samples_of
-from ..losses.steps import DIVERGED, DerivativeLoss, GeneratorLoss, PairLoss
+from ..losses.steps import (
+    DIVERGED,
+    RK4_DIVERGED,
+    DerivativeLoss,
+    GeneratorLoss,
+    PairLoss,
+)
 from ..losses.weighting import window_losses
 from ..losses.windows import WindowLoss
 from ..problem.options import Horizon, Options
@@ -51,8 +58,8 @@ def _finish(
 def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
     """A generator from the shortest steps, whatever their lengths."""
     d, width = problem.frame.n_moving, problem.width
-    count = max(len(samples.steps) // 4, 4 * width)
-    short = samples.where(samples.steps <= np.sort(samples.steps)[:count][-1])
+    n_short = max(len(samples.steps) // 4, 4 * width)
+    short = samples.where(samples.steps <= np.sort(samples.steps)[:n_short][-1])
     middle = short.features[:, :width].copy()
     change = short.targets - middle[:, :d]
     middle[:, :d] += change / 2
@@ -123,10 +130,11 @@ def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
     return floor
 
 
-def stages(horizon: Horizon, longest: int) -> list[int]:
-    """The shorter horizons that lead up to one."""
+def stages(horizon: Horizon, longest: int, ratio: int = 6) -> list[int]:
+    """The shorter horizons that lead up to one, each ``ratio`` times the last."""
     length = longest if horizon == "full" else min(int(horizon), longest)
-    return [6**power for power in range(9) if 1.5 * 6**power < length]
+    powers = (ratio**power for power in count())
+    return list(takewhile(lambda stage: 1.5 * stage < length, powers))
 
 
 class Ladder:
@@ -153,8 +161,8 @@ class Ladder:
 
     def start(self, length: int, fit_starts: bool) -> Array:
         """The matrix from which to descend over windows of ``length``."""
-        stage = 4 ** int(np.ceil(np.log(length / 1.5) / np.log(4)) - 1)
-        if stage <= 1:
+        stage = max(stages(length, length, 4), default=1)
+        if stage == 1:
             return self._start
         if (stage, fit_starts) not in self._found:
             loss = self._loss(stage, fit_starts)
@@ -171,13 +179,16 @@ class Ladder:
 
 
 def descend_windows(
-    ladder: Ladder, loss: WindowLoss, generator: Array, full: bool
+    ladder: Ladder, loss: WindowLoss, generator: Array, rough: float, full: bool
 ) -> tuple[Descent, float]:
-    """The best stable matrix, and the least loss without the constraint."""
+    """The best stable matrix, and the least loss without the constraint.
+
+    ``rough`` is the loss of the one-step fit, ``generator``.
+    """
     problem, options = loss.problem, loss.problem.options
     # The ladder's start is easier to descend from, unless the other is far ahead.
     start = ladder.start(loss.horizon, full)
-    if not loss.score(start) <= 3 * loss.value(generator):
+    if not loss.score(start) <= 3 * rough:
         start = problem.step_map(generator) if loss.discrete else generator
     # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
     most = options.iterations(_ITERATIONS)
@@ -207,7 +218,7 @@ def _fit_windows(
         return outcome_of(pool, quick.floor, Ending.of(True))
     if (rough := loss.value(generator)) <= pool.best_loss:
         pool.best = replace(first.candidate, loss=rough)
-    found, floor = descend_windows(ladder, loss, generator, full)
+    found, floor = descend_windows(ladder, loss, generator, rough, full)
     return _finish(pool, loss, found.matrix, floor, found.converged)
 
 
@@ -285,6 +296,4 @@ def fit_horizon(
         return outcome
     exact = replace(problem, options=replace(options, integrator="exact"))
     outcome = fit_horizon(exact, horizon, measured, first)
-    return replace(
-        outcome, reason=f"RK4 diverged, so steps are exact; {outcome.reason}"
-    )
+    return replace(outcome, reason=f"{RK4_DIVERGED}; {outcome.reason}")
