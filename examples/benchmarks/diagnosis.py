@@ -60,15 +60,18 @@ def kinds(seed: int, flaw: str | None = None) -> set[str]:
     return set(dict(StableKoopman(quiet=True).fit(x, u=u).report_.findings))
 
 
+def _tally(found: list[set[str]]) -> str:
+    counts = Counter(kind for each in found for kind in sorted(each))
+    return ", ".join(f"{count} `{kind}`" for kind, count in counts.most_common())
+
+
 def main() -> None:
     header("data", "records", "with the right finding", "all findings")
     found = over_seeds(kinds, 1000)
-    counts = Counter(kind for each in found for kind in each)
-    row("sound", 1000, f"{found.count(set())} (none)", dict(counts))
+    row("sound", 1000, f"{found.count(set())} (none)", _tally(found))
     for flaw, wanted in FLAWS.items():
         found = over_seeds(kinds, 100, flaw)
-        counts = Counter(kind for each in found for kind in each)
-        row(flaw, 100, sum(bool(each & wanted) for each in found), dict(counts))
+        row(flaw, 100, sum(bool(each & wanted) for each in found), _tally(found))
 
 
 if __name__ == "__main__":

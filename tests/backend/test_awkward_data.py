@@ -5,10 +5,9 @@ import pytest
 from pykoopman.observables import TimeDelay
 from scipy.linalg import expm
 from stress_cases import Case
-from stress_judge import faults
-from stress_routes import judged
+from stress_judge import faults, sampled_growth
 
-from pykoopman_stable import StableKoopman, StableLSI
+from pykoopman_stable import ParametricKoopman, StableKoopman, StableLSI
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
 
@@ -101,16 +100,49 @@ def test_no_square_overflows(options):
     assert faults(Case("", data, options, 1.0), model) == []
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(139, id="invariants with fewer pairs than states"),
-        pytest.param(777, id="an energy in other units than the data"),
-        pytest.param(815, id="a family on which RK4 diverges"),
-        pytest.param(1427, id="a family whose first trial overflows"),
-        pytest.param(5651, id="a family whose ridge changes its frame"),
-        pytest.param(8373, id="lossless, with merged modes and a singular covariance"),
-    ],
-)
-def test_draws_of_the_stress_test_that_need_care(seed):
-    assert judged(seed)[1] == []
+def test_an_invariant_holds_with_fewer_pairs_than_states():
+    x = np.array([[1.0, 2, 3], [2, 2, 2]])
+    model = StableLSI(invariants=np.ones(3)).fit(x)
+    np.testing.assert_allclose(model.predict(x[:1]), x[1:], atol=1e-6)
+    assert model.predict([[5.0, 0, -1]]).sum() == pytest.approx(4)
+
+
+@pytest.mark.filterwarnings("ignore:The data breaks")
+def test_an_energy_may_be_in_other_units_than_the_data():
+    t = np.arange(12.0)
+    x = np.c_[1e8 * np.cos(t / 3), 1e-8 * np.sin(t / 3)] * 0.95 ** t[:, None]
+    model = StableLSI(energy=[1, 1]).fit(x)
+    assert np.linalg.norm(model.state_matrix_, 2) <= 1
+    # The small state holds no energy, so the best is a decay of the large one.
+    ratio = x[1:, 0] @ x[:-1, 0] / (x[:-1, 0] @ x[:-1, 0])
+    best = np.linalg.norm(x[1:, 0] - ratio * x[:-1, 0])
+    assert np.linalg.norm(model.predict(x[:-1]) - x[1:]) <= 1.001 * best
+
+
+def test_merged_modes_with_a_singular_covariance_still_get_a_lossless_model():
+    x = np.array([[1.0, 1, 0, 0], [0, 2, 0, 0], [0, 2, -1, 0]])
+    model = StableLSI(lossless=True, invariants=np.ones(4)).fit(x, u=[0.0, -1, 0])
+    assert model.predict([[3.0, 0, 1, 1]], [0.0]).sum() == pytest.approx(5)
+    np.testing.assert_allclose(abs(np.linalg.eigvals(model.state_matrix_)), 1, 1e-6)
+
+
+def test_a_family_on_which_rk4_diverges_steps_exactly():
+    t, x = np.array([0, 1, 2, 3, 1e4]), np.exp(-0.1 * np.arange(5))[:, None]
+    family = ParametricKoopman(None, StableLSI(integrator="rk4", decay_rate=5.0))
+    model = family.fit([x, x**2], [0, 1], t=t).at(0.5)
+    assert "RK4 diverged" in model.report_.stop_reason
+    assert model.system_.A[0, 0] <= -5
+
+
+def test_a_family_whose_short_windows_grow_does_not_overflow_on_whole_runs():
+    x = np.r_[np.zeros(300), 100.0 ** np.arange(4)][:, None]
+    family = ParametricKoopman(degree=1).fit([x, x[::-1]], [0, 1])
+    assert np.isfinite(family.at(0).report_.loss) and family.at(0).system_.A < 0
+
+
+def test_a_ridge_does_not_change_the_states_whose_growth_a_family_bounds():
+    runs = np.array([[[0.0, 3], [1, 1], [0, 1]], [[1, -3], [1, 0], [3, -1]]])
+    family = ParametricKoopman(None, StableLSI(alpha=10.0, max_growth=1.5))
+    with pytest.warns(UserWarning, match="outside the training range"):
+        A = family.fit(runs, [0, 1]).at(-10).system_.A
+    assert sampled_growth(A, runs[:, :-1].reshape(-1, 2), 1.0) <= 1.5
