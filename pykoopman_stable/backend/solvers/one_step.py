@@ -8,7 +8,7 @@ from ..stability.admission import Pool, is_close
 from ..stability.outcome import Ending, Outcome, outcome_of
 from ..stability.projection import KEPT, is_kept, settle
 from ..stability.quadratic import VISIBLE, Quadratic
-from ..stability.regions import Region, region_around
+from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum
 
 # Large changes to weak states are cheap, but they skew the modes until the correction
@@ -22,36 +22,41 @@ def _loss(problem: Problem, generator: Array) -> float:
     return problem.residual_loss(problem.step_map(generator))
 
 
-def _spectrum_and_region(problem: Problem, best: Array) -> tuple[Spectrum, Region]:
-    start = Spectrum(problem.tensor(best[:, : len(best)]))
-    discrete = problem.record.form != "derivative"
-    return start, region_around(problem, start.values, discrete)
+class _Start:
+    """A least-squares matrix, its spectrum, and the region that this must enter."""
+
+    def __init__(self, problem: Problem, matrix: Array) -> None:
+        self.matrix = matrix
+        self.spectrum = Spectrum(problem.tensor(matrix[:, : len(matrix)]))
+        discrete = problem.record.form != "derivative"
+        self.region = region_around(problem, self.spectrum.values, discrete)
 
 
-def _correct(pool: Pool, best: Array, floor: float, least_weight: float) -> Ending:
+def _correct(pool: Pool, start: _Start, floor: float, least_weight: float) -> Ending:
     problem = pool.problem
     features, output = problem.features, problem.frame.output
-    quadratic = Quadratic(problem, best, features, output, floor, least_weight)
-    start, region = _spectrum_and_region(problem, best)
-    return settle(pool, quadratic, start, region, problem.residual_loss)
+    quadratic = Quadratic(problem, start.matrix, features, output, floor, least_weight)
+    return settle(pool, quadratic, start.spectrum, start.region, problem.residual_loss)
 
 
 def _search(pool: Pool, floor: float) -> Ending:
     """Correct least squares, and try other starts while there is loss to win back."""
     problem = pool.problem
+    own = _Start(problem, problem.solution)
     # Where least squares is not unique, this is the one that EDMDc picks.
-    rival = problem.minimum_norm_solution()
-    for best in [problem.solution] if rival is None else [rival, problem.solution]:
-        if is_kept(pool, best, *_spectrum_and_region(problem, best), floor):
+    smallest = problem.minimum_norm_solution()
+    rivals = [] if smallest is None else [_Start(problem, smallest)]
+    for start in [*rivals, own]:
+        if is_kept(pool, start.matrix, start.spectrum, start.region, floor):
             return KEPT
-    ending = _correct(pool, problem.solution, floor, VISIBLE)
-    retries = [] if rival is None else [(rival, VISIBLE)]
+    ending = _correct(pool, own, floor, VISIBLE)
+    retries = [(rival, VISIBLE) for rival in rivals]
     if ending.stuck and problem.frame.n_moving <= LARGE:
-        retries.append((problem.solution, _EVEN_HANDED))
-    for best, least_weight in retries:
+        retries.append((own, _EVEN_HANDED))
+    for start, least_weight in retries:
         if not is_close(pool.best_loss, floor):
             before, hindered = pool.best, pool.hindered
-            other = _correct(pool, best, floor, least_weight)
+            other = _correct(pool, start, floor, least_weight)
             if pool.best is before:
                 pool.hindered = hindered
             else:
