@@ -4,6 +4,7 @@ import warnings
 
 import diagnosis
 import numpy as np
+import physics_cases
 import pytest
 from scipy.signal import lfilter
 from truth import known_run, known_system
@@ -52,6 +53,16 @@ def test_a_marker_is_named_by_its_row_in_a_record_of_any_length(length):
     x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(length, 20)), 0)
     x[length // 2 + 17, 3] = -9999
     assert "rows" in findings(StableLSI(), x, f"row {length // 2 + 17} of x")
+
+
+@pytest.mark.parametrize("invariants", [None, np.ones(30)])
+@pytest.mark.parametrize("row", [0, 1, 3, 100])
+def test_a_transient_is_not_a_marker_and_hides_none(invariants, row):
+    start = physics_cases.bump((np.arange(30) + 0.5) / 30, 0.3, 0.2)
+    x = physics_cases.response(physics_cases.transport(0.2, 0.05, 30), start, 200, 0.02)
+    cured(StableKoopman(POD(7), StableLSI(invariants=invariants)), x)
+    x[row, 4] = -9999
+    assert "rows" in findings(StableKoopman(POD(7)), x, f"row {row} of x")
 
 
 @pytest.mark.parametrize("observables", [None, History(2, 1)])

@@ -1,5 +1,7 @@
 """Tests of the rows themselves: a few that are wild, or a spread that keeps growing."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from ...data.runs import Run
@@ -25,6 +27,19 @@ def _input_steps(runs: list[Run], spans: Array) -> Array:
     return np.asarray((_stand_out(changes, 0) & (changes <= 2 * spans)).any(axis=1))
 
 
+def _are_abrupt(places: list[tuple[str, int]], changes: Array) -> Array:
+    """Unlike a marker or a restart, a transient fades from each pair to the next."""
+    sizes = np.linalg.norm(changes, axis=1)
+    known: dict[tuple[str, int], float] = defaultdict(float)
+    for place, size in zip(places, sizes, strict=True):
+        known[place] = max(known[place], size)
+    beside = [
+        min(known[label, row - 1] if row else np.inf, known[label, row + 1])
+        for label, row in places
+    ]
+    return np.asarray(sizes > 3 * np.array(beside))
+
+
 def wild_rows(
     stretches: list[Run], jumps: list[Run], n_pairs: int
 ) -> list[tuple[str, int]]:
@@ -32,10 +47,11 @@ def wild_rows(
     runs = stretches + jumps
     known, later = (np.vstack(part) for part in zip(*map(_pairs, runs), strict=True))
     order = later.shape[1]
-    odd = _stand_out(abs(later - known[:, :order])).any(axis=1)
+    changes = later - known[:, :order]
+    odd = _stand_out(abs(changes)).any(axis=1)
     if odd.any() and not odd.all() and known.shape[1] > order and runs[0].y is None:
         spans = np.ptp(known[~odd].real, axis=0)
-        is_modest = (abs(later - known[:, :order]) <= 2 * spans[:order]).all(axis=1)
+        is_modest = (abs(changes) <= 2 * spans[:order]).all(axis=1)
         odd &= ~(is_modest & _input_steps(runs, spans[order:]))
     if not odd.any() or (~odd).sum() < 2 * known.shape[1] + 8 or odd.mean() > 0.2:
         return []
@@ -47,23 +63,23 @@ def wild_rows(
     # The other rows say little about a state far from them, or outside their span.
     reach = 1 + (abs(known[odd] @ inverse) ** 2).sum(axis=1)
     noise = errors[~odd].mean() + 1e-16 * (abs(later[~odd]) ** 2).sum(axis=1).mean()
-    surprise = errors[odd] / reach / noise
-    if not surprise[surprise > 100].sum() > n_pairs:
-        return []
     places = [
-        (run.label, run.first_row + k, run.y is None)
+        (run.label, run.first_row + k)
         for run in runs
         for k in range(len(_pairs(run)[1]))
     ]
+    surprise = errors[odd] / reach / noise * _are_abrupt(places, changes)[odd]
+    if not surprise[surprise > 100].sum() > n_pairs:
+        return []
     found: list[tuple[str, int]] = []
     centre = np.median(later[~odd].real, axis=0)
     is_later = np.linalg.norm(after - centre, axis=1) >= np.linalg.norm(
         before - centre, axis=1
     )
     for index, flag, size in zip(np.flatnonzero(odd), is_later, surprise, strict=True):
-        label, row, is_series = places[index]
+        label, row = places[index]
         if size > 100:
-            found.append((label, row + int(is_series and flag)))
+            found.append((label, row + int(flag and runs[0].y is None)))
     return sorted(set(found))
 
 
