@@ -11,6 +11,7 @@ from ..data.compression import summarize
 from ..data.runs import Record, Run, usable
 from ..model.arrays import Array, sum_of_squares
 from ..model.report import Finding, FitReport
+from .diagnosis.values import diagnose_values
 from .family import Family
 from .losses.integrators import fastest_rate
 from .losses.samples import samples_of
@@ -53,17 +54,17 @@ class _Joint:
         self._problem = problem
         self._points = points
         self._start = problem.tensor(start)
-        self._parts = [
+        self.parts = [
             replace(problem, record=problem.record.with_runs(g)) for g in groups
         ]
-        self._samples = [*map(samples_of, self._parts)]
+        self._samples = [*map(samples_of, self.parts)]
         self._rate = fastest_rate(start)
         self.losses = cache(self._new_losses)
 
     def _new_losses(self, horizon: Horizon) -> list[GeneratorLoss]:
         full, output = horizon == "full", self._problem.frame.output
         length = self._problem.longest_run if full else int(horizon)
-        pairs = zip(self._parts, self._samples, strict=True)
+        pairs = zip(self.parts, self._samples, strict=True)
         return [
             WindowLoss(*pair, output, length, self._rate, full, 1) for pair in pairs
         ]
@@ -147,7 +148,7 @@ def _fit(
 
 
 def _report(
-    problem: Problem, horizon: Horizon, converged: bool, finding: Finding | None
+    problem: Problem, horizon: Horizon, converged: bool, findings: tuple[Finding, ...]
 ) -> FitReport:
     """The growth is that of one system, so it is filled in for each."""
     history = problem.progress.history
@@ -161,7 +162,7 @@ def _report(
         converged=converged,
         stop_reason=Ending.of(converged).reason,
         loss_history=tuple(history),
-        findings=(finding,) if finding else (),
+        findings=findings,
     )
 
 
@@ -203,7 +204,7 @@ def solve_parametric(
             joint, problem, candidates, horizon, degree is None
         )
         one_step = joint.point(1, powers, point.coefficients).value
-        upper = joint.orthogonal(powers)[1]
+        terms, upper = joint.orthogonal(powers)
         joint.losses.cache_clear()
     if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
         found = solve_parametric(
@@ -213,11 +214,14 @@ def solve_parametric(
         return found._replace(report=replace(found.report, stop_reason=reason))
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
+    coefficients = to_numpy(point.coefficients)
+    with solving(replace(options, verbose=False), small=True):
+        findings = diagnose_values(joint.parts, np.tensordot(terms, coefficients, 1))
     family = Family(
         # In the order of a loaded array, so that both give the same digits.
         replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
         powers,
-        np.linalg.solve(upper, to_numpy(point.coefficients).reshape(len(powers), -1)),
+        np.linalg.solve(upper, coefficients.reshape(len(powers), -1)),
         tuple(map(np.ascontiguousarray, problem.starts)),
         None if amounts is None else np.ascontiguousarray(amounts.gains),
         one_step,
@@ -226,8 +230,9 @@ def solve_parametric(
         options.max_growth,
         options.input_hold,
     )
-    ur, breached = whole_basis(outer, problem), None
+    ur = whole_basis(outer, problem)
     if amounts is not None:
         system = family.at(0 * points[0])[0]
         breached = breach(whole.projected(ur).loaded(), system, options, ur)
-    return Solved(family, ur, _report(problem, horizon, converged, breached), errors)
+        findings = (breached,) if breached else findings
+    return Solved(family, ur, _report(problem, horizon, converged, findings), errors)

@@ -10,7 +10,16 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import NotFittedError
 from truth import known_run
 
-from pykoopman_stable import LSI, POD, History, ParametricKoopman, StableLSI, load, save
+from pykoopman_stable import (
+    LSI,
+    POD,
+    DiagnosisWarning,
+    History,
+    ParametricKoopman,
+    StableLSI,
+    load,
+    save,
+)
 from pykoopman_stable.backend.solvers import joint
 
 T, VALUES = np.arange(60) * 0.1, np.linspace(1, 3, 5)
@@ -95,6 +104,40 @@ def test_a_reduced_family_conserves_its_total():
     assert at.simulate(x[0], n_steps=50_000)[-1].sum() == pytest.approx(
         x[0].sum(), 1e-10
     )
+
+
+def flawed(kind):
+    x, u = runs_at(VALUES, np.arange(200) * 0.1)
+    if kind == "rows":
+        x[2][40] = -9999
+    if kind == "growth":
+        x[4] = known_run(*truth(3, -0.4), np.arange(200) * 0.1, 4)[0]
+    changes = {"offset": lambda run: run + 300, "delays": lambda run: run[:, :1]}
+    x = [*map(changes.get(kind, np.array), x)]
+    return x, [np.roll(run, -5, axis=0) for run in u] if kind == "inputs" else u
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        ("offset", "column of ones"),
+        ("delays", "hidden states|dead time"),
+        ("inputs", "dead time"),
+        ("rows", r"row 40 of x\[2\]"),
+        ("growth", r"x\[4\] seems to really be growing"),
+    ],
+)
+def test_what_the_family_lacks_is_named(kind, message):
+    x, u = flawed(kind)
+    with pytest.warns(DiagnosisWarning, match=message):
+        model = ParametricKoopman().fit(x, VALUES, u, 0.1)
+    assert len(model.at(2).report_.findings) == 1
+
+
+def test_a_column_of_ones_learns_an_offset():
+    u = [np.c_[run, np.ones(len(run))] for run in U]
+    model = ParametricKoopman().fit([run + 300 for run in X], VALUES, u, 0.1)
+    assert_allclose(model.at(1.7).system_.A, truth(1.7)[0], atol=1e-3)
 
 
 def test_files_and_pickles(model, tmp_path):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +20,24 @@ from .shape import lost_to_the_mean
 
 # The tests of the equation cost the cube of the order.
 _MOST_STATES = 64
-_MISSING = {
+MISSING = {
     "offset": (
         "The data has an offset that the model lacks, so its gains and slow modes are "
-        "wrong. Use StableKoopman(fit_intercept=True) to learn the operating point."
+        "wrong."
     ),
     "delays": (
         "Earlier rows predict what the state cannot, so there are hidden states, as in "
-        "a standing wave or a lone oscillating signal. Use StableKoopman(History()), "
-        "or add delays."
+        "a standing wave or a lone oscillating signal."
     ),
     "inputs": (
         "The states depend on past inputs or on the next one, as with dead time or "
-        "feedthrough, and the model cannot. Use StableKoopman(History())."
+        "feedthrough, and the model cannot."
     ),
+}
+_REMEDIES = {
+    "offset": "Use StableKoopman(fit_intercept=True) to learn the operating point.",
+    "delays": "Use StableKoopman(History()), or add delays.",
+    "inputs": "Use StableKoopman(History()).",
 }
 
 
@@ -131,19 +136,20 @@ def _cost_finding(
     )
 
 
-def diagnose(
-    problem: Problem, outcome: Outcome, glimpse: Glimpse | None, report: FitReport
-) -> tuple[Finding, ...]:
-    """What the data shows and the model lacks. A cause hides its consequences."""
-    record, basis, options = problem.record, problem.basis, problem.options
-    if glimpse is None or not glimpse.stretches or not problem.frame.n_moving:
-        return ()
-    whole = glimpse.stretches
-    overlap = _overlap(glimpse.stretches[0].x)
-    if basis.vectors is not None and is_share(options.svd_rank):
-        lost = lost_to_the_mean(np.vstack([run.x for run in whole]), basis.vectors)
-        if lost:
-            return (lost,)
+class Examined(NamedTuple):
+    """``stretches`` are in the model's coordinates. Wild rows stop the other tests."""
+
+    stretches: list[Run]
+    wild: Finding | None = None
+    fit: Instrumented | None = None
+
+    def missing(self) -> tuple[str, ...]:
+        return () if self.fit is None else self.fit.missing()
+
+
+def examine(problem: Problem, glimpse: Glimpse) -> Examined:
+    """Test the rows, then the equation."""
+    record, basis = problem.record, problem.basis
 
     def reduced(run: Run) -> Run:
         x, y = (
@@ -152,19 +158,36 @@ def diagnose(
         )
         return replace(run, x=x, y=y)
 
-    stretches, fit = [reduced(run) for run in whole], None
-    missing: tuple[str, ...] = ()
-    if len(basis.constant) <= _MOST_STATES:
-        if record.form != "derivative":
-            jumps = [reduced(run) for _, run in glimpse.jumps]
-            if wild := wild_finding(stretches, jumps, record.n_pairs, record.lag):
-                return (wild,)
-        if record.form == "pairs":
-            stretches = [_as_series(run) for run in stretches]
-        if equation := _equation(problem, stretches, overlap):
-            fit = Instrumented(equation)
-            missing = fit.missing()
-    found: list[Finding | None] = [(kind, _MISSING[kind]) for kind in missing]
+    stretches = [reduced(run) for run in glimpse.stretches]
+    if len(basis.constant) > _MOST_STATES:
+        return Examined(stretches)
+    if record.form != "derivative":
+        jumps = [reduced(run) for _, run in glimpse.jumps]
+        if wild := wild_finding(stretches, jumps, record.n_pairs, record.lag):
+            return Examined(stretches, wild)
+    if record.form == "pairs":
+        stretches = [_as_series(run) for run in stretches]
+    equation = _equation(problem, stretches, _overlap(glimpse.stretches[0].x))
+    return Examined(stretches, None, Instrumented(equation) if equation else None)
+
+
+def diagnose(
+    problem: Problem, outcome: Outcome, glimpse: Glimpse | None, report: FitReport
+) -> tuple[Finding, ...]:
+    """What the data shows and the model lacks. A cause hides its consequences."""
+    record, basis, options = problem.record, problem.basis, problem.options
+    if glimpse is None or not glimpse.stretches or not problem.frame.n_moving:
+        return ()
+    if basis.vectors is not None and is_share(options.svd_rank):
+        rows = np.vstack([run.x for run in glimpse.stretches])
+        if lost := lost_to_the_mean(rows, basis.vectors):
+            return (lost,)
+    stretches, wild, fit = examined = examine(problem, glimpse)
+    if wild:
+        return (wild,)
+    found: list[Finding | None] = [
+        (kind, f"{MISSING[kind]} {_REMEDIES[kind]}") for kind in examined.missing()
+    ]
     if options.stable:
         growth = None
         if record.form != "derivative" and stretches[0].y is None:
