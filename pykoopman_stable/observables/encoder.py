@@ -32,8 +32,11 @@ class Encoder:
         known, covariance = ~np.isnan(past), self.past_covariance
         own = covariance[np.ix_(known, known)] + _JITTER * np.eye(known.sum())
         weights = np.linalg.solve(own, covariance[known]).T
-        filled = self.past_mean + weights @ (past - self.past_mean)[known]
-        return np.where(known, past, filled), covariance - weights @ covariance[known]
+        away = (past - self.past_mean)[known]
+        filled = np.where(known, past, self.past_mean + weights @ away)
+        # Rows unlike those of the training, such as an early transient, tell less.
+        oddity = max(away @ np.linalg.solve(own, away) / max(len(away), 1), 1)
+        return filled, oddity * (covariance - weights @ covariance[known])
 
     def states(self, rows: Array) -> Array:
         """The state at each row that has a whole past."""

@@ -101,6 +101,13 @@ def test_a_short_or_broken_past_widens_them():
     assert_allclose(half_widths(late), half_widths(process.forecast(X[:5], U[:20]))[3:])
 
 
+def test_a_short_past_unlike_the_training_data_widens_them_further():
+    x = lfilter([1], [1, -1.6, 0.9], np.random.default_rng(1).normal(size=2000))
+    model = StableKoopman(History(4)).fit(x)
+    usual, odd = (model.forecast([[k * x.std()]], n_steps=1) for k in (1, 10))
+    assert half_widths(odd) > 5 * half_widths(usual)
+
+
 def test_what_a_reduced_basis_leaves_out_is_part_of_the_error():
     x = np.c_[100 * X[:, 0], np.random.default_rng(2).normal(size=len(X))]
     model = StableKoopman(History(observables=POD(1))).fit(x, u=U)
