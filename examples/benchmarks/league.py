@@ -97,17 +97,19 @@ def older_table() -> None:
     print(f"\nGeometric mean {geometric_mean(ratios):.3f}, worst {max(ratios):.2f}")
 
 
-def plant_error(seed: int) -> float:
+def plant_error(seed: int, missing: float) -> float:
     training, test = plant_logs(seed)
-    return simulation_error(
-        StableKoopman(History()).fit(training.x, u=training.u), test
-    )
+    x = training.x.copy()
+    x[np.random.default_rng(seed).random(len(x)) < missing] = np.nan
+    return simulation_error(StableKoopman(History()).fit(x, u=training.u), test)
 
 
 def plants_table() -> None:
-    errors = over_seeds(plant_error, 100)
-    header("plants", "median error", "under 10%", "worst")
-    row(100, float(np.median(errors)), int(np.less(errors, 0.1).sum()), max(errors))
+    header("rows missing", "median error", "plants under 10%", "worst")
+    for missing in (0, 0.05, 0.1, 0.25):
+        errors = np.array(over_seeds(plant_error, 100, missing))
+        good = int((errors < 0.1).sum())
+        row(f"{missing:.0%}", float(np.median(errors)), good, float(errors.max()))
 
 
 TABLES = {"league": league_table, "older": older_table, "plants": plants_table}

@@ -9,6 +9,7 @@ import numpy as np
 from ..backend.diagnosis.findings import growth_finding, wild_finding
 from ..backend.problem.options import Options
 from ..backend.realise import Realisation, realise
+from ..backend.selection.sizes import gaps_finding
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
 from ..data.runs import Labels, Record, Run, Stretch
@@ -119,6 +120,8 @@ def fit_history(
     findings = _findings(
         trained(found.report, *found.model), record, options, found.radius
     )
+    if sizes[0] is None and (cut := gaps_finding(record, channels.signals.width)):
+        findings += (cut,)
     report = replace(found.report, findings=findings)
     lag, record = lag_of(channels.inner), channels.record
     folds = [

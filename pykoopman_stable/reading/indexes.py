@@ -131,8 +131,11 @@ def step_of_pairs(x: Any, y: Any) -> float | None:
     return float(found.mean())
 
 
-def continued_index(index: Any, count: int, dt: float) -> Any:
-    """The index followed by ``count`` more rows; None if it has no such order."""
+def continued_index(index: Any, count: int, dt: float, *, even: bool) -> Any:
+    """The index followed by ``count`` more rows; None if it has no such order.
+
+    With ``even``, no step may be skipped, as business days do at a weekend.
+    """
     pandas, ahead = optional_module("pandas"), np.arange(1, count + 1)
     if not is_timed(index):
         if index.dtype.kind not in "iuf":
@@ -148,9 +151,11 @@ def continued_index(index: Any, count: int, dt: float) -> Any:
     # A frequency follows the calendar and the clock's changes, if it is the model's.
     frequency = index.freq or (len(index) > 2 and index.inferred_freq)
     if frequency and index.dtype.kind == "M":
-        later = pandas.date_range(index[-1], periods=count + 1, freq=frequency)
-        if whole_steps(seconds(later[:2]), dt)[0] == 1:
-            return index.append(later[1:].rename(index.name))
+        # A spare row, so that a forecast made on a Friday meets an ordinary step.
+        later = pandas.date_range(index[-1], periods=count + 2, freq=frequency)
+        is_step = whole_steps(seconds(later), dt) == 1
+        if is_step.all() if even else is_step.any():
+            return index.append(later[1:-1].rename(index.name))
     months = dt / MONTH
     if index.dtype.kind == "M" and months > 0.5 and abs(months - round(months)) < 1e-9:
         offset = (

@@ -97,7 +97,7 @@ def read_past(
         index = u.index[: len(inputs)]
     loses_dates = index_times(u) is None and index_times(x) is not None
     if is_table and (index is None or loses_dates):
-        index = continued_index(x.index, len(inputs) - n_past, dt)
+        index = continued_index(x.index, len(inputs) - n_past, dt, even=even)
     if index is None or not is_timed(index):
         return Past(rows, inputs, times, index, rows)
     times = increasing_times(seconds(index), "The time index")

@@ -40,7 +40,8 @@ def evenly_sampled(record: Record) -> Record:
     if n_cuts := int((whole != 1).sum()):
         warn(
             f"The times skip or stall at {n_cuts} place(s): each is a gap, and the "
-            "samples on its two sides are fitted as separate runs."
+            "samples on its two sides are fitted as separate runs. If each row is one "
+            "step, as with trading days, use reset_index(drop=True) and no t."
         )
     pieces = [
         replace(run.rows(start, stop), t=None)

@@ -116,6 +116,31 @@ def test_runs_and_gaps_are_not_joined():
     assert_allclose(model.forecast(y[:300], u).values[:, 0], y[300:], atol=2e-3)
 
 
+def test_scattered_gaps_do_not_hide_a_dead_time():
+    u = noise(3000)
+    y = lfilter([0] * 12 + [0.2], [1, -0.9], u)
+    broken = np.where(np.random.default_rng(2).random(3000) < 0.1, np.nan, y)
+    with pytest.warns(UserWarning, match="missing"):
+        model = StableKoopman(History()).fit(broken, u=u)
+    assert_allclose(model.forecast(y[:50], u).values[:, 0], y[50:], atol=0.01)
+    assert not model.report_.findings
+    broken[::10] = np.nan
+    with pytest.warns(UserWarning, match="gaps are so frequent"):
+        assert "gaps" in dict(model.fit(broken, u=u).report_.findings)
+
+
+@pytest.mark.parametrize("stop", [298, 300])
+def test_a_weekend_is_a_gap_and_a_forecast_runs_through_it(stop):
+    dates = pd.bdate_range("2025-01-06", periods=stop)
+    days = (dates - dates[0]).days.to_numpy()
+    with pytest.warns(UserWarning, match="trading days"):
+        model = StableKoopman(History()).fit(pd.Series(np.sin(0.3 * days), dates))
+    table = model.forecast(pd.Series(np.sin(0.3 * days), dates), n_steps=9).to_pandas()
+    ahead = days[-1] + np.arange(1, 10)
+    assert_allclose((table.index - dates[0]).days, ahead)
+    assert_allclose(table.iloc[:, 0], np.sin(0.3 * ahead), atol=1e-3)
+
+
 def test_a_long_season_is_found_without_inputs():
     season = np.tile(noise(50), 24)
     y = 20 + season + 0.2 * noise(1200, seed=2)

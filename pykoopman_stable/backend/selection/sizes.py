@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from ...data.runs import Record
+from ...model.arrays import Array
+from ...model.report import Finding
 from ..realisation.signals import Signals
 
 # The most numbers in a past that is chosen, and in one that is asked for.
 _MOST_CHOSEN, MAX_PAST = 1024, 4096
-# Pasts up to this length are always tried, where the data supports them.
+# Pasts up to this length are tried without evidence, if they leave half the rows.
 _ALWAYS = 32
 
 
@@ -46,6 +49,36 @@ def _telling_length(signals: Signals, longest: int) -> int:
     return int(costs.argmin()) + 1
 
 
+def _n_rows(lengths: Array, n_past: int) -> int:
+    return int(np.maximum(lengths - n_past, 0).sum())
+
+
+def _supported(lengths: Array, width: int, least: int = 1) -> list[int]:
+    """A past must leave half the longest run, and two rows for each of its numbers."""
+    return [least] + [
+        length
+        for length in (2**power for power in range(11))
+        if least < length <= lengths.max() / 2
+        and length * width <= min(_MOST_CHOSEN, _n_rows(lengths, length) / 2)
+    ]
+
+
+def gaps_finding(record: Record, width: int) -> Finding | None:
+    """Whether gaps leave only a quarter of the past that would always be tried."""
+    uncut = {run.label: run.first_row + len(run) for run in record.runs}
+    longest, whole = (
+        _supported(np.array([*lengths]), width)[-1]
+        for lengths in (map(len, record.runs), uncut.values())
+    )
+    if 4 * longest > min(whole, _ALWAYS):
+        return None
+    return "gaps", (
+        f"The gaps are so frequent that no past of over {longest} row(s) can be "
+        "fitted, so the model may miss a dead time or a slow mode. Fill short gaps, "
+        "or drop a column that is often missing."
+    )
+
+
 def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> list[int]:
     """The lengths to try, shortest first, or an error if there is none."""
     lengths = np.array([len(run) for run in signals.runs])
@@ -58,29 +91,21 @@ def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> lis
         )
     least = n_past or least
     require_past(least, width)
-
-    def n_rows(length: int) -> int:
-        return int(np.maximum(lengths - length, 0).sum())
-
-    if n_rows(least) < 3:
+    if _n_rows(lengths, least) < 3:
         raise ValueError(
             f"Too few samples: the longest run has {lengths.max()} rows, and a past of "
             f"{least} needs at least {least + 3}."
         )
     if n_past is not None:
         return [n_past]
-    # A past must leave half the rows, and two for each of its numbers.
-    supported = [
+    supported = _supported(lengths, width, least)
+    # A long past costs time, and among gaps it costs the validation its rows.
+    most = max(
         length
-        for length in sorted({least, *(2**power for power in range(11))})
+        for length in supported
         if length == least
-        or (
-            length > least
-            and length * width <= _MOST_CHOSEN
-            and 2 * n_rows(length) >= max(lengths.sum(), 4 * length * width)
-        )
-    ]
-    if supported[-1] <= _ALWAYS:
-        return supported
-    most = max(_ALWAYS, least, 2 * _telling_length(signals, supported[-1]) - 1)
+        or (length <= _ALWAYS and 2 * _n_rows(lengths, length) >= lengths.sum())
+    )
+    if most < supported[-1]:
+        most = max(most, 2 * _telling_length(signals, supported[-1]) - 1)
     return [length for length in supported if length <= most]
