@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend.diagnosis.findings import growth_finding, wild_finding
+from ..backend.diagnosis.findings import growth_finding, spike_finding, wild_finding
 from ..backend.problem.options import Options
 from ..backend.realise import Realisation, realise
 from ..backend.selection.sizes import gaps_finding
@@ -76,6 +76,7 @@ def _findings(
     found = wild_finding(stretches, [], record.n_pairs, 0)
     if found and not any(_is_surprised(model, record, run) for run in runs):
         found = None
+    found = found or spike_finding(record)
     if found is None and options.stable:
         found = growth_finding(stretches, record, lambda: radius)
     return () if found is None else (found,)

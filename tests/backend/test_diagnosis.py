@@ -65,6 +65,14 @@ def test_a_transient_is_not_a_marker_and_hides_none(invariants, row):
     assert "rows" in findings(StableKoopman(POD(7)), x, f"row {row} of x")
 
 
+@pytest.mark.parametrize("observables", [None, History(8)])
+def test_a_marker_in_an_input_is_named_and_a_real_impulse_is_not(observables):
+    u, plant = np.where(np.arange(600) == 300, -9999, U), ([0, 0.04], [1, -0.9])
+    findings(StableKoopman(observables), lfilter(*plant, U), "row 300 of u", u=u)
+    model = StableKoopman(observables, quiet=True).fit(lfilter(*plant, u), u=u)
+    assert "of u" not in str(model.report_.findings)
+
+
 @pytest.mark.parametrize("observables", [None, History(2, 1)])
 def test_a_row_of_totals(observables):
     u, x = 50 + U, 1293 + lfilter([0, 0.04], [1, -0.9], U)

@@ -15,7 +15,7 @@ from ...model.report import Finding, FitReport
 from ..problem.whitened import Problem
 from ..stability.outcome import Outcome
 from .omissions import Equation, Instrumented, series_equation, unordered_equation
-from .rows import growth_of, wild_rows
+from .rows import growth_of, wild_inputs, wild_rows
 from .shape import lost_to_the_mean
 
 # The tests of the equation cost the cube of the order.
@@ -54,6 +54,19 @@ def wild_finding(
         f"A few samples outweigh all the others in the loss: {places}. If they are a "
         "row of totals or a marker such as -9999, drop them, or make them NaN in "
         "StableKoopman. If a new run starts there, pass the runs as a list."
+    )
+
+
+def spike_finding(record: Record) -> Finding | None:
+    """A marker in an input hides that input's effect, and leaves no large residual."""
+    if record.form != "series" or not record.n_inputs or record.is_stored:
+        return None
+    if not (rows := wild_inputs([run for run in record.runs if len(run)])):
+        return None
+    places = name_list([f"row {row + record.lag} of u{run}" for run, row in rows], 5)
+    return "rows", (
+        f"A few inputs outweigh all the others, and no state answers them: {places}. "
+        "If they are a marker such as -9999, make them NaN in StableKoopman."
     )
 
 
@@ -163,7 +176,8 @@ def examine(problem: Problem, glimpse: Glimpse) -> Examined:
         return Examined(stretches)
     if record.form != "derivative":
         jumps = [reduced(run) for _, run in glimpse.jumps]
-        if wild := wild_finding(stretches, jumps, record.n_pairs, record.lag):
+        wild = wild_finding(stretches, jumps, record.n_pairs, record.lag)
+        if wild := wild or spike_finding(record):
             return Examined(stretches, wild)
     if record.form == "pairs":
         stretches = [_as_series(run) for run in stretches]

@@ -5,7 +5,11 @@ from collections import defaultdict
 import numpy as np
 
 from ...data.runs import Run
+from ...data.storage import load
 from ...model.arrays import Array, column_norms
+
+# The longest dead time, in rows, after which an answer to an input is looked for.
+_LATEST_ANSWER = 64
 
 
 def _pairs(run: Run) -> tuple[Array, Array]:
@@ -81,6 +85,32 @@ def wild_rows(
         if size > 100:
             found.append((label, row + int(flag and runs[0].y is None)))
     return sorted(set(found))
+
+
+def _spikes(inputs: Array) -> Array:
+    """The rows of any column in which a few far values outweigh all the others."""
+    some = np.sort(inputs[:: 1 + len(inputs) // 512], axis=0)
+    low, middle, high = some[np.array([1, 5, 9]) * len(some) // 10]
+    away = abs(inputs - middle)
+    far = (away > 10 * (high - low)) & (high > low)
+    if far.any():
+        far &= np.where(far, away**2, -(away**2)).sum(axis=0) > 0
+    return np.asarray(far.any(axis=1))
+
+
+def wild_inputs(runs: list[Run]) -> list[tuple[str, int]]:
+    """The run and the row of spikes in the inputs that no state answers."""
+    spikes = _spikes(np.vstack([run.u[: len(run) - 1].real for run in runs]))
+    if not spikes.any():
+        return []
+    after = np.convolve(spikes, np.ones(_LATEST_ANSWER + 1))[1 : len(spikes) + 1] > 0
+    changes = np.vstack([abs(np.diff(load(run.x), axis=0)) for run in runs])
+    if after.all() or (changes[after].max(0) > 1.5 * changes[~after].max(0)).any():
+        return []
+    places = [
+        (run.label, run.first_row + k) for run in runs for k in range(len(run) - 1)
+    ]
+    return [places[index] for index in np.flatnonzero(spikes)]
 
 
 def growth_of(stretches: list[Run], lengths: dict[str, int]) -> float:
