@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import torch
 from pykoopman.observables import TimeDelay
 from scipy.linalg import expm
 from stress_cases import Case
 from stress_judge import faults, sampled_growth
 
 from pykoopman_stable import ParametricKoopman, StableKoopman, StableLSI
+from pykoopman_stable.backend.solvers.subspace import Subspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
 
@@ -146,3 +148,8 @@ def test_a_ridge_does_not_change_the_states_whose_growth_a_family_bounds():
     with pytest.warns(UserWarning, match="outside the training range"):
         A = family.fit(runs, [0, 1]).at(-10).system_.A
     assert sampled_growth(A, runs[:, :-1].reshape(-1, 2), 1.0) <= 1.5
+
+
+def test_a_descent_with_no_way_down_stands_still():
+    flat = torch.zeros((2, 2), dtype=torch.float64)
+    assert not Subspace(flat, lambda x: x, None, 0.0, None, 1.0).step(1.0).any()

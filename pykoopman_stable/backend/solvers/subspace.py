@@ -43,6 +43,8 @@ def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
 
 def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) -> Array:
     """The quadratic's least point ``x`` with ``x @ rows <= room``."""
+    if not len(slope):  # scipy 1.11 hands an empty system to LAPACK, which complains
+        return slope
     root = np.linalg.cholesky(curvature)
     white = -solve_triangular(root, slope, lower=True)
     if rows is not None:
