@@ -146,6 +146,7 @@ def bagged_modes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def modes_of(
     seed: int, level: float, method: Callable
 ) -> tuple[np.ndarray, np.ndarray]:
+    np.random.seed(seed)  # BOPDMD draws its bags from the global generator
     return method(*noise.oscillator_runs(seed, level)[0])
 
 
