@@ -25,7 +25,7 @@ def sampled_growth(A: np.ndarray, x: np.ndarray, step: float) -> float:
         (24571.0, 40),
     ):
         # Padded, since scipy 1.11's formula for two states overflows.
-        flow, state = linalg.expm(np.pad(balanced * first, (0, 1)))[:-1, :-1], start
+        flow, state = linalg.expm(np.pad(balanced * first, (0, 2)))[:-2, :-2], start
         for _ in range(count):
             state = flow @ state
             peak = np.maximum(peak, np.linalg.norm(scale[:, None] * state))
