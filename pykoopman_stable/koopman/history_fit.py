@@ -73,7 +73,7 @@ def _findings(
     scale = centre_and_scale(record.states())[1]
     # A wild output shows without the inputs, whose effect may come much later.
     stretches = [replace(run, x=(run.x / scale)[:, :64], u=None) for run in runs]
-    found = wild_finding(stretches, [], record.n_pairs, 0)
+    found = wild_finding(stretches, [], record, 0)
     if found and not any(_is_surprised(model, record, run) for run in runs):
         found = None
     found = found or spike_finding(record)

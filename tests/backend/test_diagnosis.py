@@ -80,6 +80,16 @@ def test_a_row_of_totals(observables):
     findings(model, np.r_[x, x.sum()], "row 600 of x", u=np.r_[u, u.sum()])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pause_in_uneven_times_is_no_jump(seed):
+    steps = np.random.default_rng(seed).uniform(0.05, 0.15, 300)
+    steps[::37] *= 60
+    x, u = known_run(*known_system(6, 1, seed), t := np.cumsum(steps))
+    cured(StableLSI(), x, u=u, t=t)
+    x[100, 2] = -9999
+    findings(StableLSI(), x, "row 100 of x", u=u, t=t)
+
+
 def test_a_share_of_the_energy_that_keeps_only_the_mean():
     x = 1000 + known_run(*known_system(4), T)[0]
     assert "mean" in findings(StableKoopman(POD(0.99)), x, "mean holds most")

@@ -41,11 +41,24 @@ _REMEDIES = {
 }
 
 
+def _beside_pauses(record: Record) -> set[tuple[str, int]]:
+    """The rows at both ends of a long step, over which a large change is no jump."""
+    if record.even or record.form != "series":
+        return set()
+    return {
+        (run.label, run.first_row + int(row) + end)
+        for run in record.runs
+        for row in np.flatnonzero(np.diff(run.t) > 5 * record.step)
+        for end in (0, 1)
+    }
+
+
 def wild_finding(
-    stretches: list[Run], jumps: list[Run], n_pairs: int, lag: int
+    stretches: list[Run], jumps: list[Run], record: Record, lag: int
 ) -> Finding | None:
     """``lag`` is how many of the user's rows come before the first of these."""
-    if not (rows := wild_rows(stretches, jumps, n_pairs)):
+    rows = wild_rows(stretches, jumps, record.n_pairs)
+    if not (rows := rows and sorted(set(rows) - _beside_pauses(record))):
         return None
     # Under delays, one wild sample is in several successive states.
     firsts = [(run, row) for run, row in rows if not (lag and (run, row - 1) in rows)]
@@ -176,7 +189,7 @@ def examine(problem: Problem, glimpse: Glimpse) -> Examined:
         return Examined(stretches)
     if record.form != "derivative":
         jumps = [reduced(run) for _, run in glimpse.jumps]
-        wild = wild_finding(stretches, jumps, record.n_pairs, record.lag)
+        wild = wild_finding(stretches, jumps, record, record.lag)
         if wild := wild or spike_finding(record):
             return Examined(stretches, wild)
     if record.form == "pairs":
