@@ -215,8 +215,6 @@ def solve_parametric(
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
     coefficients = to_numpy(point.coefficients)
-    with solving(replace(options, verbose=False), small=True):
-        findings = diagnose_values(joint.parts, np.tensordot(terms, coefficients, 1))
     family = Family(
         # In the order of a loaded array, so that both give the same digits.
         replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
@@ -230,9 +228,11 @@ def solve_parametric(
         options.max_growth,
         options.input_hold,
     )
-    ur = whole_basis(outer, problem)
+    ur, breached = whole_basis(outer, problem), None
     if amounts is not None:
         system = family.at(0 * points[0])[0]
         breached = breach(whole.projected(ur).loaded(), system, options, ur)
-        findings = (breached,) if breached else findings
+    generators = np.tensordot(terms, coefficients, 1)
+    with solving(replace(options, verbose=False), small=True):
+        findings = (breached,) if breached else diagnose_values(joint.parts, generators)
     return Solved(family, ur, _report(problem, horizon, converged, findings), errors)

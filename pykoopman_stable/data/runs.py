@@ -157,6 +157,10 @@ class Record:
     def is_stored(self) -> bool:
         return any(is_stored(a) for run in self.runs for a in run.arrays().values())
 
+    def uncut_lengths(self) -> dict[str, int]:
+        """The length of each of the user's runs, gaps included, by its label."""
+        return {run.label: run.first_row + len(run) for run in self.runs}
+
     def pairs_in(self, run: Run) -> int:
         return len(run) - (self.form == "series")
 

@@ -31,11 +31,12 @@ class Encoder:
         """With each NaN at its best linear estimate, and the covariance that leaves."""
         known, covariance = ~np.isnan(past), self.past_covariance
         own = covariance[np.ix_(known, known)] + _JITTER * np.eye(known.sum())
-        weights = np.linalg.solve(own, covariance[known]).T
         away = (past - self.past_mean)[known]
+        solved = np.linalg.solve(own, np.column_stack([covariance[known], away]))
+        weights = solved[:, :-1].T
         filled = np.where(known, past, self.past_mean + weights @ away)
         # Rows unlike those of the training, such as an early transient, tell less.
-        oddity = max(away @ np.linalg.solve(own, away) / max(len(away), 1), 1)
+        oddity = max(away @ solved[:, -1] / max(len(away), 1), 1)
         return filled, oddity * (covariance - weights @ covariance[known])
 
     def states(self, rows: Array) -> Array:

@@ -87,7 +87,7 @@ def growth_finding(
     stretches: list[Run], record: Record, radius: Callable[[], float]
 ) -> Finding | None:
     """``radius`` is that of the best map over a step without the constraint."""
-    lengths = {run.label: run.first_row + len(run) for run in record.runs}
+    lengths = record.uncut_lengths()
     factor = growth_of(stretches, lengths)
     if factor < 2:
         return None

@@ -17,6 +17,15 @@ def _pairs(run: Run) -> tuple[Array, Array]:
     return (x if run.u is None else np.hstack([x, run.u[: len(x)]])), y
 
 
+def _places(runs: list[Run]) -> list[tuple[str, int]]:
+    """The run and the first row of each pair."""
+    return [
+        (run.label, run.first_row + k)
+        for run in runs
+        for k in range(len(run) - (run.y is None))
+    ]
+
+
 def _stand_out(changes: Array, least: float = np.inf) -> Array:
     """``least`` is the bar in a column that mostly does not change at all."""
     some = changes[np.random.default_rng(0).permutation(len(changes))[:256]]
@@ -67,11 +76,7 @@ def wild_rows(
     # The other rows say little about a state far from them, or outside their span.
     reach = 1 + (abs(known[odd] @ inverse) ** 2).sum(axis=1)
     noise = errors[~odd].mean() + 1e-16 * (abs(later[~odd]) ** 2).sum(axis=1).mean()
-    places = [
-        (run.label, run.first_row + k)
-        for run in runs
-        for k in range(len(_pairs(run)[1]))
-    ]
+    places = _places(runs)
     surprise = errors[odd] / reach / noise * _are_abrupt(places, changes)[odd]
     if not surprise[surprise > 100].sum() > n_pairs:
         return []
@@ -107,9 +112,7 @@ def wild_inputs(runs: list[Run]) -> list[tuple[str, int]]:
     changes = np.vstack([abs(np.diff(load(run.x), axis=0)) for run in runs])
     if after.all() or (changes[after].max(0) > 1.5 * changes[~after].max(0)).any():
         return []
-    places = [
-        (run.label, run.first_row + k) for run in runs for k in range(len(run) - 1)
-    ]
+    places = _places(runs)
     return [places[index] for index in np.flatnonzero(spikes)]
 
 

@@ -65,10 +65,9 @@ def _supported(lengths: Array, width: int, least: int = 1) -> list[int]:
 
 def gaps_finding(record: Record, width: int) -> Finding | None:
     """Whether gaps leave only a quarter of the past that would always be tried."""
-    uncut = {run.label: run.first_row + len(run) for run in record.runs}
     longest, whole = (
         _supported(np.array([*lengths]), width)[-1]
-        for lengths in (map(len, record.runs), uncut.values())
+        for lengths in (map(len, record.runs), record.uncut_lengths().values())
     )
     if 4 * longest > min(whole, _ALWAYS):
         return None
