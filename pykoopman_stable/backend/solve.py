@@ -15,15 +15,15 @@ from ..data.pod import blocked_pod
 from ..data.rank import MAX_ORDER, require_feasible
 from ..data.runs import Record, usable
 from ..data.storage import load
-from ..data.threads import one_blas_thread, one_openmp_thread
-from ..model.arrays import Array, column_norms
+from ..model.arrays import LARGE, Array, column_norms
 from ..model.portable import portable
 from ..model.report import FitReport
 from ..model.system import LinearSystem
+from ..model.threads import one_blas_thread, one_openmp_thread
 from .diagnosis.findings import diagnose
 from .problem.options import Horizon, Options
 from .problem.progress import Progress
-from .problem.whitened import LARGE, Problem
+from .problem.whitened import Problem
 from .reporting import make_report, warn_about
 from .selection.horizon import fit_best_horizon
 from .selection.rank import fit_in_best_basis

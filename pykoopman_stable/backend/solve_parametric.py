@@ -9,7 +9,7 @@ import torch
 
 from ..data.compression import summarize
 from ..data.runs import Record, Run, usable
-from ..model.arrays import Array, sum_of_squares
+from ..model.arrays import LARGE, Array, sum_of_squares
 from ..model.report import Finding, FitReport
 from .diagnosis.values import diagnose_values
 from .family import Family
@@ -20,7 +20,7 @@ from .losses.windows import WindowLoss
 from .physics.breaches import breach
 from .problem.options import Horizon, Options
 from .problem.tensors import to_numpy
-from .problem.whitened import LARGE, Problem
+from .problem.whitened import Problem
 from .selection.degree import best_degree, candidate_powers, left_out, monomials
 from .selection.rank import fit_in_best_basis
 from .solve import check, solving, whole_basis

@@ -7,14 +7,14 @@ import numpy as np
 
 from ..data.compression import Summary, summarize
 from ..data.runs import Record, usable
-from ..model.arrays import Array, adjoint
+from ..model.arrays import LARGE, Array, adjoint
 from ..model.errors import silenced
 from .diagnosis.findings import diagnose
 from .physics.amounts import Amounts, split_off, with_gains
 from .physics.breaches import breach
 from .physics.energy import at_rest, fit_energy, fit_lossless
 from .problem.options import Options
-from .problem.whitened import LARGE, Problem
+from .problem.whitened import Problem
 from .reporting import make_report, warn_about
 from .selection.rank import first_fit, fit_in_best_basis
 from .solve import (

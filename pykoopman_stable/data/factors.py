@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ..model.arrays import Array, adjoint, column_norms, triangular_factor
-from .threads import one_blas_thread
+from ..model.threads import one_blas_thread
 
 # Gram products lose the square of the condition number: this keeps nine digits.
 _MAX_GRAM_CONDITION = 1e7

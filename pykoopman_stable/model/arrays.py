@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+# Beyond this order each eigendecomposition counts: threads pay, and searches are short.
+LARGE = 150
 
 
 def adjoint(matrix: Any) -> Any:

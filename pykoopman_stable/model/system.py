@@ -1,16 +1,18 @@
 """The fitted continuous-time system."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import certificate
-from .arrays import EPS, Array, adjoint, column_norms, read_only, solve_scaled
+from .arrays import EPS, LARGE, Array, adjoint, column_norms, read_only, solve_scaled
 from .checks import finite_rows, increasing_times, input_rows, positive_step
 from .display import Rows, html_table, text_table
 from .export import control_system, scipy_system
 from .propagation import propagate, step_each, transitions
+from .threads import one_blas_thread
 
 
 class Promises(NamedTuple):
@@ -303,13 +305,16 @@ def build_system(
     n_flips: int = 0,
 ) -> LinearSystem:
     """Derive the factors and the spectrum from ``A`` and its certificate's basis."""
-    # In the order of loaded arrays, so that both give the same digits.
+    # The same layout and threads give a fit and its loaded copy the same digits, which
+    # decide the signs of the modes and the order of those that decay alike.
     A, basis = np.ascontiguousarray(A), np.ascontiguousarray(basis)
-    inner = certificate.generator_in_basis(A, basis)
-    inner[:, certificate.constant_rows(A)] = 0
-    eigenvalues, vectors = np.linalg.eig(inner)
-    order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
-    vectors = basis @ vectors[:, order]
+    with one_blas_thread() if len(A) <= LARGE else nullcontext():
+        inner = certificate.generator_in_basis(A, basis)
+        inner[:, certificate.constant_rows(A)] = 0
+        eigenvalues, vectors = np.linalg.eig(inner)
+        order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
+        vectors = basis @ vectors[:, order]
+        factors = certificate.factors(A, basis)
     vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
-    matrices = A, B, *certificate.factors(A, basis), eigenvalues[order].astype(complex)
+    matrices = A, B, *factors, eigenvalues[order].astype(complex)
     return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors, n_flips)

@@ -11,9 +11,11 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from pykoopman import observables as host
+from scipy.linalg import expm
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import PolynomialFeatures
+from threadpoolctl import threadpool_limits
 from truth import known_run, known_system
 
 from pykoopman_stable import (
@@ -87,6 +89,18 @@ def test_each_observable(observables, path):
 def test_the_host_polynomial_loads_as_ours(path):
     assert_same_model(StableKoopman(host.Polynomial(2)), path)
     assert type(load(path).observables) is Polynomial
+
+
+@pytest.mark.parametrize("order", [10, 40, 150, 160])
+def test_modes_keep_their_order_and_signs_on_several_threads(order, path):
+    # The modes decay alike, so rounding decides their order.
+    step = expm(0.1 * known_system(order)[0])
+    x = np.random.default_rng(0).normal(size=(2 * order, order))
+    with threadpool_limits(2, "blas"):
+        model = StableLSI().fit(x, x @ step.T)
+        loaded = reloaded(model, path)
+    assert np.array_equal(loaded.system_.eigenvalues, model.system_.eigenvalues)
+    assert np.array_equal(loaded.eigenvectors_, model.eigenvectors_)
 
 
 def test_pysindy_libraries(path):

@@ -20,8 +20,6 @@ from .progress import Progress
 
 # States and inputs that agree this closely (feedback) cannot be told apart.
 COLLINEAR = 1e-8
-# Beyond this order each eigendecomposition counts, and the searches are shorter.
-LARGE = 150
 
 
 def least_squares(features: Array, targets: Array) -> Array:

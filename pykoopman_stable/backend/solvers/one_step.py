@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from ...model.arrays import Array
-from ..problem.whitened import LARGE, Problem
+from ...model.arrays import LARGE, Array
+from ..problem.whitened import Problem
 from ..stability.admission import Pool, is_close
 from ..stability.outcome import Ending, Outcome, outcome_of
 from ..stability.projection import KEPT, is_kept, settle

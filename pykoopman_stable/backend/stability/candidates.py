@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from scipy.linalg import schur
 
-from ...model.arrays import Array, adjoint
+from ...model.arrays import LARGE, Array, adjoint
 from ..problem.tensors import to_numpy
-from ..problem.whitened import LARGE
 from .admission import FAILURES, Loss, Pool, is_close
 from .outcome import Ending
 from .quadratic import Quadratic

@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...model.arrays import Array, adjoint, sum_of_squares
+from ...model.arrays import LARGE, Array, adjoint, sum_of_squares
 from ...model.propagation import exponential
-from ..problem.whitened import LARGE, Problem
+from ..problem.whitened import Problem
 
 Curve = tuple[Array, Array]
 # Up to this order, a loop over steps costs more than its products.

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import schur
 
-from ...model.arrays import Array, adjoint
-from ..problem.whitened import LARGE
+from ...model.arrays import LARGE, Array, adjoint
 
 # A whitened map with a singular value below this has a nilpotent part.
 SINGULAR = 1e-5
