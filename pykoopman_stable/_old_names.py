@@ -18,7 +18,7 @@ _MOVED = {
     "adapters.regressors": "",
     "adapters.sindy_observables": "",
     "adapters.sindy_optimizer": "",
-    "adapters.tables": ".data.runs",
+    "adapters.tables": ".data.schema",
 }
 
 
@@ -32,6 +32,7 @@ def _find(home: str, name: str) -> Any:
     # Tools probe every loaded module for special names, which must import nothing.
     if name.startswith("_"):
         raise AttributeError(name)
+    name = "Schema" if name == "Labels" else name
     return getattr(importlib.import_module(__package__ + home), name)
 
 

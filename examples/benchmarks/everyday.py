@@ -107,14 +107,14 @@ def large() -> None:
 
 
 def diagnosis() -> None:
-    from pykoopman_stable.backend import solve
+    from pykoopman_stable.backend import driver
     from pykoopman_stable.regression import fitting
 
-    x, summarize = synthetic.noisy_modes(10**6, 50, 0.1), solve.summarize
+    x, summarize = synthetic.noisy_modes(10**6, 50, 0.1), driver.summarize
 
     def without() -> None:
         with (
-            mock.patch.object(solve, "summarize", lambda *a, **_: summarize(*a)),
+            mock.patch.object(driver, "summarize", lambda *a, **_: summarize(*a)),
             mock.patch.object(fitting, "swapped_axes", lambda _: None),
         ):
             StableLSI().fit(x)

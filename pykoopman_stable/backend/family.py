@@ -9,13 +9,13 @@ from ..data.runs import Record
 from ..model.arrays import Array
 from ..model.portable import portable
 from ..model.system import LinearSystem
+from .driver import solving
 from .physics.amounts import with_gains
 from .problem.frame import Frame
 from .problem.options import Options
 from .problem.progress import Progress
 from .problem.whitened import Problem
 from .selection.degree import monomials
-from .solve import solving
 from .stability.admission import Pool
 from .stability.outcome import Outcome, outcome_of
 from .stability.projection import settle
@@ -24,7 +24,7 @@ from .stability.regions import HalfPlane
 from .stability.spectrum import Spectrum
 
 # Beyond this rate per step, a polynomial says nothing that a step could show.
-_FASTEST = 1e4
+_LARGEST_ENTRY = 1e4
 
 
 @portable
@@ -55,7 +55,7 @@ class Family:
         point = np.clip(point, -1e12, 1e12)
         while True:
             flat = monomials(point[None], self.powers)[0] @ self.coefficients
-            if abs(flat).max(initial=0) < _FASTEST or abs(point).max() <= 1:
+            if abs(flat).max(initial=0) < _LARGEST_ENTRY or abs(point).max() <= 1:
                 return np.asarray(flat.reshape(shape))
             point = point / min(2, abs(point).max())
 

@@ -10,11 +10,12 @@ from ..data.runs import Stretch
 from ..model.arrays import Array, column_norms
 from ..model.report import FitReport
 from ..model.system import LinearSystem
+from .driver import solving
 from .problem.options import Options
 from .realisation.modes import Modes
 from .realisation.signals import Signals
+from .reporting import make_report
 from .selection.history import Request, Selected, select
-from .solve import solving
 from .stability.admission import FAILURES
 from .stability.factorization import certify_modal
 from .stability.projection import LEAST_AUTO_LIMIT
@@ -46,10 +47,8 @@ def _select(signals: Signals, request: Request, step: float) -> Selected:
 
 def _report(found: Selected, options: Options, longest: int) -> FitReport:
     n_past, _, horizon, _ = found.candidate
-    fit = found.fit
-    limit = options.growth_limit
-    losses = fit.losses or [found.one_step_loss]
-    reason = "the loss stopped improving" if fit.converged else "reached max_iter"
+    fit, limit = found.fit, options.growth_limit
+    loss = fit.ending.losses[-1] if fit.ending.losses else found.one_step_loss
     tried = [(*candidate, score.error) for candidate, score in found.scores.items()]
     siblings = [
         (other.horizon, score.error)
@@ -57,18 +56,13 @@ def _report(found: Selected, options: Options, longest: int) -> FitReport:
         if other._replace(horizon=horizon) == found.candidate
     ]
     stable = fit.modes.rates.real.max() < 0
-    return FitReport(
-        loss=losses[-1],
-        unconstrained_loss=min(
-            losses[-1], found.predictor.loss if horizon == 1 else np.inf
-        ),
+    return make_report(
+        fit.ending,
+        loss,
+        min(loss, found.predictor.loss if horizon == 1 else np.inf),
+        horizon if horizon == "full" else min(int(horizon), longest - n_past),
         peak_growth=1.0 if stable else np.inf,
         growth_limit=LEAST_AUTO_LIMIT if np.isnan(limit) else limit,
-        horizon=horizon if horizon == "full" else min(int(horizon), longest - n_past),
-        n_iter=len(losses) - 1,
-        converged=fit.converged,
-        stop_reason="the one-step fit needs no iteration" if horizon == 1 else reason,
-        loss_history=tuple(losses),
         horizon_candidates=tuple(siblings) if options.horizon == "auto" else (),
         n_past=n_past,
         order=fit.modes.order,

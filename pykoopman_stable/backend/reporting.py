@@ -1,15 +1,17 @@
 """What the user is told about a fit: the report, and warnings."""
 
+from typing import Any
+
 import numpy as np
 
 from ..model.errors import warn
 from ..model.report import FitReport
 from .problem.options import Horizon
 from .problem.whitened import Problem
-from .stability.outcome import Outcome
+from .stability.outcome import Ending, Outcome
 
 
-def warn_about(problem: Problem, outcome: Outcome) -> None:
+def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
     options, record = problem.options, problem.record
     if options.integrator == "rk4" and record.form != "derivative":
         clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
@@ -24,22 +26,20 @@ def warn_about(problem: Problem, outcome: Outcome) -> None:
 
 
 def make_report(
-    problem: Problem, outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float]
+    ending: Ending, loss: float, floor: float, horizon: Horizon, **others: Any
 ) -> FitReport:
-    """``errors`` holds the validation error of each horizon that was tried."""
-    progress, best = problem.progress, outcome.candidate
-    steps = max(problem.longest_run - 1, 1)
-    if progress.history[-1:] != [best.loss * progress.loss_unit]:
-        progress.record(best.loss, iterations=0)
+    """Build the report of any fit, from losses in the user's units.
+
+    ``floor`` is the loss without the constraint, and ``others`` are further fields.
+    """
+    history = ending.losses + (loss,) * (ending.losses[-1:] != (loss,))
     return FitReport(
-        loss=best.loss * progress.loss_unit,
-        unconstrained_loss=outcome.floor * progress.loss_unit,
-        peak_growth=best.growth,
-        growth_limit=outcome.limit,
-        horizon=horizon if isinstance(horizon, str) else min(int(horizon), steps),
-        n_iter=progress.n_iter,
-        converged=outcome.converged,
-        stop_reason=outcome.reason,
-        loss_history=tuple(progress.history),
-        horizon_candidates=tuple(errors.items()),
+        loss=loss,
+        unconstrained_loss=floor,
+        horizon=horizon,
+        n_iter=max(len(ending.losses) - 1, 0),
+        converged=ending.converged,
+        stop_reason=ending.reason,
+        loss_history=history,
+        **others,
     )

@@ -1,32 +1,26 @@
 """From a record of runs to a certified system and its report."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-
-from ..data.basis import Basis
-from ..data.compression import Summary, merge, summarize
-from ..data.factors import compress_rows
-from ..data.pod import blocked_pod
-from ..data.rank import MAX_ORDER, require_feasible
-from ..data.runs import Record, usable
-from ..data.storage import load
-from ..model.arrays import LARGE, Array, column_norms
+from ..data.compression import Summary
+from ..data.rank import MAX_ORDER
+from ..data.runs import Record
+from ..model.arrays import Array
+from ..model.errors import silenced
 from ..model.portable import portable
 from ..model.report import FitReport
 from ..model.system import LinearSystem
-from ..model.threads import one_blas_thread, one_openmp_thread
 from .diagnosis.findings import diagnose
+from .driver import Prepared, prepare
+from .physics.amounts import with_gains
+from .physics.energy import energy_in, fit_energy, fit_lossless
 from .problem.options import Horizon, Options
-from .problem.progress import Progress
 from .problem.whitened import Problem
-from .reporting import make_report, warn_about
+from .reporting import make_report, warn_of_long_rk4_steps
 from .selection.horizon import fit_best_horizon
-from .selection.rank import fit_in_best_basis
+from .selection.rank import first_fit
 from .solvers.multi_step import fit_all_windows, fit_horizon
 from .stability.outcome import Outcome
 
@@ -44,58 +38,6 @@ class Solution:
     summary: Summary | None
 
 
-def whole_record_needs(record: Record, options: Options) -> list[str]:
-    """The options in use that cannot work from a summary of the data."""
-    needs = {
-        f"horizon={options.horizon!r}": options.horizon != 1,
-        " and ".join(options.laws): bool(options.laws),
-        'solver="adam"': options.solver == "adam",
-        "an unevenly spaced t": not record.even and record.form == "series",
-    }
-    return [name for name, used in needs.items() if used]
-
-
-@contextmanager
-def solving(options: Options, small: bool) -> Iterator[Progress]:
-    """The settings that solvers run under, whatever the caller's are."""
-    # torch sets its pool at a thread's first call, which must not undo the limit.
-    torch.get_num_threads()
-    with (
-        closing(Progress(bool(options.verbose))) as progress,
-        # Trial points may overflow; each is judged by its loss and its certificate.
-        np.errstate(all="ignore"),
-        torch.inference_mode(False),
-        one_blas_thread() if small else nullcontext(),
-        one_openmp_thread() if small else nullcontext(),
-    ):
-        yield progress
-
-
-def check(record: Record, options: Options) -> None:
-    if options.horizon != 1 and record.form != "series":
-        given = "Snapshot pairs (x, y)" if record.form == "pairs" else "Derivatives"
-        raise ValueError(
-            f"{given} allow only horizon=1, not horizon={options.horizon!r}: a longer "
-            "horizon simulates whole runs. Pass the runs alone, as fit(x)."
-        )
-    require_feasible((record.n_pairs, record.n_features), options.svd_rank)
-    needs = whole_record_needs(record, replace(options, horizon=1))
-    if record.is_stored and needs and not options.laws:
-        raise ValueError(
-            f"{needs[0]} needs all the data in memory, but it is memory-mapped or a "
-            "Dask array. If it fits, load it with numpy.array(x)."
-        )
-
-
-def measured_in(measurement: Any, basis: Basis, outer: Array | None) -> Array | None:
-    """The measurement matrix on the model's coordinates, with few rows."""
-    if measurement is None:
-        return None
-    for vectors in (outer, basis.vectors):
-        measurement = measurement if vectors is None else measurement @ vectors
-    return compress_rows(np.asarray(measurement))
-
-
 def _in_own_coordinates(problem: Problem) -> Problem:
     """The same problem, with its runs already projected on its basis."""
     if (vectors := problem.basis.vectors) is None:
@@ -105,33 +47,21 @@ def _in_own_coordinates(problem: Problem) -> Problem:
 
 
 def _on_sample(problem: Problem) -> Problem:
-    """With as many of its stored rows in memory as windows can afford."""
+    """The problem on a sample of its stored rows, which windows can afford."""
     whole = problem.record
     rows = max(_SAMPLE_NUMBERS // problem.width, 4 * problem.width, 4096)
     sample = whole.sampled(rows).loaded()
     return replace(problem, record=sample, stands_for=whole.n_pairs / sample.n_pairs)
 
 
-def in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
-    """Derivatives have no step, and the margins count in steps: take one from them."""
-    if record.form != "derivative":
-        return record, summary
-    drive, x, slopes = summary.split()
-    ratio = 1.0
-    if (moving := x.any(axis=0) & ~summary.constant).any():
-        ratio = 0.1 * float((column_norms(x) / column_norms(slopes))[moving].min())
-    factor = np.hstack([drive, x, slopes * ratio])
-    return replace(record, step=record.step * ratio), replace(summary, factor=factor)
-
-
 def _fit_asked_horizon(
-    problem: Problem, first: Outcome, measurement: Any, outer: Array | None
+    data: Prepared, measurement: Any, problem: Problem, first: Outcome
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
     """The final fit, its horizon, and the validation errors behind ``"auto"``."""
     horizon = problem.options.horizon
     if not problem.frame.n_moving:
         return first, 1 if horizon == "auto" else horizon, {}
-    measured = None if horizon == 1 else measured_in(measurement, problem.basis, outer)
+    measured = None if horizon == 1 else data.measured(problem, measurement)
     whole = problem.record
     if horizon != 1 and whole.is_stored:
         problem = _in_own_coordinates(problem)
@@ -148,21 +78,34 @@ def _fit_asked_horizon(
     return outcome, horizon, errors
 
 
-def narrowed(record: Record, options: Options) -> tuple[Record, Options, Array | None]:
-    """Data that is too wide to summarise, in its leading modes; and those modes."""
-    is_long = record.is_stored or record.n_pairs > MAX_ORDER
-    if record.n_features <= MAX_ORDER or not is_long:
-        return record, options, None
-    outer = blocked_pod(record.pair_starts(), options.svd_rank, options.seed()).vectors
-    return record.projected(outer), replace(options, svd_rank=-1), outer
+def _fit_with_laws(data: Prepared, measurement: Any, problem: Problem) -> Outcome:
+    """Fit a model that keeps the laws, at the asked horizon."""
+    first, options = first_fit(problem), data.options
+    problem, horizon = replace(problem, options=options), options.horizon
+    if options.energy is not None:
+        Q = energy_in(data.ur(problem), options.energy)
+        return fit_energy(problem, data.scaled[1], Q, horizon, first)
+    if not problem.frame.n_moving:
+        return first
+    measured = None if horizon == 1 else data.measured(problem, measurement)
+    if options.lossless:
+        return fit_lossless(problem, data.scaled[1], horizon, measured, first)
+    return fit_horizon(problem, horizon, measured, first)
 
 
-def whole_basis(outer: Array | None, problem: Problem) -> Array:
-    """From the model's coordinates to those before any ``outer`` modes."""
-    inner = problem.basis.vectors
-    if outer is None:
-        return np.eye(problem.record.n_features) if inner is None else inner
-    return outer if inner is None else outer @ inner
+def _report(
+    outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float], longest: int
+) -> FitReport:
+    best, unit = outcome.candidate, outcome.problem.loss_unit
+    return make_report(
+        outcome.ending.scaled(unit),
+        best.loss * unit,
+        outcome.floor * unit,
+        horizon if isinstance(horizon, str) else min(int(horizon), max(longest - 1, 1)),
+        peak_growth=best.growth,
+        growth_limit=outcome.limit,
+        horizon_candidates=tuple(errors.items()),
+    )
 
 
 def solve(
@@ -174,26 +117,31 @@ def solve(
     """Fit ``record``, together with the data that ``earlier`` summarises.
 
     ``measurement`` maps features to the states that a loss over windows scores.
+    With laws, ``horizon="auto"`` takes the horizon that is best without them.
     """
-    linear = options.linear_hold and record.form != "derivative"
-    record = usable(record, linear)
-    check(record, options)
-    n_features = record.n_features
-    record, options, outer = narrowed(record, options)
-    summary = summarize(record, linear, glimpsed=True)
-    glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
-    if earlier is not None:
-        summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
-    with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
-        problem, first = fit_in_best_basis(
-            *in_natural_time(record, summary), options, progress
-        )
-        outcome, horizon, errors = _fit_asked_horizon(
-            problem, first, measurement, outer
-        )
-        report = make_report(problem, outcome, horizon, errors)
-        report = replace(report, findings=diagnose(problem, outcome, glimpse, report))
-    warn_about(problem, outcome)
-    ur = whole_basis(outer, problem)
-    kept = summary if n_features <= MAX_ORDER else None
-    return Solution(outcome.candidate.system, ur, report, kept)
+    horizon, errors, has_laws = options.horizon, {}, bool(options.laws)
+    if has_laws and horizon == "auto":
+        with silenced():
+            report = solve(record, options.lawless, measurement).report
+        horizon, errors = report.horizon, dict(report.horizon_candidates)
+    options = replace(options, horizon=horizon)
+    data = prepare(record, options, earlier, in_memory=has_laws)
+    fit = partial(_fit_with_laws, data, measurement) if has_laws else first_fit
+    with data.fitted(fit) as (problem, outcome):
+        if not has_laws:
+            outcome, horizon, errors = _fit_asked_horizon(
+                data, measurement, problem, outcome
+            )
+        system, held = outcome.candidate.system, record.form != "derivative"
+        if data.amounts is not None:
+            system = with_gains(system, data.amounts.gains, outcome.problem.frame, held)
+        report = _report(outcome, horizon, errors, problem.longest_run)
+        if breach := data.breach(problem, system):
+            findings = [breach]
+        else:
+            found = diagnose(problem, outcome, data.glimpse, report)
+            findings = [f for f in found if not (has_laws and f[0] == "constraint")]
+    warn_of_long_rk4_steps(problem, outcome)
+    kept = data.summary if record.n_features <= MAX_ORDER else None
+    report = replace(report, findings=tuple(findings))
+    return Solution(system, data.ur(problem), report, kept)

@@ -7,27 +7,24 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..data.compression import summarize
-from ..data.runs import Record, Run, usable
-from ..model.arrays import LARGE, Array, sum_of_squares
-from ..model.report import Finding, FitReport
+from ..data.runs import Record, Run
+from ..model.arrays import Array, sum_of_squares
+from ..model.report import FitReport
 from .diagnosis.values import diagnose_values
+from .driver import prepare, solving
 from .family import Family
 from .losses.integrators import fastest_rate
 from .losses.samples import samples_of
 from .losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss
 from .losses.windows import WindowLoss
-from .physics.breaches import breach
 from .problem.options import Horizon, Options
 from .problem.tensors import to_numpy
 from .problem.whitened import Problem
+from .reporting import make_report
 from .selection.degree import best_degree, candidate_powers, left_out, monomials
-from .selection.rank import fit_in_best_basis
-from .solve import check, solving, whole_basis
-from .solve_physics import reduced
 from .solvers.joint import JointPoint
+from .solvers.ladder import climb
 from .solvers.marquardt import minimise
-from .solvers.multi_step import stages
 from .stability.logarithm import softened
 from .stability.outcome import Ending
 
@@ -88,29 +85,24 @@ class _Joint:
 
     def descended(
         self, point: JointPoint, most: int, tol: float
-    ) -> tuple[JointPoint, bool]:
-        options, progress = self._problem.options, self._problem.progress
-        progress.restart()
-        progress.record(point.value, iterations=0)
-        return minimise(
-            point, min(options.iterations(most), most), tol, progress.record
-        )
+    ) -> tuple[JointPoint, Ending]:
+        most = min(self._problem.options.iterations(most), most)
+        return minimise(point, most, tol, self._problem.show_loss)
 
     def trial(
         self, horizon: Horizon, powers: Array, lower: JointPoint | None
     ) -> JointPoint:
         """A short fit, from ever longer windows or from the degree below."""
-        coefficients = None
-        for stage in stages(horizon, self._problem.longest_run):
-            point = self.point(stage, powers, coefficients)
-            point = self.descended(point, 5 if stage == 1 else 2, 0.01)[0]
-            coefficients = point.coefficients
+
+        def fit_stage(stage: int, start: torch.Tensor | None) -> torch.Tensor | None:
+            point = self.point(stage, powers, start)
+            return self.descended(point, 5 if stage == 1 else 2, 0.01)[0].coefficients
+
+        length = max(loss.horizon for loss in self.losses(horizon))
         # The pooled fit is stable, so at least that start does not overflow.
-        starts = [coefficients, lower.coefficients if lower else None]
-        point = min(
-            (self.point(horizon, powers, s) for s in starts), key=lambda p: p.value
-        )
-        return self.descended(point, _TRIAL, 0.01)[0]
+        starts = climb(None, length, fit_stage), lower.coefficients if lower else None
+        points = (self.point(horizon, powers, start) for start in starts)
+        return self.descended(min(points, key=lambda p: p.value), _TRIAL, 0.01)[0]
 
     def error(self, point: JointPoint, powers: Array) -> float:
         """The typical relative error at a left-out value; NaN if there is none."""
@@ -127,7 +119,7 @@ def _fit(
     candidates: list[Array],
     horizon: Horizon,
     choose: bool,
-) -> tuple[Array, JointPoint, bool, dict[int, float]]:
+) -> tuple[Array, JointPoint, Ending, dict[int, float]]:
     fits: dict[int, JointPoint] = {}
     errors, best = dict[int, float](), len(candidates)
     for degree, powers in enumerate(candidates, 1):
@@ -147,44 +139,18 @@ def _fit(
     return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
 
 
-def _report(
-    problem: Problem, horizon: Horizon, converged: bool, findings: tuple[Finding, ...]
-) -> FitReport:
-    """The growth is that of one system, so it is filled in for each."""
-    history = problem.progress.history
-    return FitReport(
-        loss=history[-1],
-        unconstrained_loss=history[-1],
-        peak_growth=np.nan,
-        growth_limit=np.nan,
-        horizon=horizon,
-        n_iter=problem.progress.n_iter,
-        converged=converged,
-        stop_reason=Ending.of(converged).reason,
-        loss_history=tuple(history),
-        findings=findings,
-    )
-
-
 def solve_parametric(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
 ) -> Solved:
     """``places`` has the parameters of each run's label, scaled to lie within 1."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
-    given = options
-    whole = record = usable(record, options.linear_hold)
-    check(record, replace(options, horizon=1))
+    data = prepare(record, replace(options, horizon=1), in_memory=True)
+    amounts = data.amounts
     points, which = np.unique(
-        [places[run.label] for run in record.runs], axis=0, return_inverse=True
+        [places[run.label] for run in data.whole.runs], axis=0, return_inverse=True
     )
     candidates, which = candidate_powers(points, degree), which.ravel()
-    record, options, outer, amounts = reduced(record, options, options.linear_hold)
-    summary = summarize(record, options.linear_hold)
-    with solving(options, record.n_features <= LARGE) as progress:
-        bases = amounts.bases(summary) if amounts else None
-        problem, first = fit_in_best_basis(
-            record, summary, options.lawless, progress, bases
-        )
+    with data.fitted() as (problem, first):
         problem = replace(problem, in_generators=True)
         start = first.candidate.generator
         if not problem.frame.n_moving:
@@ -193,24 +159,22 @@ def solve_parametric(
             )
         start = softened(start if np.iscomplexobj(problem.features) else start.real)
         # Any anchors of the invariants follow the runs, and serve every value.
-        runs = record.runs[: len(which)]
-        anchors = record.runs[len(which) :]
+        runs, anchors = data.record.runs, data.record.runs[len(which) :]
         groups = [
             [*(runs[k] for k in np.flatnonzero(which == v)), *anchors]
             for v in range(len(points))
         ]
         joint = _Joint(problem, start, groups, points)
-        powers, point, converged, errors = _fit(
+        powers, point, ending, errors = _fit(
             joint, problem, candidates, horizon, degree is None
         )
         one_step = joint.point(1, powers, point.coefficients).value
         terms, upper = joint.orthogonal(powers)
         joint.losses.cache_clear()
     if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
-        found = solve_parametric(
-            whole, places, replace(given, integrator="exact"), degree
-        )
-        reason = f"{RK4_DIVERGED}; {found.report.stop_reason}"
+        exact = replace(options, integrator="exact")
+        found = solve_parametric(record, places, exact, degree)
+        reason = f"{found.report.stop_reason}; {RK4_DIVERGED}"
         return found._replace(report=replace(found.report, stop_reason=reason))
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
@@ -228,11 +192,14 @@ def solve_parametric(
         options.max_growth,
         options.input_hold,
     )
-    ur, breached = whole_basis(outer, problem), None
-    if amounts is not None:
-        system = family.at(0 * points[0])[0]
-        breached = breach(whole.projected(ur).loaded(), system, options, ur)
+    breached = amounts and data.breach(problem, family.at(0 * points[0])[0])
     generators = np.tensordot(terms, coefficients, 1)
-    with solving(replace(options, verbose=False), small=True):
+    with solving(Options(), small=True):
         findings = (breached,) if breached else diagnose_values(joint.parts, generators)
-    return Solved(family, ur, _report(problem, horizon, converged, findings), errors)
+    loss = point.value * problem.loss_unit
+    # The growth is that of one system, so it is filled in for each.
+    others = {"peak_growth": np.nan, "growth_limit": np.nan, "findings": findings}
+    report = make_report(
+        ending.scaled(problem.loss_unit), loss, loss, horizon, **others
+    )
+    return Solved(family, data.ur(problem), report, errors)

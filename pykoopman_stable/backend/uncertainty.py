@@ -57,7 +57,7 @@ def rate_errors(runs: ModalRuns) -> Array | None:
     whitening = np.eye(p)
     before = np.inf
     for _ in range(_ROUNDS):
-        point = minimise(point, 1, 0.0, lambda _: None)[0]
+        point = minimise(point, 1, 0.0)[0]
         residual = np.linalg.solve(whitening, to_numpy(point.response.residual))
         values, axes = np.linalg.eigh(residual @ residual.T / count)
         whitening = (axes / np.sqrt(np.maximum(values, _EXACT**2))).T

@@ -10,7 +10,7 @@ from .compression import Summary
 from .factors import compress_rows
 from .rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
 
-_ROUNDING = 1e-14
+_LEAST_SHARE = 1e-14
 # Columns that differ by less than this factor cannot bury each other in rounding.
 _GRADED = 1e6
 
@@ -58,8 +58,8 @@ def _staircase(directions: Array, scale: Array) -> Array:
     for step in range(turned.shape[1]):
         rest = turned[:, step:]
         sizes = np.linalg.norm(rest, axis=1)
-        rest[sizes < _ROUNDING] = 0
-        pivot = int(np.argmax(sizes * scale * (sizes >= _ROUNDING)))
+        rest[sizes < _LEAST_SHARE] = 0
+        pivot = int(np.argmax(sizes * scale * (sizes >= _LEAST_SHARE)))
         # A Householder reflection leaves the pivot's row with a single entry.
         normal = rest[pivot].conj() / sizes[pivot]
         normal[0] += normal[0] / abs(normal[0]) if normal[0] else 1

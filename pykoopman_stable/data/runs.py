@@ -1,7 +1,6 @@
 """The data of one fit: runs of samples, and their spacing."""
 
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from ..model.arrays import Array
 from ..model.checks import require_finite
 from ..model.portable import portable
+from .schema import Schema
 from .storage import is_stored, load, project
 
 Form = Literal["series", "pairs", "derivative"]
-Names = list[str] | None
 
 
 def target_name(form: Form) -> str:
@@ -41,56 +40,6 @@ def thinned(lengths: list[int], most: int) -> list[Stretch]:
     mean = sum(part.stop - part.start for part in parts) / len(parts)
     picks = np.linspace(0, len(parts) - 1, min(len(parts), round(most / mean)))
     return [parts[index] for index in picks.round().astype(int)]
-
-
-@portable
-@dataclass(frozen=True)
-class Labels:
-    """What containers add to the numbers.
-
-    Attributes:
-        origin: The date at which t is 0.
-        timed: Whether the rows came with times.
-        present: Which of the user's columns hold any value; None if all do.
-        layout: The variables, dimensions and coordinates of an xarray.
-    """
-
-    states: Names = None
-    inputs: Names = None
-    origin: Any = None
-    timed: bool = False
-    present: Array | None = None
-    layout: dict[str, Any] | None = None
-
-    @property
-    def has_clock(self) -> bool:
-        return self.timed or self.origin is not None
-
-    @property
-    def modelled(self) -> Names:
-        """The names of the columns that are present."""
-        if self.states is None or self.present is None:
-            return self.states
-        return list(compress(self.states, self.present))
-
-    def widened(self, rows: Array) -> Array:
-        """With NaN, along the last axis, for the columns that were left out."""
-        if self.present is None:
-            return rows
-        whole = np.full((*rows.shape[:-1], len(self.present)), np.nan, rows.dtype)
-        whole[..., self.present] = rows
-        return whole
-
-    def shaped(self, rows: Array) -> Array:
-        """Widened, and with each row in the shape of the user's field."""
-        rows, layout = self.widened(rows), self.layout
-        if (
-            layout is None
-            or layout["dataset"]
-            or len(layout["variables"][0]["shape"]) < 2
-        ):
-            return rows
-        return rows.reshape(*rows.shape[:-1], *layout["variables"][0]["shape"])
 
 
 @portable
@@ -137,7 +86,7 @@ class Record:
     step: float
     dt: float
     even: bool
-    labels: Labels = field(default_factory=Labels)
+    schema: Schema = field(default_factory=Schema)
     step_precision: float = 1e-7
     lag: int = 0
 

@@ -1,1 +1,1 @@
-"""Private: ``StableKoopman``, its training and its lifting."""
+"""Private: the public models, and the results of their calls."""

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import Labels
-from ..model.arrays import Array, read_only
+from ..data.schema import Schema
+from ..dynamics.bands import Bands, as_columns
+from ..dynamics.trained import Trained
+from ..model.arrays import Array, read_only, solve_scaled
 from ..model.checks import is_number
 from ..model.display import Rows, html_table, name_list, text_table
 from ..model.errors import optional_module
 from ..model.portable import Portable
-from ..model.system import advance
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
-from ..reading.indexes import is_timed
-from ..reading.past import Past
-from .bands import Bands, as_columns
-from .trained import Trained
+from ..reading.reader import Series
+from ..reading.times import is_dated
 
 # A plot shows as much of the past as is forecast, and at least this many rows.
 _LEAST_SHOWN = 50
@@ -32,18 +31,18 @@ class Forecast(Portable):
     Attributes:
         values: The measured states, shape (n_steps, n), or (n_steps, ...) for a
             model of an xarray field.
-        times: The time of each row, shape (n_steps,). Dates or durations go on from
-            the past's index; otherwise the past's first row is at time 0.
+        times: The time of each row, shape (n_steps,). They are those of ``t``, or go
+            on from the past's time index; otherwise the past's first row is at time 0.
     """
 
     __module__ = "pykoopman_stable"
     values: Array
     times: Any
     _index: Any
-    _labels: Labels
+    _schema: Schema
     _bands: Bands | None
     _leads: Array
-    _doubt: Array | float
+    _start_deviation: Array | float
     _past: tuple[Any, Array]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -76,10 +75,10 @@ class Forecast(Portable):
                 "intervals. Call model.calibrate(x, u=u) with the training data, and "
                 "forecast again."
             )
-        half = self._bands.half_widths(level, self._leads, self._doubt)
+        half = self._bands.half_widths(level, self._leads, self._start_deviation)
         if half.shape[1] > (n := (~np.isnan(self._flat()[0])).sum()):
             half = half[:, :n] + 1j * half[:, n:]
-        half = self._labels.shaped(half)
+        half = self._schema.wrap(half)
         return self.values - half, self.values + half
 
     @property
@@ -98,11 +97,13 @@ class Forecast(Portable):
             if self._index is None
             else self._index
         )
-        return pandas.DataFrame(self._flat().copy(), index, self._names())
+        return pandas.DataFrame(
+            self._flat().copy(), index, pandas.Index(self._schema.keys or self._names())
+        )
 
     def to_xarray(self) -> Any:
         """A DataArray or a Dataset, laid out as the one that was fitted."""
-        layout = self._labels.layout or {
+        layout = self._schema.layout or {
             "time": "time",
             "dataset": False,
             "variables": [
@@ -117,7 +118,7 @@ class Forecast(Portable):
         return self.values.reshape(len(self), -1)
 
     def _names(self) -> list[str]:
-        return feature_names(self._labels.states, self._flat().shape[1])
+        return feature_names(self._schema.states, self._flat().shape[1])
 
     def _intervals(self) -> str:
         if self._bands is None:
@@ -140,44 +141,40 @@ class Forecast(Portable):
         return html_table("Forecast", self._rows())
 
 
-def _spread(model: Trained, doubt: Array, bands: Bands | None) -> Array | float:
-    """The outputs' deviation at the bands' leads, from the doubt about the state."""
-    if bands is None or not len(doubt):
+def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array | float:
+    """The outputs' deviation at the bands' leads, due to an uncertain first state."""
+    if bands is None or not len(root):
         return 0.0
-    still, spreads = np.zeros((len(doubt), model.sizes[1])), []
-    for lead in bands.leads:
-        # Several leads of each octave, so that an oscillation's phase averages out.
-        near = np.unique((lead * 2.0 ** np.array([-0.3, 0, 0.3])).round())
-        steps = (np.full(len(doubt), time) for time in near * bands.step)
-        later = np.vstack([advance(model.system, doubt, s, still) for s in steps])
-        spreads.append(np.sqrt((as_columns(later @ model.C.T) ** 2).sum(0) / len(near)))
-    return np.array(spreads)
+    # Several leads of each octave, so that an oscillation's phase averages out.
+    near = (bands.leads[:, None] * 2.0 ** np.array([-0.3, 0, 0.3])).round()
+    starts = solve_scaled(model.flow.basis, root.T).T
+    later = model.flow.free_outputs(starts, near.reshape(1, -1) * bands.step)
+    variances = (as_columns(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
+    return np.asarray(np.sqrt(variances.mean(axis=1)))
 
 
-def make_forecast(model: Trained, past: Past) -> Forecast:
-    values, origin = model.forecast(past)
-    bands = model.evidence.bands
-    n_past = len(past.x)
-    index = None if past.index is None else past.index[len(past.given) :]
-    if index is not None and is_timed(index):
-        earlier, times = past.index[: len(past.given)], index
-    else:
-        earlier = past.times[:n_past]
-        times = read_only(past.times[n_past:])
+def make_forecast(model: Trained, past: Series) -> Forecast:
+    """Forecast a past, and keep what its intervals and its plot need."""
+    (values, origin), n_past = model.forecast(past), len(past.x)
+    bands, times = (
+        model.evidence.bands,
+        past.times if past.stamps is None else past.stamps,
+    )
+    times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
     elapsed = past.times[n_past:] - past.times[origin.row]
-    shown = slice(-max(len(values), _LEAST_SHOWN), None)
+    shown = slice(max(n_past - max(len(values), _LEAST_SHOWN), 0), n_past)
     return Forecast(
-        read_only(model.labels.shaped(values)),
-        times,
-        index,
-        model.labels,
+        read_only(model.schema.wrap(values)),
+        times[n_past:],
+        None if past.index is None else past.index[n_past:],
+        model.schema,
         bands,
         elapsed / (bands.step if bands else model.system.dt),
-        _spread(model, origin.doubt, bands),
-        (earlier[shown], read_only(model.labels.widened(past.given[shown]))),
+        _start_deviation(model, origin.covariance_root, bands),
+        (times[shown], read_only(model.schema.widened(past.x[shown]))),
     )
 
 
-def context_of(forecast: Forecast) -> tuple[Labels, Any, Array, bool]:
-    """The labels, the last times and rows of the past, and whether it has intervals."""
-    return forecast._labels, *forecast._past, forecast._bands is not None
+def context_of(forecast: Forecast) -> tuple[Schema, Any, Array, bool]:
+    """The schema, the last times and rows of the past, and whether it has intervals."""
+    return forecast._schema, *forecast._past, forecast._bands is not None

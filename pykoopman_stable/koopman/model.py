@@ -6,41 +6,29 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from pykoopman import Koopman
 from pykoopman.observables import Identity
-from sklearn.exceptions import NotFittedError
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 
-from ..data.runs import Labels
-from ..model.arrays import Array, is_eye
-from ..model.certificate import constant_rows
-from ..model.display import html_table, name_list
-from ..model.errors import silenced, warn
-from ..model.export import control_system, scipy_system
-from ..model.portable import Public
-from ..model.report import FitReport
-from ..model.system import LinearSystem, exported, promises_of
-from ..observables.dictionaries import lifted_names
-from ..observables.history import History
-from ..reading.past import require_steps
-from ..reading.record import read_record, read_scored
-from ..regression.estimator import Estimator, fitted_of, install, names_in, summary_rows
+from ..dynamics.trained import Trained
+from ..evaluation.modes import mode_table
+from ..evaluation.scoring import forecasts_and_truth
+from ..model.arrays import Array
+from ..model.errors import silenced
+from ..model.portable import Default, default
+from ..reading.reader import require_steps
+from ..reading.record import read_record
+from ..regression.estimator import Estimator, install, options_of
 from ..regression.regressors import StableLSI
 from ..regression.scoring import scored
+from ..training.lifting import is_identity
+from ..training.recipe import Recipe, regressor_defaults
+from ..training.train import calibrated, trainer_of
 from . import calls
-from .evidence import Evidence
+from .attributes import FittedAttributes, parts_of, trained
 from .forecast import Forecast, make_forecast
-from .modes import mode_table
-from .operating_point import OperatingPoint
-from .scoring import checked_forecasts
-from .trained import Trained
-from .training import Recipe, calibrated, train
 
-
-class _Default(int):
-    """The host's default of 1, told apart from a 1 that the caller passes."""
-
-
-ONE = _Default(1)
+# The host's default of 1, told apart from a 1 that the caller passes.
+ONE = default(1)
 Model = TypeVar("Model", bound=Koopman)
 
 
@@ -48,7 +36,7 @@ def _transposed(values: Any) -> Any:
     return values.T if hasattr(values, "T") else np.transpose(values)
 
 
-class StableKoopman(Public, Koopman):
+class StableKoopman(FittedAttributes):
     """A ``pk.Koopman`` that takes runs, times, gaps and tables with any observables.
 
     It lifts each run separately, aligns inputs with delays, and simulates by the
@@ -71,10 +59,8 @@ class StableKoopman(Public, Koopman):
     __module__ = "pykoopman_stable"
     observables: Any
     regressor: Estimator
-    # Released pickles lack these.
+    # Released pickles lack this.
     fit_intercept: bool | str = "auto"
-    _point: OperatingPoint | None = None
-    _evidence = Evidence()
 
     def __init__(
         self,
@@ -85,9 +71,7 @@ class StableKoopman(Public, Koopman):
         fit_intercept: bool | str = "auto",
     ) -> None:
         if regressor is None:
-            regressor = StableLSI(
-                horizon="auto" if isinstance(observables, History) else 1
-            )
+            regressor = StableLSI(**regressor_defaults(observables))
         super().__init__(observables, regressor, quiet)
         self.fit_intercept = fit_intercept
 
@@ -96,13 +80,23 @@ class StableKoopman(Public, Koopman):
         if "observables" in params and params["observables"] is None:
             params["observables"] = Identity()
         if "regressor" in params and params["regressor"] is None:
-            observables = params.get("observables", self.observables)
-            params["regressor"] = type(self)(observables).regressor
+            params["regressor"] = type(self)().regressor
         super().set_params(**params)
+        for name, value in regressor_defaults(self.observables).items():
+            if isinstance(getattr(self.regressor, name, None), Default):
+                setattr(self.regressor, name, value)
         return self
 
-    def _recipe(self) -> Recipe:
-        return Recipe.of(self.observables, self.regressor, self.fit_intercept)
+    def _train(
+        self, data: tuple[Any, ...], earlier: Trained | None, **how: bool
+    ) -> Self:
+        recipe = Recipe.of(self.observables, self.regressor, self.fit_intercept)
+        known = earlier.fitted.earlier(earlier.schema) if earlier else None
+        with silenced(self.quiet):
+            record = read_record(data, known, gaps=True)
+            return adopt(
+                self, trainer_of(self.observables).fit(recipe, record, earlier, **how)
+            )
 
     def fit(
         self,
@@ -130,9 +124,7 @@ class StableKoopman(Public, Koopman):
         Returns:
             The model itself.
         """
-        data = x, y, u, None if dt is ONE else dt, t, x_dot
-        with silenced(self.quiet):
-            return adopt(self, train(self._recipe(), read_record(data, gaps=True)))
+        return self._train((x, y, u, None if dt is ONE else dt, t, x_dot), None)
 
     def partial_fit(
         self,
@@ -149,15 +141,9 @@ class StableKoopman(Public, Koopman):
 
         Delays reach back across chunks. The observables are fitted on the first.
         """
-        earlier = trained(self) if hasattr(self, "_labels") else None
-        known = earlier.fitted.earlier(earlier.labels) if earlier else None
+        earlier = trained(self) if hasattr(self, "_schema") else None
         data = x, y, u, None if dt is ONE else dt, t, x_dot
-        with silenced(self.quiet):
-            record = read_record(data, known, gaps=True)
-            return adopt(
-                self,
-                train(self._recipe(), record, earlier, partial=True, new_run=new_run),
-            )
+        return self._train(data, earlier, partial=True, new_run=new_run)
 
     def predict(self, x: Any, u: Any = None) -> Array:
         """The measured states one step ``dt`` after each row of ``x``.
@@ -172,7 +158,7 @@ class StableKoopman(Public, Koopman):
             Shape (N - n_consumed_samples, n); NaN where the rows have a gap.
         """
         model = trained(self)
-        return model.labels.shaped(calls.predict(model, x, u))
+        return model.schema.wrap(calls.predict(model, x, u))
 
     def simulate(
         self, x0: Any, u: Any = None, n_steps: int = ONE, *, t: Any = None
@@ -195,25 +181,34 @@ class StableKoopman(Public, Koopman):
             (len(t), n), starting at ``x0``.
         """
         model, steps = trained(self), None if n_steps is ONE else n_steps
-        return model.labels.shaped(calls.simulate(model, x0, u, steps, t))
+        return model.schema.wrap(calls.simulate(model, x0, u, steps, t))
 
     def forecast(
-        self, x_past: Any, u: Any = None, n_steps: int | None = None
-    ) -> Forecast:
+        self, x_past: Any, u: Any = None, n_steps: int | None = None, *, t: Any = None
+    ) -> Forecast | list[Forecast]:
         """Forecast the rows that follow a past.
 
         Args:
             x_past: The measured states so far, shape (N, n), oldest first. It may have
                 gaps. With a ``History`` it may have any length; other observables
-                start from the last rows that are whole.
+                start from the last rows that are whole. A list of pasts gives a list.
             u: A row for each row of ``x_past``, then one for each row to forecast.
-            n_steps: How many rows to forecast; by default, as many as ``u`` has left.
+            n_steps: How many rows to forecast; by default, all that ``t`` or ``u`` has.
+            t: A time for each row of ``x_past``, then one for each row to forecast. By
+                default, the times are those of the tables' indexes, or steps ``dt``.
 
         Returns:
             A :class:`Forecast`, which keeps the names and continues the dates.
         """
         model = trained(self)
-        return make_forecast(model, calls.past_of(model, x_past, u, n_steps))
+        reader, width = model.reader, max(model.sizes)
+        n_steps = None if n_steps is None else require_steps(n_steps, width)
+        if (runs := reader.each_past(x_past, u, t)) is None:
+            return make_forecast(model, reader.past(x_past, u, t, n_steps))
+        return [
+            make_forecast(model, reader.past(*run, n_steps, f"x_past[{index}]"))
+            for index, run in enumerate(runs)
+        ]
 
     def calibrate(
         self, x: Any, u: Any = None, *, t: Any = None, refit: bool = True
@@ -232,13 +227,12 @@ class StableKoopman(Public, Koopman):
         Returns:
             The model itself.
         """
-        model = trained(self)
-        data = x, None, u, t
-        record = read_scored(data, model.labels, model.system.dt, model.lag, gaps=True)
-        self._evidence = calibrated(self._recipe(), model, record, refit)
+        model, options = trained(self), options_of(parts_of(self)[1])
+        record = model.reader.record(x, None, u, t)
+        self._evidence = calibrated(model, options, record, refit)
         return self
 
-    def mode_table(self, x_past: Any = None, u: Any = None) -> Any:
+    def mode_table(self, x_past: Any = None, u: Any = None, *, unit: Any = None) -> Any:
         """A DataFrame of the real modes and conjugate pairs, the largest first.
 
         A mode adds ``amplitude * exp(-decay_rate t) * cos(2 pi frequency t + phase)``
@@ -250,11 +244,14 @@ class StableKoopman(Public, Koopman):
             x_past: Rows, at the last of which ``t`` is 0. By default that is the first
                 training row; with inputs, the default amplitude is the root mean
                 square over the training data, and there is no phase.
-            u: The inputs at those rows, which a ``History`` needs.
+            u: The inputs at those rows, which a ``History`` or a final gap needs.
+            unit: For a model fitted to dates, the table's unit of time: ``"min"``,
+                ``"h"``, ``"D"``, ``"W"``, ``"M"``, ``"Y"`` or a duration. By default
+                it is the second.
         """
         model = trained(self)
         state = None if x_past is None else calls.last_state(model, x_past, u)
-        return mode_table(model, state)
+        return mode_table(model, state, unit)
 
     def score(
         self,
@@ -277,10 +274,8 @@ class StableKoopman(Public, Koopman):
                 200 starts spread over the runs.
         """
         model = trained(self)
-        record = read_scored(
-            (x, y, u, t), model.labels, model.system.dt, model.lag, gaps=True
-        )
-        pairs = checked_forecasts(model, record, require_steps(n_steps, 1))
+        record = model.reader.record(x, y, u, t)
+        pairs = forecasts_and_truth(model, record, require_steps(n_steps, 1))
         return scored(pairs, cast_as_real, metric, **metric_kws)
 
     def phi(self, x_col: Any, u_col: Any = None) -> Array:
@@ -288,143 +283,39 @@ class StableKoopman(Public, Koopman):
 
         A ``History`` with inputs needs those too, in as many columns.
         """
-        u = None if u_col is None else _transposed(u_col)
-        return calls.states(trained(self), _transposed(x_col), u, "x_col.T").T
+        reads = (model := trained(self)).reads_inputs
+        u = _transposed(u_col) if reads and u_col is not None else None
+        rows = model.reader.rows(_transposed(x_col), u, "x_col.T", needs_inputs=reads)
+        return calls.states(model, rows).T
 
     def psi(self, x_col: Any, u_col: Any = None) -> Array:
         """The eigenfunctions, shape (r, N), with arguments as in :meth:`phi`."""
         return trained(self).fitted.modal_inverse @ self.phi(x_col, u_col)
 
-    def get_feature_names(self, input_features: Any = None) -> list[str]:
-        """The names of the observables, built from those of the columns."""
-        names = parts_of(self)[2].modelled if input_features is None else input_features
-        return lifted_names(parts_of(self)[0], names)
-
-    @property
-    def system_(self) -> LinearSystem:
-        """The continuous model; ``C`` maps its state to the measured ones."""
-        return parts_of(self)[1].system_
-
-    @property
-    def report_(self) -> FitReport:
-        """How the fit went."""
-        return parts_of(self)[1].report_
-
-    @property
-    def continuous_lamda_array(self) -> Array:
-        """The generator's own eigenvalues, free of a logarithm's aliasing."""
-        return self.system_.eigenvalues.copy()
-
-    @property
-    def n_features_in_(self) -> int:
-        """The number of columns of ``x``, empty ones included."""
-        present = parts_of(self)[2].present
-        return int(self.n_input_features_) if present is None else len(present)
-
-    @property
-    def feature_names_in_(self) -> Array:
-        """``state_names_`` as an array; absent without names."""
-        return names_in(parts_of(self)[2].states)
-
-    @property
-    def C(self) -> Array:
-        """From the state to the measured ones, shape (n, r); NaN for empty ones."""
-        return self._by_column(trained(self).C)
-
-    def _by_column(self, rows: Array) -> Array:
-        return np.array(self._labels.widened(rows.T).T)
-
-    @property
-    def D(self) -> Array:
-        """The feedthrough, shape (n, m). It is zero without a ``History``."""
-        return self._by_column(trained(self).D)
-
-    @property
-    def x_offset_(self) -> Array:
-        """The states at rest under ``u_offset_``; zero without an intercept."""
-        return self._by_column(trained(self).x_offset)
-
-    @property
-    def u_offset_(self) -> Array:
-        """The mean of the training inputs; zero without an intercept."""
-        return trained(self).u_offset.copy()
-
-    def to_control(self) -> Any:
-        """A continuous ``control.StateSpace`` whose outputs are the measured states.
-
-        Its state is ``phi(x)``, followed by a hidden one, which starts at 0, for each
-        negative pole. Its inputs and outputs are deviations from ``u_offset_`` and
-        ``x_offset_``. A model without inputs gets one that has no effect.
-        """
-        matrices = self._exported()
-        is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)
-        return control_system(
-            *matrices,
-            states=self.get_feature_names() if is_lifted else None,
-            inputs=self.input_names_,
-            outputs=self._labels.modelled,
-        )
-
-    def to_scipy(self) -> Any:
-        """The same as a continuous ``scipy.signal.StateSpace``."""
-        return scipy_system(*self._exported())
-
-    def _exported(self) -> tuple[Array, Array, Array, Array]:
-        model = trained(self)
-        n_conserved = promises_of(model.system).n_conserved
-        if model.system.B.size and constant_rows(model.system.A).sum() > n_conserved:
-            warn(
-                "A constant observable is a pole at 0 that no input reaches, so the "
-                "gain of the export is undefined. Use fit_intercept=True in its place."
-            )
-        return *exported(model.system, model.C), model.D
-
-    def _repr_html_(self) -> str:
-        rows = [("observables", type(self.observables).__name__)]
-        if not hasattr(self, "_pipeline"):
-            return html_table(type(self).__name__, [*rows, ("fitted", "no")])
-        for label, names in (("states", self.state_names_), ("u", self.input_names_)):
-            rows += [(f"names of {label}", name_list(names))] if names else []
-        return html_table(type(self).__name__, rows + summary_rows(self._regressor()))
-
 
 def adopt(model: Model, result: Trained) -> Model:
     """Make ``model`` the fitted one. As in the host, the caller's parts are too."""
-    observables, fitted, labels = result.observables, result.fitted, result.labels
+    observables, fitted, schema = result.observables, result.fitted, result.schema
     regressor = install(copy(model.regressor), fitted)
     dt = fitted.solution.system.dt
     if type(model.observables) is type(observables):
-        vars(model.observables).update(vars(observables))
-    install(model.regressor, fitted)
+        # Any inner observables stay the caller's, so set_params cannot reach the fit.
+        learned = {k: v for k, v in vars(observables).items() if k != "observables"}
+        vars(model.observables).update(learned)
+    # Alone, the regressor could not continue from raw rows or centred ones.
+    is_plain = is_identity(observables) and result.point is None
+    install(model.regressor, fitted if is_plain else fitted.without_continuation())
     vars(model).update(
         _pipeline=Pipeline([("observables", observables), ("regressor", regressor)]),
         _amplitudes=None,
         n_input_features_=observables.n_input_features_,
         n_output_features_=observables.n_output_features_,
         n_control_features_=regressor.n_control_features_,
-        _labels=labels,
+        _schema=schema,
         _point=result.point,
         _evidence=result.evidence,
-        state_names_=labels.states,
-        input_names_=labels.inputs,
+        state_names_=schema.states,
+        input_names_=schema.inputs,
         time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},
     )
     return model
-
-
-def parts_of(model: Koopman) -> tuple[Any, Any, Labels]:
-    """The fitted observables, regressor and labels of any ``pk.Koopman``."""
-    if not hasattr(model, "_pipeline"):
-        name = type(model).__name__
-        raise NotFittedError(f"This {name} is not fitted; call fit first.")
-    return model._observable(), model._regressor(), getattr(model, "_labels", Labels())
-
-
-def trained(model: Koopman) -> Trained:
-    """The fit of any ``pk.Koopman`` around one of our regressors."""
-    observables, regressor, labels = parts_of(model)
-    point = getattr(model, "_point", None)
-    evidence = getattr(model, "_evidence", None)
-    return Trained(
-        observables, fitted_of(regressor), labels, point, evidence or Evidence()
-    )

@@ -13,24 +13,24 @@ from sklearn.exceptions import NotFittedError
 from ..backend.family import Family
 from ..backend.solve import Solution
 from ..backend.solve_parametric import solve_parametric
-from ..data.runs import Labels, Names
+from ..data.schema import Names, Schema
+from ..dynamics.kinds import LiftedModel, kind_of
+from ..dynamics.trained import Trained
 from ..model.arrays import Array, read_only
 from ..model.display import html_table
 from ..model.errors import DiagnosisWarning, warn
 from ..model.portable import Public, portable
 from ..model.report import FitReport
-from ..observables.history import History
 from ..reading.gaps import split_at_gaps
 from ..reading.parameters import read_parameters, read_point
 from ..reading.record import read_record
 from ..regression.fitted import make_fitted
 from ..regression.laws import read_laws, require_real_laws
 from ..regression.regressors import StableLSI
-from .laws import lifted_laws
-from .lifting import fit_to_record, lift
+from ..training.laws import lifted_laws
+from ..training.lifting import fit_to_record, lift, without_skips
+from ..training.recipe import Recipe
 from .model import ONE, StableKoopman, adopt
-from .trained import Trained
-from .training import Recipe
 
 
 @portable
@@ -39,7 +39,7 @@ class ParametricFit:
     """``parameters`` has a row for each run; ``errors`` pairs degrees with theirs."""
 
     observables: Any
-    labels: Labels
+    schema: Schema
     family: Family
     ur: Array
     report: FitReport
@@ -50,16 +50,17 @@ class ParametricFit:
 
     def trained(self, p: Array) -> Trained:
         system, outcome = self.family.at(_scaled(p, self.parameters))
+        reason = f"{self.report.stop_reason}; at this p, {outcome.ending.reason}"
         report = replace(
             self.report,
             peak_growth=outcome.candidate.growth,
             growth_limit=outcome.limit,
-            stop_reason=f"{self.report.stop_reason}; at this p, {outcome.reason}",
+            stop_reason=reason,
         )
         fitted = make_fitted(
-            Solution(system, self.ur, report, None), self.n_samples, Labels()
+            Solution(system, self.ur, report, None), self.n_samples, Schema()
         )
-        return Trained(self.observables, fitted, self.labels)
+        return LiftedModel(self.observables, fitted, self.schema)
 
 
 def _scaled(rows: Array, parameters: Array) -> Array:
@@ -71,7 +72,7 @@ def _scaled(rows: Array, parameters: Array) -> Array:
 
 def _require_suitable(recipe: Recipe, regressor: Any) -> None:
     options = recipe.options
-    has_history = isinstance(recipe.observables, History)
+    has_history = kind_of(recipe.observables).estimates_state
     differentiates = options.differentiator is not None
     refused = {
         "History, whose state would differ from run to run": has_history,
@@ -156,22 +157,23 @@ class ParametricKoopman(Public, BaseEstimator):
         record = read_record(
             (runs, None, u, None if dt is ONE else dt, t, None), gaps=True
         )
-        rows, names = read_parameters(parameters, len(record.runs))
+        rows, names = read_parameters(parameters, runs, len(record.runs))
         places = dict(
             zip((run.label for run in record.runs), _scaled(rows, rows), strict=True)
         )
         record = split_at_gaps(record)
-        options = read_laws(recipe.options, record.labels, record.n_features)
+        options = read_laws(recipe.options, record.schema, record.n_features)
         require_real_laws(options, record)
         lifter = fit_to_record(observables, record, False, options.invariants)
         options = lifted_laws(options, lifter, record)
+        record = without_skips(lifter, record)
         family, ur, report, errors = solve_parametric(
             lift(lifter, record), places, options, degree
         )
         for _, text in report.findings:
             warn(text, DiagnosisWarning)
         parts = family, ur, report, sum(map(len, record.runs)), read_only(rows), names
-        self._fit = ParametricFit(lifter, record.labels, *parts, tuple(errors.items()))
+        self._fit = ParametricFit(lifter, record.schema, *parts, tuple(errors.items()))
         return self
 
     def at(self, p: Any) -> StableKoopman:

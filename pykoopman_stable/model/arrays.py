@@ -27,6 +27,11 @@ def unmasked(values: Any) -> Any:
     return np.ma.filled(values * 1.0, np.nan) if np.ma.is_masked(values) else values
 
 
+def gaps_in(rows: Array) -> Array:
+    """Mask the rows that hold a NaN."""
+    return np.asarray(np.isnan(rows).any(axis=1))
+
+
 def read_only(values: Array) -> Array:
     """A copy that cannot be written to."""
     copy = np.array(values, order="C")

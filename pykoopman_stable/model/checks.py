@@ -135,8 +135,13 @@ def _even_if_single(times: Array) -> Array:
     return line if abs(times - line).max() <= allowed else times.astype(float)
 
 
-def increasing_times(t: Any, name: str = "t", *, gaps: bool = False) -> Array:
-    """Strictly increasing times, shape (n,). With ``gaps``, some may be NaN."""
+def increasing_times(
+    t: Any, name: str = "t", *, gaps: bool = False, stamps: Any = None
+) -> Array:
+    """Strictly increasing times, shape (n,). With ``gaps``, some may be NaN.
+
+    An error shows the ``stamps`` that the user wrote for them.
+    """
     times = numbers(t, name)
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]
@@ -144,19 +149,24 @@ def increasing_times(t: Any, name: str = "t", *, gaps: bool = False) -> Array:
         raise ValueError(
             f"{name} must be a 1-D array of real times, not one of shape {times.shape}."
         )
+    given = times
     times = _even_if_single(times) if times.dtype == np.float32 else as_double(times)
     require_finite(np.where(np.isnan(times), 0, times) if gaps else times, name)
     stalls = np.flatnonzero(np.diff(times[~np.isnan(times)] if gaps else times) <= 0)
     if len(stalls):
         before, row = np.flatnonzero(~np.isnan(times))[stalls[0] : stalls[0] + 2]
+        stamps = given if stamps is None else stamps
+        first, second = (str(stamps[k]).removesuffix(".0") for k in (before, row))
         cause = (
-            f"repeats the time {times[row]:.10g}. If the clock was rounded and the "
+            f"repeats the time {second}. If the clock was rounded and the "
             "sampling is even, pass dt= in place of t= or a time index; otherwise "
             "drop the repeats"
             if times[row] == times[before]
-            else f"goes back from {times[before]:.10g} to {times[row]:.10g}. If "
-            "several runs are stacked, pass them as a list; otherwise sort by time"
+            else f"goes back from {first} to {second}. If several runs "
+            "are stacked, pass them as a list; otherwise sort by time"
         )
+        if ":" in second and times[before] - times[row] <= 3600:
+            cause += ". Local times need their time zone across a clock change"
         raise ValueError(f"{name} must increase strictly, but row {row} {cause}.")
     return times
 

@@ -5,6 +5,29 @@ from typing import Any, TypeVar
 
 Kind = TypeVar("Kind", bound=type)
 _KINDS: dict[str, type] = {}
+# Names in released pickles, and what they are called now.
+_RENAMED = {
+    "Labels": "Schema",
+    "labels": "schema",
+    "_labels": "_schema",
+    "_doubt": "_start_deviation",
+}
+
+
+class Default:
+    """Marks the value of an argument that the caller did not choose."""
+
+
+_MARKED = {kind: type("Default", (Default, kind), {}) for kind in (int, float, str)}
+
+
+def default(value: Any) -> Any:
+    """Mark a number or a text as a default. The mark survives copies and pickles."""
+    return _MARKED[type(value)](value)
+
+
+def unmarked(value: Any) -> Any:
+    return type(value).__bases__[1](value) if isinstance(value, Default) else value
 
 
 def portable(kind: Kind) -> Kind:
@@ -14,16 +37,24 @@ def portable(kind: Kind) -> Kind:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Default):
+        return {"$default": unmarked(value)}
     if type(value) not in _KINDS.values():
         return value
     state = {part.name: _plain(getattr(value, part.name)) for part in fields(value)}
     return {"$kind": type(value).__name__, "state": state}
 
 
-def _revived(value: Any) -> Any:
-    if not (isinstance(value, dict) and "$kind" in value):
-        return value
-    return _KINDS[value["$kind"]](**{k: _revived(v) for k, v in value["state"].items()})
+def _revived(state: dict[str, Any]) -> dict[str, Any]:
+    def value(plain: Any) -> Any:
+        if isinstance(plain, dict) and "$default" in plain:
+            return default(plain["$default"])
+        if isinstance(plain, dict) and "$kind" in plain:
+            name: str = plain["$kind"]
+            return _KINDS[_RENAMED.get(name, name)](**_revived(plain["state"]))
+        return plain
+
+    return {_RENAMED.get(name, name): value(plain) for name, plain in state.items()}
 
 
 class Portable:
@@ -33,7 +64,7 @@ class Portable:
         return {name: _plain(value) for name, value in vars(self).items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: _revived(value) for name, value in state.items()})
+        vars(self).update(_revived(state))
 
 
 class Public(Portable):

@@ -54,11 +54,11 @@ class Encoder:
         """
         rows = (rows[-self.n_past :] - self.centre) / self.scale
         past = np.full(len(self.past_mean), np.nan)
-        doubt = self.entry.T[:0]
+        root = self.entry.T[:0]
         past[: rows.size] = pasts(rows, np.array([len(rows)]), len(rows))[0]
         if np.isnan(past).any():
             past, covariance = self._completed(past)
             linear = self.entry[:, :-1]
             values, vectors = np.linalg.eigh(linear @ covariance @ linear.T)
-            doubt = (vectors * np.sqrt(np.maximum(values, 0))).T
-        return self.entry @ np.r_[past, 1], doubt
+            root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        return self.entry @ np.r_[past, 1], root

@@ -153,16 +153,11 @@ def state_of(history: History) -> tuple[Any, Encoder, Array]:
 
 
 def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
-    """The best state at the end of a short or broken past, and the doubt about it."""
-    inner = history._inner
-    lag = lag_of(history._inner)
-    split = history._is_complex
-    x = x[-history.n_consumed_samples - 1 :]
-    u = u[-history.n_consumed_samples - 1 :]
+    """Estimate the state at the end of a short or broken past, as the encoder does."""
+    inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
     if inner is None:
-        outputs = real_outputs(
-            None, split, np.where(np.isnan(x), np.nan * (1 + 1j if split else 1), x)
-        )
+        blank = np.nan * (1 + 1j if split else 1)
+        outputs = real_outputs(None, split, np.where(np.isnan(x), blank, x))
     else:
         outputs = np.full((len(x), inner.n_output_features_ * (1 + split)), np.nan)
         for row in range(lag, len(x)):
@@ -172,5 +167,4 @@ def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
         raise ValueError(
             f"The past gives no state: its observables need {lag + 1} whole row(s)."
         )
-    rows = np.hstack([outputs, u])[:, : len(history._encoder.centre)]
-    return history._encoder.last_state(rows)
+    return history._encoder.last_state(np.hstack([outputs, u]))

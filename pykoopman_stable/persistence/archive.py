@@ -16,7 +16,7 @@ from numpy.lib import format as npy
 
 from ..model.arrays import Array, as_double
 
-FORMAT, VERSION = "pykoopman_stable", 2
+FORMAT, VERSION = "pykoopman_stable", 3
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"
 _MAX_BYTES = 2**34
 _DTYPES = ("<f8", "<c16", "|b1")

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..koopman.bands import LEVELS, Bands
-from ..koopman.evidence import Evidence
-from ..koopman.trained import Trained
+from ..dynamics.bands import LEVELS, Bands
+from ..dynamics.trained import Evidence, Trained
 from .manifest import Entry
 
 

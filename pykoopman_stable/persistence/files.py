@@ -9,22 +9,20 @@ from typing import Any
 import numpy as np
 from pykoopman import Koopman
 
-from ..koopman.model import StableKoopman, adopt, parts_of, trained
-from ..koopman.operating_point import OperatingPoint
+from ..dynamics.kinds import kind_of
+from ..dynamics.trained import OperatingPoint, Trained
+from ..koopman.attributes import parts_of, trained
+from ..koopman.model import StableKoopman, adopt
 from ..koopman.parametric import ParametricKoopman
-from ..koopman.trained import Trained
 from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
 from . import archive
 from .evidence import restore_evidence, store_evidence
-from .labels import restore_labels, store_labels
 from .manifest import Entry
 from .observables import restore_observables, store_observables
 from .parametric import restore_parametric, store_parametric
-from .regressor import (
-    restore_regressor,
-    store_regressor,
-)
+from .regressor import restore_regressor, store_regressor
+from .schema import restore_schema, store_schema
 
 
 def _store(model: Any) -> dict[str, Any]:
@@ -38,17 +36,17 @@ def _store(model: Any) -> dict[str, Any]:
             "ParametricKoopman or a pk.Koopman around one of those regressors, not "
             f"{type(model).__name__}."
         )
-    observables, regressor, labels = parts_of(model)
+    observables, regressor, schema = parts_of(model)
     # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
     is_ours = type(model) is StableKoopman
-    measured = (labels, observables.n_input_features_) if is_ours else None
+    measured = (schema, observables.n_input_features_) if is_ours else None
     stored = store_regressor(regressor, measured, resumable=is_ours)
     fit = trained(model)
     return {
         "kind": "koopman",
         "regressor": stored,
         "observables": store_observables(observables),
-        "labels": store_labels(labels),
+        "labels": store_schema(schema),
         "quiet": bool(model.quiet),
         "fit_intercept": getattr(model, "fit_intercept", "auto"),
         "operating_point": None if fit.point is None else vars(fit.point),
@@ -58,7 +56,7 @@ def _store(model: Any) -> dict[str, Any]:
 
 def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
     n, m, _ = model.sizes
-    read = n_inputs_of(model.observables) if model.has_history else 0
+    read = n_inputs_of(model.observables) if model.estimates_state else 0
     if read != (m if entry and entry["D"] else 0):
         raise ValueError(f"The History reads {read} input(s), which the model lacks.")
     if not entry:
@@ -94,7 +92,7 @@ def _restore(members: dict[str, bytes]) -> Any:
         return regressor
     observables = restore_observables(entry["observables"], len(regressor.ur))
     counts = observables.n_input_features_, regressor.n_control_features_
-    labels = restore_labels(entry["labels"], *counts)
+    schema = restore_schema(entry["labels"], *counts)
     quiet = entry["quiet"]
     model = StableKoopman(
         deepcopy(observables),
@@ -102,7 +100,7 @@ def _restore(members: dict[str, bytes]) -> Any:
         bool(quiet and quiet.of_type(bool)),
         fit_intercept=_intercept(entry["fit_intercept"]),
     )
-    result = Trained(observables, fitted_of(regressor), labels)
+    result = kind_of(observables)(observables, fitted_of(regressor), schema)
     point = _point(entry["operating_point"], result)
     evidence = restore_evidence(entry["evidence"], result)
     return adopt(model, replace(result, point=point, evidence=evidence))

@@ -11,13 +11,13 @@ import numpy as np
 from pykoopman import observables as host
 from pykoopman.observables._base import ConcatObservables
 
-from ..koopman.lifting import fit_identity, is_identity
 from ..observables.dictionaries import kept_columns, lag_of
 from ..observables.encoder import Encoder
 from ..observables.history import History, set_state, sizes_of, state_of
 from ..observables.pod import POD, dictionary_of, set_modes
 from ..observables.polynomial import Polynomial, count_monomials
 from ..observables.sindy import SINDyObservables
+from ..training.lifting import fit_identity, is_identity
 from .libraries import MAX_DEGREE, restore_libraries, store_libraries
 from .manifest import Entry
 

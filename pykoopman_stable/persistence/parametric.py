@@ -13,10 +13,10 @@ from ..backend.selection.degree import MAX_DEGREE, MAX_PARAMETERS, MAX_TERMS
 from ..data.rank import MAX_ORDER
 from ..koopman.parametric import ParametricFit, ParametricKoopman, fit_of, with_fit
 from ..model.arrays import is_eye
-from .labels import restore_labels, store_labels
 from .manifest import Entry
 from .observables import restore_observables, store_observables
 from .regressor import restore_basis, restore_options, restore_report, store_options
+from .schema import restore_schema, store_schema
 
 
 def store_parametric(model: ParametricKoopman) -> dict[str, Any]:
@@ -25,13 +25,13 @@ def store_parametric(model: ParametricKoopman) -> dict[str, Any]:
     width = fit.observables.n_input_features_
     family["frame"]["order"] = fit.family.frame.order.tolist()
     family["powers"] = fit.family.powers.tolist()
-    options = None if regressor is None else store_options(regressor, fit.labels, width)
+    options = None if regressor is None else store_options(regressor, fit.schema, width)
     return {
         "kind": "parametric",
         "options": options,
         "degree": model.degree,
         "observables": store_observables(fit.observables),
-        "labels": store_labels(fit.labels),
+        "labels": store_schema(fit.schema),
         "family": family,
         "ur": None if is_eye(fit.ur) else fit.ur,
         "report": asdict(fit.report),
@@ -102,7 +102,7 @@ def restore_parametric(entry: Entry) -> ParametricKoopman:
     tried = (pair.items(2) for pair in entry["degree_candidates"].items())
     fit = ParametricFit(
         observables,
-        restore_labels(entry["labels"], *sizes),
+        restore_schema(entry["labels"], *sizes),
         family,
         ur,
         restore_report(entry["report"]),

@@ -10,10 +10,12 @@ from ..backend.problem.options import Options
 from ..backend.solve import Solution
 from ..data.compression import Summary
 from ..data.rank import MAX_ORDER
-from ..data.runs import Labels, Run
+from ..data.runs import Run
+from ..data.schema import Schema
 from ..data.stream import Stream
 from ..model.arrays import Array, adjoint, is_eye
 from ..model.errors import warn
+from ..model.portable import unmarked
 from ..model.report import FitReport
 from ..model.system import (
     LinearSystem,
@@ -29,8 +31,8 @@ from ..regression.estimator import Estimator, fitted_of, install, options_of
 from ..regression.fitted import Fitted, make_fitted
 from ..regression.laws import read_laws
 from ..regression.regressors import LSI, StableLSI
-from .labels import restore_labels, store_labels
 from .manifest import Entry
+from .schema import restore_schema, store_schema
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
 _SYSTEM = ("A", "B", "dt", "decay_rate", "input_hold")
@@ -38,25 +40,25 @@ _LAWS = ("invariants", "energy")
 _FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
 
-def _law(value: Any, name: str, labels: Labels, width: int) -> Array:
+def _law(value: Any, name: str, schema: Schema, width: int) -> Array:
     """By position. Columns that were left out get weights that stand for nothing."""
-    law = getattr(read_laws(Options(**{name: value}), labels, width), name)
-    if labels.present is None:
+    law = getattr(read_laws(Options(**{name: value}), schema, width), name)
+    if schema.present is None:
         return np.asarray(law)
     if name == "invariants" or law.ndim == 1:
-        return np.nan_to_num(labels.widened(law), nan=1.0)
-    whole = np.eye(len(labels.present), dtype=law.dtype)
-    whole[np.ix_(labels.present, labels.present)] = law
+        return np.nan_to_num(schema.widened(law), nan=1.0)
+    whole = np.eye(len(schema.present), dtype=law.dtype)
+    whole[np.ix_(schema.present, schema.present)] = law
     return whole
 
 
-def store_options(regressor: Estimator, labels: Labels, width: int) -> dict[str, Any]:
+def store_options(regressor: Estimator, schema: Schema, width: int) -> dict[str, Any]:
     """Laws become arrays over all the columns of ``x``, ``width`` of them modelled."""
-    options = regressor.get_params(deep=False)
+    options = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     options["device"] = None if options["device"] is None else str(options["device"])
     for name, value in options.items():
         if name in _LAWS and value is not None:
-            options[name] = _law(value, name, labels, width)
+            options[name] = _law(value, name, schema, width)
         elif isinstance(value, Real) and not isinstance(value, Integral):
             options[name] = float(value)
         elif not (value is None or isinstance(value, str | Integral | np.bool_)):
@@ -85,7 +87,7 @@ def _continuation(fitted: Fitted) -> dict[str, Any] | None:
 
 def store_regressor(
     regressor: Estimator,
-    measured: tuple[Labels, int] | None = None,
+    measured: tuple[Schema, int] | None = None,
     *,
     resumable: bool = True,
 ) -> dict[str, Any]:
@@ -101,7 +103,7 @@ def store_regressor(
     matrices = {name: getattr(system, name) for name in _SYSTEM}
     return {
         "kind": type(regressor).__name__,
-        "options": store_options(regressor, *measured or (fitted.labels, len(ur))),
+        "options": store_options(regressor, *measured or (fitted.schema, len(ur))),
         "system": {
             **matrices,
             "basis": basis_of(system),
@@ -111,7 +113,7 @@ def store_regressor(
         "ur": None if is_eye(ur) else ur,
         "n_samples": fitted.n_samples,
         "report": asdict(regressor.report_),
-        "labels": store_labels(fitted.labels),
+        "labels": store_schema(fitted.schema),
         "partial_fit": _continuation(fitted) if resumable else None,
     }
 
@@ -241,6 +243,6 @@ def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
     if entry["partial_fit"]:
         summary, stream = _resumed(entry["partial_fit"], system, len(ur), intercept)
     solution = Solution(system, ur, restore_report(entry["report"]), summary)
-    labels = restore_labels(entry["labels"], len(ur), system.B.shape[1])
-    fitted = make_fitted(solution, entry["n_samples"].integer(1), labels)
+    schema = restore_schema(entry["labels"], len(ur), system.B.shape[1])
+    fitted = make_fitted(solution, entry["n_samples"].integer(1), schema)
     return install(regressor, replace(fitted, stream=stream))

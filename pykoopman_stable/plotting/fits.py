@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..koopman.residuals import residuals_of
+from ..evaluation.residuals import residuals_of
+from ..koopman.calls import states
 from ..observables.dictionaries import feature_names
-from ..reading.record import read_scored
 from .canvas import GREY, axes, chosen_columns, legend, literal, log_if_wide, panels
 from .subject import Subject
 
@@ -34,26 +34,24 @@ def plot_energy(
         The axes.
     """
     subject = Subject(model)
-    system = subject.require_ours("Lyapunov function").system_
+    system = (fit := subject.ours("Lyapunov function")).system
     if not system.verify():
         raise ValueError(
             f"This {subject.name} is not certified stable, so it has no Lyapunov "
             "function. Fit with StableLSI."
         )
-    trace = subject.trace(x, t)
-    gaps, times = np.isnan(trace.x).any(axis=1), trace.t[subject.lag :]
-    inputs = None if u is None else subject.inputs(trace, u)
-    filled = np.where(np.isnan(trace.x), trace.x[0], trace.x)
-    states = subject.coordinates(filled, inputs)
-    touched = np.convolve(gaps, np.ones(subject.lag + 1), "valid") > 0
-    measured = np.where(touched, np.nan, system.lyapunov(states))
+    run, time_label = subject.run(x, u if fit.reads_inputs else None, t)
+    if fit.reads_inputs:
+        fit.reader.inputs(u)  # refuses None
+    lifted, times = states(fit, run), run.times[fit.lag :]
+    measured = system.lyapunov(np.nan_to_num(lifted)) + 0 * lifted[:, 0].real
     still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None
-    free = system.lyapunov(system.simulate(states[0], times, still))
+    free = system.lyapunov(system.simulate(lifted[0], times, still))
     ax = axes(ax)
     (band,) = ax.plot(times, measured, lw=3, alpha=0.3, label="data")
     ax.plot(times, free, lw=1.2, color=band.get_color(), label="free response")
     log_if_wide(ax, measured)
-    ax.set(xlabel=trace.time_label, ylabel="energy $x^H Q x / 2$")
+    ax.set(xlabel=time_label, ylabel="energy $x^H Q x / 2$")
     ax.legend(loc="best")
     return ax
 
@@ -70,7 +68,7 @@ def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
         The axes.
     """
     subject = Subject(model)
-    report = subject.require_ours("loss history").report_
+    report = subject.ours("loss history").report
     history = np.array(report.loss_history)
     floor = report.unconstrained_loss
     ax = axes(ax)
@@ -118,9 +116,9 @@ def plot_residuals(
     Returns:
         The two axes.
     """
-    fit = Subject(model).as_trained("residuals here")
-    record = read_scored((x, None, u, t), fit.labels, fit.system.dt, fit.lag, gaps=True)
-    names = feature_names(fit.labels.modelled, fit.sizes[0])
+    fit = Subject(model).ours("residuals here")
+    record = fit.reader.record(x, None, u, t)
+    names = feature_names(fit.schema.modelled, fit.sizes[0])
     chosen = chosen_columns(columns, names)
     found = residuals_of(fit, record)
     left, right = both = _two_axes(ax)

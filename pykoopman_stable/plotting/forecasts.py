@@ -10,29 +10,31 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..data.runs import Labels
+from ..data.schema import Schema
 from ..koopman.forecast import Forecast, context_of
 from ..model.arrays import Array
 from ..observables.dictionaries import feature_names
-from ..reading.indexes import index_times
-from ..reading.record import read_states
+from ..reading.reader import Reader
+from ..reading.times import is_dated, stamps_of
 from .canvas import GREY, axes, chosen_columns, legend, literal
 from .subject import Subject
 
 
 def _drawable(times: Any) -> Any:
     """Times as matplotlib takes them."""
+    if isinstance(times, np.ndarray) and times.dtype.kind == "m":
+        return times / np.timedelta64(1, "s")
     if hasattr(times, "to_timestamp"):
         return times.to_timestamp()
     return times.total_seconds() if hasattr(times, "total_seconds") else times
 
 
-def _truth(forecast: Forecast, x: Any, labels: Labels) -> tuple[Any, Array]:
+def _truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]:
     """The times and the rows of data to draw beside a forecast."""
-    times, width = index_times(x), forecast.values[0].size
-    rows = read_states(x, "x", replace(labels, present=None), width, gaps=True)
-    if times is not None and hasattr(forecast.times, "inferred_type"):
-        return _drawable(times), rows
+    reader = Reader(replace(schema, present=None), (forecast.values[0].size, 0, 0), 1.0)
+    table, _, rows = reader.one_run(x, None, "x")
+    if reader.has_times(table) and is_dated(table.index) == is_dated(forecast.times):
+        return _drawable(stamps_of(table.index)), rows
     if len(rows) > len(forecast):
         raise ValueError(
             f"x has {len(rows)} rows and no dates, but the forecast has "
@@ -53,13 +55,13 @@ def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) 
 def _draw_forecast(
     forecast: Forecast, x: Any, columns: Any, level: float, ax: Axes | None
 ) -> Axes:
-    labels, earlier, past, has_band = context_of(forecast)
+    schema, earlier, past, has_band = context_of(forecast)
     values = forecast.values.reshape(len(forecast), -1)
     times = _drawable(forecast.times)
-    names = feature_names(labels.states, values.shape[1])
+    names = feature_names(schema.states, values.shape[1])
     data = [(_drawable(earlier), past)]
     chosen = chosen_columns(columns, names)
-    data += [] if x is None else [_truth(forecast, x, labels)]
+    data += [] if x is None else [_truth(forecast, x, schema)]
     bounds = (
         np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
     )
@@ -69,15 +71,8 @@ def _draw_forecast(
     for column in chosen:
         (line,) = ax.plot(times, values[:, column].real, lw=1.4, zorder=3)
         for when, rows in data:
-            ax.plot(
-                when,
-                rows[:, column].real,
-                ".-",
-                ms=3,
-                lw=0.4,
-                alpha=0.6,
-                c=line.get_color(),
-            )
+            measured, colour = rows[:, column].real, line.get_color()
+            ax.plot(when, measured, ".-", ms=3, lw=0.4, alpha=0.6, c=colour)
         if bounds is not None:
             _draw_band(ax, times, bounds[..., column].real, beyond, line.get_color())
         entries.append((line, literal(names[column])))
@@ -88,13 +83,13 @@ def _draw_forecast(
     ):
         if has_band and part.any():
             entries.append((Patch(color=GREY, alpha=alpha, lw=0), label))
-    if is_dated := getattr(times, "inferred_type", "") in ("datetime64", "date"):
+    if has_dates := is_dated(times):
         locator = ax.xaxis.get_major_locator()
         zone = getattr(times, "tz", None)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
-    unit = " (s)" * hasattr(forecast.times, "total_seconds")
+    unit = " (s)" * is_dated(forecast.times)
     ax.set(
-        xlabel="" if is_dated else f"time{unit}",
+        xlabel="" if has_dates else f"time{unit}",
         ylabel=entries[0][1] if len(chosen) == 1 else "state",
     )
     legend(ax, entries)
@@ -143,26 +138,30 @@ def plot_forecast(
         raise ValueError(
             "Give the run x to forecast, or a Forecast in place of the model."
         )
-    trace = subject.trace(x, t)
-    chosen = chosen_columns(columns, trace.names)
-    data = trace.x[:, chosen].real
-    forecast = subject.forecast(trace, u)[:, chosen].real
+    (run, time_label), names = subject.run(x, u, t), subject.names(x)
+    subject.reader.inputs(u)  # refuses a model with inputs that is given none
+    chosen = chosen_columns(columns, names)
+    data, forecast = run.x[:, chosen].real, subject.forecast(run)[:, chosen].real
     low, high = np.nanmin(data), np.nanmax(data)
     span = (high - low) or abs(high) or 1.0
     # matplotlib's own arithmetic overflows long before float64 does.
     forecast = np.where(abs(forecast) < 1e100, forecast, np.nan)
     ax, entries = axes(ax), []
     for column, measured, predicted in zip(chosen, data.T, forecast.T, strict=True):
-        name = literal(trace.names[column])
-        (band,) = ax.plot(trace.t, measured, lw=3, alpha=0.3)
+        name = literal(names[column])
+        (band,) = ax.plot(run.times, measured, lw=3, alpha=0.3)
         (line,) = ax.plot(
-            trace.t[subject.lag :], predicted, lw=1.2, c=band.get_color(), label=name
+            run.times[subject.reader.lag :],
+            predicted,
+            lw=1.2,
+            c=band.get_color(),
+            label=name,
         )
         entries.append((line, name))
     if not ((low - span <= forecast) & (forecast <= high + span)).all():
         ax.set_ylim(low - span, high + span)
     entries.append((Line2D([], [], color=GREY, lw=3, alpha=0.3), "data"))
     entries.append((Line2D([], [], color=GREY, lw=1.2), subject.name))
-    ax.set(xlabel=trace.time_label, ylabel="state")
+    ax.set(xlabel=time_label, ylabel="state")
     legend(ax, entries)
     return ax

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..data.runs import Labels
+from ..data.schema import Schema
 from ..model.arrays import Array
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
@@ -22,7 +22,7 @@ def _label(rate: complex, paired: bool) -> str:
     return rf"$\lambda$ = {rate.real:.3g}{turning}"
 
 
-def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], labels: Labels) -> None:
+def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
     places = np.arange(len(modes[0][1]))
     few = len(places) <= _MOST_TICKS
     for label, mode in modes:
@@ -31,32 +31,39 @@ def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], labels: Labels) -> Non
             style = "o:" if few else ":"
             ax.plot(places, mode.imag, style, c=line.get_color(), fillstyle="none")
     if few:
-        names = feature_names(labels.states, len(places))
+        names = feature_names(schema.states, len(places))
         turn = 90 if sum(map(len, names)) > 50 else 0
         ax.set_xticks(places, [literal(name) for name in names], rotation=turn)
     ax.set(xlabel="state", ylabel="mode (solid: real, dotted: imaginary)")
     ax.legend(loc="best")
 
 
-def _field(mode: Array, labels: Labels) -> Any:
+def _field(mode: Array, schema: Schema) -> Any:
     """The first variable with a plane in it, cut through the middle; or None."""
-    if labels.layout is None:
+    if schema.layout is None:
         return None
-    whole = restored(mode[None], [0], labels.layout).isel(
-        {labels.layout["time"]: 0}, drop=True
+    whole = restored(mode[None], [0], schema.layout).isel(
+        {schema.layout["time"]: 0}, drop=True
     )
-    for field in whole.values() if labels.layout["dataset"] else [whole]:
+    for field in whole.values() if schema.layout["dataset"] else [whole]:
         if field.ndim > 1:
             return field.isel({dim: field.sizes[dim] // 2 for dim in field.dims[:-2]})
     return None
 
 
-def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], labels: Labels) -> None:
+def _ticks(coordinate: Array) -> Any:
+    if coordinate.dtype.kind == "m":
+        return coordinate / np.timedelta64(1, "s")
+    is_text = coordinate.dtype.kind not in "iufM"
+    return [literal(str(label)) for label in coordinate] if is_text else coordinate
+
+
+def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
     grid = iter(panels(ax, 2, len(modes), 0.08))
     for name, part in (("real", np.real), ("imaginary", np.imag)):
         for index, (label, mode) in enumerate(modes):
-            field, panel = _field(mode, labels), next(grid)
-            edges = (field[dim].values for dim in field.dims[::-1])
+            field, panel = _field(mode, schema), next(grid)
+            edges = (_ticks(field[dim].values) for dim in field.dims[::-1])
             values = np.where(np.isnan(field.values), np.nan, part(field.values))
             panel.pcolormesh(*edges, values, cmap="RdBu_r", vmin=-1, vmax=1)
             panel.set_facecolor("0.75")
@@ -85,16 +92,18 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
     subject = Subject(model)
-    rates = subject.rates
-    modes = subject.output @ subject.regressor.eigenvectors_
-    paired = np.isrealobj(subject.regressor.state_matrix_)
+    places, rates, paired = subject.modes
+    modes = subject.output @ subject.regressor.eigenvectors_[:, places]
     sizes = abs(modes).max(axis=0)
-    shown = (sizes > 1e-10 * sizes.max()) & ~(paired & (rates.imag < 0))
-    order = [k for k in np.argsort(-rates.real, kind="stable") if shown[k]]
-    ax, labels, drawn = axes(ax), subject.labels, []
+    order = [
+        k
+        for k in np.argsort(-rates.real, kind="stable")
+        if sizes[k] > 1e-10 * sizes.max()
+    ]
+    ax, schema, drawn = axes(ax), subject.reader.schema, []
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
-        drawn.append((_label(rates[k], paired), labels.widened(mode)))
-    draw = _draw_lines if _field(drawn[0][1], labels) is None else _draw_fields
-    draw(ax, drawn, labels)
+        drawn.append((_label(rates[k], paired[k]), schema.widened(mode)))
+    draw = _draw_lines if _field(drawn[0][1], schema) is None else _draw_fields
+    draw(ax, drawn, schema)
     return ax

@@ -5,20 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..koopman.modes import distinct_modes, mode_columns
+from ..dynamics.trained import Trained
+from ..evaluation.modes import mode_columns, modes_of
 from ..koopman.parametric import ParametricKoopman, fit_of, parameter_names
-from ..koopman.trained import Trained
 from .canvas import GREY, axes, literal
 from .subject import Subject
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
-_ROUNDING = 1e-10
+_LEAST_GROWTH = 1e-10
 _SWEPT = 41
 
 
 def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
     """Discs whose areas are the amplitudes, and bars of one standard error."""
-    columns, paired = mode_columns(model), distinct_modes(model).paired
+    columns, paired = mode_columns(model), modes_of(model).paired
     columns = {name: np.r_[part, part[paired].conj()] for name, part in columns.items()}
     rates, sizes = columns["eigenvalue"], columns["amplitude"]
     errors = np.array(
@@ -47,7 +47,7 @@ def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
 
 
 def _draw_boundary(ax: Axes, system: Any, dt: float, discrete: bool) -> Axes:
-    """And the axes' labels, and the legend."""
+    """Draw the stability boundary, the axes' labels and the legend."""
     edges = [(0.0, "-", "stability boundary")]
     if system is not None and system.decay_rate:
         edges.append((-system.decay_rate, "--", "decay_rate"))
@@ -129,7 +129,8 @@ def plot_spectrum(
             raise ValueError("To compare, pass model.at(p) for one value of p.")
         return _draw_sweep(model, parameter, plane == "discrete", ax)
     first = Subject(model)
-    subjects = [first] if compare is None else [first, Subject(compare, first.dt)]
+    dt = first.reader.dt
+    subjects = [first] if compare is None else [first, Subject(compare, dt)]
     spectra = [subject.rates for subject in subjects]
     discrete = plane == "discrete"
     ax, colours = axes(ax), []
@@ -138,12 +139,12 @@ def plot_spectrum(
         {"marker": "x"},
     ]
     for subject, rates, style in zip(subjects, spectra, styles, strict=False):
-        unstable = int((rates.real * subject.dt > _ROUNDING).sum())
+        unstable = int((rates.real * subject.reader.dt > _LEAST_GROWTH).sum())
         label = subject.name + (f" ({unstable} unstable)" if unstable else "")
         if discrete:
-            rates = np.exp(rates.real * first.dt + 1j * (rates.imag * first.dt))
+            rates = np.exp(rates.real * dt + 1j * (rates.imag * dt))
         (line,) = ax.plot(rates.real, rates.imag, ls="none", label=label, **style)
         colours.append(line.get_color())
     if first.trained is not None:
         _draw_modes(ax, first.trained, discrete, colours[0])
-    return _draw_boundary(ax, first.system, first.dt, discrete)
+    return _draw_boundary(ax, first.trained and first.trained.system, dt, discrete)

@@ -12,11 +12,6 @@ def is_pandas(values: Any) -> bool:
     return hasattr(values, "iloc")
 
 
-def has_index(values: Any) -> bool:
-    """Whether this is a pandas object, or another table that was unwrapped."""
-    return is_pandas(values) or hasattr(values, "clock")
-
-
 def is_time(dtype: Any) -> bool:
     """Whether a numpy or pandas dtype holds dates or durations."""
     return dtype.kind in "Mm" or str(dtype).startswith("period")

@@ -72,7 +72,7 @@ def _blocks(record: Record) -> list[_Block]:
 
 def _left_out(record: Record, blocks: list[_Block], is_first: bool) -> Array:
     """The columns of ``x`` that are missing in every row of the first chunk."""
-    present = record.labels.present
+    present = record.schema.present
     none = np.zeros(record.n_features, bool)
     if not is_first:
         if present is not None and len(present) != len(none):
@@ -102,11 +102,11 @@ def _cleaned(run: Run, blocks: list[_Block], left_out: Array) -> tuple[Run, list
 def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
     """Cut out rows that hold a NaN, so that no pair or delay spans one.
 
-    Unless the record ``is_first``, its labels already say which columns are empty.
+    Unless the record ``is_first``, its schema already say which columns are empty.
     """
     blocks, pieces, n_missing = _blocks(record), [], 0
     left_out = _left_out(record, blocks, is_first)
-    labels = record.labels
+    schema = record.schema
     by_run: list[list[_Block]] = [[] for _ in record.runs]
     for block in blocks:
         by_run[block.run].append(block)
@@ -127,12 +127,12 @@ def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
             "samples on its two sides are fitted as separate runs."
         )
     if is_first and left_out.any():
-        labels = replace(labels, present=~left_out)
-        if labels.states is not None and labels.layout is None:
-            names = [repr(labels.states[i]) for i in np.flatnonzero(left_out)]
+        schema = replace(schema, present=~left_out)
+        if schema.states is not None and schema.layout is None:
+            names = [repr(schema.states[i]) for i in np.flatnonzero(left_out)]
             warn(
                 f"Column {name_list(names)} of x holds only NaN, so it is left out and "
                 "comes back as NaN. If the file's lines end with a separator, read it "
                 "with index_col=False."
             )
-    return replace(record, runs=tuple(pieces), labels=labels)
+    return replace(record, runs=tuple(pieces), schema=schema)

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import optional_module, warn
-from .columns import has_index, is_time
-from .containers import unwrapped
-from .sampling import whole_steps
+from ..model.errors import warn
+from .columns import is_pandas, is_time
+from .containers import Labelled, has_index
 from .shapes import holds_runs
-from .times import MONTH, seconds
+from .times import elapsed, stamps_of
 
 
 def each_run(values: Any) -> list[Any]:
@@ -23,25 +22,30 @@ def is_timed(index: Any) -> bool:
     return is_time(index.dtype) or index.inferred_type in ("date", "datetime")
 
 
-def _is_timed(table: Any) -> bool:
-    return has_index(table) and is_timed(table.index)
+def _axis(table: Any) -> str | None:
+    if has_index(table) and is_timed(table.index):
+        return "dates"
+    if isinstance(table, Labelled) and table.has_times:
+        return "coordinate"
+    is_numeric = is_pandas(table) and table.index.dtype.kind in "iuf"
+    return "index" if is_numeric and not hasattr(table.index, "step") else None
 
 
-def index_times(values: Any) -> Any:
-    """The date or duration index of a table, or of each in a list; else None."""
-    tables = each_run(unwrapped(values, "x"))
-    timed = [_is_timed(table) for table in tables]
-    if not any(timed):
-        return None
-    if not all(timed):
+def time_axis(values: Any) -> str | None:
+    """The kind of index that all the runs have, as in ``Schema.time_axis``."""
+    kinds = [_axis(table) for table in each_run(values)]
+    if "dates" in kinds and len(set(kinds)) > 1:
+        other = next(run for run, kind in enumerate(kinds) if kind != "dates")
         raise ValueError(
-            f"Run [{timed.index(True)}] has a time index, but run "
-            f"[{timed.index(False)}] has none. Give all of them one, or pass t=."
+            f"Run [{kinds.index('dates')}] has a time index, but run [{other}] has "
+            "none. Give all of them one, or pass t=."
         )
-    indexes = [table.index for table in tables]
-    return (
-        indexes if len(tables) > 1 or isinstance(values, list | tuple) else indexes[0]
-    )
+    return kinds[0] if len(set(kinds)) == 1 else None
+
+
+def indexes_of(values: Any) -> Any:
+    """The index of a table, or a list with that of each."""
+    return [run.index for run in values] if holds_runs(values) else values.index
 
 
 def _first_jump(index: Any) -> int | None:
@@ -53,12 +57,24 @@ def _first_jump(index: Any) -> int | None:
     return int(jumps[0]) + 1 if len(jumps) else None
 
 
+def _first_difference(ours: Any, theirs: Any) -> int | None:
+    ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
+    same = np.asarray(ours == theirs) | np.asarray(ours.isna() & theirs.isna())
+    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf" and len(ours) > 1:
+        own, other = (
+            index.to_numpy(float, na_value=np.nan) for index in (ours, theirs)
+        )
+        same |= abs(own - other) <= 0.01 * np.nanmedian(abs(np.diff(own)))
+    return None if same.all() else int(same.argmin())
+
+
 def require_same_rows(
-    x: Any, other: Any, name: str, *, from_start: bool = False
+    x: Any, other: Any, name: str, *, from_start: bool = False, skip: int = 0
 ) -> None:
     """Rows are paired by position, so refuse indexes that show this to be wrong.
 
     With ``from_start``, ``other`` goes on beyond ``x``, and must not start there.
+    It has no rows for the first ``skip`` of ``x``.
     """
     remedy = f"Align them, e.g. {name}.reindex(x.index)."
     if from_start:
@@ -66,26 +82,27 @@ def require_same_rows(
     for tables in zip(each_run(x), each_run(other), strict=False):
         if not all(map(has_index, tables)):
             continue
-        ours, theirs = (table.index for table in tables)
-        timed = all(map(_is_timed, tables))
+        ours, theirs = tables[0].index[skip:], tables[1].index
+        timed = {*map(_axis, tables)} in ({"dates"}, {"coordinate"})
         counted = from_start and ours.dtype.kind in "iu" and theirs.dtype.kind in "iu"
-        follows = counted and len(theirs) and theirs[0] == ours[-1] + 1
+        follows = counted and len(ours) and len(theirs) and theirs[0] == ours[-1] + 1
         # One was filtered or shuffled without the other.
-        if not (timed or follows) and not any(
+        is_changed = not timed and any(
             _first_jump(part) and part.isin(whole).all()
             for part, whole in ((ours, theirs), (theirs, ours))
-        ):
-            continue
-        shared = min(len(ours), len(theirs))
-        ours, theirs = ours[:shared], theirs[:shared]
-        differs = np.asarray(ours != theirs)
-        rows = np.flatnonzero(differs & ~np.asarray(ours.isna() & theirs.isna()))
-        if len(rows):
-            raise ValueError(
+        )
+        is_wrong = timed or follows or is_changed
+        is_doubtful = counted and ours.isin(theirs).all()
+        if (is_wrong or is_doubtful) and (
+            row := _first_difference(ours, theirs)
+        ) is not None:
+            message = (
                 f"x and {name} have different {'times' if timed else 'indexes'}: row "
-                f"{rows[0]} is at {ours[rows[0]]} in x and at {theirs[rows[0]]} in "
-                f"{name}. {remedy}"
+                f"{row} is at {ours[row]} in x and at {theirs[row]} in {name}. {remedy}"
             )
+            if is_wrong:
+                raise ValueError(message)
+            warn(f"{message} The rows are paired by position all the same.")
 
 
 def warn_of_unused_index(x: Any, step_given: bool) -> None:
@@ -110,13 +127,14 @@ def warn_of_unused_index(x: Any, step_given: bool) -> None:
             )
 
 
-def step_of_pairs(x: Any, y: Any) -> float | None:
+def step_of_pairs(x: Any, y: Any, calendar: str | None) -> float | None:
     """The time from ``x`` to ``y``, where their indexes give it."""
     steps = []
     for before, after in zip(each_run(x), each_run(y), strict=False):
-        if not (_is_timed(before) and _is_timed(after) and len(before) == len(after)):
+        if {_axis(before), _axis(after)} != {"dates"} or len(before) != len(after):
             return None
-        start, stop = np.split(seconds(before.index.append(after.index)), 2)
+        both = stamps_of(before.index.append(after.index))
+        start, stop = np.split(elapsed(both, calendar), 2)
         # x.shift(-1) keeps the index of x.
         steps.append(stop - start if (stop != start).any() else np.diff(start))
     found = np.concatenate(steps)
@@ -129,43 +147,3 @@ def step_of_pairs(x: Any, y: Any) -> float | None:
             "positive step. Pass whole runs as fit(x), or set the step with dt=."
         )
     return float(found.mean())
-
-
-def continued_index(index: Any, count: int, dt: float, *, even: bool) -> Any:
-    """The index followed by ``count`` more rows; None if it has no such order.
-
-    With ``even``, no step may be skipped, as business days do at a weekend.
-    """
-    pandas, ahead = optional_module("pandas"), np.arange(1, count + 1)
-    if not is_timed(index):
-        if index.dtype.kind not in "iuf":
-            return None
-        whole = index.dtype.kind != "f"
-        stride = np.median(np.diff(index)) if len(index) > 1 else 1 if whole else dt
-        later = index[-1] + ahead * (round(stride) if whole else stride)
-        return index.append(pandas.Index(later, name=index.name))
-    if isinstance(index, pandas.PeriodIndex):
-        later = pandas.period_range(index[-1], periods=count + 1, name=index.name)
-        return index.append(later[1:])
-    index = index if is_time(index.dtype) else pandas.DatetimeIndex(index)
-    # A frequency follows the calendar and the clock's changes, if it is the model's.
-    frequency = index.freq or (len(index) > 2 and index.inferred_freq)
-    if frequency and index.dtype.kind == "M":
-        # A spare row, so that a forecast made on a Friday meets an ordinary step.
-        later = pandas.date_range(index[-1], periods=count + 2, freq=frequency)
-        is_step = whole_steps(seconds(later), dt) == 1
-        if is_step.all() if even else is_step.any():
-            return index.append(later[1:-1].rename(index.name))
-    months = dt / MONTH
-    if index.dtype.kind == "M" and months > 0.5 and abs(months - round(months)) < 1e-9:
-        offset = (
-            pandas.offsets.MonthEnd
-            if index[-1].is_month_end
-            else lambda k: pandas.DateOffset(months=k)
-        )
-        later = pandas.DatetimeIndex(
-            [index[-1] + offset(int(k)) for k in ahead * round(months)]
-        )
-        return index.append(later.rename(index.name))
-    later = index[-1] + pandas.to_timedelta(ahead * dt, unit="s")
-    return index.append(later.rename(index.name))

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..backend.selection.degree import MAX_PARAMETERS
-from ..data.runs import Names
+from ..data.schema import Names, Schema
 from ..model.arrays import Array
 from ..model.checks import numbers, require_finite
 from .containers import unwrapped
+from .fields import in_run_order, is_xarray, table_over_runs
 from .tables import arrays, samples
 
 
@@ -20,8 +21,10 @@ def _real(values: Any, name: str) -> Array:
     return array.astype(float)
 
 
-def read_parameters(parameters: Any, n_runs: int) -> tuple[Array, Names]:
+def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Names]:
     """A row for each run, and the names of the columns."""
+    if is_xarray(parameters):
+        parameters = table_over_runs(in_run_order(parameters, runs))
     values, names = parameters, None
     if not isinstance(parameters, list | tuple):
         values, names = arrays(unwrapped(parameters, "parameters"), "parameters")
@@ -41,13 +44,14 @@ def read_parameters(parameters: Any, n_runs: int) -> tuple[Array, Names]:
 
 def read_point(p: Any, count: int, names: Names) -> Array:
     """One value of each parameter: in order, or by name from a dict or a Series."""
+    p = p.to_pandas() if is_xarray(p) else p
     if isinstance(p, dict):
         if names is None or set(map(str, p)) != set(names):
             raise ValueError(
                 f"p has the names {list(p)}, but the parameters have {names}."
             )
         p = [{str(key): value for key, value in p.items()}[name] for name in names]
-    point = _real(samples(p, "p", names), "p").ravel()
+    point = _real(samples(p, "p", Schema(names)), "p").ravel()
     if len(point) != count:
         raise ValueError(
             f"p has {len(point)} value(s), but the model has {count} parameter(s)."

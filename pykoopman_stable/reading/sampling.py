@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.runs import Record
 from ..model.arrays import Array
+from ..model.checks import are_even
 from ..model.errors import warn
 
 # A step within this share of a whole number of steps counts as that number.
@@ -18,49 +19,60 @@ _ODD = 0.1
 def whole_steps(times: Array, step: float) -> Array:
     """How many steps lie between successive times; 0 where it is no whole number."""
     ratios = np.diff(times) / step
-    return np.where(abs(ratios - ratios.round()) <= _JITTER, ratios.round(), 0).astype(
-        int
-    )
+    is_whole = abs(ratios - ratios.round()) <= _JITTER
+    return np.where(is_whole & (ratios > 0), ratios.round(), 0).astype(int)
 
 
-def evenly_sampled(record: Record) -> Record:
-    """The record with jitter ignored, and its runs cut wherever rows are missing."""
+def is_regular(counts: Array) -> bool:
+    """Whether these ``whole_steps`` are those of even times, with jitter and gaps."""
+    return bool((counts == 1).any() and (counts == 0).mean() <= _ODD)
+
+
+def _steps(record: Record, step: float) -> tuple[Array, Array]:
+    """The known steps of all the runs, and their ``whole_steps``."""
+    times = np.concatenate([np.r_[run.t, np.nan] for run in record.runs])
+    known = ~np.isnan(steps := np.diff(times))
+    return steps[known], whole_steps(times, step)[known]
+
+
+def regular_step(record: Record) -> float | None:
+    """The spacing of the rows, if it is even but for jitter and gaps."""
     if record.even:
+        return record.step
+    steps, counts = _steps(record, record.step)
+    return float(steps[counts == 1].mean()) if is_regular(counts) else None
+
+
+def split_at_skips(record: Record, step: float, *, snap: bool) -> Record:
+    """Cut the runs wherever two rows are not one ``step`` apart.
+
+    With ``snap``, any jitter that remains is ignored.
+    """
+    if record.runs[0].t is None or record.form != "series":
         return record
-    counts = [whole_steps(run.t, record.step) for run in record.runs]
-    steps = np.concatenate([np.diff(r.t) for r in record.runs])
-    whole = np.concatenate(counts)
-    if (whole == 0).mean() > _ODD or not (whole == 1).any():
+    (steps, counts), show = _steps(record, step), record.schema.duration
+    if len(steps) and not (is_regular(counts) if snap else (counts == 1).any()):
         raise ValueError(
-            f"History needs evenly spaced times, but the steps range from "
-            f"{steps.min():.6g} to {steps.max():.6g}, and {(whole == 0).mean():.0%} "
-            f"are over {_JITTER:.0%} off a multiple of the median, {record.step:.6g}. "
-            "Resample the data, or use other observables, which take uneven times."
+            f"This model needs evenly spaced times, in even steps of {show(step)}, but "
+            f"the steps range from {show(steps.min())} to {show(steps.max())}, and "
+            f"{(counts != 1).mean():.0%} are over {_JITTER:.0%} off. Resample the "
+            "data, or use observables without a past, which take any times."
         )
-    if n_cuts := int((whole != 1).sum()):
+    if n_cuts := int((counts != 1).sum()):
         warn(
             f"The times skip or stall at {n_cuts} place(s): each is a gap, and the "
             "samples on its two sides are fitted as separate runs. If each row is one "
-            "step, as with trading days, use reset_index(drop=True) and no t."
+            "step, use reset_index(drop=True) and no t."
         )
     pieces = [
-        replace(run.rows(start, stop), t=None)
-        for run, count in zip(record.runs, counts, strict=True)
-        for start, stop in pairwise([0, *np.flatnonzero(count != 1) + 1, len(run)])
+        run.rows(start, stop)
+        for run in record.runs
+        for cuts in [np.flatnonzero(whole_steps(run.t, step) != 1) + 1]
+        for start, stop in pairwise([0, *cuts, len(run)])
     ]
-    step = float(steps[whole == 1].mean())
+    kept = steps[counts == 1]
+    is_even = not len(kept) or are_even(kept, np.concatenate([r.t for r in pieces]))
+    if record.even or not (snap or is_even):
+        return record.with_runs(pieces)
     dt = step if record.dt == record.step else record.dt
     return replace(record, runs=tuple(pieces), step=step, dt=dt, even=True)
-
-
-def require_rows_are_steps(times: Array, step: float, name: str, gaps: bool) -> Array:
-    """The tick of each time, or an error unless they are the model's own steps."""
-    counts = whole_steps(times, step)
-    if len(counts) and not (counts.min() == 1 and (gaps or counts.max() == 1)):
-        row = int(np.argmax(counts != 1 if counts.min() or not gaps else counts == 0))
-        raise ValueError(
-            f"This model works in even steps of {step:.6g}, but rows {row} and "
-            f"{row + 1} of {name} are {times[row + 1] - times[row]:.6g} apart (dates "
-            f"count in seconds). Resample {name}, or refit at its step."
-        )
-    return np.r_[0, np.cumsum(counts)]

@@ -42,7 +42,7 @@ def _table(values: Any, name: str) -> Any:
     return values
 
 
-def _per_run(values: Any, name: str, n_runs: int, listed: bool) -> list[Any]:
+def per_run(values: Any, name: str, n_runs: int, listed: bool) -> list[Any]:
     """The member of ``values`` that goes with each run of ``x``."""
     if values is None:
         return [None] * n_runs
@@ -149,7 +149,7 @@ def make_record(
     if listed:
         _warn_of_listed_rows(states)
     members = (
-        _per_run(values, name, len(states), listed)
+        per_run(values, name, len(states), listed)
         for name, values in ((y_name, y), ("u", u), ("t", t))
     )
     runs = [

@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import Names
+from ..data.schema import Names, Schema
 from ..model.display import name_list
-from .columns import column, has_index, is_pandas
-from .containers import Labelled, unwrapped
-from .fields import Layout
-from .indexes import (
-    each_run,
-)
+from .columns import column, is_pandas
+from .containers import Labelled, has_index, unwrapped
+from .indexes import each_run
 from .shapes import holds_runs
 
 
@@ -73,9 +70,9 @@ def arrays(values: Any, name: str, names: Names = None) -> tuple[Any, Names]:
     return runs, names
 
 
-def samples(values: Any, name: str, names: Names, layout: Layout | None = None) -> Any:
+def samples(values: Any, name: str, schema: Schema) -> Any:
     """Values for a fitted model. A Series may be one row of a table, or one column."""
-    values = unwrapped(values, name, layout)
+    values, (names, layout) = unwrapped(values, name, schema), schema.columns(name)
     if layout is not None and not has_index(values):
         shape = tuple(layout["variables"][0]["shape"])
         if len(shape) > 1 and np.shape(values)[-len(shape) :] == shape:
@@ -91,19 +88,19 @@ def samples(values: Any, name: str, names: Names, layout: Layout | None = None) 
     return _array(values, name, names)[0]
 
 
-def named(values: Any, name: str, known: Names) -> tuple[Any, Names]:
-    """As ``arrays``, but refusing an empty column."""
-    converted, names = arrays(values, name, known)
-    runs = each_run(converted)
-    if names and all(map(is_pandas, each_run(values))) and any(map(len, runs)):
-        empty = np.all([np.isnan(run).all(axis=0) for run in runs if run.ndim > 1], 0)
-        if np.any(empty):
-            raise ValueError(
-                f"Column {names[int(np.argmax(empty))]!r} of {name} holds only NaN. "
-                "Drop it. If the file's lines end with a separator, read it with "
-                "index_col=False."
-            )
-    return converted, names
+def require_filled(values: Any, name: str, names: Names) -> None:
+    """Refuse a named column that holds no value in any run."""
+    runs = [run for run in each_run(values) if isinstance(run, np.ndarray) and len(run)]
+    runs = [run for run in runs if names and run.shape[1:] == (len(names),)]
+    if (
+        names
+        and runs
+        and (empty := np.all([np.isnan(r).all(0) for r in runs], 0)).any()
+    ):
+        raise ValueError(
+            f"Column {names[int(np.argmax(empty))]!r} of {name} holds only NaN. Drop "
+            "it. If the file's lines end with a separator, read with index_col=False."
+        )
 
 
 def targets(values: Any, name: str, names: Names) -> Any:

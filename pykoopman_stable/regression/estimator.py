@@ -8,22 +8,24 @@ from pykoopman.regression import EDMDc
 from sklearn.exceptions import NotFittedError
 
 from ..backend.problem.options import Options
-from ..data.runs import Names, Record
+from ..data.runs import Record
+from ..data.schema import Names
 from ..data.stream import continued, stream_after
 from ..model.arrays import Array, adjoint
-from ..model.checks import is_number, step_inputs
+from ..model.checks import is_number, require_finite, step_inputs
 from ..model.display import Rows, html_table
 from ..model.errors import warn
-from ..model.portable import Public
+from ..model.portable import Public, unmarked
+from ..model.propagation import held_inputs
 from ..model.report import FitReport, report_rows
-from ..model.system import LinearSystem, eigenvectors_of, simulate, system_rows
-from ..reading import tables
-from ..reading.record import read_record, read_scored, read_states
-from ..reading.times import seconds, step_seconds
+from ..model.system import LinearSystem, advance, eigenvectors_of, simulate, system_rows
+from ..reading.reader import Reader
+from ..reading.record import read_record
+from ..reading.times import step_seconds
 from .fitted import Fitted, modal_error
-from .fitting import announced, fit_record, require_partial
+from .fitting import fit_record, require_partial, warn_new_findings
 from .laws import read_laws
-from .scoring import checked_run, long_enough, next_states, scored
+from .scoring import checked_run, long_enough, scored
 
 
 def _frozen(array: Array) -> Array:
@@ -71,8 +73,10 @@ class Estimator(Public, EDMDc):
             The regressor itself.
         """
         record = read_record((x, y, u, dt, t, x_dot))
-        options = read_laws(options_of(self), record.labels, record.n_features)
-        return self._adopt(announced(fit_record(record, options), record), record)
+        options = read_laws(options_of(self), record.schema, record.n_features)
+        return self._adopt(
+            warn_new_findings(fit_record(record, options), record), record
+        )
 
     def partial_fit(
         self,
@@ -99,13 +103,13 @@ class Estimator(Public, EDMDc):
         """
         options, earlier = options_of(self), self._fitted
         stream = earlier.stream if earlier else None
-        before = earlier.earlier(earlier.labels) if earlier else None
+        before = earlier.earlier(earlier.schema) if earlier else None
         record = read_record((x, y, u, dt, t, x_dot), before)
         require_partial(record, options, earlier)
         if stream is not None:
             record = continued(stream, record, 1, new_run)
         fitted = fit_record(record, options, earlier=earlier)
-        return self._adopt(announced(fitted, record, earlier), record)
+        return self._adopt(warn_new_findings(fitted, record, earlier), record)
 
     def _adopt(self, fitted: Fitted, record: Record) -> Self:
         if not modal_error(fitted) < 1e-4:
@@ -131,18 +135,22 @@ class Estimator(Public, EDMDc):
             Shape (N, n), or (len(t), n) for an array of times.
         """
         fitted, system, ur = fitted_of(self), self.system_, self.ur
-        states = read_states(x, "x", fitted.labels, len(ur)) @ ur.conj()
-        u = tables.samples(u, "u", fitted.labels.inputs)
+        reader = self._reader()
+        require_finite(states := reader.states(x, "x"), "x")
+        states, inputs = states @ ur.conj(), reader.inputs(u)
         if np.ndim(t):
-            return simulate(system, states, seconds(t), u, ur)
+            return simulate(system, states, reader.times(t), inputs, ur)
+        if inputs is not None and len(inputs) == len(states):
+            reader.rows(x, u, "x")  # refuses tables that are not aligned
         step_map, input_map = fitted.step_map, fitted.input_map
         if t is not None:
-            t = np.asarray(step_seconds(t))[()]
+            span = step_seconds(t)
+            t = np.asarray(t if span is t else span / fitted.schema.unit)[()]
             if not is_number(t) or t < 0:
                 raise ValueError(f"t must be a time of at least 0, not {t!r}.")
             still = np.eye(len(step_map)), 0 * input_map
             step_map, input_map = system.discretize(t) if t else still
-        inputs = step_inputs(u, input_map.shape[1], len(states))
+        inputs = step_inputs(inputs, input_map.shape[1], len(states))
         return (states @ step_map.T + inputs @ input_map.T) @ ur.T
 
     def score(self, x: Any, y: Any = None, u: Any = None, *, t: Any = None) -> float:
@@ -151,14 +159,20 @@ class Estimator(Public, EDMDc):
         Times are read as in ``fit``, and imaginary parts count as columns.
         """
         system, ur, pairs = self.system_, self.ur, []
-        record = read_scored(
-            (x, y, u, t), fitted_of(self).labels, system.dt, 0, gaps=False
-        )
+        record = self._reader().record(x, y, u, t, gaps=False)
         for whole in long_enough(record):
             run = checked_run(whole, record, len(ur), self.n_control_features_)
-            later = next_states(system, run.x @ ur.conj(), run.u, run, record)
+            count = record.pairs_in(run)
+            steps = np.full(count, record.step) if record.even else np.diff(run.t)
+            linear = system.input_hold == "linear"
+            drive = held_inputs(run.u, linear) if run.y is None else run.u
+            later = advance(system, run.x[:count] @ ur.conj(), steps, drive)
             pairs.append((run.x[1:] if run.y is None else run.y, later @ ur.T))
         return float(scored(pairs))
+
+    def _reader(self) -> Reader:
+        sizes = len(self.ur), self.n_control_features_, self.ur.shape[1]
+        return Reader(fitted_of(self).schema, sizes, self.system_.dt)
 
     def to_control(self) -> Any:
         """``system_`` as a continuous ``control.StateSpace``."""
@@ -244,12 +258,12 @@ class Estimator(Public, EDMDc):
     @property
     def state_names_(self) -> Names:
         """The names of the columns of ``x``, or None without pandas."""
-        return fitted_of(self).labels.states
+        return fitted_of(self).schema.states
 
     @property
     def input_names_(self) -> Names:
         """The same for ``u``."""
-        return fitted_of(self).labels.inputs
+        return fitted_of(self).schema.inputs
 
     def _compute_phi(self, x_col: Array) -> Array:
         return adjoint(self.ur) @ np.reshape(x_col, (len(self.ur), -1))
@@ -269,7 +283,7 @@ def names_in(names: Names) -> Array:
 
 def options_of(regressor: Estimator) -> Options:
     """The regressor's parameters, checked."""
-    given = regressor.get_params(deep=False)
+    given = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
     return Options(**given, stable=regressor._stable)
 

@@ -1,21 +1,21 @@
 """What a fit leaves behind."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backend.solve import Solution
-from ..data.runs import Labels
+from ..data.schema import Schema
 from ..data.stream import Stream
 from ..model.arrays import Array, column_norms, inverse_of
-from ..model.portable import portable
+from ..model.portable import Portable, portable
 from ..model.system import basis_of, eigenvectors_of
 from ..reading.record import Earlier
 
 
 @portable
 @dataclass(frozen=True)
-class Fitted:
+class Fitted(Portable):
     """All that a fit leaves behind, so that one assignment replaces a model."""
 
     solution: Solution
@@ -24,21 +24,25 @@ class Fitted:
     step_map: Array
     input_map: Array
     modal_inverse: Array
-    labels: Labels
+    schema: Schema
 
-    def earlier(self, labels: Labels) -> Earlier:
+    def without_continuation(self) -> "Fitted":
+        """Drop what ``partial_fit`` would continue from."""
+        return replace(self, solution=replace(self.solution, summary=None), stream=None)
+
+    def earlier(self, schema: Schema) -> Earlier:
         """What the next chunk is read against."""
         step = None if self.stream is None else self.stream.step
-        return Earlier(labels, step, self.solution.system.dt)
+        return Earlier(schema, step, self.solution.system.dt)
 
 
-def make_fitted(solution: Solution, n_samples: int, labels: Labels) -> Fitted:
+def make_fitted(solution: Solution, n_samples: int, schema: Schema) -> Fitted:
     """Derive what predictions need."""
     system = solution.system
     with np.errstate(all="ignore"):
         inverse = inverse_of(eigenvectors_of(system))
         maps = system.discretize(system.dt)
-    return Fitted(solution, n_samples, None, *maps, inverse, labels)
+    return Fitted(solution, n_samples, None, *maps, inverse, schema)
 
 
 def modal_error(fitted: Fitted) -> float:

@@ -4,9 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from ..backend.diagnosis.shape import swapped_axes
+from ..backend.driver import whole_record_needs
 from ..backend.problem.options import Options
-from ..backend.solve import solve, whole_record_needs
-from ..backend.solve_physics import solve_physics
+from ..backend.solve import solve
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record
 from ..model.errors import DiagnosisWarning, warn
@@ -51,30 +51,27 @@ def fit_record(
     measurement: Any = None,
     earlier: Fitted | None = None,
 ) -> Fitted:
-    """The model of ``record``, and of the data behind ``earlier`` as well."""
+    """Fit ``record``, together with the data behind ``earlier``."""
     if options.differentiator is not None:
         record = differentiate(record, options.differentiator)
     summary = None if earlier is None else earlier.solution.summary
-    if options.laws:
-        require_real_laws(options, record)
-        solution = solve_physics(record, options, measurement)
-    else:
-        solution = solve(record, options, measurement, summary)
+    require_real_laws(options, record)
+    solution = solve(record, options, measurement, summary)
     n_samples = sum(map(len, record.runs))
     if earlier is not None and solution.summary is not None:
         n_samples = solution.summary.n_pairs + (record.form == "series")
     if _all_at_once(record, options):
         solution = replace(solution, summary=None)
-    return make_fitted(solution, n_samples, record.labels)
+    return make_fitted(solution, n_samples, record.schema)
 
 
-def announced(
+def warn_new_findings(
     fitted: Fitted,
     raw: Record,
     earlier: Fitted | None = None,
     cause: Finding | None = None,
 ) -> Fitted:
-    """The fit with its final findings, of which one warning gives the new ones.
+    """Merge the diagnostics into the report, and warn once about new ones.
 
     Swapped axes in the ``raw`` record, or another ``cause``, explain all the others.
     """

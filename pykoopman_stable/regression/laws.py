@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..backend.problem.options import Options
-from ..data.runs import Labels, Record
+from ..data.runs import Record
+from ..data.schema import Schema
 from ..data.storage import is_complex
 from ..model.arrays import Array, adjoint, as_double, column_norms
 from ..model.certificate import is_definite
@@ -14,18 +15,18 @@ from ..model.checks import numbers, require_finite
 from ..reading import tables
 
 
-def _weights(values: Any, name: str, labels: Labels, width: int) -> Array:
+def _weights(values: Any, name: str, schema: Schema, width: int) -> Array:
     """Rows with a column for each modelled state, by name if both have names."""
-    present = np.ones(width, bool) if labels.present is None else labels.present
-    if hasattr(values, "iloc") and labels.states is not None:
+    present = np.ones(width, bool) if schema.present is None else schema.present
+    if hasattr(values, "iloc") and schema.states is not None:
         keys = values.index if values.ndim == 1 else values.columns
         values = (
             values
-            if keys.dtype.kind in "iu" and str(keys[0]) not in labels.states
-            else tables.samples(values, name, labels.states)
+            if keys.dtype.kind in "iu" and str(keys[0]) not in schema.states
+            else tables.samples(values, name, schema)
         )
-    elif labels.layout is not None:
-        values = tables.samples(values, name, labels.states, labels.layout)
+    elif schema.layout is not None:
+        values = tables.samples(values, name, schema)
     rows = np.atleast_2d(as_double(numbers(values, name)))
     if rows.ndim != 2 or rows.shape[1] != len(present) or not len(rows):
         raise ValueError(
@@ -36,8 +37,8 @@ def _weights(values: Any, name: str, labels: Labels, width: int) -> Array:
     return rows
 
 
-def _invariants(values: Any, labels: Labels, width: int) -> Array:
-    rows = _weights(values, "invariants", labels, width)
+def _invariants(values: Any, schema: Schema, width: int) -> Array:
+    rows = _weights(values, "invariants", schema, width)
     if np.linalg.matrix_rank(rows.T / column_norms(rows.T), 1e-10) < len(rows):
         raise ValueError(
             f"The {len(rows)} row(s) of invariants must be independent, and none zero."
@@ -45,16 +46,16 @@ def _invariants(values: Any, labels: Labels, width: int) -> Array:
     return rows
 
 
-def _energy(values: Any, labels: Labels, width: int) -> Array:
+def _energy(values: Any, schema: Schema, width: int) -> Array:
     """A matrix, or its diagonal."""
     if (
         hasattr(values, "columns")
-        and labels.states
-        and set(labels.states) <= set(values.index)
+        and schema.states
+        and set(schema.states) <= set(values.index)
     ):
-        values = values.loc[labels.states]
-    Q = _weights(values, "energy", labels, width)
-    present = labels.present
+        values = values.loc[schema.states]
+    Q = _weights(values, "energy", schema, width)
+    present = schema.present
     Q = Q[present] if present is not None and len(Q) == len(present) else Q
     if len(Q) == 1:
         is_valid = not Q.imag.any() and (Q.real > 0).all()
@@ -93,7 +94,7 @@ def _require_consistent(options: Options) -> None:
         )
 
 
-def read_laws(options: Options, labels: Labels, width: int) -> Options:
+def read_laws(options: Options, schema: Schema, width: int) -> Options:
     """The options, with the laws as checked arrays over ``width`` modelled states."""
     _require_consistent(options)
     c, Q = options.invariants, options.energy
@@ -101,8 +102,8 @@ def read_laws(options: Options, labels: Labels, width: int) -> Options:
         return options
     return replace(
         options,
-        invariants=None if c is None else _invariants(c, labels, width),
-        energy=None if Q is None else _energy(Q, labels, width),
+        invariants=None if c is None else _invariants(c, schema, width),
+        energy=None if Q is None else _energy(Q, schema, width),
     )
 
 

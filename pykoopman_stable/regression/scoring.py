@@ -10,8 +10,6 @@ from ..data.runs import Record, Run
 from ..data.storage import load
 from ..model.arrays import Array
 from ..model.checks import finite_rows, input_rows
-from ..model.propagation import held_inputs
-from ..model.system import LinearSystem, advance
 
 
 def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
@@ -21,17 +19,6 @@ def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
     u = input_rows(None if run.u is None else load(run.u), n_inputs, len(x) - 1)
     t = np.arange(len(x)) * record.step if record.even else run.t
     return Run(x, y, u, t)
-
-
-def next_states(
-    system: LinearSystem, states: Array, u: Array, run: Run, record: Record
-) -> Array:
-    """One step on from the ``states`` and inputs of a run's last rows."""
-    if run.y is not None:
-        return advance(system, states, np.full(len(states), record.step), u)
-    steps = np.full(len(run), record.step) if record.even else np.diff(run.t)
-    drive = held_inputs(u, system.input_hold == "linear")
-    return advance(system, states[:-1], steps[-len(drive) :], drive)
 
 
 def long_enough(record: Record, lag: int = 0) -> list[Run]:

@@ -142,7 +142,7 @@ def test_a_long_gap_in_the_past_keeps_its_length(observables):
         ((X[:30], U, 10**12), "limit"),
         ((X[:30, :2], U), "expects 3 columns"),
         ((X[:2], U), "3 consecutive"),
-        (([X, X], U), "one run"),
+        (([X, X], U), "list of 2 arrays"),
         ((X[:30] * np.nan, U), "no measurement"),
         ((X[:30], np.where(T[:, None] > 5, np.nan, U)), "NaN at row 51"),
     ],

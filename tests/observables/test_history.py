@@ -130,12 +130,13 @@ def test_scattered_gaps_do_not_hide_a_dead_time():
 
 
 @pytest.mark.parametrize("stop", [298, 300])
-def test_a_weekend_is_a_gap_and_a_forecast_runs_through_it(stop):
+def test_a_weekend_of_nan_is_a_gap_and_a_forecast_runs_through_it(stop):
     dates = pd.bdate_range("2025-01-06", periods=stop)
     days = (dates - dates[0]).days.to_numpy()
-    with pytest.warns(UserWarning, match="trading days"):
-        model = StableKoopman(History()).fit(pd.Series(np.sin(0.3 * days), dates))
-    table = model.forecast(pd.Series(np.sin(0.3 * days), dates), n_steps=9).to_pandas()
+    log = pd.Series(np.sin(0.3 * days), dates)
+    with pytest.warns(UserWarning, match="missing sample"):
+        model = StableKoopman(History()).fit(log.asfreq("D"))
+    table = model.forecast(log, n_steps=9).to_pandas()
     ahead = days[-1] + np.arange(1, 10)
     assert_allclose((table.index - dates[0]).days, ahead)
     assert_allclose(table.iloc[:, 0], np.sin(0.3 * ahead), atol=1e-3)

@@ -35,6 +35,17 @@ def test_released_pickles_predict_the_same():
     assert "f0(p)" in models["sindy"].get_feature_names()
 
 
+def test_pickles_of_the_second_release_tell_the_same():
+    folder = FOLDER.with_name(f"pickles-v2-{STACK}")
+    expected = json.loads((folder / "expected.json").read_text())
+    models, forecast = pickle.loads((folder / "models.pickle").read_bytes())
+    for name, model in models.items():
+        found = make_v2.outputs(model, expected["x"], expected["u"])
+        assert_allclose(found, expected["outputs"][name], 1e-6, 1e-9, err_msg=name)
+    assert_allclose(forecast.interval(), expected["interval"])
+    assert list(forecast.to_pandas().columns) == models["history"].state_names_
+
+
 @pytest.mark.parametrize("name", ["stable", "delays"])
 def test_a_released_pickle_can_be_continued_and_saved(name, tmp_path):
     models, x, u, _ = released()

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import threadpoolctl
 import torch
 from pykoopman.observables import RadialBasisFunction, RandomFourierFeatures, TimeDelay
 from truth import known_run, known_system
@@ -105,3 +106,8 @@ def test_a_missing_host_gives_the_command():
     result = run_python("sys.modules['pykoopman'] = None; pykoopman_stable.StableLSI")
     assert "ImportError" in result.stderr
     assert "pip install --no-deps pykoopman" in result.stderr
+
+
+def test_the_threads_of_blas_can_be_limited():
+    pools = threadpoolctl.threadpool_info()
+    assert any(pool["user_api"] == "blas" for pool in pools)

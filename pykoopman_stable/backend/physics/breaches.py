@@ -18,7 +18,7 @@ Measure = Callable[[Array], Array]
 
 _BLOCKS = 8
 _DEVIATIONS = 6
-_ROUNDING = 1e-9
+_LEAST_BREACH = 1e-9
 # A change matters from these shares of the quantity's size.
 _OF_AMOUNT, _OF_ENERGY = 0.01, 0.05
 
@@ -72,7 +72,7 @@ def _worst(
 def _gross(ur: Array, weights: Array, states: Array) -> Array:
     """An amount, if none of its terms cancelled, at some of the states."""
     sizes = abs(states[:: 1 + len(states) // 64] @ ur.T)
-    return sizes @ (abs(weights) + _ROUNDING * abs(weights).max())
+    return sizes @ (abs(weights) + _LEAST_BREACH * abs(weights).max())
 
 
 def breach(

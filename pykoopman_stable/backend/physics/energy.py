@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from torch import Tensor
 
 from ...data.compression import Summary
 from ...model import certificate
@@ -15,13 +16,14 @@ from ..losses.integrators import fastest_rate
 from ..losses.samples import samples_of
 from ..losses.steps import DerivativeLoss, GeneratorLoss
 from ..losses.windows import WindowLoss
-from ..problem.options import Horizon
+from ..problem.options import BRIEF, Horizon
 from ..problem.tensors import to_numpy
 from ..problem.whitened import Problem, make_problem
 from ..solvers.descent import descend
 from ..solvers.dissipative import DissipativePoint
+from ..solvers.ladder import climb
 from ..solvers.marquardt import minimise
-from ..solvers.multi_step import Ladder, descend_windows, free_loss, stages
+from ..solvers.multi_step import WindowFits, free_loss
 from ..stability.admission import FAILURES, Candidate
 from ..stability.factorization import certify, least_margin
 from ..stability.growth import Growth
@@ -54,20 +56,15 @@ def _outcome(
     system: LinearSystem,
     generator: Array,
     floor: float,
-    converged: bool,
+    ending: Ending,
 ) -> Outcome:
     """The energy bounds the growth, so that is only reported."""
     spectrum = np.linalg.eig(generator[:, : len(generator)])
     growth = Growth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
     found = Candidate(system, generator, loss.value(generator), growth)
-    limit = (
-        np.inf
-        if loss.problem.options.max_growth is None
-        else max(LEAST_AUTO_LIMIT, 2 * growth)
-    )
-    return Outcome(
-        found, min(floor, found.loss), limit, converged, Ending.of(converged).reason
-    )
+    is_free = loss.problem.options.max_growth is None
+    limit = np.inf if is_free else max(LEAST_AUTO_LIMIT, 2 * growth)
+    return Outcome(loss.problem, found, min(floor, found.loss), limit, ending)
 
 
 class _Energy:
@@ -112,12 +109,6 @@ class _Energy:
         raise NoCertificate(_ILL_CONDITIONED)
 
 
-def at_rest(problem: Problem, Q: Array) -> LinearSystem:
-    """The system in which nothing moves."""
-    inputs = np.zeros((0, problem.record.n_inputs))
-    return _Energy(problem, Q).system(np.zeros((0, 0)), inputs)[0]
-
-
 def _moderate(square: Array, rate: float) -> Array:
     """Cut down the huge couplings of states that hold almost no energy."""
     left, sizes, right = np.linalg.svd(square)
@@ -135,8 +126,14 @@ def _in_energy_frame(
     frame = replace(frame, lower=energy.lower * size)
     parts = problem.basis, problem.options, problem.progress, frame
     problem = make_problem(problem.record, summary, *parts)
-    problem.progress.loss_unit *= size**2
-    return replace(problem, in_generators=True), size
+    unit = problem.loss_unit * size**2
+    return replace(problem, loss_unit=unit, in_generators=True), size
+
+
+def energy_in(ur: Array, energy: Array) -> Array:
+    """Express an energy, or its diagonal, in the orthonormal basis ``ur``."""
+    Q = adjoint(ur) @ (energy[:, None] * ur if energy.ndim == 1 else energy @ ur)
+    return np.asarray((Q + adjoint(Q)) / 2)
 
 
 def fit_energy(
@@ -146,6 +143,9 @@ def fit_energy(
     energy = _Energy(problem, Q)
     d = problem.frame.n_moving
     options = problem.options
+    if not d:
+        still = energy.system(np.zeros((0, 0)), np.zeros((0, problem.record.n_inputs)))
+        return replace(first, candidate=replace(first.candidate, system=still[0]))
     start = softened(first.candidate.generator)
     start = start if np.iscomplexobj(problem.features) else start.real
     onto = energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d))
@@ -154,21 +154,19 @@ def fit_energy(
     problem, size = _in_energy_frame(problem, summary, energy)
     inner = problem.tensor(np.hstack([square, onto @ start[:, len(Q) :] / size]))
     loss_at = partial(_loss, problem, np.eye(d), rate)
-    progress = problem.progress
+    loss = loss_at(horizon)
+
+    def fit_stage(stage: int, start: Tensor) -> Tensor:
+        point = DissipativePoint(loss_at(stage), start)
+        return minimise(point, *options.budget(BRIEF), problem.show_loss)[0].inner
+
+    point = DissipativePoint(loss, climb(inner, loss.horizon, fit_stage))
     most = options.iterations(_ITERATIONS)
-    for stage in stages(horizon, problem.longest_run):
-        point = DissipativePoint(loss_at(stage), inner)
-        record = progress.aside().record
-        inner = minimise(point, min(most, 8), 1e3 * options.tol, record)[0].inner
-    point = DissipativePoint(loss := loss_at(horizon), inner)
-    progress.restart()
-    progress.record(point.value, iterations=0)
-    point, converged = minimise(point, most, options.tol, progress.record)
+    point, ending = minimise(point, most, options.tol, problem.show_loss)
     square, inputs = np.hsplit(to_numpy(point.inner), [d])
     system, shift = energy.system(square, inputs * size)
     generator = point.generator - shift * np.eye(d, problem.width)
-    found = _outcome(loss, system, generator, free_loss(loss, generator), converged)
-    return replace(found, frame=problem.frame)
+    return _outcome(loss, system, generator, free_loss(loss, generator), ending)
 
 
 def _lossless_modes(
@@ -181,10 +179,9 @@ def _lossless_modes(
         found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
         floor = first.floor
     else:
-        ladder = Ladder(problem, measured, first)
-        loss = windows = ladder.loss_at(horizon)
-        rough, full = loss.value(start), horizon == "full"
-        found, floor = descend_windows(ladder, windows, start, rough, full)
+        fits = WindowFits(problem, measured, first)
+        loss = windows = fits.loss_at(horizon)
+        found, floor = fits.fit(windows, loss.value(start))
     region = region_around(problem, np.zeros(0), loss.discrete)
     generator = region.generator(found.matrix, problem.width)
     values, vectors = np.linalg.eig(generator[:, : len(generator)])
@@ -196,7 +193,7 @@ def _lossless_modes(
     generator = generator - certified[1] * np.eye(*generator.shape)
     if not system.verify():
         return None
-    return _outcome(loss, system, generator, floor, found.converged)
+    return _outcome(loss, system, generator, floor, found.ending)
 
 
 def fit_lossless(
@@ -215,6 +212,6 @@ def fit_lossless(
     with suppress(*FAILURES):
         inverse = np.linalg.inv(problem.frame.columns_to_user(identity))
         found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
-        return replace(found, reason=f"{found.reason}; Q is the inverse covariance")
+        return found.noting("Q is the inverse covariance")
     found = fit_energy(problem, summary, identity, horizon, first)
-    return replace(found, reason=f"{found.reason}; Q is the identity")
+    return found.noting("Q is the identity")

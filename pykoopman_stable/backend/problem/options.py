@@ -3,15 +3,31 @@
 from dataclasses import dataclass, replace
 from itertools import compress
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ...data.rank import check_svd_rank
 from ...model.checks import is_number
+from ...model.report import FitReport
 
 Horizon = int | str
+
+
+class Effort(NamedTuple):
+    """A stage's default number of iterations, and its multiple of ``tol``."""
+
+    iterations: int
+    looseness: float
+
+
+# Enough to reach the next stage's basin, or to be judged.
+BRIEF = Effort(6, 1e3)
+# Noise blurs the minimum of a loss over windows, so polishing it gains nothing.
+WINDOWS, MODAL = Effort(40, 100.0), Effort(15, 300.0)
+# Whole runs fix the eigenvalues sharply, which repays a tight tolerance.
+WHOLE_RUNS = Effort(40, 0.01)
 
 
 def _is_integer(value: Any, least: int) -> bool:
@@ -121,6 +137,21 @@ class Options:
     def iterations(self, default: int) -> int:
         """``max_iter``, or the default of the stage that asks."""
         return default if self.max_iter is None else int(self.max_iter)
+
+    def budget(self, effort: Effort) -> tuple[int, float]:
+        """The most iterations and the tolerance of a stage. A brief one stays brief."""
+        most = self.iterations(effort.iterations)
+        most = min(most, effort.iterations) if effort is BRIEF else most
+        return most, self.tol * effort.looseness
+
+    @property
+    def brief(self) -> "Options":
+        """The options of a trial fit."""
+        return replace(self, max_iter=self.budget(BRIEF)[0])
+
+    def as_chosen(self, report: FitReport) -> "Options":
+        """The options that repeat a fit quietly, with the choices that it made."""
+        return replace(self, horizon=report.horizon, verbose=False)
 
     def seed(self) -> int:
         """A seed from ``random_state``, drawn without any global generator."""

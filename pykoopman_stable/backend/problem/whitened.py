@@ -37,6 +37,7 @@ class Problem:
         targets: What each row should map to.
         n_ridge: How many of the rows are the ridge's.
         starts: Factors of the training states, without and with each run's last.
+        loss_unit: What a loss of 1 in the frame is, per sample, in the user's units.
         in_generators: The solver moves a generator, even where its map would do.
         stands_for: How many pairs of the data each one of ``record`` stands for.
     """
@@ -50,6 +51,7 @@ class Problem:
     targets: Array
     n_ridge: int
     starts: tuple[Array, ...]
+    loss_unit: float = 1.0
     in_generators: bool = False
     stands_for: float = 1.0
 
@@ -114,6 +116,10 @@ class Problem:
         residual = (self.features @ matrix.T - self.targets) @ self.frame.output.T
         return sum_of_squares(residual)
 
+    def show_loss(self, loss: float) -> None:
+        """Count an iteration on the progress bar."""
+        self.progress.record(loss * self.loss_unit)
+
     def tensor(self, array: Any) -> torch.Tensor:
         """A copy on the device, complex if the problem is."""
         copy = np.array(array, dtype=self.features.dtype, order="C")
@@ -149,7 +155,8 @@ def make_problem(
         ends = frame.whiten(basis.project(summary.ends))
         starts.append(compress_rows(np.vstack([starts[0], ends])))
     per_time = record.step if record.form == "derivative" else 1.0
-    progress.loss_unit = float(np.square(frame.scale / per_time)) / summary.n_pairs
+    unit = float(np.square(frame.scale / per_time)) / summary.n_pairs
     rows = frame.features(x, drive), frame.whiten(y)[:, : frame.n_moving]
     n_ridge = len(x) - n_rows
-    return Problem(record, basis, frame, options, progress, *rows, n_ridge, (*starts,))
+    parts = *rows, n_ridge, (*starts,), unit
+    return Problem(record, basis, frame, options, progress, *parts)

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from ...model.arrays import Array
 
 # A mode that shrinks by e^-16 in a step is a pure delay, to 1e-7.
-FASTEST = 16.0
+MOST_DAMPING = 16.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Modes:
 
     def within(self, decay: float, centre: Array) -> "Modes":
         """With dampings of at least ``decay``, and the same flow at ``centre``."""
-        damping = np.clip(-self.rates.real, decay, max(decay, FASTEST))
+        damping = np.clip(-self.rates.real, decay, max(decay, MOST_DAMPING))
         rates, drive = 1j * self.rates.imag - damping, self.drive.copy()
         drive[:, -1] += (np.exp(self.rates) - np.exp(rates)) * centre
         return replace(self, rates=rates, drive=drive)
@@ -52,8 +52,15 @@ class Modes:
         pairs = zip(poles, forcing, strict=True)
         return np.array([lfilter([0, 1], [1, -pole], row) for pole, row in pairs]).T
 
-    def outputs(self, states: Array, v: Array) -> Array:
-        return (states @ self.shapes.T).real + v @ self.direct.T
+    def outputs(self, states: Array, u: Array) -> Array:
+        return (states @ self.shapes.T).real + u @ self.direct.T
+
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        return self.states(u)
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        waves = states[:, None] * np.exp(elapsed[..., None] * self.rates)
+        return np.tensordot(waves, self.shapes, (2, 1)).real
 
     def entered(self, pasts: Array) -> Array:
         return pasts @ self.entry[:, :-1].T + self.entry[:, -1]

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ...model.arrays import Array, inverse_of
+from ...model.modes import distinct_modes
 from .modes import Modes
 from .signals import Moments, Signals
 
@@ -133,14 +134,14 @@ class Predictor:
         forced = np.column_stack([rows[:, :m], level])
         step = _invertible(rows[p:, m:])
         poles, vectors = (part.astype(complex) for part in np.linalg.eig(step))
-        kept, paired = poles.imag >= 0, poles.imag > 0
+        kept, _, paired = distinct_modes(poles)
         inverse = inverse_of(vectors)[kept]
-        inverse = np.where(paired[kept, None], inverse, inverse.real)
+        inverse = np.where(paired[:, None], inverse, inverse.real)
         return Modes(
             rates=np.log(abs(poles[kept]) + _LEAST) + 1j * abs(np.angle(poles[kept])),
-            paired=paired[kept],
+            paired=paired,
             drive=inverse @ forced[p:],
-            shapes=(rows[:p, m:] @ vectors * (1 + paired))[:, kept],
+            shapes=rows[:p, m:] @ vectors[:, kept] * (1 + paired),
             direct=forced[:p],
             entry=np.pad(inverse @ features, ((0, 0), (0, 1))),
         ).within(decay, inverse @ centre)

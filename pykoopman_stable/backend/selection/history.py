@@ -1,6 +1,6 @@
 """Choose the length of the past, the order and the horizon, by the selection rule."""
 
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -16,9 +16,10 @@ from ..realisation.modes import Modes
 from ..realisation.predictor import Predictor
 from ..realisation.signals import Signals, pasts
 from ..solvers.output_error import Refined, refine
-from ..stability.admission import FAILURES
+from ..stability.outcome import Ending
+from .forecaster import Probe, forecast_errors
 from .sizes import orders_up_to, past_lengths
-from .validation import Probe, Score, blocked_folds, choose, leader, score
+from .validation import CrossValidation, Score, blocked_folds
 
 # Selection and refinement use this many rows; the winner's regression uses all.
 _MOST_ROWS = 2**15
@@ -34,10 +35,6 @@ class Candidate(NamedTuple):
     order: int
     horizon: Horizon
     damped: bool = False
-
-
-def _horizon(candidate: Candidate) -> Horizon:
-    return candidate.horizon
 
 
 @dataclass(frozen=True)
@@ -64,17 +61,6 @@ class Selected:
     trials: list[tuple[Modes, list[Stretch]]]
 
 
-def forecast_errors(signals: Signals, modes: Modes, probe: Probe) -> Array:
-    """In standardised units, shape (origin, lead, output)."""
-    run, start, stop = probe.stretch
-    outputs, v = signals.split(signals.runs[run][start:stop])
-    states, n_past = modes.states(v), modes.n_past(signals.width)
-    entered = modes.entered(pasts(signals.runs[run], start + probe.origins, n_past))
-    away = entered - states[probe.origins]
-    waves = away[:, None] * np.exp(np.outer(probe.leads - 1, modes.rates))
-    return probe.errors(outputs - modes.outputs(states, v), waves, modes.shapes, True)
-
-
 class _Search:
     def __init__(self, whole: Signals, request: Request, progress: Progress) -> None:
         self._whole, self._request, self._progress = whole, request, progress
@@ -88,15 +74,16 @@ class _Search:
         self.folds *= request.validated
         self._fading = len(self.folds) / max(map(len, runs))
         self._predictor = cache(self._new_predictor)
-        self._trial = cache(self._attempt)
+        self._validation = CrossValidation(
+            self.folds, self._fit, self._errors, progress, lambda key: key.horizon
+        )
 
     def _stretches(self, fold: int | None) -> list[Stretch]:
         return self._signals.everything if fold is None else self.folds[fold].training
 
     def close(self) -> None:
         """The caches refer back to this object, so nothing else would free them."""
-        self._predictor.cache_clear()
-        self._trial.cache_clear()
+        del self._predictor, self._validation
 
     def _new_predictor(self, n_past: int, fold: int | None) -> Predictor:
         signals, stretches = self._signals, self._stretches(fold)
@@ -106,7 +93,7 @@ class _Search:
             signals, signals.moments(stretches, n_past), self._request.present
         )
 
-    def fit(self, candidate: Candidate, fold: int | None = None) -> Refined:
+    def _fit(self, candidate: Candidate, fold: int | None) -> Refined:
         """The candidate, fitted to a fold's training rows or to all."""
         (n_past, order, horizon, damped), request = candidate, self._request
         predictor = self._predictor(n_past, fold)
@@ -114,37 +101,26 @@ class _Search:
             order, max(request.decay, self._fading) if damped else request.decay
         )
         if horizon == 1:
-            return Refined(modes, [], True)
+            return Refined(modes, Ending(True, "the one-step fit needs no iteration"))
         data = self._signals, self._stretches(fold)
         found = refine(
             modes, *data, horizon, request.decay, request.options, self._progress.record
         )
         modes = with_fitted_entry(found.modes, *data, predictor.features[: 2 * order])
-        return replace(found, modes=modes)
+        return found._replace(modes=modes)
 
-    def errors(self, fit: Refined | None, probe: Probe) -> Array:
-        relevance = self._signals.relevance
-        if fit is None:
-            return np.full((*probe.rows.shape, len(relevance)), np.inf)
-        errors = forecast_errors(self._signals, fit.modes, probe)
-        return errors * (relevance / np.linalg.norm(relevance))
-
-    def _attempt(self, candidate: Candidate, fold: int | None = None) -> Refined | None:
-        with suppress(*FAILURES):
-            return self.fit(candidate, fold)
-        return None
-
-    def _score(self, candidate: Candidate, n_folds: int | None = None) -> Score:
-        folds = self.folds[:n_folds]
-        fits = [self._trial(candidate, fold) for fold in range(len(folds))]
-        if n_folds is None:
-            self._progress.count_candidate()
-        return score(folds, lambda fold, probe: self.errors(fits[fold], probe))
+    def _errors(self, fit: Refined, probe: Probe) -> Array:
+        signals, modes, (run, start, stop) = self._signals, fit.modes, probe.stretch
+        rows, n_past = signals.runs[run], modes.n_past(signals.width)
+        starts = modes.entered(pasts(rows, start + probe.origins, n_past))
+        data = *signals.split(rows[start:stop]), np.arange(stop - start)
+        errors = forecast_errors(modes, probe, starts, *data)
+        return errors * (signals.relevance / np.linalg.norm(signals.relevance))
 
     def _is_promising(self, candidate: Candidate) -> bool:
         """Whether refining gains on the first fold. If not, the others are spared."""
-        plain = self._score(candidate._replace(horizon=1), 1)
-        return self._score(candidate, 1).error < plain.error
+        plain = self._validation.score(candidate._replace(horizon=1), 1)
+        return self._validation.score(candidate, 1).error < plain.error
 
     def _one_step_candidates(self) -> list[Candidate]:
         folds, found = range(len(self.folds)) or [None], []
@@ -158,13 +134,13 @@ class _Search:
     def _damped(self, scores: dict[Candidate, Score]) -> list[Candidate]:
         """The data hardly fixes a mode that outlasts it; a long forecast feels it."""
         best = sorted(scores, key=lambda candidate: scores[candidate].error)[:3]
-        trials = {
-            c: [self._trial(c, fold) for fold in range(len(self.folds))] for c in best
-        }
         return [
             candidate._replace(damped=True)
-            for candidate, fits in trials.items()
-            if any(fit and fit.modes.rates.real.max() > -self._fading for fit in fits)
+            for candidate in best
+            if any(
+                fit.modes.rates.real.max() > -self._fading
+                for fit, _ in self._validation.held_out(candidate)
+            )
         ]
 
     def _refinements(self, scores: dict[Candidate, Score]) -> list[Candidate]:
@@ -173,7 +149,7 @@ class _Search:
         most = _MOST_REFINED if asked == "auto" else np.inf
         for _ in range(2):
             if pool := {c: e for c, e in scores.items() if least <= c.order <= most}:
-                shortlist.append(leader(self.folds, pool, _horizon))
+                shortlist.append(self._validation.leader(pool))
                 least = 2 * shortlist[-1].order
         horizons = [asked] * (asked != 1)
         if asked == "auto":
@@ -187,20 +163,20 @@ class _Search:
         asked = self._request.options.horizon
         if not self.folds:
             only = candidates[-1]._replace(horizon=1 if asked == "auto" else asked)
-            return self._selected(only, self.fit(only), {})
-        scores = {candidate: self._score(candidate) for candidate in candidates}
+            return self._selected(only, self._fit(only, None), {})
+        score = self._validation.score
+        scores = {candidate: score(candidate) for candidate in candidates}
         refined = {
-            candidate: self._score(candidate)
+            candidate: score(candidate)
             for candidate in self._refinements(scores)
             if asked != "auto" or self._is_promising(candidate)
         }
         if self._request.options.stable:
             scores |= {
-                candidate: self._score(candidate) for candidate in self._damped(scores)
+                candidate: score(candidate) for candidate in self._damped(scores)
             }
         allowed = {**scores, **refined} if asked in (1, "auto") else refined
-        best, fit = choose(self.folds, allowed, _horizon, self._attempt, self.errors)
-        return self._selected(best, fit or self.fit(best), scores | allowed)
+        return self._selected(*self._validation.choose(allowed), scores | allowed)
 
     def _selected(
         self, best: Candidate, fit: Refined, scores: dict[Candidate, Score]
@@ -213,9 +189,8 @@ class _Search:
             squares.append((errors**2).sum(axis=1))
         loss = float(np.concatenate(squares).mean())
         trials = [
-            (trial.modes, [self._place(probe.stretch) for probe in fold.probes])
-            for index, fold in enumerate(self.folds)
-            if (trial := self._trial(best, index))
+            (trial.modes, [*map(self._place, stretches)])
+            for trial, stretches in self._validation.held_out(best)
         ]
         return Selected(best, self._predictor(n_past, None), fit, scores, loss, trials)
 

@@ -15,7 +15,7 @@ from ..problem.whitened import Problem, make_problem
 from ..solvers.multi_step import fit_first_step
 from ..stability.admission import Candidate
 from ..stability.factorization import uncertified
-from ..stability.outcome import NoCertificate, Outcome
+from ..stability.outcome import Ending, NoCertificate, Outcome
 from ..stability.projection import LEAST_AUTO_LIMIT
 
 # A direction weaker than this can defeat the correction or the certificate.
@@ -42,7 +42,8 @@ def _all_constant(problem: Problem) -> Outcome:
     candidate = Candidate(uncertified(problem, generator), generator, 0.0, 1.0)
     limit = problem.options.growth_limit
     limit = LEAST_AUTO_LIMIT if np.isnan(limit) else limit
-    return Outcome(candidate, 0.0, limit, True, "every observable is constant")
+    ending = Ending(True, "every observable is constant")
+    return Outcome(problem, candidate, 0.0, limit, ending)
 
 
 def _whole_loss(summary: Summary, problem: Problem, outcome: Outcome) -> float:
@@ -70,7 +71,7 @@ def fit_in_best_basis(
     """The one-step fit, and its problem, in the basis of least whole loss."""
     tries = []
     for basis in bases or _narrowing_bases(summary, options.svd_rank):
-        problem = make_problem(record, summary, basis, options, progress.aside())
+        problem = make_problem(record, summary, basis, options, progress)
         try:
             outcome = fit(problem)
         except NoCertificate as error:

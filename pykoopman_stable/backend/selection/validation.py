@@ -6,55 +6,30 @@ their logarithms. Pooling all leads would let the hopeless long ones decide.
 """
 
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from ...data.runs import Stretch
+from ...data.runs import Record, Stretch
 from ...model.arrays import Array
 from ..problem.options import Horizon
+from ..problem.progress import Progress
+from ..stability.admission import FAILURES
+from .forecaster import LEADS, Probe
 
 Key = TypeVar("Key", bound=Hashable)
 Fit = TypeVar("Fit")
 
 _N_FOLDS = 3
 _ORIGINS = 96
-_LEADS = np.unique((2 ** np.arange(0, 16, 1 / 6)).astype(int))
-_BUCKETS = np.log2(_LEADS).astype(int)
+_BUCKETS = np.log2(LEADS).astype(int)
 # How many leads each sampled one stands for.
 _STANDS_FOR = 2.0**_BUCKETS / np.bincount(_BUCKETS)[_BUCKETS]
 # Relative errors below this differ only by rounding and the stability margin.
 _EXACT = 1e-6
 _LEAST_ROWS = 4 * _N_FOLDS
-
-
-class Probe:
-    """The forecasts to make of a held-out stretch.
-
-    Row ``rows[i, j]`` of it is forecast ``leads[j]`` steps ahead, by a forecast whose
-    first row is ``origins[i]``.
-    """
-
-    def __init__(self, stretch: Stretch, n_origins: int) -> None:
-        self.stretch, length = stretch, stretch.stop - stretch.start
-        self.origins = np.unique(np.linspace(0, length - 1, n_origins).astype(int))
-        self.leads = _LEADS[: np.searchsorted(_LEADS, length, "right")]
-        rows = self.origins[:, None] + self.leads - 1
-        self.rows = np.minimum(rows, length - 1)
-        self.exists = rows < length
-
-    def errors(self, residual: Array, waves: Array, shapes: Array, real: bool) -> Array:
-        """The error of every forecast, shape (origin, lead, output).
-
-        ``residual`` is that of one simulation of the whole stretch. Each forecast
-        differs from it by a free response: ``waves`` (origin, lead, mode) times the
-        ``shapes`` (output, mode).
-        """
-        free = (waves.reshape(-1, shapes.shape[1]) @ shapes.T).reshape(
-            *self.rows.shape, -1
-        )
-        return residual[self.rows] - (free.real if real else free)
 
 
 class Fold(NamedTuple):
@@ -102,8 +77,8 @@ class Score(NamedTuple):
         return self.error <= 2 * _EXACT
 
 
-def score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
-    """From the relative ``errors`` of each fold's probes."""
+def _score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
+    """Pool the relative ``errors`` of each fold's probes."""
     squares, counts = np.zeros((2, len(folds), _BUCKETS[-1] + 1))
     for index, fold in enumerate(folds):
         for probe in fold.probes:
@@ -122,45 +97,96 @@ def score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
     return Score(float(np.exp(mean)), typical)
 
 
-def leader(
-    folds: list[Fold], scores: dict[Key, Score], horizon: Callable[[Key], Horizon]
-) -> Key:
-    """The first candidate that ties with the best; ``scores`` has the simplest first.
+def training_rows(record: Record, fold: Fold) -> Record:
+    """The parts of the record that a fold is fitted to."""
+    parts = (record.runs[run].rows(start, stop) for run, start, stop in fold.training)
+    return record.with_runs(part for part in parts if len(part) > 1)
 
-    A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
-    is charged that much for the independent windows that its fit has to go on. A tie
-    is within that of the rows, at every lead.
+
+class CrossValidation(Generic[Key, Fit]):
+    """Fits candidates to each fold, once, and compares their held-out forecasts.
+
+    Args:
+        fit: Fits a candidate to the fold of that index, or to all the rows for None.
+        errors: The relative errors of a fit on a probe, which a score needs.
+        horizon: That of a candidate's loss.
     """
-    parts = [probe.stretch for fold in folds for probe in fold.probes]
-    rows = sum(part.stop - part.start for part in parts)
-    whole = rows / len({part.run for part in parts})
 
-    def charged(key: Key) -> float:
-        length = whole if horizon(key) == "full" else min(int(horizon(key)), whole)
-        # Errors that grow a-fold with the lead are correlated over about a^2 rows.
-        by_lead = scores[key].by_lead
-        length = np.fmin(length, (by_lead.max() / by_lead[0]) ** 2)
-        return float(scores[key].error * (1 + np.sqrt(length / (2 * rows))))
+    def __init__(
+        self,
+        folds: list[Fold],
+        fit: Callable[[Key, int | None], Fit],
+        errors: Callable[[Fit, Probe], Array] | None = None,
+        progress: Progress | None = None,
+        horizon: Callable[[Key], Horizon] = lambda _: 1,
+    ) -> None:
+        self.folds, self._fit, self._errors = folds, fit, errors
+        self._progress, self._horizon = progress or Progress(), horizon
+        self._trials: dict[tuple[Key, int | None], Fit | None] = {}
 
-    bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))
-    return next(key for key in scores if (scores[key].by_lead <= bar).all())
+    def trial(self, key: Key, fold: int | None) -> Fit | None:
+        """The candidate's fit to a fold; None if it fails, as it may on few rows."""
+        if (key, fold) not in self._trials:
+            self._trials[key, fold] = None
+            with suppress(*FAILURES):
+                self._trials[key, fold] = self._fit(key, fold)
+        return self._trials[key, fold]
 
+    def held_out(self, key: Key) -> list[tuple[Fit, list[Stretch]]]:
+        """The candidate's fit to each fold, with the rows that it has not seen."""
+        return [
+            (fit, [probe.stretch for probe in fold.probes])
+            for index, fold in enumerate(self.folds)
+            if (fit := self.trial(key, index)) is not None
+        ]
 
-def choose(
-    folds: list[Fold],
-    scores: dict[Key, Score],
-    horizon: Callable[[Key], Horizon],
-    refit: Callable[[Key], Fit],
-    errors: Callable[[Fit, Probe], Array],
-) -> tuple[Key, Fit]:
-    """The winner, and its fit to all the data.
+    def _score_fits(self, fits: list[Fit | None]) -> Score:
+        def errors(fold: int, probe: Probe) -> Array:
+            with suppress(*FAILURES):
+                if self._errors and (fit := fits[fold]) is not None:
+                    return self._errors(fit, probe)
+            return np.full((*probe.rows.shape, 1), np.inf)
 
-    A refit can land elsewhere than its trials did. It cannot be better than it is
-    on rows that it has seen, so its entry in ``scores`` is raised to that.
-    """
-    fits: dict[Key, Fit] = {}
-    while (key := leader(folds, scores, horizon)) not in fits:
-        fits[key] = refit(key)
-        seen = score(folds, lambda _, probe: errors(fits[key], probe))
-        scores[key] = seen if seen.error > scores[key].error else scores[key]
-    return key, fits[key]
+        return _score(self.folds[: len(fits)], errors)
+
+    def score(self, key: Key, n_folds: int | None = None) -> Score:
+        """Score a candidate on all the folds, or on the first few."""
+        if n_folds is None:
+            self._progress.count_candidate()
+        folds = range(len(self.folds))[:n_folds]
+        return self._score_fits([self.trial(key, fold) for fold in folds])
+
+    def leader(self, scores: dict[Key, Score]) -> Key:
+        """The first candidate that ties with the best; the simplest must come first.
+
+        A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
+        is charged that much for the independent windows that its fit has to go on. A
+        tie is within that of the rows, at every lead.
+        """
+        parts = [probe.stretch for fold in self.folds for probe in fold.probes]
+        rows = sum(part.stop - part.start for part in parts)
+        whole = rows / len({part.run for part in parts})
+
+        def charged(key: Key) -> float:
+            horizon, by_lead = self._horizon(key), scores[key].by_lead
+            length = whole if horizon == "full" else min(int(horizon), whole)
+            # Errors that grow a-fold with the lead are correlated over about a^2 rows.
+            length = np.fmin(length, (by_lead.max() / by_lead[0]) ** 2)
+            return float(scores[key].error * (1 + np.sqrt(length / (2 * rows))))
+
+        bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))
+        return next(key for key in scores if (scores[key].by_lead <= bar).all())
+
+    def choose(self, scores: dict[Key, Score]) -> tuple[Key, Fit]:
+        """The winner, and its fit to all the rows.
+
+        That fit can land elsewhere than its trials did. It cannot be better than it is
+        on rows that it has seen, so its entry in ``scores`` is raised to that.
+        """
+        refitted = set()
+        while (key := self.leader(scores)) not in refitted:
+            refitted.add(key)
+            seen = self._score_fits([self.trial(key, None)] * len(self.folds))
+            scores[key] = seen if seen.error > scores[key].error else scores[key]
+        # If even the winner has failed, fitting it again raises the cause.
+        return key, self.trial(key, None) or self._fit(key, None)

@@ -11,6 +11,7 @@ from ..losses.integrators import rk4_stages
 from ..losses.samples import Samples
 from ..problem.tensors import squared_norm, to_numpy
 from ..problem.whitened import Problem
+from ..stability.outcome import Ending
 from ..stability.parametrization import stable_matrix
 
 _UPDATES = 20_000
@@ -38,9 +39,11 @@ def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor
     )
 
 
-def run_adam(problem: Problem, loss: Callable[[Tensor], Tensor]) -> Array:
-    """The generator of the lowest loss met."""
-    frame, options, progress = problem.frame, problem.options, problem.progress
+def run_adam(
+    problem: Problem, loss: Callable[[Tensor], Tensor]
+) -> tuple[Array, Ending]:
+    """Run the paper's optimiser, and keep the generator of the lowest loss."""
+    frame, options = problem.frame, problem.options
     d = frame.n_moving
     into = problem.tensor(np.linalg.inv(frame.output) * frame.step)
     out_of = problem.tensor(frame.unwhitening())
@@ -52,8 +55,7 @@ def run_adam(problem: Problem, loss: Callable[[Tensor], Tensor]) -> Array:
         for shape in shapes
     ]
     optimizer = torch.optim.Adam(weights)
-    progress.restart()
-    best, lowest = None, np.inf
+    best, lowest, losses = None, np.inf, []
     for update in range(options.iterations(_UPDATES)):
         optimizer.param_groups[0]["lr"] = learning_rate(update)
         optimizer.zero_grad()
@@ -61,14 +63,16 @@ def run_adam(problem: Problem, loss: Callable[[Tensor], Tensor]) -> Array:
             A = stable_matrix(*weights[:3]) - decay if options.stable else weights[0]
             generator = into @ torch.cat([A, weights[-1]], dim=1) @ out_of
             value = loss(generator)
-            mean_square = value * (progress.loss_unit / d)
+            mean_square = value * (problem.loss_unit / d)
         current = float(value.detach())
         if best is None or current < lowest:
             best, lowest = generator.detach(), current
         if not np.isfinite(current):
             break
-        progress.record(current)
+        losses.append(current)
+        problem.show_loss(current)
         mean_square.backward()
         optimizer.step()
     assert best is not None
-    return to_numpy(best)
+    reason = "Adam made its max_iter updates"
+    return to_numpy(best), Ending(False, reason, (*losses, lowest))

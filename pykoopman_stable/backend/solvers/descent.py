@@ -13,6 +13,7 @@ from ...model.propagation import exponential
 from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
 from ..problem.tensors import to_numpy
+from ..stability.outcome import Ending
 from ..stability.quadratic import Quadratic, damped_root
 from ..stability.regions import Disc, Region, region_around
 from ..stability.spectrum import Bounds, Spectrum
@@ -123,7 +124,7 @@ class Descent:
 
     matrix: Array
     value: float
-    converged: bool
+    ending: Ending
     is_bound: bool
 
 
@@ -136,7 +137,5 @@ def descend(
         region = region_around(problem, np.zeros(0), loss.discrete)
         region = replace(region, flips=True) if isinstance(region, Disc) else region
     start = _Point(loss, region, problem.tensor(matrix))
-    problem.progress.restart()
-    problem.progress.record(start.value, iterations=0)
-    end, converged = minimise(start, max_iter, tol, problem.progress.record)
-    return Descent(to_numpy(end.matrix), end.value, converged, end.is_bound)
+    end, ending = minimise(start, max_iter, tol, problem.show_loss)
+    return Descent(to_numpy(end.matrix), end.value, ending, end.is_bound)

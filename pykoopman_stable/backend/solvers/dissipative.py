@@ -22,7 +22,7 @@ from .subspace import Subspace
 # The root of a damping that counts as none.
 _LEAST_ROOT = 1e-7
 # Rounding in a faster model would outweigh the margin.
-_FASTEST = 1e3
+_LARGEST_RATE = 1e3
 
 
 class _Chart:
@@ -112,7 +112,7 @@ class DissipativePoint:
         constants = range(d, d + problem.frame.n_constant)
         self.spreading = problem.tensor(np.delete(np.eye(problem.width), constants, 0))
         self._generator = self.inner @ self.spreading
-        is_moderate = square.abs().max() < _FASTEST + 2 * least
+        is_moderate = square.abs().max() < _LARGEST_RATE + 2 * least
         self.value = loss.score(self.generator) if is_moderate else np.inf
 
     @property

@@ -12,11 +12,13 @@ import torch
 
 from ...data.storage import load
 from ...model.arrays import Array
+from ...model.modes import distinct_modes
 from ..losses.outputs import OutputWindows
 from ..problem.tensors import to_numpy
 from ..problem.whitened import Problem
 from ..realisation.whiteness import colour
 from ..stability.admission import FAILURES
+from ..stability.outcome import Ending
 from ..stability.regions import MARGIN
 from .marquardt import minimise
 from .output_error import ModalPoint
@@ -33,21 +35,19 @@ class FreeFit(NamedTuple):
     generator: Array
     loss: float
     floor: float
+    ending: Ending
 
 
 def _suits(problem: Problem) -> bool:
-    options = problem.options
-    d = problem.frame.n_moving
+    options, d = problem.options, problem.frame.n_moving
     lengths = [*map(len, problem.record.runs)]
-    is_exact = options.integrator == "exact" and not (
-        problem.n_ridge or options.lossless
-    )
-    is_small = d * (len(lengths) + 1) <= _MOST_UNKNOWNS and max(lengths) <= 2 * min(
-        lengths
-    )
+    is_exact = options.integrator == "exact" and not problem.n_ridge
+    is_small = d * (len(lengths) + 1) <= _MOST_UNKNOWNS
     return (
         is_exact
         and is_small
+        and not options.lossless
+        and max(lengths) <= 2 * min(lengths)
         and problem.width == d
         and min(lengths) > 4 * d
         and np.isrealobj(problem.features)
@@ -69,23 +69,14 @@ def _windows(problem: Problem) -> tuple[Array, Array, Array]:
 
 
 def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
-    options, progress = problem.options, problem.progress
+    options = problem.options
     states, times, mask = _windows(problem)
     rates, vectors = np.linalg.eig(generator)
-    kept, paired = rates.imag >= 0, (rates.imag > 0)[rates.imag >= 0]
+    kept, _, paired = distinct_modes(rates)
     starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
-    rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]).astype(
-        complex
-    )
-    parts = (
-        output @ states,
-        states[:, :0],
-        mask,
-        np.eye(len(states)),
-        paired,
-        times,
-        rows,
-    )
+    rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]) + 0j
+    tie = np.eye(len(states))
+    parts = output @ states, states[:, :0], mask, tie, paired, times, rows
     *tensors, start = (torch.tensor(part, device=options.device) for part in parts)
     data = OutputWindows(*tensors)
     least = problem.decay + MARGIN if options.stable else -np.inf
@@ -95,17 +86,12 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     point = min(
         (ModalPoint(data, least, s) for s in (start, light)), key=lambda p: p.value
     )
-    progress.restart()
-    progress.record(point.value * data.size, iterations=0)
-    point, converged = minimise(
-        point,
-        options.iterations(_ITERATIONS),
-        options.tol,
-        lambda value: progress.record(value * data.size),
-    )
+    most = options.iterations(_ITERATIONS)
+    point, ending = minimise(point, most, options.tol, problem.show_loss)
     residual = to_numpy(point.response.residual)
     by_run = residual.reshape(len(residual), len(states), -1).T
-    if not converged or colour(residual, int(mask.sum())) > 1 or residual_peak(by_run):
+    is_coloured = colour(residual, int(mask.sum())) > 1
+    if not ending.converged or is_coloured or residual_peak(by_run):
         return None
     rates = to_numpy(point.rows[0])
     shapes = to_numpy(point.response.shapes)
@@ -113,10 +99,9 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     A = np.linalg.solve(shapes.T, (shapes * np.r_[rates, rates[paired].conj()]).T).T
     free = point
     if (point.damping <= least).any():
-        free = minimise(ModalPoint(data, -np.inf, point.rows), 4, 0.01, lambda _: None)[
-            0
-        ]
-    return FreeFit(A.real, point.value * data.size, free.value * data.size)
+        free = minimise(ModalPoint(data, -np.inf, point.rows), 4, 0.01)[0]
+    ending = ending.scaled(data.size)
+    return FreeFit(A.real, point.value * data.size, free.value * data.size, ending)
 
 
 def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit | None:

@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from ..stability.admission import FAILURES
+from ..stability.outcome import Ending
 
 _TRIES = 12
 # Losses are relative to the data, and below this they are rounding error.
-_ROUNDING = 1e-27
+_LEAST_LOSS = 1e-27
 
 
 class Point(Protocol):
@@ -60,19 +61,21 @@ def damped_solver(curvature: Tensor, slope: Tensor) -> Callable[[float], Tensor]
 
 
 def minimise(
-    point: P, max_iter: int, tol: float, record: Callable[[float], None]
-) -> tuple[P, bool]:
-    """The last point, and whether the loss had stopped improving there."""
-    damping, was_slow = 1e-3, False
+    point: P, max_iter: int, tol: float, record: Callable[[float], None] | None = None
+) -> tuple[P, Ending]:
+    """Descend until two steps in a row gain less than the share ``tol``."""
+    damping, was_slow, losses = 1e-3, False, [point.value]
     for _ in range(max_iter):
-        found = _lower(point, damping) if _ROUNDING < point.value < np.inf else None
+        found = _lower(point, damping) if _LEAST_LOSS < point.value < np.inf else None
         if found is None:
-            return point, True
+            return point, Ending.of(True, losses)
         # One small gain may only mean that the damping was high.
         is_slow = found[0].value > (1 - tol) * point.value
         point, damping = found[0], max(found[1] / 6, 1e-12)
-        record(point.value)
+        losses.append(point.value)
+        if record is not None:
+            record(point.value)
         if is_slow and was_slow:
-            return point, True
+            return point, Ending.of(True, losses)
         was_slow = is_slow
-    return point, False
+    return point, Ending.of(False, losses)

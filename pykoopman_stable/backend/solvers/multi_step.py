@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count, takewhile
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..losses.steps import (
 )
 from ..losses.weighting import window_losses
 from ..losses.windows import WindowLoss
-from ..problem.options import Horizon, Options
+from ..problem.options import BRIEF, WHOLE_RUNS, WINDOWS, Horizon
 from ..problem.whitened import Problem, least_squares
 from ..stability.admission import Pool, is_close
 from ..stability.logarithm import softened
@@ -31,20 +30,15 @@ from ..stability.spectrum import Spectrum, clip_generator
 from .adam import run_adam, staged_loss
 from .descent import Descent, descend, local_quadratic
 from .free_runs import fit_free_runs
+from .ladder import climb
 from .one_step import fit_one_step
 from .restarts import revived
 
 _ITERATIONS = 40
-# Enough iterations to reach the next stage's basin, or to be judged.
-_BRIEF = 6
-
-
-def brief(options: Options) -> Options:
-    return replace(options, max_iter=min(options.iterations(_BRIEF), _BRIEF))
 
 
 def _finish(
-    pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, converged: bool
+    pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, ending: Ending
 ) -> Outcome:
     """Certify a minimiser, within the growth limit."""
     if (value := loss.score(matrix)) < DIVERGED:
@@ -52,7 +46,7 @@ def _finish(
         start = Spectrum(quadratic.centre)
         region = region_around(pool.problem, start.values, loss.discrete)
         settle(pool, quadratic, start, region, loss.score)
-    return outcome_of(pool, floor, Ending.of(converged))
+    return outcome_of(pool, floor, ending)
 
 
 def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
@@ -90,13 +84,13 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
         starts, longest = [found.matrix, start], 8 * longest
     free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
     pool = Pool(problem, loss.value, options.growth_limit)
-    outcome = _finish(pool, loss, free.matrix, free.value, free.converged)
+    outcome = _finish(pool, loss, free.matrix, free.value, free.ending)
     if outcome.candidate.loss > free.value * (1 + 1e-4) + 1e-17:
         pool.offer(start)
         assert pool.best is not None
         bound = descend(loss, pool.best.generator, most, options.tol)
         floor = min(free.value, bound.value)
-        outcome = _finish(pool, loss, bound.matrix, floor, bound.converged)
+        outcome = _finish(pool, loss, bound.matrix, floor, bound.ending)
     return outcome
 
 
@@ -109,7 +103,6 @@ def fit_first_step(problem: Problem) -> Outcome:
     rough = replace(
         problem,
         options=replace(options, max_iter=min(options.iterations(10), 10)),
-        progress=problem.progress.aside(),
         features=problem.features[:, :width],
         targets=problem.targets - ramps,
     )
@@ -117,97 +110,73 @@ def fit_first_step(problem: Problem) -> Outcome:
 
 
 def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
-    options = loss.problem.options
-    return descend(loss, start, brief(options).max_iter, 1e3 * options.tol, free=free)
+    return descend(loss, start, *loss.problem.options.budget(BRIEF), free=free)
 
 
 def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
-    """The least loss near ``matrix`` without any constraint. The history is kept."""
-    progress = loss.problem.progress
-    history = progress.history, progress.n_iter
-    floor = _briefly(loss, matrix, free=True).value
-    progress.history, progress.n_iter = history
-    return floor
+    """The least loss near ``matrix`` without any constraint."""
+    return _briefly(loss, matrix, free=True).value
 
 
-def stages(horizon: Horizon, longest: int, ratio: int = 6) -> list[int]:
-    """The shorter horizons that lead up to one, each ``ratio`` times the last."""
-    length = longest if horizon == "full" else min(int(horizon), longest)
-    powers = (ratio**power for power in count())
-    return list(takewhile(lambda stage: 1.5 * stage < length, powers))
+class WindowFits:
+    """Fits of one problem over windows of any length, which share their stages.
 
-
-class Ladder:
-    """Fits of one problem over ever longer windows, each from the one before.
-
-    Lengthening the horizon from the one-step fit keeps the descent in its basin.
     ``measured`` maps the basis's coordinates to the states that windows score.
     """
 
     def __init__(
         self, problem: Problem, measured: Array | None, first: Outcome
     ) -> None:
-        generator = first.candidate.generator
-        self._loss = window_losses(problem, measured, generator)
-        self._start = (
-            problem.step_map(generator) if problem.is_plain else softened(generator)
-        )
-        self._problem = problem
-        self._found = dict[tuple[int, bool], Array]()
+        self._problem, self._generator = problem, first.candidate.generator
+        self._loss = window_losses(problem, measured, self._generator)
+        to_matrix = problem.step_map if problem.is_plain else softened
+        self._first = to_matrix(self._generator)
+        self._stages = {full: {1: self._first} for full in (False, True)}
 
     def loss_at(self, horizon: Horizon) -> WindowLoss:
         full = horizon == "full"
         return self._loss(self._problem.longest_run if full else int(horizon), full)
 
-    def start(self, length: int, fit_starts: bool) -> Array:
-        """The matrix from which to descend over windows of ``length``."""
-        stage = max(stages(length, length, 4), default=1)
-        if stage == 1:
-            return self._start
-        if (stage, fit_starts) not in self._found:
-            loss = self._loss(stage, fit_starts)
-            start = self.start(stage, fit_starts)
-            self._found[stage, fit_starts] = _briefly(loss, start).matrix
-        return self._found[stage, fit_starts]
+    def _start(self, length: int, fit_starts: bool) -> Array:
+        def fit_stage(stage: int, start: Array) -> Array:
+            return _briefly(self._loss(stage, fit_starts), start).matrix
+
+        return climb(self._first, length, fit_stage, self._stages[fit_starts])
 
     def trial(self, horizon: Horizon) -> Array:
-        """A short fit, for validation."""
+        """Make a short fit, for validation."""
         loss = self.loss_at(horizon)
-        found = _briefly(loss, self.start(loss.horizon, False)).matrix
-        self._found[loss.horizon, horizon == "full"] = found
+        found = _briefly(loss, self._start(loss.horizon, False)).matrix
+        self._stages[loss.fit_starts][loss.horizon] = found
         return found
 
+    def fit(self, loss: WindowLoss, rough: float) -> tuple[Descent, float]:
+        """Find the best stable matrix, and the least loss without the constraint.
 
-def descend_windows(
-    ladder: Ladder, loss: WindowLoss, generator: Array, rough: float, full: bool
-) -> tuple[Descent, float]:
-    """The best stable matrix, and the least loss without the constraint.
-
-    ``rough`` is the loss of the one-step fit, ``generator``.
-    """
-    problem, options = loss.problem, loss.problem.options
-    # The ladder's start is easier to descend from, unless the other is far ahead.
-    start = ladder.start(loss.horizon, full)
-    if not loss.score(start) <= 3 * rough:
-        start = problem.step_map(generator) if loss.discrete else generator
-    # Eigenvalues fitted to whole runs are sharp enough to repay a tight tolerance.
-    most = options.iterations(_ITERATIONS)
-    tol = options.tol * (0.01 if full else 100)
-    found = descend(loss, start, most, tol)
-    for _ in range(3 if full and problem.record.even and found.value < np.inf else 0):
-        start = revived(loss, found.matrix)
-        if not loss.score(start) < found.value:
-            break
-        found = descend(loss, start, most, tol)
-    return found, free_loss(loss, found.matrix) if found.is_bound else found.value
+        ``rough`` is the ``loss`` of the one-step fit.
+        """
+        problem, full = self._problem, loss.fit_starts
+        # The ladder's start is easier to descend from, unless the other is far ahead.
+        start = self._start(loss.horizon, full)
+        if not loss.score(start) <= 3 * rough:
+            start = self._first if loss.discrete else self._generator
+        budget = problem.options.budget(WHOLE_RUNS if full else WINDOWS)
+        found = descend(loss, start, *budget)
+        may_revive = full and problem.record.even and found.value < np.inf
+        for _ in range(3 * may_revive):
+            start = revived(loss, found.matrix)
+            if not loss.score(start) < found.value:
+                break
+            found = descend(loss, start, *budget)
+        return found, free_loss(loss, found.matrix) if found.is_bound else found.value
 
 
 def _fit_windows(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
-    ladder = Ladder(problem, measured, first)
+    fits = WindowFits(problem, measured, first)
     generator = first.candidate.generator
-    loss, full = ladder.loss_at(horizon), horizon == "full"
+    loss, full = fits.loss_at(horizon), horizon == "full"
     pool = Pool(problem, loss.value, first.limit)
     quick = fit_free_runs(problem, loss.output, generator) if full else None
     if (
@@ -215,11 +184,11 @@ def _fit_windows(
         and pool.offer(quick.generator)
         and is_close(pool.best_loss, quick.loss, 1e-5)
     ):
-        return outcome_of(pool, quick.floor, Ending.of(True))
+        return outcome_of(pool, quick.floor, quick.ending)
     if (rough := loss.value(generator)) <= pool.best_loss:
         pool.best = replace(first.candidate, loss=rough)
-    found, floor = descend_windows(ladder, loss, generator, rough, full)
-    return _finish(pool, loss, found.matrix, floor, found.converged)
+    found, floor = fits.fit(loss, rough)
+    return _finish(pool, loss, found.matrix, floor, found.ending)
 
 
 def fit_all_windows(
@@ -235,18 +204,16 @@ def fit_all_windows(
     )
     if windows is None:
         rows = sum(map(len, problem.record.runs))
-        return replace(
-            rough, reason=f"{rough.reason}; windows came from {rows:,} spread rows"
-        )
+        return rough.noting(f"windows came from {rows:,} spread rows")
     generator, options = rough.candidate.generator, problem.options
-    loss = Ladder(problem, measured, rough).loss_at(horizon)
+    loss = WindowFits(problem, measured, rough).loss_at(horizon)
     loss.use_windows(*windows)
     pool = Pool(problem, loss.value, rough.limit)
     pool.best = replace(rough.candidate, loss=loss.value(generator))
     start = problem.step_map(generator) if loss.discrete else generator
     found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
     floor = free_loss(loss, found.matrix) if found.is_bound else found.value
-    return _finish(pool, loss, found.matrix, floor, found.converged)
+    return _finish(pool, loss, found.matrix, floor, found.ending)
 
 
 def _fit_by_adam(
@@ -265,17 +232,15 @@ def _fit_by_adam(
         if options.integrator == "rk4" and not options.alpha:
             staged = staged_loss(problem, samples)
     else:
-        loss = Ladder(problem, measured, first).loss_at(horizon)
+        loss = WindowFits(problem, measured, first).loss_at(horizon)
         floor = loss.value(first.candidate.generator)
-    generator = run_adam(problem, staged or loss)
+    generator, ending = run_adam(problem, staged or loss)
     pool = Pool(problem, loss.value, first.limit)
-    try:
-        outcome = _finish(pool, loss, generator, floor, converged=False)
-    except NoCertificate:
-        candidate = replace(first.candidate, loss=loss.value(first.candidate.generator))
-        reason = "Adam diverged, so this is the default solver's fit"
-        return replace(first, candidate=candidate, converged=False, reason=reason)
-    return replace(outcome, reason="Adam made its max_iter updates")
+    with suppress(NoCertificate):
+        return replace(_finish(pool, loss, generator, floor, ending), ending=ending)
+    candidate = replace(first.candidate, loss=loss.value(first.candidate.generator))
+    reason = "Adam diverged, so this is the default solver's fit"
+    return replace(first, candidate=candidate, ending=replace(ending, reason=reason))
 
 
 def fit_horizon(
@@ -295,5 +260,4 @@ def fit_horizon(
     if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
         return outcome
     exact = replace(problem, options=replace(options, integrator="exact"))
-    outcome = fit_horizon(exact, horizon, measured, first)
-    return replace(outcome, reason=f"{RK4_DIVERGED}; {outcome.reason}")
+    return fit_horizon(exact, horizon, measured, first).noting(RK4_DIVERGED)

@@ -1,5 +1,6 @@
 """The one-step and derivative losses, which are quadratic in the matrix."""
 
+from dataclasses import replace
 from functools import partial
 
 from ...model.arrays import LARGE, Array
@@ -67,6 +68,7 @@ def _search(pool: Pool, floor: float) -> Ending:
 def fit_one_step(problem: Problem) -> Outcome:
     """Least squares, with its spectrum corrected."""
     floor = problem.residual_loss(problem.solution)
-    problem.progress.record(floor, iterations=0)
+    problem.show_loss(floor)
     pool = Pool(problem, partial(_loss, problem), problem.options.growth_limit)
-    return outcome_of(pool, floor, _search(pool, floor))
+    ending = _search(pool, floor)
+    return outcome_of(pool, floor, replace(ending, losses=(floor, *ending.losses)))

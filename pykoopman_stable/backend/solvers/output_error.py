@@ -5,8 +5,8 @@ and its damping, which never goes below its bound.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +15,11 @@ from torch import Tensor
 from ...data.runs import Stretch
 from ...model.arrays import Array, column_norms
 from ..losses.outputs import OutputWindows, Response
-from ..problem.options import Horizon, Options
+from ..problem.options import MODAL, Horizon, Options
 from ..problem.tensors import to_numpy
-from ..realisation.modes import FASTEST, Modes
+from ..realisation.modes import MOST_DAMPING, Modes
 from ..realisation.signals import Signals, pasts
+from ..stability.outcome import Ending
 from .marquardt import damped_solver, minimise
 
 # The initial states get no more parameters than this, which bounds each solve.
@@ -29,7 +30,7 @@ class ModalPoint:
     """``rows`` holds the rates, the drive and the starts, with a column a mode."""
 
     def __init__(self, data: OutputWindows, decay: float, rows: Tensor) -> None:
-        self._bounds = decay, max(decay, FASTEST)
+        self._bounds = decay, max(decay, MOST_DAMPING)
         self.damping = (-rows[0].real).clamp(*self._bounds)
         rates = torch.complex(-self.damping, rows[0].imag)
         self.rows = torch.cat([rates[None], rows[1:]])
@@ -123,13 +124,11 @@ def start_of(
     )
 
 
-@dataclass(frozen=True)
-class Refined:
-    """``losses`` are mean squared errors: at the start, and after each iteration."""
+class Refined(NamedTuple):
+    """A model, and how its descent ended. The losses are mean squared errors."""
 
     modes: Modes
-    losses: list[float]
-    converged: bool
+    ending: Ending
 
 
 def refine(
@@ -145,13 +144,7 @@ def refine(
     start = start_of(modes, signals, stretches, horizon, decay, options.device)
     data = start.response.data
     unit = data.size / float(data.mask.sum())
-    losses = [start.value * unit]
-
-    def note(value: float) -> None:
-        losses.append(value * unit)
-        record(losses[-1])
-
-    end, converged = minimise(start, options.iterations(15), 300 * options.tol, note)
+    end, ending = minimise(start, *options.budget(MODAL), record)
     weights = signals.weights[:, None]
     found = replace(
         modes,
@@ -160,4 +153,4 @@ def refine(
         shapes=to_numpy(end.response.shapes) / weights,
         direct=to_numpy(end.response.direct) / weights,
     )
-    return Refined(found, losses, converged)
+    return Refined(found, ending.scaled(unit))

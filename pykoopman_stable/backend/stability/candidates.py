@@ -36,10 +36,8 @@ class Search:
         return self.region.generator(matrix, self.problem.width)
 
     def _correct(self, region: Region, point: Spectrum, most: int) -> Path:
-        options, progress = self.problem.options, self.problem.progress
-        # Only a fit's main descent belongs in its history.
-        progress = progress.aside() if progress.n_iter else progress
-        budget = options.iterations(most), options.tol, progress.record
+        options = self.problem.options
+        budget = options.iterations(most), options.tol, self.problem.show_loss
         return correct_spectrum(self.quadratic, region, point, self.base, *budget)
 
     def _offer(self, iterates: list[torch.Tensor]) -> tuple[Array, bool]:
@@ -176,4 +174,4 @@ class Search:
             self._blend(wanted)
         aim = self.base + self.quadratic.distance(path.last.matrix)
         stuck = not is_close(self.pool.best_loss, aim, 1e-2)
-        return Ending.of(path.converged, stuck)
+        return replace(Ending.of(path.converged, path.losses[1:]), stuck=stuck)

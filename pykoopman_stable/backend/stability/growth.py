@@ -114,7 +114,9 @@ def _sampled_curves(
     at: Callable[[Array], Array], first: float, last: float, per_octave: int
 ) -> Iterator[Curve]:
     """An even spread in the logarithm of time, then closer looks at its peaks."""
-    times = np.geomspace(first, last, 2 + int(per_octave * np.log2(last / first)))
+    times: Array = np.geomspace(
+        first, last, 2 + int(per_octave * np.log2(last / first))
+    )
     width = 2 ** (1 / per_octave) - 1
     for _ in range(3):
         values = at(times)

@@ -67,6 +67,7 @@ class Path:
 
     iterates: list[Tensor]
     last: Spectrum
+    losses: list[float]
     converged: bool
 
 
@@ -144,16 +145,16 @@ def correct_spectrum(
     trials = 2 * max_iter + 4
     for _ in range(max_iter):
         if bests[-1] - base <= tol * tol * base + 1e-19:
-            return Path(iterates, point, True)
+            return Path(iterates, point, bests, True)
         try:
             optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             # Eigenvalues have merged, and have no gradient.
-            return Path(iterates, point, True)
+            return Path(iterates, point, bests, True)
         step = optimum - offset
         change = quadratic.left_inverse @ step @ quadratic.right_inverse
         if not change.abs().max() < 1e100:
-            return Path(iterates, point, True)
+            return Path(iterates, point, bests, True)
         # A penalty that may fall quickly lets the iterates cycle.
         penalty = max(2 * multiplier, 0.9 * penalty)
         merit = _square(offset) / 2 + penalty * point.violation(region)
@@ -165,7 +166,7 @@ def correct_spectrum(
                 break
             length /= 2
         else:
-            return Path(iterates, point, trials >= 0)
+            return Path(iterates, point, bests, trials >= 0)
         point, offset = trial, offset + length * step
         feasible = point.clipped(region)
         loss = base + quadratic.distance(feasible)
@@ -183,5 +184,5 @@ def correct_spectrum(
             and bests[-1] <= base + distance + 100 * allowed
         )
         if settled or stalled:
-            return Path(iterates, point, True)
-    return Path(iterates, point, False)
+            return Path(iterates, point, bests, True)
+    return Path(iterates, point, bests, False)

@@ -7,20 +7,20 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from ..backend.driver import solving
 from ..backend.problem.options import Options
-from ..backend.solve import solving
 from ..backend.stability.admission import FAILURES
 from ..backend.uncertainty import ModalRuns, rate_errors
 from ..data.factors import compress_rows
 from ..data.runs import Record, Run
 from ..data.storage import load, sample_spans
+from ..dynamics.bands import as_columns
+from ..dynamics.trained import Trained
 from ..model.arrays import Array
 from ..model.errors import silenced
 from ..regression.scoring import checked_run
-from .bands import as_columns
 from .calibration import sampled
-from .modes import distinct_modes
-from .trained import Trained
+from .modes import modes_of
 
 _PLACES, _ROWS = 8, 32
 # The curvature costs the cube of the order times the number of runs and inputs.
@@ -29,11 +29,11 @@ _BLOCKS = 16
 
 
 def _states(model: Trained, run: Run) -> Array:
-    return model.states(load(run.x), load(run.u) if model.reads_inputs else None)
+    return model.states(load(run.x), load(run.u) if model.reads_inputs else run.u)
 
 
 def training_states(model: Trained, record: Record) -> Array | None:
-    """As ``Evidence.states``."""
+    """Summarise the training states, as ``Evidence.states`` describes."""
     lag = model.lag
     if not (runs := [run for run in record.runs if len(run) > lag]):
         return None
@@ -53,7 +53,7 @@ def training_states(model: Trained, record: Record) -> Array | None:
 
 def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
     """A complex model is taken as a real one, with both parts as its outputs."""
-    modes, lag, step = distinct_modes(model), model.lag, record.step
+    modes, lag, step = modes_of(model, of_state=True), model.lag, record.step
     moving = modes.rates != 0
     rates = modes.rates[moving] * step
     is_complex = np.iscomplexobj(model.fitted.step_map)
@@ -94,7 +94,7 @@ def _turned_real(rows: Array) -> Array:
 
 
 def mode_errors(model: Trained, record: Record) -> Array | None:
-    """As ``Evidence.mode_errors``, from the curvature, where that holds."""
+    """Find ``Evidence.mode_errors`` from the loss's curvature, where that holds."""
     _, n_inputs, order = model.sizes
     is_driven = n_inputs and (not record.even or model.system.input_hold != "zoh")
     if order > _MOST_ORDER or is_driven or not model.system.eigenvalues.any():
@@ -137,11 +137,11 @@ def _matched(rates: Array, other: Trained) -> Array:
 def jackknife_errors(
     model: Trained, record: Record, refit: Callable[[Record], Trained]
 ) -> Array | None:
-    """The same for any noise, from refits that each leave out a block of rows.
+    """Find them for any noise, from refits that each leave out a block of rows.
 
     ``refit`` takes a longer past, so its distance from the model shows their bias.
     """
-    rates = distinct_modes(model).rates
+    rates = modes_of(model, of_state=True).rates
     total = sum(map(len, record.runs))
     blocks = pairwise(np.linspace(0, total, _BLOCKS + 1).astype(int))
     try:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.physics.energy import energy_in
 from ..backend.problem.options import Options
-from ..backend.solve_physics import energy_in
 from ..data.runs import Record
 from ..data.storage import load
+from ..dynamics.kinds import kind_of
 from ..observables.dictionaries import lag_of
-from ..observables.history import History
 from ..observables.pod import POD
 from .lifting import is_identity
 
@@ -19,7 +19,7 @@ def require_lawful(observables: Any, options: Options, intercept: bool) -> None:
     """Refuse a model in which the laws could not be exact."""
     names = " and ".join(options.laws)
     kind = type(observables).__name__
-    if names and isinstance(observables, History):
+    if names and kind_of(observables).estimates_state:
         raise ValueError(
             f"{names} cannot be exact with History, whose state is an estimate from a "
             "past. Use the measured states themselves, or POD."
@@ -38,7 +38,7 @@ def require_lawful(observables: Any, options: Options, intercept: bool) -> None:
 
 
 def lifted_laws(options: Options, lifter: Any, record: Record) -> Options:
-    """The options, with their laws over the fitted observables."""
+    """Express the options' laws over the fitted observables."""
     c, Q, M = options.invariants, options.energy, lifter.measurement_matrix_
     if is_identity(lifter):
         return options

@@ -14,7 +14,7 @@ LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 _SEEN_LEVEL = 0.9
 
 
-class Misses(NamedTuple):
+class Errors(NamedTuple):
     """Errors of shape (origin, lead, output), of which those that ``exist`` count."""
 
     errors: Array
@@ -64,31 +64,31 @@ class Bands:
         widths = widths * wanted / np.clip(wanted, known[0], known[-1])
         return widths.reshape(len(self.leads), -1)
 
-    def half_widths(self, level: float, leads: Array, doubt: Array | float) -> Array:
-        """``doubt`` is a deviation, at each of the bands' leads, to add to theirs."""
+    def half_widths(self, level: float, leads: Array, extra: Array | float) -> Array:
+        """Half widths at any leads; ``extra`` adds a deviation at the own ones."""
         widths, known = self.at_level(level), np.log(self.leads)
         # Errors go on growing as they did over the last octaves, at most linearly.
         span = slice(-min(3, len(known)), None)
         logs = np.log(self.at_level(_SEEN_LEVEL)[span] + 1e-300)
         power = np.clip((logs[-1] - logs[0]) / (np.ptp(known[span]) or 1.0), 0, 1)
-        widths = np.maximum.accumulate(np.hypot(widths, _deviate(level) * doubt))
+        widths = np.maximum.accumulate(np.hypot(widths, _deviate(level) * extra))
         beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
         return _interpolated(np.log(leads), known, widths) * beyond**power
 
 
-def _bucket(found: list[Misses], octave: int) -> tuple[Array, Array]:
+def _bucket(found: list[Errors], octave: int) -> tuple[Array, Array]:
     """The absolute errors whose leads lie in an octave, and those leads."""
     errors, leads = [], []
-    for misses in found:
-        used = misses.exist & (np.log2(misses.leads).astype(int) == octave)
-        errors.append(abs(as_columns(misses.errors[used])))
-        leads.append(np.broadcast_to(misses.leads, used.shape)[used])
+    for part in found:
+        used = part.exist & (np.log2(part.leads).astype(int) == octave)
+        errors.append(abs(as_columns(part.errors[used])))
+        leads.append(np.broadcast_to(part.leads, used.shape)[used])
     return np.vstack(errors), np.concatenate(leads)
 
 
-def bands_of(found: list[Misses], step: float) -> Bands:
-    """From the errors of forecasts that were fitted to other rows."""
-    checked = max(int(misses.leads[-1]) for misses in found)
+def bands_of(found: list[Errors], step: float) -> Bands:
+    """Tabulate the errors of forecasts whose models were fitted to other rows."""
+    checked = max(int(part.leads[-1]) for part in found)
     tables, centres = [], []
     for octave in range(int(np.log2(checked)) + 1):
         errors, leads = _bucket(found, octave)

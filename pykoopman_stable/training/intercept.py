@@ -1,6 +1,6 @@
-"""The offsets of a model that is linear in the deviations from them."""
+"""Fit an intercept as one more input, and turn it into an operating point."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,8 @@ import numpy as np
 from ..data.moments import centre_and_scale
 from ..data.runs import Record, Run
 from ..data.storage import side_by_side, standardised
-from ..model.arrays import Array
+from ..dynamics.trained import OperatingPoint
 from ..model.certificate import constant_rows
-from ..model.portable import portable
 from ..model.system import (
     basis_of,
     build_system,
@@ -22,32 +21,16 @@ from ..model.system import (
 from ..regression.fitted import Fitted, make_fitted
 
 
-@portable
-@dataclass(frozen=True)
-class OperatingPoint:
-    """Under the inputs ``u``, the observables rest at ``lifted``.
-
-    Attributes:
-        D: The feedthrough to the measured states, shape (n, m), or None.
-        centre: What was taken off the observables to fit them, for ``partial_fit``.
-    """
-
-    lifted: Array
-    u: Array
-    D: Array | None = None
-    centre: Array | None = None
-
-
-def provisional(lifted: Record) -> OperatingPoint:
-    """The means. Any point near them would do, since the rest is fitted."""
+def mean_point(lifted: Record) -> OperatingPoint:
+    """Take the means as a first operating point. The intercept corrects it."""
     centre, inputs = centre_and_scale(lifted.states())[0], np.zeros(0)
     if lifted.n_inputs:
         inputs = centre_and_scale([run.u for run in lifted.runs if len(run.u)])[0]
     return OperatingPoint(centre, inputs, centre=centre)
 
 
-def about(point: OperatingPoint, lifted: Record) -> Record:
-    """The record about the point's centre, with a last input of 1 for the intercept."""
+def with_intercept_input(point: OperatingPoint, lifted: Record) -> Record:
+    """Centre the record on the point, and add a last input of 1."""
     assert point.centre is not None
     centre = point.centre
 
@@ -61,8 +44,10 @@ def about(point: OperatingPoint, lifted: Record) -> Record:
     return lifted.with_runs(map(moved, lifted.runs))
 
 
-def at_rest(fitted: Fitted, point: OperatingPoint) -> tuple[Fitted, OperatingPoint]:
-    """The fit without its last input, and the equilibrium which that holds up."""
+def intercept_to_equilibrium(
+    fitted: Fitted, point: OperatingPoint
+) -> tuple[Fitted, OperatingPoint]:
+    """Remove the constant input b, and solve A x = -b for the offset."""
     solution, system = fitted.solution, fitted.solution.system
     (A, B), moving = in_basis(system), ~constant_rows(system.A)
     rest = np.linalg.lstsq(A[np.ix_(moving, moving)], -B[moving, -1], 1e-300)[0]
@@ -72,4 +57,4 @@ def at_rest(fitted: Fitted, point: OperatingPoint) -> tuple[Fitted, OperatingPoi
     system = build_system(system.A, system.B[:, :-1], basis_of(system), *settings)
     solution = replace(solution, system=promising(system, promises_of(solution.system)))
     point = replace(point, lifted=point.centre + solution.ur @ rest)
-    return make_fitted(solution, fitted.n_samples, fitted.labels), point
+    return make_fitted(solution, fitted.n_samples, fitted.schema), point

@@ -1,8 +1,9 @@
 """Fit a ``History`` and its dynamics together."""
 
+import functools
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -12,21 +13,24 @@ from ..backend.realise import Realisation, realise
 from ..backend.selection.sizes import gaps_finding
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
-from ..data.runs import Labels, Record, Run, Stretch
+from ..data.runs import Record, Run, Stretch
+from ..data.schema import Schema
+from ..dynamics.kinds import HistoryModel
+from ..dynamics.trained import Evidence, OperatingPoint, Trained
+from ..evaluation.calibration import bands_of_folds, sampled
+from ..evaluation.mode_evidence import mode_errors, training_states
+from ..evaluation.scoring import one_step
 from ..model.report import Finding, FitReport
 from ..model.system import LinearSystem
 from ..observables.channels import Channels, read_channels
 from ..observables.dictionaries import lag_of
-from ..observables.history import History, set_state, sizes_of
-from ..reading.sampling import evenly_sampled
+from ..observables.history import History, set_state, sizes_of, state_of
+from ..reading.gaps import split_at_gaps
+from ..reading.sampling import split_at_skips
 from ..regression.fitted import make_fitted
+from ..regression.fitting import warn_new_findings
 from ..regression.scoring import checked_run
-from .calibration import bands_of_folds, sampled
-from .evidence import Evidence
-from .mode_evidence import mode_errors, training_states
-from .operating_point import OperatingPoint
-from .scoring import one_step
-from .trained import Trained
+from .recipe import Recipe
 
 # The regressor's options that mean nothing here, and why.
 _UNUSED = {
@@ -52,7 +56,7 @@ def _require_suitable(record: Record, options: Options) -> None:
 
 
 def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
-    """False if the largest jumps are the model's own answer to steps of the inputs."""
+    """Whether the run has a jump that is not the model's answer to its inputs."""
     if len(run) <= model.lag + 1:
         return True
     run = checked_run(run, record, *model.sizes[:2])
@@ -66,7 +70,7 @@ def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
 def _findings(
     model: Trained, record: Record, options: Options, radius: float
 ) -> tuple[Finding, ...]:
-    """A History lacks no offset and no past, which leaves wild rows and growth."""
+    """Look for wild rows and growth. A History lacks no offset and no past."""
     runs = [run for run in sampled(record).runs if len(run) > 1]
     if record.is_stored or not runs:
         return ()
@@ -95,29 +99,33 @@ def _trained(
         history, channels.inner, channels.encoder(state), *channels.measured(state)
     )
     fitted = make_fitted(
-        Solution(system, np.eye(order), report, None), n_samples, Labels()
+        Solution(system, np.eye(order), report, None), n_samples, Schema()
     )
     inputs = channels.centre[channels.signals.n_outputs :]
     D = channels.measurement @ state.D / channels.input_scale
     point = OperatingPoint(np.zeros(order), inputs, D)
-    return Trained(history, fitted, channels.record.labels, point)
+    return HistoryModel(history, fitted, channels.record.schema, point)
 
 
-def fit_history(
-    history: History, options: Options, record: Record, intercept: bool
+def fit(
+    recipe: Recipe, whole: Record, *_: Trained | None, partial: bool = False, **__: bool
 ) -> Trained:
-    """The model of a record without gaps."""
+    """Choose the sizes by cross-validation, and fit the model."""
+    if partial:
+        raise ValueError("History chooses its state from all the data. Use fit.")
+    (history, options, intercept), raw = recipe, split_at_gaps(whole)
     sizes = sizes_of(history)
-    _require_suitable(record, options)
-    record = evenly_sampled(record)
+    _require_suitable(raw, options)
+    record = split_at_skips(raw, raw.schema.step or raw.step, snap=True)
     if not np.isclose(record.dt, record.step, rtol=0.01, atol=0):
         raise ValueError(
-            f"History steps from row to row, and the rows are {record.step:.6g} apart "
-            f"(dates count in seconds), not dt={record.dt:.6g}. Leave dt out."
+            f"History steps from row to row, and the rows are "
+            f"{record.schema.duration(record.step)} apart, not dt={record.dt:.6g}. "
+            "Leave dt out."
         )
     channels = read_channels(history.observables, record, intercept)
     found = realise(channels.signals, *sizes, options, record.dt, channels.input_scale)
-    trained = partial(_trained, history, channels, sum(map(len, record.runs)))
+    trained = functools.partial(_trained, history, channels, sum(map(len, record.runs)))
     findings = _findings(
         trained(found.report, *found.model), record, options, found.radius
     )
@@ -131,18 +139,27 @@ def fit_history(
     ]
     model = trained(report, *found.model)
     bands = bands_of_folds(folds, record)
-    states = training_states(model, record)
-    errors = mode_errors(model, record)
-    return replace(model, evidence=Evidence(bands, states, errors))
-
-
-def refit_history(
-    history: History, options: Options, record: Record, intercept: bool
-) -> Trained:
-    """With no choice to make: the sizes and the horizon are given."""
-    channels = read_channels(history.observables, record, intercept)
-    sizes, scale = sizes_of(history), channels.input_scale
-    found = realise(
-        channels.signals, *sizes, options, record.dt, scale, validated=False
+    evidence = Evidence(
+        bands, training_states(model, record), mode_errors(model, record)
     )
-    return _trained(history, channels, record.n_pairs, found.report, *found.model)
+    return replace(
+        model, fitted=warn_new_findings(model.fitted, raw), evidence=evidence
+    )
+
+
+def refitter(
+    model: Trained, options: Options, past_factor: int = 1
+) -> Callable[[Record], Trained]:
+    """Make a function that fits a History of the model's sizes to other rows."""
+    inner, encoder, _ = state_of(known := model.observables)
+    history = History(known.n_past_ * past_factor, known.order_, observables=inner)
+
+    def refit(record: Record) -> Trained:
+        channels = read_channels(inner, record, intercept=bool(encoder.centre.any()))
+        sizes, scale = sizes_of(history), channels.input_scale
+        found = realise(
+            channels.signals, *sizes, options, record.dt, scale, validated=False
+        )
+        return _trained(history, channels, record.n_pairs, found.report, *found.model)
+
+    return refit

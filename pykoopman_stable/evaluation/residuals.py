@@ -6,11 +6,10 @@ import numpy as np
 
 from ..data.moments import centre_and_scale
 from ..data.runs import Record
+from ..dynamics.trained import Trained
 from ..model.arrays import Array
-from .calibration import sampled, whole_runs
-from .misses import misses_of
-from .scoring import one_step, runs_to_check
-from .trained import Trained
+from .calibration import errors_by_lead, sampled, whole_runs
+from .scoring import one_step, predictable_runs
 
 _MOST_LAGS = 40
 
@@ -25,16 +24,14 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(model: Trained, record: Record) -> Residuals:
-    record, runs = runs_to_check(model, sampled(record))
-    with np.errstate(all="ignore"):
-        found = misses_of(model, record, whole_runs(model, record))
-    leads = max((misses.leads for misses in found), key=len)
+    record = sampled(record)
+    runs = predictable_runs(model, record)
+    found = errors_by_lead(model, record, whole_runs(model, record))
+    leads = max((part.leads for part in found), key=len)
     squares = np.zeros((len(leads), model.sizes[0]))
     counts = np.zeros((len(leads), 1))
     for errors, own, exist in found:
-        squares[: len(own)] += np.where(exist[..., None], abs(errors) ** 2, 0).sum(
-            axis=0
-        )
+        squares[: len(own)] += np.where(exist[..., None], abs(errors) ** 2, 0).sum(0)
         counts[: len(own), 0] += exist.sum(axis=0)
     # The longest leads have too few starts to mean anything.
     kept = leads <= max(leads[-1] / 2, 1)

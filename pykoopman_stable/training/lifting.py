@@ -12,8 +12,10 @@ from scipy import sparse
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record, Run
 from ..data.storage import Lifted, sample_rows, side_by_side
+from ..model.errors import silenced
 from ..observables.dictionaries import fit_copy, lag_of
 from ..observables.pod import POD, fit_pod
+from ..reading.sampling import split_at_skips
 from ..regression.derivatives import chain_rule
 
 
@@ -42,6 +44,17 @@ def fit_to_record(
     if isinstance(observables, POD):
         return fit_pod(deepcopy(observables), record, intercept, invariants)
     return fit_copy(observables, sample_rows(record.states()))
+
+
+def without_skips(observables: Any, record: Record) -> Record:
+    """Cut evenly spaced runs at skipped steps, which no delay may reach across."""
+    lag, step = lag_of(observables), record.schema.step
+    if not lag or step is None:
+        return record
+    with silenced():
+        longest = max(map(len, split_at_skips(record, step, snap=False).runs))
+    # Where no whole delay is left, the times are uneven rather than gappy.
+    return split_at_skips(record, step, snap=False) if longest > lag + 1 else record
 
 
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:

@@ -1,0 +1,25 @@
+"""Lengthen the horizon in stages, which keeps a descent in its basin."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+Start = TypeVar("Start")
+_RATIO = 4
+
+
+def climb(
+    start: Start,
+    length: int,
+    descend: Callable[[int, Start], Start],
+    known: dict[int, Start] | None = None,
+) -> Start:
+    """Fit windows of 1, 4, 16, ... steps in turn, to get a start for ``length`` steps.
+
+    ``known`` holds the fits of the stages that are done, and gains the new ones.
+    """
+    known, stage = {} if known is None else known, 1
+    while 1.5 * stage < length:
+        if stage not in known:
+            known[stage] = descend(stage, start)
+        start, stage = known[stage], stage * _RATIO
+    return start

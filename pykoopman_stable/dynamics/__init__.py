@@ -1,0 +1,1 @@
+"""Private: the kinds of fitted model, behind one interface."""

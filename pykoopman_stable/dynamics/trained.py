@@ -1,0 +1,208 @@
+"""What every kind of fitted model offers: a state from a past, steps, and outputs."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..backend.selection.forecaster import Flow, Probe, forecast_errors
+from ..data.runs import Run
+from ..data.schema import Schema
+from ..model.arrays import Array, gaps_in, solve_scaled
+from ..model.portable import portable
+from ..model.propagation import held_inputs
+from ..model.report import FitReport
+from ..model.system import LinearSystem, advance, basis_of, in_basis, respond
+from ..observables.dictionaries import lag_of
+from ..reading.reader import Reader, Series
+from ..regression.fitted import Fitted
+from .bands import Bands
+
+
+@portable
+@dataclass(frozen=True)
+class OperatingPoint:
+    """Under the inputs ``u``, the observables rest at ``lifted``.
+
+    Attributes:
+        D: The feedthrough to the measured states, shape (n, m), or None.
+        centre: What was taken off the observables to fit them, for ``partial_fit``.
+    """
+
+    lifted: Array
+    u: Array
+    D: Array | None = None
+    centre: Array | None = None
+
+
+@portable
+@dataclass(frozen=True)
+class Evidence:
+    """What a model keeps of its data for intervals and modes; None where not known.
+
+    Attributes:
+        bands: The errors on held-out rows.
+        states: Without inputs, the first training state, as one row. With inputs,
+            rows whose Gram matrix is the mean square of the training states.
+        mode_errors: A row for each mode: its eigenvalue's real and imaginary parts,
+            then their standard errors.
+    """
+
+    bands: Bands | None = None
+    states: Array | None = None
+    mode_errors: Array | None = None
+
+
+class Origin(NamedTuple):
+    """The row that a forecast starts from, and the state there.
+
+    The Gram matrix of ``covariance_root`` is the state's variance due to a short past.
+    """
+
+    row: int
+    state: Array
+    covariance_root: Array
+
+
+@dataclass(frozen=True)
+class Trained(ABC):
+    """``x = x_offset + C s + D (u - u_offset)``, for the state ``s`` of ``system``.
+
+    ``u`` may have no columns. A kind of model says how ``s`` comes from a past.
+    """
+
+    # Whether the state is estimated from evenly spaced rows, as many as there are.
+    estimates_state: ClassVar[bool]
+    observables: Any
+    fitted: Fitted
+    schema: Schema
+    point: OperatingPoint | None = None
+    evidence: Evidence = field(default_factory=Evidence)
+
+    @abstractmethod
+    def lifted(self, x: Array, u: Array) -> Array:
+        """The observables at each row with a whole past."""
+
+    @abstractmethod
+    def origin(self, past: Series) -> Origin:
+        """Find the last row from which a forecast can start."""
+
+    @property
+    def system(self) -> LinearSystem:
+        return self.fitted.solution.system
+
+    @property
+    def report(self) -> FitReport:
+        return self.fitted.solution.report
+
+    @property
+    def lag(self) -> int:
+        return lag_of(self.observables)
+
+    @property
+    def sizes(self) -> tuple[int, int, int]:
+        """The numbers of measured states, of inputs, and of the system's states."""
+        order, n_inputs = self.system.B.shape
+        return self.observables.n_input_features_, n_inputs, order
+
+    @property
+    def reader(self) -> Reader:
+        dt = self.system.dt
+        return Reader(self.schema, self.sizes, dt, self.lag, self.estimates_state)
+
+    @property
+    def reads_inputs(self) -> bool:
+        """Whether the state depends on past inputs, and the outputs on present ones."""
+        return self.estimates_state and self.sizes[1] > 0
+
+    @cached_property
+    def C(self) -> Array:
+        ur = self.fitted.solution.ur
+        return np.asarray(self.observables.measurement_matrix_ @ ur)
+
+    @property
+    def D(self) -> Array:
+        known = None if self.point is None else self.point.D
+        return np.zeros(self.sizes[:2]) if known is None else known
+
+    @cached_property
+    def x_offset(self) -> Array:
+        if self.point is None:
+            return np.zeros(self.sizes[0])
+        return np.asarray(self.observables.inverse(self.point.lifted[None]))[0]
+
+    @property
+    def u_offset(self) -> Array:
+        return np.zeros(self.sizes[1]) if self.point is None else self.point.u
+
+    @cached_property
+    def flow(self) -> Flow:
+        """The system in its certificate's basis, where each step is a contraction."""
+        system, is_real = self.system, np.isrealobj(self.fitted.step_map)
+        linear_hold = system.input_hold == "linear"
+        return Flow(*in_basis(system), basis_of(system), self.C, linear_hold, is_real)
+
+    def reduced(self, lifted: Array) -> Array:
+        """Turn rows of observables into states."""
+        lifted = lifted if self.point is None else lifted - self.point.lifted
+        return lifted @ self.fitted.solution.ur.conj()
+
+    def states(self, x: Array, u: Array) -> Array:
+        """The state at each row with a whole past, shape (len(x) - lag, r)."""
+        return self.reduced(self.lifted(x, u))
+
+    def level(self, u: Array) -> Array:
+        """The outputs of a zero state, under these inputs."""
+        direct = (u - self.u_offset) @ self.D.T if self.reads_inputs else 0.0
+        return np.asarray(self.x_offset + direct)
+
+    def step(self, x: Array, u: Array, durations: Array | None = None) -> Array:
+        """The measured states one step after each row of ``x`` that has a whole past.
+
+        ``u`` has one row more. Without ``durations``, each input is held for ``dt``.
+        """
+        states, fitted = self.states(x, u[:-1]), self.fitted
+        drive = u[self.lag :] - self.u_offset
+        if durations is None:
+            later = states @ fitted.step_map.T + drive[:-1] @ fitted.input_map.T
+        else:
+            drive = held_inputs(drive, self.system.input_hold == "linear")
+            later = advance(self.system, states, durations, drive)
+        return later @ self.C.T + self.level(u[self.lag + 1 :])
+
+    def inputs_from(self, past: Series, row: int) -> Array:
+        """The inputs from a row on, if all that a forecast needs are known."""
+        if (missing := gaps_in(past.u[row:])).any():
+            place = past.place(row + int(missing.argmax()))
+            raise ValueError(f"u contains NaN at {place}, which the forecast needs.")
+        if self.reads_inputs and (skips := past.skips[row:]).any():
+            step = self.schema.duration(self.system.dt)
+            raise ValueError(
+                f"This model works in even steps of {step}, but u skips some after "
+                f"{past.place(row + int(skips.argmax()))}. Fill them."
+            )
+        return past.u[row:]
+
+    def forecast(self, past: Series) -> tuple[Array, Origin]:
+        """The measured states at the rows after the past, and where they start from."""
+        row, state, _ = origin = self.origin(past)
+        u = self.inputs_from(past, row)
+        values = respond(
+            self.system, state, past.times[row:], u - self.u_offset, self.C
+        )
+        values = values if self.point is None else values + self.level(u)
+        return values[len(past.x) - row :], origin
+
+    def errors(self, run: Run, probe: Probe) -> Array:
+        """The truth less each of a probe's forecasts, shape (origin, lead, output).
+
+        ``run`` holds one whole past, and then the rows of the probe's stretch.
+        """
+        known = slice(probe.origins[-1] + self.lag + 1)
+        states = self.states(run.x[known], run.u[known])[probe.origins]
+        starts = solve_scaled(self.flow.basis, states.T).T
+        later = run.rows(self.lag, len(run))
+        truth, drive = later.x - self.level(later.u), later.u - self.u_offset
+        return forecast_errors(self.flow, probe, starts, truth, drive, later.t)

@@ -1,0 +1,1 @@
+"""Private: how a fitted model does on data: scores, intervals and modes."""

@@ -1,0 +1,51 @@
+"""Predictions beside the truth, for ``score`` and the residuals."""
+
+import numpy as np
+
+from ..backend.selection.forecaster import Probe
+from ..data.runs import Record, Run, Stretch
+from ..dynamics.trained import Trained
+from ..model.arrays import Array
+from ..regression.scoring import checked_run, long_enough
+
+_STARTS = 200
+
+
+def predictable_runs(model: Trained, record: Record) -> list[Run]:
+    """Load and check the runs that are long enough to predict."""
+    runs = long_enough(record, model.lag)
+    return [checked_run(run, record, *model.sizes[:2]) for run in runs]
+
+
+def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
+    """The truth and the prediction at every row that has a past."""
+    if run.y is not None:
+        return run.y[model.lag :], model.step(run.x, np.vstack([run.u, run.u[-1:]]))
+    steps = np.full(len(run) - 1, record.step) if record.even else np.diff(run.t)
+    return run.x[model.lag + 1 :], model.step(run.x[:-1], run.u, steps[model.lag :])
+
+
+def forecasts_and_truth(
+    model: Trained, record: Record, n_steps: int
+) -> list[tuple[Array, Array]]:
+    """Pairs of the truth and a forecast, from starts spread over the runs.
+
+    A forecast has ``n_steps`` rows, or as many as a shorter run allows.
+    """
+    if n_steps > 1 and record.form != "series":
+        raise ValueError(
+            f"n_steps={n_steps} needs whole runs, not snapshot pairs (x, y)."
+        )
+    runs, lag, pairs = predictable_runs(model, record), model.lag, []
+    if n_steps == 1:
+        return [one_step(model, record, run) for run in runs]
+    total = sum(len(run) - lag for run in runs)
+    for run in runs:
+        size = min(n_steps, len(run) - lag - 1)
+        probe = Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))
+        count = 1 + _STARTS * (len(run) - lag) // total
+        for row in np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int)):
+            window = run.rows(row - lag, row + size + 1)
+            truth = window.x[lag + 1 :]
+            pairs.append((truth, truth - model.errors(window, probe)[0]))
+    return pairs

@@ -1,0 +1,1 @@
+"""Private: from a record to a fitted model of each kind."""
