@@ -15,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from .koopman.parametric import ParametricKoopman as ParametricKoopman
     from .model.errors import DiagnosisWarning as DiagnosisWarning
     from .observables.history import History as History
+    from .observables.kernel import Kernel as Kernel
     from .observables.pod import POD as POD
     from .observables.polynomial import Polynomial as Polynomial
     from .observables.sindy import SINDyObservables as SINDyObservables
@@ -38,6 +39,7 @@ _HOMES = {
     "koopman.parametric": "ParametricKoopman",
     "model.errors": "DiagnosisWarning",
     "observables.history": "History",
+    "observables.kernel": "Kernel",
     "observables.pod": "POD",
     "observables.polynomial": "Polynomial",
     "observables.sindy": "SINDyObservables",

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..data.basis import Basis, choose_basis
 from ..data.compression import Summary, merge, summarize
 from ..data.factors import compress_rows
 from ..data.glimpse import Glimpse
@@ -26,6 +27,7 @@ from .problem.options import Options
 from .problem.progress import Progress
 from .problem.whitened import Problem
 from .selection.rank import first_fit, fit_in_best_basis
+from .selection.ridge import choose_alpha
 from .stability.outcome import Outcome
 
 # The most stored numbers that a fit with laws or parameters brings into memory.
@@ -36,6 +38,7 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
     """The options in use that cannot work from a summary of the data."""
     needs = {
         f"horizon={options.horizon!r}": options.horizon != 1,
+        'alpha="auto"': options.alpha == "auto",
         " and ".join(options.laws): bool(options.laws),
         'solver="adam"': options.solver == "adam",
         "an unevenly spaced t": not record.even and record.form == "series",
@@ -67,7 +70,7 @@ def _check(record: Record, options: Options) -> None:
             "horizon simulates whole runs. Pass the runs alone, as fit(x)."
         )
     require_feasible((record.n_pairs, record.n_features), options.svd_rank)
-    needs = whole_record_needs(record, replace(options, horizon=1))
+    needs = whole_record_needs(record, replace(options, horizon=1, alpha=0.0))
     if record.is_stored and needs and not options.laws:
         raise ValueError(
             f"{needs[0]} needs all the data in memory, but it is memory-mapped or a "
@@ -130,6 +133,20 @@ class Prepared:
         with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
             yield fit_in_best_basis(record, summary, options, progress, bases, fit)
 
+    def with_chosen_alpha(self, measurement: Any) -> "Prepared":
+        """Replace ``alpha="auto"`` by a number."""
+        if self.options.alpha != "auto":
+            return self
+        basis = choose_basis(self.summary, self.options.svd_rank)
+        record = (
+            self.record
+            if basis.vectors is None
+            else self.record.projected(basis.vectors)
+        )
+        with solving(self.options, len(basis.constant) <= 2 * LARGE) as progress:
+            alpha = choose_alpha(record, self.measured(basis, measurement), progress)
+        return replace(self, options=replace(self.options, alpha=alpha))
+
     def ur(self, problem: Problem) -> Array:
         """The basis of the model, in the caller's coordinates."""
         inner = problem.basis.vectors
@@ -137,11 +154,11 @@ class Prepared:
             return np.eye(problem.record.n_features) if inner is None else inner
         return self.outer if inner is None else self.outer @ inner
 
-    def measured(self, problem: Problem, measurement: Any) -> Array | None:
+    def measured(self, basis: Basis, measurement: Any) -> Array | None:
         """The measurement matrix on the model's coordinates, with few rows."""
         if measurement is None:
             return None
-        for vectors in (self.outer, problem.basis.vectors):
+        for vectors in (self.outer, basis.vectors):
             measurement = measurement if vectors is None else measurement @ vectors
         return compress_rows(np.asarray(measurement))
 

@@ -61,7 +61,7 @@ def _fit_asked_horizon(
     horizon = problem.options.horizon
     if not problem.frame.n_moving:
         return first, 1 if horizon == "auto" else horizon, {}
-    measured = None if horizon == 1 else data.measured(problem, measurement)
+    measured = None if horizon == 1 else data.measured(problem.basis, measurement)
     whole = problem.record
     if horizon != 1 and whole.is_stored:
         problem = _in_own_coordinates(problem)
@@ -87,7 +87,7 @@ def _fit_with_laws(data: Prepared, measurement: Any, problem: Problem) -> Outcom
         return fit_energy(problem, data.scaled[1], Q, horizon, first)
     if not problem.frame.n_moving:
         return first
-    measured = None if horizon == 1 else data.measured(problem, measurement)
+    measured = None if horizon == 1 else data.measured(problem.basis, measurement)
     if options.lossless:
         return fit_lossless(problem, data.scaled[1], horizon, measured, first)
     return fit_horizon(problem, horizon, measured, first)
@@ -105,6 +105,7 @@ def _report(
         peak_growth=best.growth,
         growth_limit=outcome.limit,
         horizon_candidates=tuple(errors.items()),
+        alpha=float(outcome.problem.options.alpha),
     )
 
 
@@ -126,6 +127,7 @@ def solve(
         horizon, errors = report.horizon, dict(report.horizon_candidates)
     options = replace(options, horizon=horizon)
     data = prepare(record, options, earlier, in_memory=has_laws)
+    data = data.with_chosen_alpha(measurement)
     fit = partial(_fit_with_laws, data, measurement) if has_laws else first_fit
     with data.fitted(fit) as (problem, outcome):
         if not has_laws:

@@ -145,7 +145,7 @@ def solve_parametric(
     """``places`` has the parameters of each run's label, scaled to lie within 1."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
     data = prepare(record, replace(options, horizon=1), in_memory=True)
-    amounts = data.amounts
+    data, amounts = data.with_chosen_alpha(None), data.amounts
     points, which = np.unique(
         [places[run.label] for run in data.whole.runs], axis=0, return_inverse=True
     )

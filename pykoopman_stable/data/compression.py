@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..model.arrays import EPS, Array, sum_of_squares
 from ..model.checks import require_finite
 from ..model.portable import portable
 from ..model.propagation import held_inputs
-from .factors import compress_rows, fast_factor, householder_factor, stack_factors
+from .factors import compress_rows, fast_factor, householder_factor
 from .glimpse import GLIMPSED_ROWS, Glimpse, glimpse_of
 from .runs import Form, Record, Run, target_name, thinned
 from .storage import fold, load, row_blocks
@@ -48,11 +49,17 @@ class Summary:
         return self
 
 
-def merge(first: Summary, second: Summary) -> Summary:
-    """The summary of two sets of data together."""
-    ends = np.vstack([first.ends, second.ends])
+def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:
+    """The summary of two sets of data together.
+
+    Its factor may keep ``slack`` rows a column, which spares a QR for each short run.
+    """
+    ends, rows = (
+        np.vstack([first.ends, second.ends]),
+        np.vstack([first.factor, second.factor]),
+    )
     return Summary(
-        stack_factors(first.factor, second.factor),
+        rows if len(rows) <= slack * rows.shape[1] else compress_rows(rows),
         np.vstack([compress_rows(ends[:-1]), ends[-1:]]),
         first.constant & second.constant,
         first.n_pairs + second.n_pairs,
@@ -138,4 +145,5 @@ def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summar
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )
-    return fold(_summarize_block, jobs, merge)
+    found = fold(_summarize_block, jobs, partial(merge, slack=4))
+    return replace(found, factor=compress_rows(found.factor))

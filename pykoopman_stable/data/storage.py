@@ -98,7 +98,7 @@ def _sources(array: Any) -> list[Any]:
 
 
 def _widest(array: Any) -> int:
-    return int(max(array.shape[1], sum(part.shape[1] for part in _sources(array))))
+    return int(max(1, array.shape[1], sum(part.shape[1] for part in _sources(array))))
 
 
 def is_complex(array: Any) -> bool:

@@ -40,6 +40,12 @@ def _interpolated(at: Array, points: Array, rows: Array) -> Array:
     return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share
 
 
+def _rising(widths: Array, first: Array) -> Array:
+    """Keep each column from falling, from its row ``first`` on."""
+    is_later = np.arange(widths.shape[-2])[:, None] >= first
+    return np.where(is_later, np.maximum.accumulate(widths * is_later, axis=-2), widths)
+
+
 @portable
 @dataclass(frozen=True)
 class Bands:
@@ -71,7 +77,8 @@ class Bands:
         span = slice(-min(3, len(known)), None)
         logs = np.log(self.at_level(_SEEN_LEVEL)[span] + 1e-300)
         power = np.clip((logs[-1] - logs[0]) / (np.ptp(known[span]) or 1.0), 0, 1)
-        widths = np.maximum.accumulate(np.hypot(widths, _deviate(level) * extra))
+        least = widths.argmin(axis=0)
+        widths = _rising(np.hypot(widths, _deviate(level) * extra), least)
         beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
         return _interpolated(np.log(leads), known, widths) * beyond**power
 
@@ -86,15 +93,21 @@ def _bucket(found: list[Errors], octave: int) -> tuple[Array, Array]:
     return np.vstack(errors), np.concatenate(leads)
 
 
-def bands_of(found: list[Errors], step: float) -> Bands:
-    """Tabulate the errors of forecasts whose models were fitted to other rows."""
+def bands_of(found: list[Errors], step: float, settles: bool) -> Bands:
+    """Tabulate the errors of forecasts whose models were fitted to other rows.
+
+    They may only fall with the lead if the model ``settles`` from a rough start.
+    """
     checked = max(int(part.leads[-1]) for part in found)
     tables, centres = [], []
     for octave in range(int(np.log2(checked)) + 1):
         errors, leads = _bucket(found, octave)
         centres.append(np.exp(np.log(leads).mean()))
         tables.append(np.quantile(errors, LEVELS, axis=0, method="weibull"))
-    table = np.maximum.accumulate(np.stack(tables, axis=1), axis=1)
+    table = np.stack(tables, axis=1)
+    # The last octaves have too few origins to show a fall.
+    early = table[_SEEN_LEVEL == LEVELS][0, : max(len(tables) - 3, 1)]
+    table = _rising(table, early.argmin(axis=0) * settles)
     tail = np.flatnonzero(LEVELS > _SEEN_LEVEL)
     normal = _deviate(LEVELS[tail]) / _deviate(_SEEN_LEVEL)
     table[tail] = np.maximum(table[tail], normal[:, None, None] * table[tail[0] - 1])

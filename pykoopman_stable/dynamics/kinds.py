@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.arrays import Array
 from ..observables.history import History, last_state
+from ..observables.kernel import Kernel
 from ..reading.reader import Series
 from .trained import Origin, Trained
 
@@ -56,6 +57,16 @@ class HistoryModel(Trained):
         return Origin(row, self.reduced(lifted), root @ self.fitted.solution.ur.conj())
 
 
+def unwrapped_history(observables: Any) -> Any:
+    """The ``History`` of a ``Kernel`` over one, which is its whole linear model."""
+    is_wrapped = isinstance(observables, Kernel) and isinstance(observables.of, History)
+    return observables.of if is_wrapped else observables
+
+
 def kind_of(observables: Any) -> type[Trained]:
     """The kind of model that these observables make."""
-    return HistoryModel if isinstance(observables, History) else LiftedModel
+    return (
+        HistoryModel
+        if isinstance(unwrapped_history(observables), History)
+        else LiftedModel
+    )

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..backend.selection.forecaster import Flow, Probe, forecast_errors
+from ..backend.nonlinear.feedback import Feedback
+from ..backend.nonlinear.increments import Increments
+from ..backend.selection.forecaster import LEADS, Flow, Probe, forecast_errors
 from ..data.runs import Run
 from ..data.schema import Schema
 from ..model.arrays import Array, gaps_in, solve_scaled
@@ -19,6 +21,7 @@ from ..observables.dictionaries import lag_of
 from ..reading.reader import Reader, Series
 from ..regression.fitted import Fitted
 from .bands import Bands
+from .guard import Region
 
 
 @portable
@@ -55,6 +58,29 @@ class Evidence:
     mode_errors: Array | None = None
 
 
+@portable
+@dataclass(frozen=True)
+class Relifting:
+    """What a relifted model has beside its linear one.
+
+    The ``step`` map and its ``region`` are in standardised units: outputs less
+    ``centre`` and over ``scale``, and inputs likewise.
+
+    Attributes:
+        into, out: With a ``History``, the maps from its ``[state, 1]`` to the step
+            map's state, and back.
+    """
+
+    step: Increments | Feedback
+    region: Region
+    centre: Array
+    scale: Array
+    input_centre: Array
+    input_scale: Array
+    into: Array | None = None
+    out: Array | None = None
+
+
 class Origin(NamedTuple):
     """The row that a forecast starts from, and the state there.
 
@@ -66,6 +92,14 @@ class Origin(NamedTuple):
     covariance_root: Array
 
 
+class Prediction(NamedTuple):
+    """The rows after a past, their origin, and which left a relifted model's region."""
+
+    values: Array
+    origin: Origin
+    outside: Array | None = None
+
+
 @dataclass(frozen=True)
 class Trained(ABC):
     """``x = x_offset + C s + D (u - u_offset)``, for the state ``s`` of ``system``.
@@ -75,11 +109,16 @@ class Trained(ABC):
 
     # Whether the state is estimated from evenly spaced rows, as many as there are.
     estimates_state: ClassVar[bool]
+    # Whether its first state is rougher than its steps, so errors fall at first.
+    settles: ClassVar[bool] = False
+    # The leads at which its errors are measured.
+    leads: ClassVar[Array] = LEADS
     observables: Any
     fitted: Fitted
     schema: Schema
     point: OperatingPoint | None = None
     evidence: Evidence = field(default_factory=Evidence)
+    relifting: Relifting | None = None
 
     @abstractmethod
     def lifted(self, x: Array, u: Array) -> Array:
@@ -110,7 +149,8 @@ class Trained(ABC):
     @property
     def reader(self) -> Reader:
         dt = self.system.dt
-        return Reader(self.schema, self.sizes, dt, self.lag, self.estimates_state)
+        even = self.estimates_state or self.relifting is not None
+        return Reader(self.schema, self.sizes, dt, self.lag, even, self.estimates_state)
 
     @property
     def reads_inputs(self) -> bool:
@@ -185,21 +225,24 @@ class Trained(ABC):
             )
         return past.u[row:]
 
-    def forecast(self, past: Series) -> tuple[Array, Origin]:
-        """The measured states at the rows after the past, and where they start from."""
+    def forecast(self, past: Series) -> Prediction:
+        """Forecast the measured states at the rows after the past."""
         row, state, _ = origin = self.origin(past)
         u = self.inputs_from(past, row)
         values = respond(
             self.system, state, past.times[row:], u - self.u_offset, self.C
         )
         values = values if self.point is None else values + self.level(u)
-        return values[len(past.x) - row :], origin
+        return Prediction(values[len(past.x) - row :], origin)
 
-    def errors(self, run: Run, probe: Probe) -> Array:
-        """The truth less each of a probe's forecasts, shape (origin, lead, output).
+    def errors(self, runs: list[Run], probes: list[Probe]) -> list[Array]:
+        """The truth less each probe's forecasts, shape (origin, lead, output).
 
-        ``run`` holds one whole past, and then the rows of the probe's stretch.
+        Each run holds one whole past, and then the rows of its probe's stretch.
         """
+        return [*map(self._errors, runs, probes)]
+
+    def _errors(self, run: Run, probe: Probe) -> Array:
         known = slice(probe.origins[-1] + self.lag + 1)
         states = self.states(run.x[known], run.u[known])[probe.origins]
         starts = solve_scaled(self.flow.basis, states.T).T

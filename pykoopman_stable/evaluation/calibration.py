@@ -9,6 +9,7 @@ from ..backend.selection.validation import CrossValidation, blocked_folds, train
 from ..data.runs import Record, Stretch
 from ..dynamics.bands import Bands, Errors, bands_of
 from ..dynamics.trained import Trained
+from ..model.arrays import Array
 from ..model.errors import silenced
 from ..regression.scoring import checked_run
 
@@ -28,21 +29,30 @@ def whole_runs(model: Trained, record: Record) -> list[Stretch]:
     return [Stretch(run, model.lag + 1, n) for run, n in runs if n > model.lag + 1]
 
 
+def probe_errors(model: Trained, record: Record, probes: list[Probe]) -> list[Array]:
+    """The errors of the probes' forecasts, of stretches that follow a whole past."""
+    runs = [
+        checked_run(
+            record.runs[run].rows(start - model.lag - 1, stop), record, *model.sizes[:2]
+        )
+        for run, start, stop in (probe.stretch for probe in probes)
+    ]
+    with np.errstate(all="ignore"):
+        return model.errors(runs, probes) if probes else []
+
+
 def errors_by_lead(
     model: Trained, record: Record, stretches: list[Stretch], share: float = 1.0
 ) -> list[Errors]:
     """Forecast stretches that follow a whole past, from a ``share`` of the origins."""
     total = sum(stop - start for _, start, stop in stretches)
     n_origins = share * np.clip(_BUDGET // max(model.sizes), 24, _MOST_ORIGINS)
-    found = []
-    for stretch in stretches:
-        index, start, stop = stretch
-        run = record.runs[index].rows(start - model.lag - 1, stop)
-        probe = Probe(stretch, 1 + int(n_origins * (stop - start) / total))
-        with np.errstate(all="ignore"):
-            errors = model.errors(checked_run(run, record, *model.sizes[:2]), probe)
-        found.append(Errors(errors, probe.leads, probe.exists))
-    return found
+    probes = [
+        Probe(part, 1 + int(n_origins * (part.stop - part.start) / total), model.leads)
+        for part in stretches
+    ]
+    found = zip(probe_errors(model, record, probes), probes, strict=True)
+    return [Errors(errors, probe.leads, probe.exists) for errors, probe in found]
 
 
 def bands_of_folds(
@@ -55,7 +65,7 @@ def bands_of_folds(
         for errors in errors_by_lead(model, record, stretches, 1 / len(folds))
     ]
     with np.errstate(all="ignore"):
-        bands = bands_of(found, record.step) if found else None
+        bands = bands_of(found, record.step, folds[0][0].settles) if found else None
     return bands if bands and np.isfinite(bands.quantiles).all() else None
 
 

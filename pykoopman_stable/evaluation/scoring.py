@@ -36,16 +36,18 @@ def forecasts_and_truth(
         raise ValueError(
             f"n_steps={n_steps} needs whole runs, not snapshot pairs (x, y)."
         )
-    runs, lag, pairs = predictable_runs(model, record), model.lag, []
+    runs, lag = predictable_runs(model, record), model.lag
     if n_steps == 1:
         return [one_step(model, record, run) for run in runs]
-    total = sum(len(run) - lag for run in runs)
+    total, windows, probes = sum(len(run) - lag for run in runs), [], []
     for run in runs:
         size = min(n_steps, len(run) - lag - 1)
-        probe = Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))
         count = 1 + _STARTS * (len(run) - lag) // total
-        for row in np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int)):
-            window = run.rows(row - lag, row + size + 1)
-            truth = window.x[lag + 1 :]
-            pairs.append((truth, truth - model.errors(window, probe)[0]))
-    return pairs
+        rows = np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int))
+        windows += [run.rows(row - lag, row + size + 1) for row in rows]
+        probes += [Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))] * len(rows)
+    truths, errors = (
+        [run.x[lag + 1 :] for run in windows],
+        model.errors(windows, probes),
+    )
+    return [(x, x - error[0]) for x, error in zip(truths, errors, strict=True)]

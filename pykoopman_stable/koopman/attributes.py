@@ -8,6 +8,7 @@ from sklearn.exceptions import NotFittedError
 
 from ..data.schema import Schema
 from ..dynamics.kinds import kind_of
+from ..dynamics.relifted import relifted
 from ..dynamics.trained import Evidence, Trained
 from ..model.arrays import Array, is_eye
 from ..model.certificate import constant_rows
@@ -98,6 +99,11 @@ class FittedAttributes(Public, Koopman):
 
     def _exported(self) -> tuple[Array, Array, Array, Array]:
         model = trained(self)
+        if model.relifting is not None:
+            warn(
+                "This model's forecasts are relifted, but the export is its linear "
+                "model, which forecasts as with relift=False."
+            )
         n_conserved = promises_of(model.system).n_conserved
         if model.system.B.size and constant_rows(model.system.A).sum() > n_conserved:
             warn(
@@ -129,4 +135,5 @@ def trained(model: Koopman) -> Trained:
     point = getattr(model, "_point", None)
     evidence = getattr(model, "_evidence", None) or Evidence()
     kind = kind_of(observables)
-    return kind(observables, fitted_of(regressor), schema, point, evidence)
+    linear = kind(observables, fitted_of(regressor), schema, point, evidence)
+    return relifted(linear, getattr(model, "_relifting", None))

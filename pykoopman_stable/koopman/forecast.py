@@ -44,6 +44,7 @@ class Forecast(Portable):
     _leads: Array
     _start_deviation: Array | float
     _past: tuple[Any, Array]
+    _outside: Array | None = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -85,9 +86,12 @@ class Forecast(Portable):
     def extrapolated(self) -> Array:
         """Which rows lie further ahead than the data could check, shape (n_steps,).
 
-        Their intervals continue the trend of the others, and are never narrower.
+        Their intervals continue the trend of the others, and are never narrower. Of a
+        relifted model, so are the rows at which the forecast has left the region of the
+        training data and is linear. The intervals do not hold there.
         """
-        return self._leads > (self._bands.checked if self._bands else 0) + 1e-6
+        beyond = self._leads > (self._bands.checked if self._bands else 0) + 1e-6
+        return beyond if self._outside is None else beyond | self._outside
 
     def to_pandas(self) -> Any:
         """A DataFrame with the columns' names, whose index continues the past's."""
@@ -124,7 +128,7 @@ class Forecast(Portable):
         if self._bands is None:
             return "none; see StableKoopman.calibrate"
         count = int(self.extrapolated.sum())
-        return f"extrapolated in the last {count} step(s)" if count else "checked"
+        return f"extrapolated in {count} step(s)" if count else "checked"
 
     def _rows(self) -> Rows:
         return [
@@ -155,7 +159,7 @@ def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array 
 
 def make_forecast(model: Trained, past: Series) -> Forecast:
     """Forecast a past, and keep what its intervals and its plot need."""
-    (values, origin), n_past = model.forecast(past), len(past.x)
+    (values, origin, outside), n_past = model.forecast(past), len(past.x)
     bands, times = (
         model.evidence.bands,
         past.times if past.stamps is None else past.stamps,
@@ -172,6 +176,7 @@ def make_forecast(model: Trained, past: Series) -> Forecast:
         elapsed / (bands.step if bands else model.system.dt),
         _start_deviation(model, origin.covariance_root, bands),
         (times[shown], read_only(model.schema.widened(past.x[shown]))),
+        outside,
     )
 
 

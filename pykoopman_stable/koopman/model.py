@@ -9,6 +9,7 @@ from pykoopman.observables import Identity
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 
+from ..dynamics.kinds import unwrapped_history
 from ..dynamics.trained import Trained
 from ..evaluation.modes import mode_table
 from ..evaluation.scoring import forecasts_and_truth
@@ -22,7 +23,7 @@ from ..regression.regressors import StableLSI
 from ..regression.scoring import scored
 from ..training.lifting import is_identity
 from ..training.recipe import Recipe, regressor_defaults
-from ..training.train import calibrated, trainer_of
+from ..training.train import calibrated, train
 from . import calls
 from .attributes import FittedAttributes, parts_of, trained
 from .forecast import Forecast, make_forecast
@@ -43,13 +44,18 @@ class StableKoopman(FittedAttributes):
     matrix exponential. Over several steps, it scores the measured states only.
 
     Args:
-        observables: Any pykoopman observables, or a :class:`History`; ``Identity()``
-            by default.
+        observables: Any pykoopman observables, a :class:`Kernel` or a
+            :class:`History`; ``Identity()`` by default.
         regressor: A :class:`StableLSI` or an :class:`LSI`. The default is
-            ``StableLSI()``, or ``StableLSI(horizon="auto")`` with a ``History``.
+            ``StableLSI()``, with ``horizon="auto"`` for a ``History`` and else
+            ``alpha="auto"`` for a ``Kernel``.
         quiet: Hide the warnings of a fit, as in the host.
         fit_intercept: Learn the operating point, so that data in raw units works.
-            ``"auto"`` does so with a ``History`` only.
+            ``"auto"`` does so with a ``History`` or a ``Kernel``.
+        relift: Forecast by a nonlinear map that lifts the state again at each step,
+            while it stays near the training data. ``system_``, the modes and the
+            exports stay linear. ``"auto"`` is False except with a ``Kernel``, where
+            held-out forecasts decide; see ``report_.relifted``.
 
     Attributes:
         state_names_: The names of the columns of ``x``, or None without pandas.
@@ -59,8 +65,9 @@ class StableKoopman(FittedAttributes):
     __module__ = "pykoopman_stable"
     observables: Any
     regressor: Estimator
-    # Released pickles lack this.
+    # Released pickles lack these.
     fit_intercept: bool | str = "auto"
+    relift: bool | str = "auto"
 
     def __init__(
         self,
@@ -69,11 +76,13 @@ class StableKoopman(FittedAttributes):
         quiet: bool = False,
         *,
         fit_intercept: bool | str = "auto",
+        relift: bool | str = "auto",
     ) -> None:
         if regressor is None:
             regressor = StableLSI(**regressor_defaults(observables))
         super().__init__(observables, regressor, quiet)
         self.fit_intercept = fit_intercept
+        self.relift = relift
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, nested ones too. None is a default, as in the constructor."""
@@ -90,13 +99,13 @@ class StableKoopman(FittedAttributes):
     def _train(
         self, data: tuple[Any, ...], earlier: Trained | None, **how: bool
     ) -> Self:
-        recipe = Recipe.of(self.observables, self.regressor, self.fit_intercept)
+        recipe = Recipe.of(
+            self.observables, self.regressor, self.fit_intercept, self.relift
+        )
         known = earlier.fitted.earlier(earlier.schema) if earlier else None
         with silenced(self.quiet):
             record = read_record(data, known, gaps=True)
-            return adopt(
-                self, trainer_of(self.observables).fit(recipe, record, earlier, **how)
-            )
+            return adopt(self, train(recipe, record, earlier, **how))
 
     def fit(
         self,
@@ -298,10 +307,13 @@ def adopt(model: Model, result: Trained) -> Model:
     observables, fitted, schema = result.observables, result.fitted, result.schema
     regressor = install(copy(model.regressor), fitted)
     dt = fitted.solution.system.dt
-    if type(model.observables) is type(observables):
+    own = unwrapped_history(model.observables)
+    if type(own) is type(observables):
         # Any inner observables stay the caller's, so set_params cannot reach the fit.
-        learned = {k: v for k, v in vars(observables).items() if k != "observables"}
-        vars(model.observables).update(learned)
+        learned = {
+            k: v for k, v in vars(observables).items() if k not in ("observables", "of")
+        }
+        vars(own).update(learned)
     # Alone, the regressor could not continue from raw rows or centred ones.
     is_plain = is_identity(observables) and result.point is None
     install(model.regressor, fitted if is_plain else fitted.without_continuation())
@@ -314,6 +326,7 @@ def adopt(model: Model, result: Trained) -> Model:
         _schema=schema,
         _point=result.point,
         _evidence=result.evidence,
+        _relifting=result.relifting,
         state_names_=schema.states,
         input_names_=schema.inputs,
         time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},

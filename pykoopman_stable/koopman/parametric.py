@@ -151,7 +151,7 @@ class ParametricKoopman(Public, BaseEstimator):
             The model itself.
         """
         observables = Identity() if self.observables is None else self.observables
-        recipe = Recipe.of(observables, self._regressor(), False)
+        recipe = Recipe.of(observables, self._regressor(), False, False)
         degree = self._degree()
         _require_suitable(recipe, self._regressor())
         record = read_record(

@@ -39,6 +39,11 @@ class FitReport:
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
             ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"`` and
             ``"law"``.
+        alpha: The weight of the ridge, as given or as ``alpha="auto"`` chose it.
+        relifted: Whether forecasts lift their state again at each step. The other
+            figures are always those of the linear model.
+        relift_candidates: Where relifting was tried, pairs of a kind of forecast and
+            its typical relative error on the validation data.
     """
 
     loss: float
@@ -55,6 +60,9 @@ class FitReport:
     order: int | None = None
     history_candidates: tuple[tuple[int, int, int | str, bool, float], ...] = ()
     findings: tuple[Finding, ...] = ()
+    alpha: float = 0.0
+    relifted: bool = False
+    relift_candidates: tuple[tuple[str, float], ...] = ()
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -78,6 +86,13 @@ def report_rows(report: FitReport) -> Rows:
             for n_past, order, horizon, damped, error in report.history_candidates
         ]
         rows.append(("history_candidates", name_list(tried, 4)))
+    rows += [("alpha", f"{report.alpha:.4g}")] * (report.alpha > 0)
+    if report.relift_candidates or report.relifted:
+        errors = (f"{name}: {error:.3g}" for name, error in report.relift_candidates)
+        rows += [
+            ("relifted", str(report.relifted)),
+            ("relift_candidates", ", ".join(errors)),
+        ]
     rows += [(f"finding: {kind}", text) for kind, text in report.findings]
     ending = "n_iter", "converged", "stop_reason"
     return rows + [(name, str(getattr(report, name))) for name in ending]

@@ -1,7 +1,6 @@
 """A record as the standardised real signals that a ``History`` models."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,11 +12,11 @@ from ..backend.realise import Realisation
 from ..backend.selection.sizes import require_past
 from ..data.moments import centre_and_scale
 from ..data.runs import Record
-from ..data.storage import Lifted, is_complex, sample_rows, side_by_side, standardised
+from ..data.storage import Lifted, is_complex, side_by_side, standardised
 from ..model.arrays import Array
-from .dictionaries import fit_copy, lag_of
+from .dictionaries import lag_of
 from .encoder import Encoder
-from .pod import POD, fit_pod
+from .pod import POD, fit_any
 
 
 def real_outputs(inner: Any, split: bool, x: Array) -> Array:
@@ -55,15 +54,9 @@ class Channels:
         return self.measurement @ found.C, self.to_user(level[None])[0]
 
 
-def _fit_inner(inner: Any, record: Record, intercept: bool) -> Any:
-    if isinstance(inner, POD):
-        return fit_pod(deepcopy(inner), record, centred=intercept)
-    return None if inner is None else fit_copy(inner, sample_rows(record.states()))
-
-
 def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
     """The signals of a record without gaps."""
-    inner = _fit_inner(observables, record, intercept)
+    inner = fit_any(observables, record, intercept)
     lag = lag_of(inner)
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     if not (runs := [run for run in runs if len(run) > lag]):

@@ -38,10 +38,11 @@ def _prepare(observables: Any, n_features: int) -> None:
             "observables must be a pykoopman observable, such as TimeDelay(), not "
             f"{observables!r}. Wrap a pysindy library in SINDyObservables."
         )
-    if hasattr(observables, "n_past"):
+    if hasattr(getattr(observables, "of", observables), "n_past"):
         raise TypeError(
             "History must be the outermost observable, since it reads the inputs too. "
-            "Put the others inside it: History(observables=...)."
+            "Put the others inside it: History(observables=...). Only a StableKoopman "
+            "takes Kernel(History())."
         )
     if type(observables) is Polynomial and not hasattr(
         PolynomialFeatures, "n_input_features_"

@@ -1,5 +1,6 @@
 """Proper orthogonal decomposition as a pykoopman observable."""
 
+from copy import deepcopy
 from typing import Any, Self
 
 import numpy as np
@@ -151,6 +152,17 @@ def fit_pod(
     pod.n_input_features_, pod.n_output_features_ = measurement.shape
     pod.measurement_matrix_ = measurement
     return pod
+
+
+def fit_any(
+    observables: Any, record: Record, centred: bool, invariants: Any = None
+) -> Any:
+    """Fit a copy of any observables, or of None, to all the runs of a record."""
+    if isinstance(observables, POD):
+        return fit_pod(deepcopy(observables), record, centred, invariants)
+    if observables is None:
+        return None
+    return fit_copy(observables, sample_rows(record.states()))
 
 
 def dictionary_of(pod: POD) -> Any:

@@ -31,10 +31,6 @@ class Polynomial(observables.Polynomial):
     # Hides the read-only property of this name in scikit-learn 1.1.
     n_input_features_: Any = None
 
-    def _terms(self) -> list[tuple[int, ...]]:
-        settings = self.degree, self.interaction_only, self.include_bias
-        return list(self._combinations(self.n_input_features_, *settings))
-
     def fit(self, x: Any, y: Any = None) -> Self:
         """Note the number of states in ``x``, shape (N, n)."""
         if not isinstance(self.degree, Integral) or self.degree < 1:
@@ -57,7 +53,7 @@ class Polynomial(observables.Polynomial):
         x = np.asfortranarray(as_double(finite_rows(x, self.n_input_features_, "x")))
         lifted = np.empty((len(x), self.n_output_features_), x.dtype, order="F")
         columns: dict[tuple[int, ...], Any] = {(): 1.0}
-        for index, term in enumerate(self._terms()):
+        for index, term in enumerate(_terms(self)):
             lifted[:, index] = columns[term[:-1]] * x[:, term[-1]] if term else 1.0
             columns[term] = lifted[:, index]
         return np.asarray(lifted, order=self.order)
@@ -72,8 +68,20 @@ class Polynomial(observables.Polynomial):
                 for state, power in Counter(term).items()
             )
             or "1"
-            for term in self._terms()
+            for term in _terms(self)
         ]
+
+
+def _terms(kind: Any) -> list[tuple[int, ...]]:
+    settings = kind.degree, kind.interaction_only, kind.include_bias
+    return list(kind._combinations(kind.n_input_features_, *settings))
+
+
+def factors_of(kind: Any) -> Array:
+    """For each monomial, the places of its factors in ``[1, x]``."""
+    terms = _terms(kind)
+    size = max(map(len, terms))
+    return 1 + np.array([term + (-1,) * (size - len(term)) for term in terms])
 
 
 def count_monomials(kind: Polynomial, n: int) -> int:

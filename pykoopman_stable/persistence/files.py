@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from pykoopman import Koopman
 
-from ..dynamics.kinds import kind_of
+from ..dynamics.kinds import kind_of, unwrapped_history
+from ..dynamics.relifted import relifted
 from ..dynamics.trained import OperatingPoint, Trained
 from ..koopman.attributes import parts_of, trained
 from ..koopman.model import StableKoopman, adopt
@@ -19,9 +20,10 @@ from ..regression.estimator import Estimator, fitted_of
 from . import archive
 from .evidence import restore_evidence, store_evidence
 from .manifest import Entry
-from .observables import restore_observables, store_observables
+from .observables import restore_kernel, restore_observables, store_observables
 from .parametric import restore_parametric, store_parametric
 from .regressor import restore_regressor, store_regressor
+from .relifting import restore_relifting, store_relifting
 from .schema import restore_schema, store_schema
 
 
@@ -41,7 +43,7 @@ def _store(model: Any) -> dict[str, Any]:
     is_ours = type(model) is StableKoopman
     measured = (schema, observables.n_input_features_) if is_ours else None
     stored = store_regressor(regressor, measured, resumable=is_ours)
-    fit = trained(model)
+    fit, given = trained(model), model.observables
     return {
         "kind": "koopman",
         "regressor": stored,
@@ -49,6 +51,11 @@ def _store(model: Any) -> dict[str, Any]:
         "labels": store_schema(schema),
         "quiet": bool(model.quiet),
         "fit_intercept": getattr(model, "fit_intercept", "auto"),
+        "relift": getattr(model, "relift", "auto"),
+        "relifting": store_relifting(fit.relifting),
+        "kernel": None
+        if unwrapped_history(given) is given
+        else {"n_features": given.n_features, "width": given.width},
         "operating_point": None if fit.point is None else vars(fit.point),
         "evidence": store_evidence(fit.evidence),
     }
@@ -70,7 +77,7 @@ def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
     )
 
 
-def _intercept(setting: Entry) -> bool | str:
+def _switch(setting: Entry) -> bool | str:
     if not setting:
         return "auto"
     return setting.word("auto") if type(setting.value) is str else setting.of_type(bool)
@@ -93,17 +100,19 @@ def _restore(members: dict[str, bytes]) -> Any:
     observables = restore_observables(entry["observables"], len(regressor.ur))
     counts = observables.n_input_features_, regressor.n_control_features_
     schema = restore_schema(entry["labels"], *counts)
-    quiet = entry["quiet"]
+    quiet, given = entry["quiet"], deepcopy(observables)
     model = StableKoopman(
-        deepcopy(observables),
+        restore_kernel(entry["kernel"], given) if entry["kernel"] else given,
         regressor,
         bool(quiet and quiet.of_type(bool)),
-        fit_intercept=_intercept(entry["fit_intercept"]),
+        fit_intercept=_switch(entry["fit_intercept"]),
+        relift=_switch(entry["relift"]),
     )
     result = kind_of(observables)(observables, fitted_of(regressor), schema)
     point = _point(entry["operating_point"], result)
     evidence = restore_evidence(entry["evidence"], result)
-    return adopt(model, replace(result, point=point, evidence=evidence))
+    result = replace(result, point=point, evidence=evidence)
+    return adopt(model, relifted(result, restore_relifting(entry["relifting"], result)))
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:

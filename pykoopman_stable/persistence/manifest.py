@@ -79,5 +79,10 @@ class Entry:
             self.refuse(f"a finite array of shape {shape}".replace("None", "any"))
         return array
 
+    def positive(self, length: int) -> Array:
+        if not ((values := self.array(length, kinds="f")) > 0).all():
+            self.refuse("positive")
+        return values
+
     def names(self, length: int) -> list[str] | None:
         return [name.of_type(str) for name in self.items(length)] if self else None

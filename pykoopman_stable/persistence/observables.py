@@ -14,6 +14,13 @@ from pykoopman.observables._base import ConcatObservables
 from ..observables.dictionaries import kept_columns, lag_of
 from ..observables.encoder import Encoder
 from ..observables.history import History, set_state, sizes_of, state_of
+from ..observables.kernel import (
+    Gaussians,
+    Kernel,
+    parts_of_kernel,
+    set_gaussians,
+    settings_of,
+)
 from ..observables.pod import POD, dictionary_of, set_modes
 from ..observables.polynomial import Polynomial, count_monomials
 from ..observables.sindy import SINDyObservables
@@ -68,6 +75,14 @@ def _settings(observables: Any) -> dict[str, Any]:
             "singular_values": observables.singular_values_,
             "retained_energy": observables.retained_energy_,
             "projection_error": observables.projection_error_,
+            "observables": None if inner is None else _store(inner),
+        }
+    if kind is Kernel:
+        inner, gaussians = parts_of_kernel(observables)
+        return {
+            "kind": "kernel",
+            **_pick(observables, "n_features", "width"),
+            "gaussians": vars(gaussians),
             "observables": None if inner is None else _store(inner),
         }
     if kind is History:
@@ -189,17 +204,41 @@ def _history(entry: Entry, n: int) -> tuple[Any, int]:
         entry["centre"].refuse(f"at least {n_signals} numbers")
     if not len(mean) or len(mean) % len(centre):
         entry["past_mean"].refuse(f"a multiple of {len(centre)} numbers")
-    if not ((scale := entry["scale"].array(len(centre), kinds="f")) > 0).all():
-        entry["scale"].refuse("positive")
     encoder = Encoder(
         centre,
-        scale,
+        entry["scale"].positive(len(centre)),
         entry["entry"].array(C.shape[1], len(mean) + 1, kinds="f"),
         mean,
         entry["past_covariance"].array(len(mean), len(mean), kinds="f"),
     )
     set_state(history, inner, encoder, C, entry["offset"].array(n))
     return history, C.shape[1]
+
+
+def restore_kernel(entry: Entry, of: Any) -> Kernel:
+    """An unfitted ``Kernel`` with the stored arguments."""
+    count, width = (
+        entry["n_features"].of_type(int, str),
+        entry["width"].of_type(int, float, str),
+    )
+    settings_of(kernel := Kernel(of, count, width))
+    return kernel
+
+
+def _kernel(entry: Entry, n: int) -> tuple[Any, int]:
+    inner = _restore(entry["observables"], n) if entry["observables"] else None
+    part, size = entry["gaussians"], n if inner is None else inner.n_output_features_
+    centres = part["centres"].array(None, size, kinds="f")
+    gaussians = Gaussians(
+        part["centre"].array(size, kinds="f"),
+        part["scale"].positive(size),
+        centres,
+        part["width"].size(),
+        part["mixing"].array(len(centres), None, kinds="f"),
+    )
+    centred = entry["measurement"].value.shape[1] == size + gaussians.mixing.shape[1]
+    kernel = set_gaussians(restore_kernel(entry, inner), inner, gaussians, centred)
+    return kernel, kernel.n_output_features_
 
 
 _READERS: dict[str, Callable[[Entry, int], tuple[Any, int]]] = {
@@ -212,6 +251,7 @@ _READERS: dict[str, Callable[[Entry, int], tuple[Any, int]]] = {
     "sum": _sum,
     "pod": _pod,
     "history": _history,
+    "kernel": _kernel,
 }
 
 

@@ -205,6 +205,12 @@ def restore_report(entry: Entry) -> FitReport:
         n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
         order=entry["order"].integer(1) if entry["order"] else None,
         history_candidates=tuple(map(_candidate, tried)),
+        alpha=entry["alpha"].size(zero=True) if entry["alpha"] else 0.0,
+        relifted=bool(entry["relifted"] and entry["relifted"].of_type(bool)),
+        relift_candidates=tuple(
+            (name.of_type(str), error.number())
+            for name, error in entry["relift_candidates"].tuples(2)
+        ),
     )
 
 

@@ -77,6 +77,7 @@ class Reader:
         sizes: The numbers of measured states, of inputs, and of the model's states.
         lag: How many earlier rows a state is made from.
         even: Whether the model only steps from row to row.
+        estimates_state: Whether it takes a past of any length, with its inputs.
     """
 
     schema: Schema
@@ -84,6 +85,7 @@ class Reader:
     dt: float
     lag: int = 0
     even: bool = False
+    estimates_state: bool = False
 
     @property
     def _row_step(self) -> float | None:
@@ -171,7 +173,11 @@ class Reader:
             return series
         counts, n_past = whole_steps(series.times, step), len(series.x)
         wrong = counts == 0 if exact else np.zeros(len(counts), bool)
-        wrong[:1] |= n_past > 1 and not (counts[: n_past - 1] == 1).any()
+        wrong[:1] |= (
+            (self.lag > 0 or self.estimates_state)
+            and n_past > 1
+            and not (counts[: n_past - 1] == 1).any()
+        )
         if wrong.any():
             row = int(wrong.argmax())
             raise ValueError(
@@ -195,14 +201,18 @@ class Reader:
             raise ValueError(f"{name} has {needs if self.lag else 'no rows'}.")
         inputs = self.inputs(u) if needs_inputs else None
         inputs = np.zeros((1, self.sizes[1])) if inputs is None else inputs
-        if len(inputs) not in (1, n, n + 1 if self.even else n - self.lag):
+        if len(inputs) not in (1, n, n + 1 if self.estimates_state else n - self.lag):
             raise ValueError(f"{name} has {n} rows, but u has {len(inputs)}.")
         skip = self.lag if len(inputs) == n - self.lag else 0
         if len(inputs) > 1:
             require_same_rows(table, u, "u", skip=skip)
         inputs = np.pad(inputs, ((skip, n + 1 - skip - len(inputs)), (0, 0)), "edge")
         series = Series(rows, inputs, np.arange(n) * self.dt, np.zeros(n - 1, bool))
-        if self._row_step is None or not self.has_times(table):
+        if not (
+            (self.lag or self.estimates_state)
+            and self._row_step
+            and self.has_times(table)
+        ):
             return series
         stamps = stamps_of(table.index)
         times = clock_for(self.schema, self.dt, [stamps], explicit=False).times(stamps)

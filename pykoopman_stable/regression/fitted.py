@@ -9,6 +9,7 @@ from ..data.schema import Schema
 from ..data.stream import Stream
 from ..model.arrays import Array, column_norms, inverse_of
 from ..model.portable import Portable, portable
+from ..model.report import FitReport
 from ..model.system import basis_of, eigenvectors_of
 from ..reading.record import Earlier
 
@@ -29,6 +30,9 @@ class Fitted(Portable):
     def without_continuation(self) -> "Fitted":
         """Drop what ``partial_fit`` would continue from."""
         return replace(self, solution=replace(self.solution, summary=None), stream=None)
+
+    def with_report(self, report: FitReport) -> "Fitted":
+        return replace(self, solution=replace(self.solution, report=report))
 
     def earlier(self, schema: Schema) -> Earlier:
         """What the next chunk is read against."""

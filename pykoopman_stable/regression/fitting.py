@@ -10,7 +10,6 @@ from ..backend.solve import solve
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record
 from ..model.errors import DiagnosisWarning, warn
-from ..model.report import Finding
 from .derivatives import differentiate
 from .fitted import Fitted, make_fitted
 from .laws import require_real_laws
@@ -69,16 +68,15 @@ def warn_new_findings(
     fitted: Fitted,
     raw: Record,
     earlier: Fitted | None = None,
-    cause: Finding | None = None,
 ) -> Fitted:
     """Merge the diagnostics into the report, and warn once about new ones.
 
-    Swapped axes in the ``raw`` record, or another ``cause``, explain all the others.
+    Swapped axes in the ``raw`` record explain all the others.
     """
-    cause, report = swapped_axes(raw) or cause, fitted.solution.report
+    cause, report = swapped_axes(raw), fitted.solution.report
     findings = (cause,) if cause else report.findings
     known = dict(earlier.solution.report.findings if earlier else ())
     if new := [text for kind, text in findings if kind not in known]:
         warn("\n".join(new), DiagnosisWarning)
     report = replace(report, findings=tuple((known | dict(findings)).items()))
-    return replace(fitted, solution=replace(fitted.solution, report=report))
+    return fitted.with_report(report)

@@ -24,6 +24,7 @@ class StableLSI(Estimator):
             otherwise allows at least 10. None lifts the bound.
         alpha: The weight of a ridge penalty on the one-step matrices (on ``A`` and
             ``B`` in derivative form), added to the sum of squared residuals.
+            ``"auto"`` chooses it by held-out forecasts; see ``report_.alpha``.
         integrator: ``"exact"`` for the matrix exponential, or ``"rk4"``.
         solver: ``"auto"``, or ``"adam"`` for the paper's optimiser.
         input_hold: ``"zoh"`` holds each input until the next sample; ``"linear"``
@@ -57,7 +58,7 @@ class StableLSI(Estimator):
         horizon: int | str = 1,
         decay_rate: float = 0.0,
         max_growth: float | str | None = "auto",
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
         integrator: str = "exact",
         solver: str = "auto",
         input_hold: str = "zoh",
@@ -89,7 +90,7 @@ class LSI(Estimator):
         svd_rank: float | None = -1,
         *,
         horizon: int | str = 1,
-        alpha: float = 0.0,
+        alpha: float | str = 0.0,
         integrator: str = "exact",
         solver: str = "auto",
         input_hold: str = "zoh",

@@ -16,7 +16,7 @@ def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
     """In memory, with finite values, and with a time and an input for each row."""
     x = finite_rows(load(run.x), width, "x" + run.label)
     y = None if run.y is None else finite_rows(load(run.y), width, "y" + run.label)
-    u = input_rows(None if run.u is None else load(run.u), n_inputs, len(x) - 1)
+    u = input_rows(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
     t = np.arange(len(x)) * record.step if record.even else run.t
     return Run(x, y, u, t)
 

@@ -28,7 +28,6 @@ from ..observables.history import History, set_state, sizes_of, state_of
 from ..reading.gaps import split_at_gaps
 from ..reading.sampling import split_at_skips
 from ..regression.fitted import make_fitted
-from ..regression.fitting import warn_new_findings
 from ..regression.scoring import checked_run
 from .recipe import Recipe
 
@@ -108,12 +107,12 @@ def _trained(
 
 
 def fit(
-    recipe: Recipe, whole: Record, *_: Trained | None, partial: bool = False, **__: bool
-) -> Trained:
-    """Choose the sizes by cross-validation, and fit the model."""
+    recipe: Recipe, whole: Record, earlier: Trained | None, partial: bool, new_run: bool
+) -> tuple[Trained, Record]:
+    """Choose the sizes, and fit the model. The record comes back as it was cut."""
     if partial:
         raise ValueError("History chooses its state from all the data. Use fit.")
-    (history, options, intercept), raw = recipe, split_at_gaps(whole)
+    (history, options, intercept, *_), raw = recipe, split_at_gaps(whole)
     sizes = sizes_of(history)
     _require_suitable(raw, options)
     record = split_at_skips(raw, raw.schema.step or raw.step, snap=True)
@@ -142,9 +141,7 @@ def fit(
     evidence = Evidence(
         bands, training_states(model, record), mode_errors(model, record)
     )
-    return replace(
-        model, fitted=warn_new_findings(model.fitted, raw), evidence=evidence
-    )
+    return replace(model, evidence=evidence), record
 
 
 def refitter(

@@ -1,10 +1,12 @@
 """Fit a dictionary, and then the regressor on the lifted rows."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 from ..backend.diagnosis.shape import lost_to_the_mean
+from ..backend.driver import solving
 from ..backend.problem.options import Options
 from ..data.rank import is_share, require_feasible
 from ..data.runs import Record
@@ -13,19 +15,21 @@ from ..data.storage import sample_rows
 from ..data.stream import continued, stream_after
 from ..dynamics.kinds import LiftedModel
 from ..dynamics.trained import Evidence, OperatingPoint, Trained
-from ..evaluation.calibration import cross_validated_bands
 from ..evaluation.mode_evidence import mode_errors, training_states
 from ..model.errors import warn
 from ..observables.dictionaries import lag_of
+from ..observables.kernel import Kernel
 from ..observables.pod import POD
 from ..reading.gaps import AllMissing, split_at_gaps
 from ..regression.fitted import Fitted
-from ..regression.fitting import fit_record, require_partial, warn_new_findings
+from ..regression.fitting import fit_record, require_partial
 from ..regression.laws import read_laws
 from .intercept import intercept_to_equilibrium, mean_point, with_intercept_input
 from .laws import lifted_laws
 from .lifting import fit_to_record, is_identity, lift, without_skips
 from .recipe import Recipe
+from .relifting import in_memory, obstacle
+from .state_maps import choose_width
 
 
 def _stop(record: Record) -> tuple[int, int]:
@@ -60,7 +64,7 @@ def _fit_states(
     recipe: Recipe, whole: Record, earlier: Trained | None, partial: bool, new_run: bool
 ) -> tuple[Trained, Record]:
     """Fit the model. With it comes the record without its gaps."""
-    observables, options, intercept = recipe
+    observables, options, intercept, relift, _ = recipe
     if is_identity(observables):
         require_feasible((whole.n_pairs, whole.n_features), options.svd_rank)
     record = split_at_gaps(whole, is_first=earlier is None)
@@ -71,7 +75,17 @@ def _fit_states(
         else fit_to_record(observables, record, intercept, options.invariants)
     )
     options = lifted_laws(options, lifter, record)
-    record = without_skips(lifter, record)
+    record = without_skips(lifter, record, snap=relift is not False)
+    is_unsized = isinstance(lifter, Kernel) and lifter.width == "auto" and not earlier
+    if (
+        is_unsized
+        and not obstacle(record, Options())
+        and record.pairs_in(max(record.runs, key=len)) > lag_of(lifter)
+    ):
+        with solving(Options(), small=True):
+            choose_width(lifter, in_memory(record, lag_of(lifter)), intercept)
+    if relift and (cause := obstacle(record, options)):
+        raise ValueError(f"relift=True cannot work with {cause}.")
     if intercept and not record.n_inputs:  # a constant needs no hold
         hold = earlier.system.input_hold if earlier else "zoh"
         options = replace(options, input_hold=hold)
@@ -84,12 +98,11 @@ def _fit_states(
     if partial:
         require_partial(lifted, options, earlier.fitted if earlier else None)
     fitted, point = _fit_lifted(lifter, lifted, options, intercept, earlier)
-    lost = None
-    if isinstance(lifter, POD) and is_share(lifter.svd_rank) and not intercept:
-        lost = lost_to_the_mean(sample_rows(record.states()), lifter.modes_)
-    fitted = warn_new_findings(
-        fitted, record, earlier.fitted if earlier else None, lost
-    )
+    is_cut = isinstance(lifter, POD) and is_share(lifter.svd_rank) and not intercept
+    if is_cut and (
+        lost := lost_to_the_mean(sample_rows(record.states()), lifter.modes_)
+    ):
+        fitted = fitted.with_report(replace(fitted.solution.report, findings=(lost,)))
     stream = stream_after(record, n_rows)
     stream = replace(stream, tail=None) if ends_in_gap else stream
     fitted = replace(fitted, stream=stream, schema=Schema())
@@ -107,10 +120,14 @@ def refitter(model: Trained, options: Options) -> Callable[[Record], Trained]:
     """Make a function that repeats the model's fit, briefly, on other rows."""
     if options.horizon != 1 and options.solver == "auto":
         options = options.brief
-    options = read_laws(options, model.schema, model.sizes[0])
-    recipe = Recipe(model.observables, options, model.point is not None)
+    observables = model.observables
+    if isinstance(observables, Kernel):
+        observables = copy(observables).set_params(width=observables.width_)
+        options = replace(options, ridge_on_inputs=False)
 
     def refit(record: Record) -> Trained:
+        lawful = read_laws(options, model.schema, model.sizes[0])
+        recipe = Recipe(observables, lawful, model.point is not None)
         record = replace(record, schema=Schema())
         return _fit_states(recipe, record, None, False, False)[0]
 
@@ -120,25 +137,19 @@ def refitter(model: Trained, options: Options) -> Callable[[Record], Trained]:
 def fit(
     recipe: Recipe,
     whole: Record,
-    earlier: Trained | None = None,
-    *,
-    partial: bool = False,
-    new_run: bool = False,
-) -> Trained:
-    """Fit copies of the recipe's parts. With ``earlier``, continue that fit."""
+    earlier: Trained | None,
+    partial: bool,
+    new_run: bool,
+) -> tuple[Trained, Record]:
+    """Fit copies of the recipe's parts. The record comes back as it was cut."""
     try:
         model, record = _fit_states(recipe, whole, earlier, partial, new_run)
     except AllMissing:
         if earlier is None or earlier.fitted.stream is None:
             raise
-        return _after_empty_chunk(earlier)
+        return _after_empty_chunk(earlier), whole
     # A later chunk may change the coordinates that the first one's states were in.
     evidence = Evidence(states=None if earlier else training_states(model, record))
     if model.report.horizon != 1:
         evidence = replace(evidence, mode_errors=mode_errors(model, record))
-    if recipe.options.horizon == "auto":
-        refit = refitter(model, recipe.options.as_chosen(model.report))
-        evidence = replace(
-            evidence, bands=cross_validated_bands(record, model.lag, refit)
-        )
-    return replace(model, evidence=evidence)
+    return replace(model, evidence=evidence), record

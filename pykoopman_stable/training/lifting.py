@@ -11,10 +11,12 @@ from scipy import sparse
 
 from ..data.rank import MAX_ORDER
 from ..data.runs import Record, Run
-from ..data.storage import Lifted, sample_rows, side_by_side
+from ..data.storage import Lifted, side_by_side
 from ..model.errors import silenced
-from ..observables.dictionaries import fit_copy, lag_of
-from ..observables.pod import POD, fit_pod
+from ..observables.dictionaries import lag_of
+from ..observables.fast import row_function
+from ..observables.kernel import Kernel, fit_kernel
+from ..observables.pod import fit_any
 from ..reading.sampling import split_at_skips
 from ..regression.derivatives import chain_rule
 
@@ -41,30 +43,34 @@ def fit_to_record(
     """A copy of the observables, fitted to all the runs."""
     if is_identity(observables):
         return fit_identity(deepcopy(observables), record.n_features)
-    if isinstance(observables, POD):
-        return fit_pod(deepcopy(observables), record, intercept, invariants)
-    return fit_copy(observables, sample_rows(record.states()))
+    if isinstance(observables, Kernel):
+        return fit_kernel(deepcopy(observables), record, intercept)
+    return fit_any(observables, record, intercept, invariants)
 
 
-def without_skips(observables: Any, record: Record) -> Record:
-    """Cut evenly spaced runs at skipped steps, which no delay may reach across."""
+def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:
+    """Cut evenly spaced runs at skipped steps, which no delay may reach across.
+
+    With ``snap``, as for relifting, no single step may either, and jitter is ignored.
+    """
     lag, step = lag_of(observables), record.schema.step
-    if not lag or step is None:
+    if not (lag or snap) or step is None:
         return record
     with silenced():
-        longest = max(map(len, split_at_skips(record, step, snap=False).runs))
+        longest = max(map(len, split_at_skips(record, step, snap=snap).runs))
     # Where no whole delay is left, the times are uneven rather than gappy.
-    return split_at_skips(record, step, snap=False) if longest > lag + 1 else record
+    return split_at_skips(record, step, snap=snap) if longest > lag + 1 else record
 
 
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
     lag, width = lag_of(observables), observables.n_output_features_
-    x, y = Lifted(run.x, observables.transform, lag, width), None
+    transform = row_function(observables)
+    x, y = Lifted(run.x, transform, lag, width), None
     if run.y is not None and derivative:
         slope = partial(chain_rule, observables.transform)
         y = Lifted(side_by_side(run.x, run.y), slope, lag, width)
     elif run.y is not None:
-        y = Lifted(run.y, observables.transform, lag, width)
+        y = Lifted(run.y, transform, lag, width)
     return replace(run.rows(lag, len(run)), x=x, y=y, first_row=run.first_row)
 
 

@@ -1,39 +1,71 @@
 """A model's parameters, checked, and their defaults."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend.problem.options import Options
-from ..dynamics.kinds import kind_of
+from ..dynamics.kinds import kind_of, unwrapped_history
 from ..model.portable import default
+from ..observables.kernel import settings_of
 from ..regression.estimator import Estimator, options_of
 from .laws import require_lawful
+from .state_maps import ends_in_kernel
 
 
 def regressor_defaults(observables: Any) -> dict[str, Any]:
     """The options of the default regressor that depend on the observables."""
-    return {"horizon": default("auto" if kind_of(observables).estimates_state else 1)}
+    has_history = kind_of(observables).estimates_state
+    return {
+        "horizon": default("auto" if has_history else 1),
+        "alpha": default(
+            "auto" if ends_in_kernel(observables) and not has_history else 0.0
+        ),
+    }
+
+
+def _switch(name: str, value: Any) -> bool | None:
+    """A setting that is True, False or, as None, ``"auto"``."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f'{name} must be True, False or "auto", not {value!r}.')
+    return bool(value)
 
 
 class Recipe(NamedTuple):
+    """``relift`` is None where validation decides. ``bumps`` are for a ``History``."""
+
     observables: Any
     options: Options
     intercept: bool
+    relift: bool | None = False
+    bumps: tuple[Any, ...] = ()
 
     @classmethod
-    def of(cls, observables: Any, regressor: Any, fit_intercept: Any) -> "Recipe":
+    def of(
+        cls, observables: Any, regressor: Any, fit_intercept: Any, relift: Any
+    ) -> "Recipe":
         if not isinstance(regressor, Estimator):
             raise TypeError(
                 "StableKoopman needs a StableLSI or an LSI as its regressor, not "
                 f"{type(regressor).__name__}. Use pk.Koopman for others."
             )
-        if isinstance(fit_intercept, str) and fit_intercept == "auto":
-            fit_intercept = kind_of(observables).estimates_state
-        if not isinstance(fit_intercept, bool | np.bool_):
-            raise ValueError(
-                f'fit_intercept must be True, False or "auto", not {fit_intercept!r}.'
+        options, has_kernel = options_of(regressor), ends_in_kernel(observables)
+        intercept, relift = (
+            _switch("fit_intercept", fit_intercept),
+            _switch("relift", relift),
+        )
+        if intercept is None:
+            intercept = kind_of(observables).estimates_state or (
+                has_kernel and not options.laws
             )
-        options = options_of(regressor)
-        require_lawful(observables, options, bool(fit_intercept))
-        return cls(observables, options, bool(fit_intercept))
+        linear = unwrapped_history(observables)
+        require_lawful(linear, options, intercept)
+        bumps = () if linear is observables else settings_of(observables)
+        # A kernel's result must not depend on the units of the inputs either.
+        options = replace(options, ridge_on_inputs=not has_kernel)
+        return cls(
+            linear, options, intercept, relift if has_kernel else bool(relift), bumps
+        )

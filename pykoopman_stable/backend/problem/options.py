@@ -60,6 +60,7 @@ class Options:
     energy: Any = None
     lossless: Any = False
     stable: bool = True
+    ridge_on_inputs: bool = True
 
     def __post_init__(self) -> None:
         check_svd_rank(self.svd_rank)
@@ -77,6 +78,11 @@ class Options:
                 or (is_number(growth) and growth >= 1),
                 'a number of at least 1, "auto" or None',
             ),
+            "alpha": (
+                _is_one_of(self.alpha, "auto")
+                or (is_number(self.alpha) and self.alpha >= 0),
+                'a non-negative number or "auto"',
+            ),
             "max_iter": (
                 self.max_iter is None or _is_integer(self.max_iter, 1),
                 "a positive integer or None",
@@ -90,7 +96,7 @@ class Options:
             "verbose": (isinstance(self.verbose, Integral | np.bool_), "True or False"),
             "lossless": (isinstance(self.lossless, bool | np.bool_), "True or False"),
         }
-        for name in ("decay_rate", "alpha", "tol"):
+        for name in ("decay_rate", "tol"):
             value = getattr(self, name)
             rules[name] = (is_number(value) and value >= 0, "a non-negative number")
         for name, words in (
@@ -151,7 +157,8 @@ class Options:
 
     def as_chosen(self, report: FitReport) -> "Options":
         """The options that repeat a fit quietly, with the choices that it made."""
-        return replace(self, horizon=report.horizon, verbose=False)
+        alpha = report.alpha if self.alpha == "auto" else self.alpha
+        return replace(self, horizon=report.horizon, alpha=alpha, verbose=False)
 
     def seed(self) -> int:
         """A seed from ``random_state``, drawn without any global generator."""

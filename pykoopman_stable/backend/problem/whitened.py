@@ -140,6 +140,7 @@ def make_problem(
     states, order, n_rows = x, x.shape[1], len(x)
     if options.alpha:
         ridge = np.sqrt(options.alpha) * np.eye(order + drive.shape[1])
+        ridge = ridge if options.ridge_on_inputs else ridge[:order]
         x = np.vstack([x, ridge[:, :order]])
         drive = np.vstack([drive, ridge[:, order:]])
         y = np.vstack([y, 0 * ridge[:, :order]])

@@ -7,6 +7,7 @@ from scipy.linalg import block_diag
 
 from ...model.arrays import Array, inverse_of
 from ...model.modes import distinct_modes
+from ..problem.evidence import evidence_costs
 from .modes import Modes
 from .signals import Moments, Signals
 
@@ -23,11 +24,9 @@ def _ridge(
     """Minus twice the log evidence, and the weights, at each output's best ridge."""
     values, vectors = np.linalg.eigh(gram)
     values, along = np.maximum(values, 0), vectors.T @ cross
-    ridges = (values[-1] or 1.0) * _STRENGTHS[:, None]
-    left = squares - (1 / (values + ridges)) @ along**2
-    costs = count * np.log(np.maximum(left, 1e-14 * squares + _LEAST))
-    costs += np.log1p(values / ridges).sum(axis=1, keepdims=True)
-    best = ridges[costs.argmin(axis=0), 0]
+    ridges = (values[-1] or 1.0) * _STRENGTHS
+    costs = evidence_costs(values, along, squares, count, ridges)
+    best = ridges[costs.argmin(axis=0)]
     return float(costs.min(axis=0).sum()), vectors @ (along / (values[:, None] + best))
 
 

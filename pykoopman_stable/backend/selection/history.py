@@ -19,7 +19,7 @@ from ..solvers.output_error import Refined, refine
 from ..stability.outcome import Ending
 from .forecaster import Probe, forecast_errors
 from .sizes import orders_up_to, past_lengths
-from .validation import CrossValidation, Score, blocked_folds
+from .validation import CrossValidation, Score, blocked_folds, each_probe
 
 # Selection and refinement use this many rows; the winner's regression uses all.
 _MOST_ROWS = 2**15
@@ -75,7 +75,11 @@ class _Search:
         self._fading = len(self.folds) / max(map(len, runs))
         self._predictor = cache(self._new_predictor)
         self._validation = CrossValidation(
-            self.folds, self._fit, self._errors, progress, lambda key: key.horizon
+            self.folds,
+            self._fit,
+            each_probe(self._errors),
+            progress,
+            lambda key: key.horizon,
         )
 
     def _stretches(self, fold: int | None) -> list[Stretch]:

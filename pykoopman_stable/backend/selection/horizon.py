@@ -17,7 +17,7 @@ from ..solvers.multi_step import WindowFits, fit_first_step, fit_horizon
 from ..stability.logarithm import generator_of
 from ..stability.outcome import NoCertificate, Outcome
 from .forecaster import Flow, Probe, forecast_errors
-from .validation import CrossValidation, Score, blocked_folds, training_rows
+from .validation import CrossValidation, Score, blocked_folds, each_probe, training_rows
 
 _LENGTHS = (4, 16, 64, 256)
 
@@ -111,6 +111,7 @@ def fit_best_horizon(
         outcome = fit_horizon(problem, horizon, measured, first)
         return _model(problem, outcome.candidate.generator, output, outcome)
 
+    @each_probe
     def errors(model: _Model, probe: Probe) -> Array:
         return _errors(model, record, output, probe)
 

@@ -40,8 +40,13 @@ class Fold(NamedTuple):
     lateness: float
 
 
-def blocked_folds(lengths: list[int], skip: int) -> list[Fold]:
-    """Folds over runs, whose first ``skip`` rows only serve as a past; or none."""
+def blocked_folds(
+    lengths: list[int], skip: int, leads: Array = LEADS, most_probes: int | None = None
+) -> list[Fold]:
+    """Folds over runs, whose first ``skip`` rows only serve as a past; or none.
+
+    ``most_probes`` thins the held-out stretches of each, where there are many.
+    """
     usable = np.maximum(np.array(lengths) - skip, 0)
     if usable.sum() < _LEAST_ROWS:
         return []
@@ -57,10 +62,11 @@ def blocked_folds(lengths: list[int], skip: int) -> list[Fold]:
                 continue
             training += [Stretch(run, 0, start), Stretch(run, stop, length)]
             count = 1 + _ORIGINS * (stop - start) // (high - low)
-            probes.append(Probe(Stretch(run, start, stop), count))
+            probes.append(Probe(Stretch(run, start, stop), count, leads))
             middle = ((start + stop) / 2 - skip) / usable[run]
             lateness += middle * (stop - start) / (high - low)
         training = [part for part in training if part.stop > part.start]
+        probes = probes[:: -(-len(probes) // (most_probes or len(probes)))]
         folds.append(Fold(training, probes, lateness))
     return folds
 
@@ -77,14 +83,14 @@ class Score(NamedTuple):
         return self.error <= 2 * _EXACT
 
 
-def _score(folds: list[Fold], errors: Callable[[int, Probe], Array]) -> Score:
+def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
     """Pool the relative ``errors`` of each fold's probes."""
     squares, counts = np.zeros((2, len(folds), _BUCKETS[-1] + 1))
     for index, fold in enumerate(folds):
-        for probe in fold.probes:
+        for probe, found in zip(fold.probes, errors[index], strict=True):
             sampled = slice(len(probe.leads))
             weights = probe.exists * _STANDS_FOR[sampled]
-            sizes = (abs(errors(index, probe)) ** 2).sum(axis=2)
+            sizes = np.where(probe.exists, (abs(found) ** 2).sum(axis=2), 0)
             np.add.at(squares[index], _BUCKETS[sampled], (weights * sizes).sum(axis=0))
             np.add.at(counts[index], _BUCKETS[sampled], weights.sum(axis=0))
     total = counts.sum(axis=0)
@@ -103,12 +109,19 @@ def training_rows(record: Record, fold: Fold) -> Record:
     return record.with_runs(part for part in parts if len(part) > 1)
 
 
+def each_probe(
+    errors: Callable[[Fit, Probe], Array],
+) -> Callable[[Fit, list[Probe]], list[Array]]:
+    """Extend a function of one probe to several."""
+    return lambda fit, probes: [errors(fit, probe) for probe in probes]
+
+
 class CrossValidation(Generic[Key, Fit]):
     """Fits candidates to each fold, once, and compares their held-out forecasts.
 
     Args:
         fit: Fits a candidate to the fold of that index, or to all the rows for None.
-        errors: The relative errors of a fit on a probe, which a score needs.
+        errors: The relative errors of a fit on some probes, which a score needs.
         horizon: That of a candidate's loss.
     """
 
@@ -116,7 +129,7 @@ class CrossValidation(Generic[Key, Fit]):
         self,
         folds: list[Fold],
         fit: Callable[[Key, int | None], Fit],
-        errors: Callable[[Fit, Probe], Array] | None = None,
+        errors: Callable[[Fit, list[Probe]], list[Array]] | None = None,
         progress: Progress | None = None,
         horizon: Callable[[Key], Horizon] = lambda _: 1,
     ) -> None:
@@ -141,13 +154,13 @@ class CrossValidation(Generic[Key, Fit]):
         ]
 
     def _score_fits(self, fits: list[Fit | None]) -> Score:
-        def errors(fold: int, probe: Probe) -> Array:
+        def errors(fit: Fit | None, fold: Fold) -> list[Array]:
             with suppress(*FAILURES):
-                if self._errors and (fit := fits[fold]) is not None:
-                    return self._errors(fit, probe)
-            return np.full((*probe.rows.shape, 1), np.inf)
+                if self._errors and fit is not None:
+                    return self._errors(fit, fold.probes)
+            return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
 
-        return _score(self.folds[: len(fits)], errors)
+        return _score(self.folds[: len(fits)], [*map(errors, fits, self.folds)])
 
     def score(self, key: Key, n_folds: int | None = None) -> Score:
         """Score a candidate on all the folds, or on the first few."""

@@ -20,7 +20,8 @@ _LEAST_LOSS = 1e-27
 
 
 class Point(Protocol):
-    value: float
+    @property
+    def value(self) -> float: ...
 
     def steps(self, damping: float) -> Callable[[float], Self]:
         """Linearise here. The result gives the next point for ``damping`` or more."""

@@ -1,0 +1,1 @@
+"""Private: nonlinear maps over one step, and how they are fitted."""

@@ -1,0 +1,105 @@
+"""Known dictionaries as plain vectorised functions, without their checks.
+
+The host loops over centres and rows in Python, which would cost a relifted forecast
+milliseconds at each step.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pykoopman import observables as host
+from scipy.spatial.distance import cdist
+from scipy.special import xlogy
+
+from ..backend.nonlinear.increments import monomials
+from ..model.arrays import Array
+from .dictionaries import lag_of
+from .kernel import Kernel, parts_of_kernel
+from .pod import POD, dictionary_of
+from .polynomial import Polynomial, factors_of
+
+Function = Callable[[Array], Array]
+# Each takes the squared distance, and the square of the host's kernel_width.
+_RADIAL: dict[str, Callable[[Array, float], Array]] = {
+    "thinplate": lambda squares, _: xlogy(squares, squares) / 2,
+    "gauss": lambda squares, rate: np.exp(-rate * squares),
+    "invquad": lambda squares, rate: 1 / (1 + rate * squares),
+    "invmultquad": lambda squares, rate: 1 / np.sqrt(1 + rate * squares),
+}
+
+
+def _radial(basis: Any, x: Array) -> Array:
+    if np.iscomplexobj(x):
+        return np.asarray(basis.transform(x))
+    squares = cdist(x, basis.centers.T, "sqeuclidean")
+    found = _RADIAL[basis.rbf_type](squares, basis.kernel_width**2)
+    return np.concatenate([x, found], axis=1) if basis.include_state is True else found
+
+
+def _fourier(features: Any, x: Array) -> Array:
+    if np.iscomplexobj(x):
+        return np.asarray(features.transform(x))
+    angles, size = x @ features.w, np.sqrt(features.D)
+    parts = [x] * bool(features.include_state) + [
+        np.cos(angles) / size,
+        np.sin(angles) / size,
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def _delayed(delays: Any, x: Array) -> Array:
+    lag = lag_of(delays)
+    ages = delays.delay * np.arange(delays.n_delays + 1)
+    return np.concatenate([x[lag - age : len(x) - age] for age in ages], axis=1)
+
+
+def row_function(observables: Any) -> Function:
+    """The ``transform`` of fitted observables, for rows that were checked already."""
+    kind = type(observables)
+    if observables is None or kind is host.Identity:
+        return np.asarray
+    if kind is host.RadialBasisFunction and observables.rbf_type in _RADIAL:
+        return partial(_radial, observables)
+    if kind is host.RandomFourierFeatures:
+        return partial(_fourier, observables)
+    if kind is host.TimeDelay:
+        return partial(_delayed, observables)
+    return observables.transform
+
+
+def window_function(observables: Any) -> tuple[POD | None, Function]:
+    """Split observables into any ``POD`` that comes first, and the rest.
+
+    The rest takes windows, shape (N, lag + 1, d), to the features of their last rows.
+    """
+    if isinstance(observables, POD):
+        nested, rest = window_function(dictionary_of(observables))
+        return observables, rest if nested is None else _by_rows(
+            dictionary_of(observables)
+        )
+    if type(observables) is Kernel:
+        inner, gaussians = parts_of_kernel(observables)
+        pod, first = window_function(inner)
+        width = len(gaussians.centre) + gaussians.mixing.shape[1]
+        has_constant = observables.n_output_features_ > width
+
+        def features(windows: Array) -> Array:
+            found = gaussians(first(windows))
+            return (
+                np.column_stack([found, np.ones(len(found))]) if has_constant else found
+            )
+
+        return pod, features
+    if type(observables) in (Polynomial, host.Polynomial):
+        factors = factors_of(observables)
+        return None, lambda windows: monomials(windows[:, 0], factors)
+    return None, _by_rows(observables)
+
+
+def _by_rows(observables: Any) -> Function:
+    transform, size = row_function(observables), lag_of(observables) + 1
+    return lambda windows: np.asarray(transform(windows.reshape(-1, windows.shape[2])))[
+        ::size
+    ]
