@@ -145,5 +145,5 @@ def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summar
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )
-    found = fold(_summarize_block, jobs, partial(merge, slack=4))
+    found = fold(_summarize_block, jobs, partial(merge, slack=8))
     return replace(found, factor=compress_rows(found.factor))

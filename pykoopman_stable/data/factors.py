@@ -26,7 +26,7 @@ def compress_rows(rows: Array) -> Array:
         return triangular_factor(rows)
     # The recursive QR is several times faster than numpy's on tall blocks.
     (geqrt,) = get_lapack_funcs(("geqrt",), (rows,))
-    return np.triu(geqrt(min(width, 32), rows)[0][:width])
+    return np.triu(geqrt(min(width, 32 if width < 400 else 64), rows)[0][:width])
 
 
 def stack_factors(first: Array, second: Array) -> Array:

@@ -61,6 +61,14 @@ class Problem:
         return float(self.options.decay_rate) * self.frame.step
 
     @property
+    def tolerance(self) -> float:
+        """The share of the loss that is not worth another eigendecomposition.
+
+        It grows with their cost, from ``tol`` up to order 25 to 50 times that.
+        """
+        return float(self.options.tol * np.clip((self.frame.n_moving / 25) ** 3, 1, 50))
+
+    @property
     def is_plain(self) -> bool:
         """Whether the data sees a generator only through its map over one step."""
         options, record = self.options, self.record

@@ -88,6 +88,8 @@ class Flow:
     real: bool
 
     def respond(self, start: Array, u: Array, times: Array) -> Array:
+        if not u.size:
+            return np.zeros((len(times), len(start)))
         return propagate(self.A, self.B, start, times, u, self.linear_hold)
 
     def _read(self, states: Array, basis: Array) -> Array:

@@ -13,6 +13,7 @@ from ...data.storage import load
 from ...model.arrays import Array, sum_of_squares
 from ..problem.options import Horizon
 from ..problem.whitened import Problem, make_problem
+from ..solvers.direct import DirectFits, is_dictionary
 from ..solvers.multi_step import WindowFits, fit_first_step, fit_horizon
 from ..stability.logarithm import generator_of
 from ..stability.outcome import NoCertificate, Outcome
@@ -20,6 +21,8 @@ from .forecaster import Flow, Probe, forecast_errors
 from .validation import CrossValidation, Score, blocked_folds, each_probe, training_rows
 
 _LENGTHS = (4, 16, 64, 256)
+# Whole runs suit a dictionary that closes, and a larger one than this seldom does.
+_MOST_CLOSED = 24
 
 
 class _Model(NamedTuple):
@@ -70,11 +73,15 @@ class _FoldFits:
         part, first = self.problem, fit_first_step(self.problem)
         self._first = first.candidate.generator
         self._windows = cache(lambda: WindowFits(part, measured, first))
+        self._direct = None
+        if measured is not None and is_dictionary(part, measured):
+            self._direct = DirectFits(part, measured, first)
 
     def generator(self, horizon: Horizon) -> Array:
         if horizon == 1:
             return self._first
-        matrix, problem = self._windows().trial(horizon), self.problem
+        fits = self._direct if self._direct and horizon != "full" else self._windows()
+        matrix, problem = fits.trial(horizon), self.problem
         if not problem.is_plain:
             return matrix
         return generator_of(matrix, problem.width, np.isrealobj(matrix))
@@ -119,8 +126,11 @@ def fit_best_horizon(
     scores: dict[Horizon, Score] = {1: validation.score(1)}
     longest = min(part.problem.longest_run for part in parts) - 1
     if longest > 1 and not scores[1].is_exact:
-        scores |= {n: validation.score(n) for n in _LENGTHS if n < longest}
-        scores["full"] = validation.score("full")
+        lengths: list[Horizon] = [length for length in _LENGTHS if length < longest]
+        is_rich = is_dictionary(problem, measured)
+        lengths += [longest] * is_rich
+        lengths += ["full"] * (not is_rich or problem.frame.n_moving <= _MOST_CLOSED)
+        scores |= {length: validation.score(length) for length in lengths}
     best, model = validation.choose(scores)
     assert model.outcome is not None
     return model.outcome, best, {key: found.error for key, found in scores.items()}

@@ -29,6 +29,7 @@ from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
 from .adam import run_adam, staged_loss
 from .descent import Descent, descend, local_quadratic
+from .direct import DirectFits, is_dictionary
 from .free_runs import fit_free_runs
 from .ladder import climb
 from .one_step import fit_one_step
@@ -199,9 +200,8 @@ def fit_all_windows(
     rough: Outcome,
 ) -> Outcome:
     """Carry on from a fit to the problem's sample, on the ``whole`` stored record."""
-    windows = (
-        None if horizon == "full" else compressed_windows(problem, whole, int(horizon))
-    )
+    is_sampled = horizon == "full" or is_dictionary(problem, measured)
+    windows = None if is_sampled else compressed_windows(problem, whole, int(horizon))
     if windows is None:
         rows = sum(map(len, problem.record.runs))
         return rough.noting(f"windows came from {rows:,} spread rows")
@@ -255,6 +255,10 @@ def fit_horizon(
         outcome = _fit_by_adam(problem, horizon, measured, first)
     elif horizon == 1:
         outcome = first
+    elif (
+        horizon != "full" and measured is not None and is_dictionary(problem, measured)
+    ):
+        outcome = DirectFits(problem, measured, first).fit(int(horizon))
     else:
         outcome = _fit_windows(problem, horizon, measured, first)
     if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:

@@ -36,8 +36,8 @@ class Search:
         return self.region.generator(matrix, self.problem.width)
 
     def _correct(self, region: Region, point: Spectrum, most: int) -> Path:
-        options = self.problem.options
-        budget = options.iterations(most), options.tol, self.problem.show_loss
+        problem = self.problem
+        budget = problem.options.iterations(most), problem.tolerance, problem.show_loss
         return correct_spectrum(self.quadratic, region, point, self.base, *budget)
 
     def _offer(self, iterates: list[torch.Tensor]) -> tuple[Array, bool]:
@@ -48,7 +48,7 @@ class Search:
             for index, matrix in enumerate(matrices)
         )
         for loss, index in scored:
-            if is_close(self.pool.best_loss, loss, 1e-6):
+            if is_close(self.pool.best_loss, loss, self.problem.tolerance / 10):
                 break
             with suppress(*FAILURES):
                 self.pool.offer(self._generator(matrices[index]))
@@ -139,10 +139,8 @@ class Search:
                 if not pool.offer(pool.best.generator * (1 - share) + goal * share):
                     share /= 2
 
-    def run(self, start: Spectrum) -> Ending:
-        """Fill the pool, and say how the correction ended."""
-        # An iteration costs the cube of the order, and the first few gain the most.
-        most = int(np.clip(400 * (100 / len(start.values)) ** 2.9, 4, 400))
+    def _descend(self, start: Spectrum, most: int) -> tuple[Path, list[torch.Tensor]]:
+        """Correct from the clipped modes, and from the Schur form if that leads."""
         other = self._schur_clipped()
 
         def is_behind(square: torch.Tensor) -> bool:
@@ -157,6 +155,21 @@ class Search:
             del tried[1:-2]
         elif is_behind(path.iterates[-1]):
             tried += self._correct(self.region, Spectrum(other), 30).iterates
+        return path, tried
+
+    def run(self, start: Spectrum) -> Ending:
+        """Fill the pool, and say how the correction ended."""
+        # An iteration costs the cube of the order, and the first few gain the most.
+        most = int(np.clip(400 * (100 / len(start.values)) ** 2.9, 4, 400))
+        clipped = start.clipped(self.region)
+        loss = self.base + self.quadratic.distance(clipped)
+        # Where clipping costs nothing worth gaining, it is the only candidate.
+        if (
+            is_close(loss, self.base, self.problem.tolerance)
+            and self._offer([clipped])[1]
+        ):
+            return Ending.of(True)
+        path, tried = self._descend(start, most)
         wanted, reached = self._offer(tried)
         ideal = float(np.nan_to_num(self.score(wanted), nan=np.inf))
         self.pool.hindered = not reached

@@ -144,7 +144,7 @@ def correct_spectrum(
     offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
     trials = 2 * max_iter + 4
     for _ in range(max_iter):
-        if bests[-1] - base <= tol * tol * base + 1e-19:
+        if bests[-1] - base <= tol * base + 1e-19:
             return Path(iterates, point, bests, True)
         try:
             optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
