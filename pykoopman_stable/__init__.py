@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from .observables.sindy import SINDyObservables as SINDyObservables
     from .persistence.files import load as load
     from .persistence.files import save as save
+    from .plotting.eigenfunctions import plot_eigenfunctions as plot_eigenfunctions
     from .plotting.fits import plot_energy as plot_energy
     from .plotting.fits import plot_loss as plot_loss
     from .plotting.fits import plot_residuals as plot_residuals
@@ -44,6 +45,7 @@ _HOMES = {
     "observables.polynomial": "Polynomial",
     "observables.sindy": "SINDyObservables",
     "persistence.files": "load save",
+    "plotting.eigenfunctions": "plot_eigenfunctions",
     "plotting.fits": "plot_energy plot_loss plot_residuals",
     "plotting.forecasts": "plot_forecast",
     "plotting.modes": "plot_modes",

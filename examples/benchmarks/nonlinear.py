@@ -66,7 +66,7 @@ def peers_table() -> None:
     def errors(case: FlowCase) -> tuple[float, ...]:
         edmd = peers.fit_edmd(case, peers.dictionaries(case)["thin plates"])
         return (
-            peers.edmd_error(case, edmd),
+            peers.linear_error(case, edmd),
             peers.pykoop_error(case),
             peers.pysindy_error(case),
         )

@@ -34,7 +34,7 @@ def fit_edmd(case: FlowCase, observables: Any) -> pk.Koopman:
     return model.fit(x, y, np.vstack(case.u[:, :-1]))
 
 
-def edmd_error(case: FlowCase, model: pk.Koopman) -> float:
+def linear_error(case: FlowCase, model: pk.Koopman) -> float:
     states, rows = model.phi(case.test_x[:, 0].T).T, []
     for k in range(case.test_x.shape[1] - 1):
         states = states @ model.A.T

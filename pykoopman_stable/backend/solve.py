@@ -141,7 +141,8 @@ def solve(
         if breach := data.breach(problem, system):
             findings = [breach]
         else:
-            found = diagnose(problem, outcome, data.glimpse, report)
+            measured = data.measured(problem.basis, measurement)
+            found = diagnose(problem, outcome, data.glimpse, report, measured)
             findings = [f for f in found if not (has_laws and f[0] == "constraint")]
     warn_of_long_rk4_steps(problem, outcome)
     kept = data.summary if record.n_features <= MAX_ORDER else None

@@ -51,11 +51,13 @@ class Evidence:
             rows whose Gram matrix is the mean square of the training states.
         mode_errors: A row for each mode: its eigenvalue's real and imaginary parts,
             then their standard errors.
+        mode_residuals: The same two parts, then the mode's residual over a step.
     """
 
     bands: Bands | None = None
     states: Array | None = None
     mode_errors: Array | None = None
+    mode_residuals: Array | None = None
 
 
 @portable

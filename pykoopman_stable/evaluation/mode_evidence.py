@@ -18,8 +18,11 @@ from ..dynamics.bands import as_columns
 from ..dynamics.trained import Trained
 from ..model.arrays import Array
 from ..model.errors import silenced
+from ..model.propagation import held_inputs
+from ..model.system import advance
 from ..regression.scoring import checked_run
 from .calibration import sampled
+from .mode_residuals import residuals_of_modes
 from .modes import modes_of
 
 _PLACES, _ROWS = 8, 32
@@ -32,23 +35,56 @@ def _states(model: Trained, run: Run) -> Array:
     return model.states(load(run.x), load(run.u) if model.reads_inputs else run.u)
 
 
-def training_states(model: Trained, record: Record) -> Array | None:
-    """Summarise the training states, as ``Evidence.states`` describes."""
+def _parts(model: Trained, record: Record, n_places: int, n_rows: int) -> list[Run]:
+    """Spread parts of the runs, with whole pasts, that need no further reading."""
     lag = model.lag
-    if not (runs := [run for run in record.runs if len(run) > lag]):
-        return None
-    if not model.sizes[1]:
-        return _states(model, runs[0].rows(0, lag + 1))
+    runs = [run for run in record.runs if len(run) > lag]
     # These are the spans that the search for gaps has kept of a Dask array.
     spans = [(run, span) for run in runs for span in sample_spans(run.x, len(runs))]
     parts = []
-    for place in (np.arange(_PLACES) + 0.5) / _PLACES * len(spans):
+    for place in (np.arange(n_places) + 0.5) / n_places * len(spans) if spans else ():
         run, span = spans[int(place)]
-        room = max(span.stop - span.start - lag - _ROWS, 0)
+        room = max(span.stop - span.start - lag - n_rows, 0)
         start = min(span.start + int(place % 1 * room), len(run) - lag - 1)
-        parts.append(_states(model, run.rows(start, start + lag + _ROWS)))
-    states = np.vstack(parts)
+        parts.append(run.rows(start, start + lag + n_rows))
+    return parts
+
+
+def training_states(model: Trained, record: Record) -> Array | None:
+    """Summarise the training states, as ``Evidence.states`` describes."""
+    if not (runs := [run for run in record.runs if len(run) > model.lag]):
+        return None
+    if not model.sizes[1]:
+        return _states(model, runs[0].rows(0, model.lag + 1))
+    states = np.vstack(
+        [_states(model, p) for p in _parts(model, record, _PLACES, _ROWS)]
+    )
     return compress_rows(states) / np.sqrt(len(states))
+
+
+def sampled_residuals(model: Trained, record: Record) -> Array | None:
+    """Measure the modes' residuals on some rows, where the fit kept no summary."""
+    if model.fitted.solution.summary is not None or record.form != "series":
+        return None
+    pairs, nexts, system = [], [], model.system
+    for part in _parts(model, record, 4 * _PLACES, 4 * _ROWS if record.even else _ROWS):
+        if len(part) > model.lag + 1:
+            run = checked_run(part, record, *model.sizes[:2])
+            found, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
+            steps = (
+                np.full(len(later) - 1, record.step)
+                if record.even
+                else np.diff(later.t)
+            )
+            drive = held_inputs(later.u - model.u_offset, system.input_hold == "linear")
+            pairs.append((found[:-1], steps, drive))
+            nexts.append(found[1:])
+    if not pairs:
+        return None
+    before, steps, drive = map(np.concatenate, zip(*pairs, strict=True))
+    return residuals_of_modes(
+        model, before, np.vstack(nexts) - advance(system, before, steps, drive)
+    )
 
 
 def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:

@@ -12,6 +12,7 @@ from ..model.errors import optional_module
 from ..model.modes import Distinct, distinct_modes
 from ..model.system import eigenvectors_of, n_flips_of
 from ..reading.times import unit_seconds
+from .mode_residuals import known_residuals
 
 # Going back over the delays may magnify a mode this much; a faster one is not known.
 _MOST_GAIN = 10.0
@@ -41,6 +42,15 @@ def _weights(
     return inverse @ known[0] * np.exp(back * (back.real < np.log(_MOST_GAIN))), True
 
 
+def _looked_up(model: Trained, known: Array | None, rates: Array, width: int) -> Array:
+    """For each rate, the figures in the ``known`` row of the nearest eigenvalue."""
+    if known is None:
+        return np.full((len(rates), width), np.nan)
+    is_real = np.isrealobj(model.fitted.step_map)
+    upper = np.where(is_real & (rates.imag < 0), rates.conj(), rates)
+    return known[abs(upper[:, None] - known[:, :2] @ [1, 1j]).argmin(axis=1), 2:]
+
+
 def mode_columns(
     model: Trained, state: Array | None = None, unit: float = 1.0
 ) -> dict[str, Array]:
@@ -51,14 +61,11 @@ def mode_columns(
     weights, has_phase = _weights(model, modes, state)
     peaks = shapes[abs(shapes).argmax(axis=0), np.arange(len(rates))]
     waves = peaks * weights * (1 + modes.paired)
-    errors = np.full((len(rates), 2), np.nan)
     if has_phase and np.isrealobj(model.fitted.step_map) and np.isrealobj(model.C):
         waves = np.where(modes.paired, waves, waves.real + 0j)
-    if (known := model.evidence.mode_errors) is not None:
-        is_real = np.isrealobj(model.fitted.step_map)
-        upper = np.where(is_real & (rates.imag < 0), rates.conj(), rates)
-        distances = abs(upper[:, None] - known[:, :2] @ [1, 1j])
-        errors = known[distances.argmin(axis=1), 2:] * (rates != 0)[:, None]
+    errors = _looked_up(model, model.evidence.mode_errors, rates, 2)
+    errors = errors * (rates != 0)[:, None]
+    residuals = _looked_up(model, known_residuals(model), rates, 1)[:, 0]
     rates, errors = rates * unit, errors * unit
     frequency = rates.imag / (2 * np.pi)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -72,6 +79,7 @@ def mode_columns(
             "phase": np.angle(waves) if has_phase else np.full(len(rates), np.nan),
             "frequency_error": errors[:, 1] / (2 * np.pi),
             "decay_rate_error": errors[:, 0],
+            "residual": residuals,
         }
 
 

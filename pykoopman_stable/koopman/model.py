@@ -248,6 +248,8 @@ class StableKoopman(FittedAttributes):
         to the measured state in which it is largest. ``frequency_error`` and
         ``decay_rate_error`` are standard errors. Where they would not hold they are
         NaN, and a note under the table, also in ``attrs["note"]``, says what to use.
+        ``residual`` is the relative error of the mode's eigenfunction over one step of
+        the training data. It is small for a true mode, and large for a spurious one.
 
         Args:
             x_past: Rows, at the last of which ``t`` is 0. By default that is the first

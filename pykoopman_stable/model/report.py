@@ -37,8 +37,8 @@ class FitReport:
             no mode outlasts a third of the longest run.
         findings: What the data shows and the model lacks, as pairs of a kind and the
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
-            ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"`` and
-            ``"law"``.
+            ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"``,
+            ``"law"``, ``"gaps"``, ``"closure"`` and ``"weak"``.
         alpha: The weight of the ridge, as given or as ``alpha="auto"`` chose it.
         relifted: Whether forecasts lift their state again at each step. The other
             figures are always those of the linear model.

@@ -28,8 +28,13 @@ def restore_evidence(entry: Entry, model: Trained) -> Evidence:
         return Evidence()
     n, _, order = model.sizes
     states, errors = entry["states"], entry["mode_errors"]
-    for rows, width, kinds in ((states, order, "fc"), (errors, 4, "f")):
+    residuals = entry["mode_residuals"]
+    for rows, width, kinds in (
+        (states, order, "fc"),
+        (errors, 4, "f"),
+        (residuals, 3, "f"),
+    ):
         if rows and not len(rows.array(None, width, kinds=kinds)):
             rows.refuse("at least one row")
     bands = _bands(entry["bands"], n) if entry["bands"] else None
-    return Evidence(bands, states.value, errors.value)
+    return Evidence(bands, states.value, errors.value, residuals.value)

@@ -16,7 +16,7 @@ from .subject import Subject
 _MOST_TICKS = 16
 
 
-def _label(rate: complex, paired: bool) -> str:
+def mode_label(rate: complex, paired: bool) -> str:
     sign = "±" if paired else "+" if rate.imag > 0 else "-"
     turning = f" {sign} {abs(rate.imag):.3g}i" if rate.imag else ""
     return rf"$\lambda$ = {rate.real:.3g}{turning}"
@@ -103,7 +103,7 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     ax, schema, drawn = axes(ax), subject.reader.schema, []
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
-        drawn.append((_label(rates[k], paired[k]), schema.widened(mode)))
+        drawn.append((mode_label(rates[k], paired[k]), schema.widened(mode)))
     draw = _draw_lines if _field(drawn[0][1], schema) is None else _draw_fields
     draw(ax, drawn, schema)
     return ax

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 
 from ..dynamics.trained import Trained
 from ..evaluation.modes import mode_columns, modes_of
@@ -13,11 +14,11 @@ from .subject import Subject
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
 _LEAST_GROWTH = 1e-10
-_SWEPT = 41
+_LEAST_RESIDUAL, _SWEPT = 1e-6, 41
 
 
 def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
-    """Discs whose areas are the amplitudes, and bars of one standard error."""
+    """Draw amplitudes as discs, residuals as colours, and standard errors as bars."""
     columns, paired = mode_columns(model), modes_of(model).paired
     columns = {name: np.r_[part, part[paired].conj()] for name, part in columns.items()}
     rates, sizes = columns["eigenvalue"], columns["amplitude"]
@@ -37,6 +38,12 @@ def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
         ax.scatter(
             rates.real, rates.imag, areas, [colour], alpha=0.25, lw=0, label=label
         )
+    # An exact model's residuals are rounding error, which is not worth a scale.
+    if (residuals := columns["residual"]).max() > _LEAST_RESIDUAL:
+        shades = np.maximum(residuals, _LEAST_RESIDUAL)
+        scale = LogNorm(min(shades.min(), shades.max() / 10), shades.max())
+        dots = ax.scatter(rates.real, rates.imag, 18, shades, norm=scale, zorder=2.5)
+        ax.figure.colorbar(dots, ax=ax, label="residual (small for a true mode)")
     if np.isfinite(errors).all():
         style: dict[str, Any] = {
             "fmt": "none",

@@ -18,7 +18,7 @@ from ..data.schema import Schema
 from ..dynamics.kinds import HistoryModel
 from ..dynamics.trained import Evidence, OperatingPoint, Trained
 from ..evaluation.calibration import bands_of_folds, sampled
-from ..evaluation.mode_evidence import mode_errors, training_states
+from ..evaluation.mode_evidence import mode_errors, sampled_residuals, training_states
 from ..evaluation.scoring import one_step
 from ..model.report import Finding, FitReport
 from ..model.system import LinearSystem
@@ -139,7 +139,10 @@ def fit(
     model = trained(report, *found.model)
     bands = bands_of_folds(folds, record)
     evidence = Evidence(
-        bands, training_states(model, record), mode_errors(model, record)
+        bands,
+        training_states(model, record),
+        mode_errors(model, record),
+        sampled_residuals(model, record),
     )
     return replace(model, evidence=evidence), record
 

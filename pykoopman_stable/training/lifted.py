@@ -15,7 +15,8 @@ from ..data.storage import sample_rows
 from ..data.stream import continued, stream_after
 from ..dynamics.kinds import LiftedModel
 from ..dynamics.trained import Evidence, OperatingPoint, Trained
-from ..evaluation.mode_evidence import mode_errors, training_states
+from ..evaluation.amplification import weak_finding
+from ..evaluation.mode_evidence import mode_errors, sampled_residuals, training_states
 from ..model.errors import warn
 from ..observables.dictionaries import lag_of
 from ..observables.kernel import Kernel
@@ -148,8 +149,12 @@ def fit(
         if earlier is None or earlier.fitted.stream is None:
             raise
         return _after_empty_chunk(earlier), whole
+    if recipe.options.alpha != "auto" and (weak := weak_finding(model, record)):
+        report = replace(model.report, findings=(weak, *model.report.findings))
+        model = replace(model, fitted=model.fitted.with_report(report))
     # A later chunk may change the coordinates that the first one's states were in.
     evidence = Evidence(states=None if earlier else training_states(model, record))
+    evidence = replace(evidence, mode_residuals=sampled_residuals(model, record))
     if model.report.horizon != 1:
         evidence = replace(evidence, mode_errors=mode_errors(model, record))
     return replace(model, evidence=evidence), record

@@ -74,7 +74,8 @@ def test_the_spectrum_shows_amplitudes_and_errors(ax):
         size=(200, 3)
     )
     model = StableKoopman(None, StableLSI(horizon="full")).fit(x, t=T)
-    discs, across, _ = plot_spectrum(model, ax=ax).collections
+    discs, shaded, across, _ = plot_spectrum(model, ax=ax).collections
+    assert set(shaded.get_array()) == set(model.mode_table().residual)
     assert_allclose(
         np.sort(discs.get_sizes()) / discs.get_sizes().max(), [0.25, 1, 1], atol=0.02
     )

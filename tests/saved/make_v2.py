@@ -37,7 +37,10 @@ def outputs(model, x, u):
     """All that a model tells, as one list of numbers."""
     model = model.at(1.3) if isinstance(model, ParametricKoopman) else model
     forecast = model.forecast(x, u)
-    parts = [forecast.values, model.mode_table().drop(columns="eigenvalue")]
+    parts = [
+        forecast.values,
+        model.mode_table().drop(columns=["eigenvalue", "residual"], errors="ignore"),
+    ]
     parts += [] if forecast.extrapolated.all() else forecast.interval(0.8)
     flat = np.concatenate([np.ravel(part) for part in parts])
     return np.nan_to_num(flat, nan=-1, posinf=-2).tolist()

@@ -14,12 +14,15 @@ from ...model.display import name_list
 from ...model.report import Finding, FitReport
 from ..problem.whitened import Problem
 from ..stability.outcome import Outcome
+from .closure import forecast_error, is_nonlinear
 from .omissions import Equation, Instrumented, series_equation, unordered_equation
 from .rows import growth_of, wild_inputs, wild_rows
 from .shape import lost_to_the_mean
 
 # The tests of the equation cost the cube of the order.
 _MOST_STATES = 64
+# A forecast with this relative error misses a tenth of the variance.
+_SPOILED = 0.1**0.5
 MISSING = {
     "offset": (
         "The data has an offset that the model lacks, so its gains and slow modes are "
@@ -162,6 +165,14 @@ def _cost_finding(
     )
 
 
+def _closure_finding(error: float) -> Finding:
+    return "closure", (
+        "The dynamics are nonlinear, and the observables do not close under them: "
+        f"linear forecasts of the training data are off by {error:.0%}. Use "
+        "StableKoopman(Kernel()), or relift=True with your own dictionary."
+    )
+
+
 class Examined(NamedTuple):
     """``stretches`` are in the model's coordinates. Wild rows stop the other tests."""
 
@@ -173,8 +184,10 @@ class Examined(NamedTuple):
         return () if self.fit is None else self.fit.missing()
 
 
-def examine(problem: Problem, glimpse: Glimpse) -> Examined:
-    """Test the rows, then the equation."""
+def examine(
+    problem: Problem, glimpse: Glimpse, measured: Array | None = None
+) -> Examined:
+    """Test the rows, then the equation. ``measured`` gives a dictionary's states."""
     record, basis = problem.record, problem.basis
 
     def reduced(run: Run) -> Run:
@@ -189,7 +202,18 @@ def examine(problem: Problem, glimpse: Glimpse) -> Examined:
         return Examined(stretches)
     if record.form != "derivative":
         jumps = [reduced(run) for _, run in glimpse.jumps]
-        wild = wild_finding(stretches, jumps, record, record.lag)
+        shown = (
+            [
+                replace(
+                    r, x=r.x @ measured.T, y=None if r.y is None else r.y @ measured.T
+                )
+                for r in runs
+            ]
+            if measured is not None and not record.lag
+            else runs
+            for runs in (stretches, jumps)
+        )
+        wild = wild_finding(next(shown), next(shown), record, record.lag)
         if wild := wild or spike_finding(record):
             return Examined(stretches, wild)
     if record.form == "pairs":
@@ -199,7 +223,11 @@ def examine(problem: Problem, glimpse: Glimpse) -> Examined:
 
 
 def diagnose(
-    problem: Problem, outcome: Outcome, glimpse: Glimpse | None, report: FitReport
+    problem: Problem,
+    outcome: Outcome,
+    glimpse: Glimpse | None,
+    report: FitReport,
+    measured: Array | None,
 ) -> tuple[Finding, ...]:
     """What the data shows and the model lacks. A cause hides its consequences."""
     record, basis, options = problem.record, problem.basis, problem.options
@@ -209,12 +237,22 @@ def diagnose(
         rows = np.vstack([run.x for run in glimpse.stretches])
         if lost := lost_to_the_mean(rows, basis.vectors):
             return (lost,)
-    stretches, wild, fit = examined = examine(problem, glimpse)
+    stretches, wild, fit = examined = examine(problem, glimpse, measured)
     if wild:
         return (wild,)
     found: list[Finding | None] = [
         (kind, f"{MISSING[kind]} {_REMEDIES[kind]}") for kind in examined.missing()
     ]
+    is_series = record.even and all(run.y is None for run in stretches)
+    is_lifted = measured is not None or len(basis.constant) > _MOST_STATES
+    if is_series and (found or is_lifted):
+        K, G = outcome.candidate.system.discretize(record.step)
+        error = forecast_error(stretches, K, G / problem.frame.scale, measured)
+        is_rich = measured is not None and not record.lag and len(measured) < len(K)
+        if error <= _SPOILED and is_rich:
+            found = []  # what the other observables lack does not reach the forecasts
+        elif error > _SPOILED and is_nonlinear(stretches, measured):
+            found = [_closure_finding(error)]
     if options.stable:
         growth = None
         if record.form != "derivative" and stretches[0].y is None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...data.compression import Summary
 from ...model import certificate
-from ...model.arrays import Array, adjoint
+from ...model.arrays import Array, adjoint, column_norms, triangular_factor
 from ...model.system import LinearSystem, Promises, build_system, holds, promising
 from ..losses.integrators import fastest_rate
 from ..losses.samples import samples_of
@@ -130,6 +130,23 @@ def _in_energy_frame(
     return replace(problem, loss_unit=unit, in_generators=True), size
 
 
+def _noise_weights(loss: WindowLoss, generator: Array) -> Array:
+    """Weigh each state by its sensor's noise, as the residuals of whole runs show it.
+
+    That makes the loss the likelihood, which the energy's norm is not.
+    """
+    frame, d = loss.problem.frame, len(generator)
+    columns = frame.columns_to_user(np.eye(len(frame.lower), d))
+    noise = column_norms(loss.residuals(generator).reshape(-1, d) @ columns.T)
+    sizes = column_norms(loss.problem.features[:, :d] @ columns.T)
+    shares = np.where(columns.any(axis=1), noise / sizes, 0)
+    # A column that fits exactly must not take all the weight.
+    weights = triangular_factor(
+        columns / np.maximum(noise, 0.01 * shares.max() * sizes)[:, None]
+    )
+    return np.asarray(weights * np.sqrt(d) / np.linalg.norm(weights))
+
+
 def energy_in(ur: Array, energy: Array) -> Array:
     """Express an energy, or its diagonal, in the orthonormal basis ``ur``."""
     Q = adjoint(ur) @ (energy[:, None] * ur if energy.ndim == 1 else energy @ ur)
@@ -139,7 +156,10 @@ def energy_in(ur: Array, energy: Array) -> Array:
 def fit_energy(
     problem: Problem, summary: Summary, Q: Array, horizon: Horizon, first: Outcome
 ) -> Outcome:
-    """Minimise the error in the energy's norm, from the stable fit ``first``."""
+    """Minimise the error in the energy's norm, from the stable fit ``first``.
+
+    A fit of whole runs then goes on to the most likely model under sensor noise.
+    """
     energy = _Energy(problem, Q)
     d = problem.frame.n_moving
     options = problem.options
@@ -163,6 +183,11 @@ def fit_energy(
     point = DissipativePoint(loss, climb(inner, loss.horizon, fit_stage))
     most = options.iterations(_ITERATIONS)
     point, ending = minimise(point, most, options.tol, problem.show_loss)
+    if horizon == "full" and isinstance(loss, WindowLoss) and np.isfinite(point.value):
+        weighted = _loss(problem, _noise_weights(loss, point.generator), rate, horizon)
+        again = DissipativePoint(weighted, point.inner)
+        point, last = minimise(again, most, options.tol, problem.show_loss)
+        ending = replace(last, losses=ending.losses)
     square, inputs = np.hsplit(to_numpy(point.inner), [d])
     system, shift = energy.system(square, inputs * size)
     generator = point.generator - shift * np.eye(d, problem.width)

@@ -1,0 +1,82 @@
+"""Whether what a linear model misses is a function of its state, and how much."""
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from ...data.runs import Run
+from ...model.arrays import Array, column_norms, sum_of_squares
+from ...model.propagation import accumulate
+
+_QUERIES, _AXES, _LEADS = 384, 6, 128
+# Rows this close in time share their past, so they are no independent visits.
+_APART = 12
+
+
+def is_nonlinear(stretches: list[Run], measured: Array | None) -> bool:
+    """Whether separate visits to a state leave the same residual of a linear model.
+
+    Hidden states make the residual last from step to step too, but differ by visit.
+    Without inputs, a longer lead lifts the residual above the sensors' noise.
+    """
+    leads = (1, 8) if stretches[0].u is None else (1,)
+    return any(_repeats(stretches, measured, lead) for lead in leads)
+
+
+def _repeats(stretches: list[Run], measured: Array | None, lead: int) -> bool:
+    runs = [run for run in stretches if len(run) > lead + 2]
+    if (count := sum(len(run) - lead for run in runs)) < 8 * _APART:
+        return False
+    x, y = np.vstack([r.x[:-lead] for r in runs]), np.vstack([r.x[lead:] for r in runs])
+    y = y if measured is None else y @ measured.T
+    u = np.vstack([r.x[:-lead, :0] if r.u is None else r.u[: len(r) - 1] for r in runs])
+    # The next input is among the terms, so that feedthrough leaves no residual.
+    ahead = np.vstack(
+        [
+            r.x[lead:, :0] if r.u is None else np.roll(r.u, -1, 0)[: len(r) - 1]
+            for r in runs
+        ]
+    )
+    known = np.hstack([x, u, ahead])
+    known, y = known - known.mean(axis=0), y - y.mean(axis=0)
+    if count < 3 * known.shape[1]:
+        return False
+    known = known / column_norms(known)
+    gram = known.conj().T @ known + 1e-12 * np.eye(known.shape[1])
+    residual = y - known @ np.linalg.solve(gram, known.conj().T @ y)
+    residual = residual / np.maximum(column_norms(residual), 1e-5 * column_norms(y))
+    where = (x if measured is None else x @ measured.T)[:, :_AXES]
+    where = np.hstack(
+        [part for rows in (where, u[:, :_AXES]) for part in (rows.real, rows.imag)]
+    )
+    where = where / column_norms(where - where.mean(axis=0))
+    rows = np.unique(np.linspace(0, count - 3, _QUERIES).astype(int))
+    distances = cdist(where[rows], where, "sqeuclidean")
+    distances[abs(rows[:, None] - np.arange(count)) < max(_APART, count // 16)] = np.inf
+    # Sensor noise is shared by successive residuals, but not by those two apart.
+    shared, lasting = (
+        (residual[rows] * residual[others].conj()).real.sum(axis=1)
+        for others in (distances.argmin(axis=1), rows + 2 * (lead == 1))
+    )
+    # Without a dictionary in sight, hidden states are the likelier cause.
+    least = 0.8 if measured is None else 0.3
+    is_clear = np.sign(shared).mean() > 4 / np.sqrt(len(rows))
+    return bool(is_clear and shared.mean() > max(lasting.mean() * least, 1e-3 / count))
+
+
+def forecast_error(
+    stretches: list[Run], K: Array, G: Array, measured: Array | None
+) -> float:
+    """The error of simulating the stretches from their starts, over their spread."""
+    runs = [run.rows(0, _LEADS) for run in stretches if len(run) > 1]
+    runs = [run for run in runs if len(run) == max(map(len, runs))]
+    truth = np.stack([run.x for run in runs], axis=1)
+    states = np.zeros(truth.shape, np.result_type(K, truth))
+    states[0] = truth[0]
+    if runs[0].u is not None:
+        states[1:] = np.stack([run.u[: len(run) - 1] for run in runs], axis=1) @ G.T
+    accumulate(K.T, states)
+    truth, states = (
+        rows if measured is None else rows @ measured.T for rows in (truth, states)
+    )
+    spread = sum_of_squares(truth - truth.mean(axis=(0, 1)))
+    return float(np.sqrt(sum_of_squares(truth - states) / (spread or 1.0)))

@@ -1,0 +1,109 @@
+"""Eigenfunctions over the states at which the user asks for them."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..evaluation.modes import mode_columns
+from ..koopman.calls import states
+from ..model.arrays import Array, gaps_in
+from .canvas import literal, panels
+from .modes import mode_label
+from .subject import Subject
+
+_MOST_POINTS = 20_000
+# A function that varies by less than this share of its size is the constant one.
+_FLAT = 0.03
+
+
+def _plane(x: Array, names: list[str]) -> tuple[Array, list[str]]:
+    """The states themselves if they are few, or else their principal components."""
+    if x.shape[1] <= 2:
+        return x.real, [literal(name) for name in names]
+    centred = x.real - x.real.mean(axis=0)
+    axes = np.linalg.svd(centred[:: 1 + len(x) // 512], full_matrices=False)[2][:2]
+    return centred @ axes.T, ["principal component 1", "principal component 2"]
+
+
+def _draw(panel: Axes, where: Array, values: Array, **colours: Any) -> Any:
+    """Over two coordinates as colours; over one, as heights too."""
+    heights = where[:, 1] if where.shape[1] > 1 else values
+    size = np.clip(60_000 / len(where), 4, 25)
+    return panel.scatter(
+        where[:, 0], heights, size, values, lw=0, rasterized=True, **colours
+    )
+
+
+def plot_eigenfunctions(
+    model: Any, x: Any, n_modes: int = 3, *, u: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the size and the phase of the slowest-decaying eigenfunctions.
+
+    Constant ones are skipped, and a conjugate pair counts once. Each is scaled so that
+    2% of its values pass 1, and one that hardly decays is centred. A real one has the
+    phase 0 where it is positive and pi elsewhere, which shows basins of attraction.
+
+    Args:
+        model: A fitted ``StableLSI`` or ``LSI``, alone or in a ``StableKoopman`` or a
+            ``pk.Koopman``.
+        x: States in rows, shape (N, n), such as a grid; or a list of runs. With delays
+            they must be runs. Over two columns, principal components are drawn.
+        n_modes: The most eigenfunctions to draw.
+        u: The inputs at those rows, which only the state of a ``History`` depends on.
+        ax: The axes to divide into panels; a new figure by default.
+
+    Returns:
+        The axes. Each panel's title gives the eigenvalue, and the residual if known.
+    """
+    if not isinstance(n_modes, Integral) or n_modes < 1:
+        raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
+    subject = Subject(model)
+    fit, (places, rates, paired) = subject.ours("eigenfunctions here"), subject.modes
+    runs = fit.reader.each_past(x, u, None) or [(x, u, None)]
+    rows = [
+        fit.reader.rows(a, b, "x", needs_inputs=fit.reads_inputs) for a, b, _ in runs
+    ]
+    lifted = np.vstack([states(fit, run) for run in rows])
+    kept = np.flatnonzero(~gaps_in(lifted))[:: 1 + len(lifted) // _MOST_POINTS]
+    where, names = _plane(
+        np.vstack([run.x[fit.lag :] for run in rows])[kept], subject.names(x)
+    )
+    values = lifted[kept] @ fit.fitted.modal_inverse[places].T
+    varies = values.std(axis=0) > _FLAT * abs(values).mean(axis=0)
+    shown = [k for k in np.argsort(-rates.real, kind="stable") if varies[k]][:n_modes]
+    if not shown:
+        raise ValueError("Every eigenfunction is constant over x. Give more states.")
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(1.6 + 3 * len(shown), 6), layout="constrained")[1]
+    grid, residuals = panels(ax, 2, len(shown), 0.05), mode_columns(fit)["residual"]
+    for index, k in enumerate(shown):
+        # If its decay is lost in its residual, any constant can be added to it.
+        is_steady = abs(rates[k]) * fit.system.dt < np.nan_to_num(
+            residuals[k], nan=1e-3
+        )
+        psi = values[:, k] - values[:, k].mean() * is_steady
+        psi = psi / psi[np.argsort(abs(psi))[int(0.98 * len(psi))]]
+        phase = np.angle(psi) if paired[k] or rates[k].imag else np.pi * (psi.real < 0)
+        top, bottom = grid[index], grid[index + len(shown)]
+        dots = (
+            _draw(top, where, abs(psi), cmap="viridis", vmin=0, vmax=1),
+            _draw(bottom, where, phase, cmap="hsv", vmin=-np.pi, vmax=np.pi),
+        )
+        note = "" if np.isnan(residuals[k]) else f"\nresidual {residuals[k]:.2g}"
+        top.set_title(mode_label(rates[k], paired[k]) + note, fontsize="small")
+        top.tick_params(labelbottom=False)
+        bottom.set_xlabel(names[0])
+        for panel, drawn, label in zip(
+            (top, bottom), dots, ("size", "phase"), strict=True
+        ):
+            panel.tick_params(labelleft=not index)
+            panel.set_ylabel([*names, label][1] * (not index))
+            if index == len(shown) - 1:
+                ax.figure.colorbar(
+                    drawn, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=label
+                )
+    return ax
