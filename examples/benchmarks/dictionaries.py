@@ -87,9 +87,10 @@ def default_table() -> None:
         # Every state is measured, and no flow has an offset, dead time or a wild row.
         wrong += bool(found - {"weak", "closure"}) or ("weak" in found and error < 1)
     print(
-        f"\nHorizon 16 over 1: worst {max(gains):.2f}, mean {gmean(gains):.2f}. Above 1 "
-        f"in silence: {silent}. Wrong warnings: {wrong} of {len(gains)}. Time over "
-        f"EDMD's, without monomials: median {np.median(times):.2f}, worst {max(times):.1f}."
+        f"\nHorizon 16 over 1: worst {max(gains):.2f}, mean {gmean(gains):.2f}. "
+        f"Above 1 in silence: {silent}. Wrong warnings: {wrong} of {len(gains)}. "
+        f"Time over EDMD's, without monomials: median {np.median(times):.2f}, "
+        f"worst {max(times):.1f}."
     )
 
 

@@ -23,6 +23,8 @@ from ..regression.estimator import fitted_of, names_in, summary_rows
 
 
 class FittedAttributes(Public, Koopman):
+    """The part of ``StableKoopman`` that only reads the fit."""
+
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the observables, built from those of the columns."""
         names = parts_of(self)[2].modelled if input_features is None else input_features

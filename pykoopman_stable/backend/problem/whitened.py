@@ -39,6 +39,7 @@ class Problem:
         starts: Factors of the training states, without and with each run's last.
         loss_unit: What a loss of 1 in the frame is, per sample, in the user's units.
         in_generators: The solver moves a generator, even where its map would do.
+        is_hasty: Give up if the best candidate fails, since another basis may do.
         stands_for: How many pairs of the data each one of ``record`` stands for.
     """
 
@@ -53,6 +54,7 @@ class Problem:
     starts: tuple[Array, ...]
     loss_unit: float = 1.0
     in_generators: bool = False
+    is_hasty: bool = False
     stands_for: float = 1.0
 
     @property

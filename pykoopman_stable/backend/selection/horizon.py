@@ -22,7 +22,7 @@ from .validation import CrossValidation, Score, blocked_folds, each_probe, train
 
 _LENGTHS = (4, 16, 64, 256)
 # Whole runs suit a dictionary that closes, and a larger one than this seldom does.
-_MOST_CLOSED = 24
+_MOST_CLOSED = 12
 
 
 class _Model(NamedTuple):

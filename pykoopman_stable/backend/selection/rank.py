@@ -1,6 +1,9 @@
 """Choose the basis by fitting: weak directions that stand in the way are given up."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import tee
 
 import numpy as np
 
@@ -13,13 +16,15 @@ from ..problem.options import Options
 from ..problem.progress import Progress
 from ..problem.whitened import Problem, make_problem
 from ..solvers.multi_step import fit_first_step
-from ..stability.admission import Candidate
+from ..stability.admission import Candidate, is_close
 from ..stability.factorization import uncertified
 from ..stability.outcome import Ending, NoCertificate, Outcome
 from ..stability.projection import LEAST_AUTO_LIMIT
 
 # A direction weaker than this can defeat the correction or the certificate.
 _WEAK = 1e-5
+# Up to this order, a full search in each basis takes little time.
+_CHEAP = 64
 
 
 def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
@@ -46,18 +51,48 @@ def _all_constant(problem: Problem) -> Outcome:
     return Outcome(problem, candidate, 0.0, limit, ending)
 
 
-def _whole_loss(summary: Summary, problem: Problem, outcome: Outcome) -> float:
-    """The loss with what the basis leaves out of the targets."""
+def _whole_loss(summary: Summary, problem: Problem, loss: float) -> float:
+    """Add what the basis leaves out of the targets to a loss."""
     targets, vectors = summary.split()[2], problem.basis.vectors
     if vectors is None:
-        return outcome.candidate.loss
+        return loss
     lost = (targets - problem.basis.project(targets) @ vectors.T) / problem.frame.scale
-    # A tie goes to the basis that truncates nothing.
-    return 1.01 * outcome.candidate.loss + sum_of_squares(lost)
+    return loss + sum_of_squares(lost)
 
 
 def first_fit(problem: Problem) -> Outcome:
     return fit_first_step(problem) if problem.frame.n_moving else _all_constant(problem)
+
+
+def _first_easy_fit(
+    summary: Summary, problems: Iterator[Problem]
+) -> tuple[Problem, Outcome] | None:
+    """Find a basis whose best candidate is admitted, and is close to least squares.
+
+    Weak directions of a large basis can defeat every candidate, each at a high price.
+    """
+    floor, slack = None, 0.5
+    for problem in problems:
+        if floor is None:
+            if (
+                problem.frame.n_moving <= _CHEAP
+                or problem.basis.weakest > _WEAK
+                or not problem.is_plain
+            ):
+                return None
+            floor = _whole_loss(
+                summary, problem, problem.residual_loss(problem.solution)
+            )
+        with suppress(NoCertificate):
+            outcome = first_fit(replace(problem, is_hasty=True))
+            # If no wider basis could be certified at all, a looser match will do.
+            loss = _whole_loss(summary, problem, outcome.candidate.loss)
+            slack = 1e-3 if outcome.hindered else slack
+            if is_close(loss, floor, slack):
+                return problem, replace(outcome, problem=problem)
+            if not outcome.hindered:
+                break
+    return None
 
 
 def fit_in_best_basis(
@@ -69,9 +104,19 @@ def fit_in_best_basis(
     fit: Callable[[Problem], Outcome] = first_fit,
 ) -> tuple[Problem, Outcome]:
     """The one-step fit, and its problem, in the basis of least whole loss."""
+    problems = (
+        make_problem(record, summary, basis, options, progress)
+        for basis in bases or _narrowing_bases(summary, options.svd_rank)
+    )
+    hasty, patient = tee(problems)
+    if (
+        bases is None
+        and fit is first_fit
+        and (found := _first_easy_fit(summary, hasty))
+    ):
+        return found
     tries = []
-    for basis in bases or _narrowing_bases(summary, options.svd_rank):
-        problem = make_problem(record, summary, basis, options, progress)
+    for problem in patient:
         try:
             outcome = fit(problem)
         except NoCertificate as error:
@@ -82,4 +127,10 @@ def fit_in_best_basis(
             break
     if not tries:
         raise failure
-    return min(tries, key=lambda found: _whole_loss(summary, *found))
+
+    def charged(found: tuple[Problem, Outcome]) -> float:
+        # A tie goes to the basis that truncates nothing.
+        factor = 1.0 if found[0].basis.vectors is None else 1.01
+        return _whole_loss(summary, found[0], factor * found[1].candidate.loss)
+
+    return min(tries, key=charged)

@@ -14,7 +14,8 @@ from ..problem.progress import Progress
 from .forecaster import Probe, forecast_errors
 from .validation import CrossValidation, blocked_folds, each_probe, training_rows
 
-_DECADES = range(-2, -17, -2)
+# Ridges, as powers of ten of the strongest direction's sum of squares.
+_DECADES, _NONE = (*range(-2, -17, -2), -19, -22), -300
 _MOST_NUMBERS, _MOST_PROBES = 2**22, 20
 
 
@@ -110,6 +111,10 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
     validation = CrossValidation(folds, fit, errors, progress)
     scores = {decade: validation.score(decade) for decade in _DECADES}
     best = validation.leader(scores)
+    # A ridge must gain more than the scatter among the held-out stretches.
+    doubt = np.sqrt(1 / (2 * sum(len(fold.probes) for fold in folds)))
+    if validation.score(_NONE).error <= scores[best].error * (1 + min(doubt, 0.1)):
+        return 0.0
     scores |= {decade: validation.score(decade) for decade in (best + 1, best - 1)}
     best = validation.choose(dict(sorted(scores.items(), reverse=True)))[0]
     return float(whole.sizes[0] ** 2 * 10.0**best * n_pairs / record.n_pairs)

@@ -156,7 +156,13 @@ class DirectFits:
         outcome = outcome_of(pool, 0.0, settle(pool, quadratic, start, region, score))
         rate = fastest_rate(first.candidate.generator)
         loss = WindowLoss(
-            problem, self._samples, self._C[:, :d], horizon, rate, False, 2
+            replace(problem, n_ridge=0),
+            self._samples,
+            self._C[:, :d],
+            horizon,
+            rate,
+            False,
+            2,
         )
         rivals = (
             replace(c, loss=loss.value(c.generator))

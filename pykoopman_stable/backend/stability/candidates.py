@@ -47,7 +47,7 @@ class Search:
             (np.nan_to_num(self.score(matrix), nan=np.inf), index)
             for index, matrix in enumerate(matrices)
         )
-        for loss, index in scored:
+        for loss, index in scored[: 1 if self.problem.is_hasty else None]:
             if is_close(self.pool.best_loss, loss, self.problem.tolerance / 10):
                 break
             with suppress(*FAILURES):
@@ -173,6 +173,8 @@ class Search:
         wanted, reached = self._offer(tried)
         ideal = float(np.nan_to_num(self.score(wanted), nan=np.inf))
         self.pool.hindered = not reached
+        if self.problem.is_hasty and not reached:
+            return Ending.of(path.converged)
         costly = not is_close(self.pool.best_loss, self.base)
         if costly and self.is_large:
             costly = bool(torch.linalg.svdvals(start.matrix)[-1] < SINGULAR)

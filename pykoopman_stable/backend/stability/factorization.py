@@ -98,7 +98,7 @@ def certify(
     modal = _modal_basis(values, vectors, np.isrealobj(generator))
     rated = (float(np.linalg.cond(modal)), modal)
     overshoot = values.real.max() + problem.decay
-    margins = least_margin(problem) * 10.0 ** np.arange(12)
+    margins = least_margin(problem) * 10.0 ** np.arange(6 if problem.is_hasty else 12)
     shifts = np.unique(np.maximum(overshoot + margins, least))
     for shift in shifts if problem.options.stable else [0.0]:
         shifted = generator - shift * np.eye(*generator.shape)
