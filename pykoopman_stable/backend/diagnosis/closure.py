@@ -18,8 +18,20 @@ def is_nonlinear(stretches: list[Run], measured: Array | None) -> bool:
     Hidden states make the residual last from step to step too, but differ by visit.
     Without inputs, a longer lead lifts the residual above the sensors' noise.
     """
-    leads = (1, 8) if stretches[0].u is None else (1,)
+    is_free = stretches[0].u is None
+    # Along one free run, hidden states are a function of the others as well.
+    if is_free and measured is None and len({run.label for run in stretches}) == 1:
+        return False
+    leads = (1, 8) if is_free else (1,)
     return any(_repeats(stretches, measured, lead) for lead in leads)
+
+
+def _other_visit(points: Array, rows: Array) -> Array:
+    """For each of ``rows``, the nearest point that is not close to it in time."""
+    distances = cdist(points[rows], points, "sqeuclidean")
+    steps = abs(rows[:, None] - np.arange(len(points)))
+    distances[steps < max(_APART, len(points) // 16)] = np.inf
+    return np.asarray(distances.argmin(axis=1))
 
 
 def _repeats(stretches: list[Run], measured: Array | None, lead: int) -> bool:
@@ -50,12 +62,13 @@ def _repeats(stretches: list[Run], measured: Array | None, lead: int) -> bool:
     )
     where = where / column_norms(where - where.mean(axis=0))
     rows = np.unique(np.linspace(0, count - 3, _QUERIES).astype(int))
-    distances = cdist(where[rows], where, "sqeuclidean")
-    distances[abs(rows[:, None] - np.arange(count)) < max(_APART, count // 16)] = np.inf
+    nearest = np.hstack(
+        [_other_visit(where, part) for part in np.array_split(rows, 16)]
+    )
     # Sensor noise is shared by successive residuals, but not by those two apart.
     shared, lasting = (
         (residual[rows] * residual[others].conj()).real.sum(axis=1)
-        for others in (distances.argmin(axis=1), rows + 2 * (lead == 1))
+        for others in (nearest, rows + 2 * (lead == 1))
     )
     # Without a dictionary in sight, hidden states are the likelier cause.
     least = 0.8 if measured is None else 0.3
