@@ -12,7 +12,7 @@ from torch import Tensor
 from ...data.moments import centre_and_scale
 from ...model.arrays import Array
 from ...model.portable import portable
-from ..problem.evidence import best_ridge
+from ..evidence import best_ridge
 from .refinement import Refined, add_kronecker
 
 Dictionary = Callable[[Array], Array]

@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 
 from ...model.arrays import Array, inverse_of
 from ...model.modes import distinct_modes
-from ..problem.evidence import evidence_costs
+from ..evidence import evidence_costs
 from .modes import Modes
 from .signals import Moments, Signals
 

@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 from ...data.compression import Summary, summarize
 from ...data.runs import Record
 from ...model.arrays import Array, adjoint, inverse_of, sum_of_squares
-from ..problem.evidence import best_ridge
+from ..evidence import best_ridge
 from ..problem.progress import Progress
 from .forecaster import Probe, forecast_errors
 from .validation import CrossValidation, blocked_folds, each_probe, training_rows

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.arrays import Array
+from ..model.arrays import Array
 
 # Ridges relative to the strongest direction, from rounding error upwards.
 _STRENGTHS = 10 ** np.arange(-15, 2, 0.25)
