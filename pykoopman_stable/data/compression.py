@@ -54,10 +54,8 @@ def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:
 
     Its factor may keep ``slack`` rows a column, which spares a QR for each short run.
     """
-    ends, rows = (
-        np.vstack([first.ends, second.ends]),
-        np.vstack([first.factor, second.factor]),
-    )
+    ends = np.vstack([first.ends, second.ends])
+    rows = np.vstack([first.factor, second.factor])
     return Summary(
         rows if len(rows) <= slack * rows.shape[1] else compress_rows(rows),
         np.vstack([compress_rows(ends[:-1]), ends[-1:]]),

@@ -110,6 +110,10 @@ class Record:
         """The length of each of the user's runs, gaps included, by its label."""
         return {run.label: run.first_row + len(run) for run in self.runs}
 
+    def steps_in(self, run: Run) -> Array:
+        """How long each of the run's pairs lasts."""
+        return np.full(self.pairs_in(run), self.step) if self.even else np.diff(run.t)
+
     def pairs_in(self, run: Run) -> int:
         return len(run) - (self.form == "series")
 

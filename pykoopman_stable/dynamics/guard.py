@@ -93,11 +93,12 @@ class Guard:
 
     def _chunk(
         self, states: Array, lifted: Array, u: Array, used: Array
-    ) -> list[Array]:
+    ) -> tuple[Array, ...]:
         """As ``_guarded``. Most forecasts never leave the region, so try that first."""
         region, count = self.region, len(states)
         outputs = np.empty((len(u), count, region.outputs.shape[1]))
-        results = [outputs, np.zeros(u.shape[:2], bool), states.copy(), lifted.copy()]
+        left = np.zeros(u.shape[:2], bool)
+        end, lifted_end = states.copy(), lifted.copy()
         safe = inside(region.states, states) & (inside(region.inputs, u) | ~used).all(0)
         if len(rows := np.flatnonzero(safe)):
             path, outputs[:, rows] = simulate(self.step, states[rows], u[:, rows])
@@ -108,15 +109,11 @@ class Guard:
             safe[rows] = (stayed | ~used[:, rows]).all(axis=0) & (
                 admitted | ~used[-1, rows]
             )
-            results[2][rows], results[3][rows] = (
-                path[-1],
-                self._advanced(last, u[-1, rows]),
-            )
+            end[rows], lifted_end[rows] = path[-1], self._advanced(last, u[-1, rows])
         if len(rows := np.flatnonzero(~safe)):
             redone = self._guarded(states[rows], lifted[rows], u[:, rows])
-            outputs[:, rows], results[1][:, rows] = redone[:2]
-            results[2][rows], results[3][rows] = redone[2:]
-        return results
+            outputs[:, rows], left[:, rows], end[rows], lifted_end[rows] = redone
+        return outputs, left, end, lifted_end
 
     def roll(
         self, states: Array, lifted: Array, u: Array, spans: Array, wanted: Array

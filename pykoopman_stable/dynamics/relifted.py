@@ -10,12 +10,12 @@ import numpy as np
 from ..backend.nonlinear.increments import Dictionary, Increments
 from ..backend.selection.forecaster import LEADS, Probe
 from ..data.runs import Run
-from ..model.arrays import Array, solve_scaled
+from ..model.arrays import Array
 from ..model.checks import require_finite
 from ..model.propagation import transitions
 from ..observables.fast import window_function
 from ..observables.history import History, state_of
-from ..observables.pod import POD
+from ..observables.pod import POD, coefficients
 from ..reading.reader import Series, require_steps
 from ..reading.sampling import whole_steps
 from .guard import Guard
@@ -37,10 +37,8 @@ def unit_dictionary(
     A host's dictionary may refuse what is not finite. No state far outside the ``box``
     is ever kept, so the function may be constant out there.
     """
-    function, (low, high) = (
-        window_function(observables)[1],
-        box + np.diff(box, axis=0) * [[-1], [1]],
-    )
+    function = window_function(observables)[1]
+    low, high = box + np.diff(box, axis=0) * [[-1], [1]]
 
     def features(states: Array) -> Array:
         windows = np.fmin(np.fmax(states, low), high).reshape(
@@ -57,13 +55,6 @@ def leading_pod(observables: Any) -> POD | None:
         state_of(observables)[0] if isinstance(observables, History) else observables
     )
     return window_function(inner)[0]
-
-
-def coefficients(pod: POD | None, x: Array) -> Array:
-    """The rows in the modes of ``pod``, which a step map works in; else as they are."""
-    if pod is None:
-        return x
-    return np.asarray((x if pod.mean_ is None else x - pod.mean_) @ pod.modes_)
 
 
 class _Relifted(Trained):
@@ -122,9 +113,6 @@ class _Relifted(Trained):
         K, G = np.hsplit(transitions(flow.A, flow.B, dt, False)[0], [len(flow.A)])
         return np.vstack([K.T, self._affine(G)])
 
-    def _in_basis(self, states: Array) -> Array:
-        return solve_scaled(self.flow.basis, states.T).T
-
     def _roll(
         self, starts: tuple[Array, Array], u: Array, spans: Array, leads: Array
     ) -> tuple[Array, Array]:
@@ -152,10 +140,8 @@ class _Relifted(Trained):
         require_finite(state, "The dictionary at the start")
         u, counts = self.inputs_from(past, row), self._ticks(np.diff(past.times[row:]))
         require_steps(int(counts.sum()), max(self.sizes[1], len(self.relifting.centre)))
-        leads, u = (
-            counts.cumsum()[len(past.x) - row - 1 :],
-            u.repeat(np.r_[counts, 1], 0),
-        )
+        leads = counts.cumsum()[len(past.x) - row - 1 :]
+        u = u.repeat(np.r_[counts, 1], 0)
         starts = self.starts(past.x[: row + 1], past.u[: row + 1], state[None])
         values, left = self._roll(starts, u, np.array([[0, len(u)]]), leads)
         return Prediction(values[0], origin, left[0])
@@ -174,10 +160,8 @@ class _Relifted(Trained):
             rows, offset = offset + self.lag + probe.origins, offset + len(run)
             spans.append(np.c_[rows, np.full(len(rows), offset)])
         first, lifted = (np.vstack(part) for part in zip(*starts, strict=True))
-        leads, u = (
-            max((p.leads for p in probes), key=len),
-            np.vstack([r.u for r in runs]),
-        )
+        leads = max((p.leads for p in probes), key=len)
+        u = np.vstack([r.u for r in runs])
         values = self._roll((first, lifted), u, np.vstack(spans), leads)[0]
         parts = np.split(values, np.cumsum([len(span) for span in spans[:-1]]))
         return [
@@ -196,23 +180,19 @@ class ReliftedStates(_Relifted, LiftedModel):
             raise ValueError("x is complex, but a relifted model takes real data.")
         rows = coefficients(self.pod, x[len(x) - len(states) - self.lag :])
         rows = (rows - self.relifting.centre) / self.relifting.scale
-        return in_windows(rows, self.lag), self._in_basis(states)
+        return in_windows(rows, self.lag), self.flow.in_basis(states)
 
     @cached_property
     def guard(self) -> Guard:
-        parts, ur, width = (
-            self.relifting,
-            self.fitted.solution.ur,
-            len(self.relifting.centre),
-        )
+        parts = self.relifting
+        ur = self.fitted.solution.ur
+        width = len(self.relifting.centre)
         assert isinstance(parts.step, Increments)
         features = unit_dictionary(
             self.observables, parts.centre, parts.scale, parts.region.states
         )
-        into, level = (
-            self._in_basis(ur.conj()),
-            0 if self.point is None else self.point.lifted,
-        )
+        into = self.flow.in_basis(ur.conj())
+        level = 0 if self.point is None else self.point.lifted
         out, rest = self._unit_outputs(self.flow.basis.T @ self.C.T), self._rest
 
         def fallback(_: Array, later: Array, states: Array, u: Array) -> Array:
@@ -237,15 +217,14 @@ class ReliftedHistory(_Relifted, HistoryModel):
     shift, settles = 1, True
 
     def starts(self, x: Array, u: Array, states: Array) -> tuple[Array, Array]:
-        drive = u[len(u) - len(states) :] - self.u_offset
-        later = states @ self.fitted.step_map.T + drive @ self.fitted.input_map.T
+        later = self.advanced(states, u[len(u) - len(states) :])
         into = np.asarray(self.relifting.into)
-        return later @ into[:-1] + into[-1], self._in_basis(later)
+        return later @ into[:-1] + into[-1], self.flow.in_basis(later)
 
     @cached_property
     def guard(self) -> Guard:
         parts, basis = self.relifting, self.flow.basis
-        into, out = np.asarray(parts.into), self._in_basis(np.asarray(parts.out))
+        into, out = np.asarray(parts.into), self.flow.in_basis(np.asarray(parts.out))
         onto, shapes = basis.T @ into[:-1], self._unit_outputs(basis.T @ self.C.T)
         direct = self._unit_outputs(self._affine(self.D))
         direct[-1] += self._rest

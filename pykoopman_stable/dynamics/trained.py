@@ -12,7 +12,7 @@ from ..backend.nonlinear.increments import Increments
 from ..backend.selection.forecaster import LEADS, Flow, Probe, forecast_errors
 from ..data.runs import Run
 from ..data.schema import Schema
-from ..model.arrays import Array, gaps_in, solve_scaled
+from ..model.arrays import Array, gaps_in
 from ..model.portable import portable
 from ..model.propagation import held_inputs
 from ..model.report import FitReport
@@ -200,17 +200,22 @@ class Trained(ABC):
         direct = (u - self.u_offset) @ self.D.T if self.reads_inputs else 0.0
         return np.asarray(self.x_offset + direct)
 
+    def advanced(self, states: Array, u: Array) -> Array:
+        """The linear model's next states, with each row of ``u`` held for a step."""
+        fitted = self.fitted
+        return states @ fitted.step_map.T + (u - self.u_offset) @ fitted.input_map.T
+
     def step(self, x: Array, u: Array, durations: Array | None = None) -> Array:
         """The measured states one step after each row of ``x`` that has a whole past.
 
         ``u`` has one row more. Without ``durations``, each input is held for ``dt``.
         """
-        states, fitted = self.states(x, u[:-1]), self.fitted
-        drive = u[self.lag :] - self.u_offset
+        states = self.states(x, u[:-1])
         if durations is None:
-            later = states @ fitted.step_map.T + drive[:-1] @ fitted.input_map.T
+            later = self.advanced(states, u[self.lag : -1])
         else:
-            drive = held_inputs(drive, self.system.input_hold == "linear")
+            is_linear = self.system.input_hold == "linear"
+            drive = held_inputs(u[self.lag :] - self.u_offset, is_linear)
             later = advance(self.system, states, durations, drive)
         return later @ self.C.T + self.level(u[self.lag + 1 :])
 
@@ -247,7 +252,7 @@ class Trained(ABC):
     def _errors(self, run: Run, probe: Probe) -> Array:
         known = slice(probe.origins[-1] + self.lag + 1)
         states = self.states(run.x[known], run.u[known])[probe.origins]
-        starts = solve_scaled(self.flow.basis, states.T).T
+        starts = self.flow.in_basis(states)
         later = run.rows(self.lag, len(run))
         truth, drive = later.x - self.level(later.u), later.u - self.u_offset
         return forecast_errors(self.flow, probe, starts, truth, drive, later.t)

@@ -71,13 +71,8 @@ def sampled_residuals(model: Trained, record: Record) -> Array | None:
         if len(part) > model.lag + 1:
             run = checked_run(part, record, *model.sizes[:2])
             found, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
-            steps = (
-                np.full(len(later) - 1, record.step)
-                if record.even
-                else np.diff(later.t)
-            )
             drive = held_inputs(later.u - model.u_offset, system.input_hold == "linear")
-            pairs.append((found[:-1], steps, drive))
+            pairs.append((found[:-1], record.steps_in(later), drive))
             nexts.append(found[1:])
     if not pairs:
         return None

@@ -21,8 +21,8 @@ def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
     """The truth and the prediction at every row that has a past."""
     if run.y is not None:
         return run.y[model.lag :], model.step(run.x, np.vstack([run.u, run.u[-1:]]))
-    steps = np.full(len(run) - 1, record.step) if record.even else np.diff(run.t)
-    return run.x[model.lag + 1 :], model.step(run.x[:-1], run.u, steps[model.lag :])
+    steps = record.steps_in(run)[model.lag :]
+    return run.x[model.lag + 1 :], model.step(run.x[:-1], run.u, steps)
 
 
 def forecasts_and_truth(
@@ -46,8 +46,6 @@ def forecasts_and_truth(
         rows = np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int))
         windows += [run.rows(row - lag, row + size + 1) for row in rows]
         probes += [Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))] * len(rows)
-    truths, errors = (
-        [run.x[lag + 1 :] for run in windows],
-        model.errors(windows, probes),
-    )
+    truths = [run.x[lag + 1 :] for run in windows]
+    errors = model.errors(windows, probes)
     return [(x, x - error[0]) for x, error in zip(truths, errors, strict=True)]

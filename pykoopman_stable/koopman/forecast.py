@@ -8,7 +8,7 @@ import numpy as np
 from ..data.schema import Schema
 from ..dynamics.bands import Bands, as_columns
 from ..dynamics.trained import Trained
-from ..model.arrays import Array, read_only, solve_scaled
+from ..model.arrays import Array, read_only
 from ..model.checks import is_number
 from ..model.display import Rows, html_table, name_list, text_table
 from ..model.errors import optional_module
@@ -151,7 +151,7 @@ def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array 
         return 0.0
     # Several leads of each octave, so that an oscillation's phase averages out.
     near = (bands.leads[:, None] * 2.0 ** np.array([-0.3, 0, 0.3])).round()
-    starts = solve_scaled(model.flow.basis, root.T).T
+    starts = model.flow.in_basis(root)
     later = model.flow.free_outputs(starts, near.reshape(1, -1) * bands.step)
     variances = (as_columns(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
     return np.asarray(np.sqrt(variances.mean(axis=1)))
@@ -160,10 +160,8 @@ def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array 
 def make_forecast(model: Trained, past: Series) -> Forecast:
     """Forecast a past, and keep what its intervals and its plot need."""
     (values, origin, outside), n_past = model.forecast(past), len(past.x)
-    bands, times = (
-        model.evidence.bands,
-        past.times if past.stamps is None else past.stamps,
-    )
+    bands = model.evidence.bands
+    times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
     elapsed = past.times[n_past:] - past.times[origin.row]
     shown = slice(max(n_past - max(len(values), _LEAST_SHOWN), 0), n_past)

@@ -16,7 +16,7 @@ from scipy.special import xlogy
 from ..backend.nonlinear.increments import monomials
 from ..model.arrays import Array
 from .dictionaries import lag_of
-from .kernel import Kernel, parts_of_kernel
+from .kernel import Kernel, kernel_features, parts_of_kernel
 from .pod import POD, dictionary_of
 from .polynomial import Polynomial, factors_of
 
@@ -80,18 +80,8 @@ def window_function(observables: Any) -> tuple[POD | None, Function]:
             dictionary_of(observables)
         )
     if type(observables) is Kernel:
-        inner, gaussians = parts_of_kernel(observables)
-        pod, first = window_function(inner)
-        width = len(gaussians.centre) + gaussians.mixing.shape[1]
-        has_constant = observables.n_output_features_ > width
-
-        def features(windows: Array) -> Array:
-            found = gaussians(first(windows))
-            return (
-                np.column_stack([found, np.ones(len(found))]) if has_constant else found
-            )
-
-        return pod, features
+        pod, first = window_function(parts_of_kernel(observables)[0])
+        return pod, lambda windows: kernel_features(observables, first(windows))
     if type(observables) in (Polynomial, host.Polynomial):
         factors = factors_of(observables)
         return None, lambda windows: monomials(windows[:, 0], factors)

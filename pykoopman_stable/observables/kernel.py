@@ -117,11 +117,8 @@ class Kernel(Portable, BaseObservables):
             return [self.transform(run) for run in x]
         rows = finite_rows(x, self.n_input_features_, "x")
         _require_real(rows)
-        found = self._gaussians(
-            rows if self._inner is None else self._inner.transform(rows)
-        )
-        n_constant = self.n_output_features_ - found.shape[1]
-        return np.pad(found, ((0, 0), (0, n_constant)), constant_values=1)
+        inner = self._inner
+        return kernel_features(self, rows if inner is None else inner.transform(rows))
 
     def inverse(self, y: Any) -> Array:
         """The measured states of each row of the output."""
@@ -169,16 +166,21 @@ def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) 
     offset = (offset if inner is None else np.asarray(inner.inverse(offset)))[0]
     C = np.pad(back * gaussians.scale, ((0, 0), (0, gaussians.mixing.shape[1])))
     kernel.measurement_matrix_ = C if centred else np.column_stack([C, offset])
-    kernel._inner, kernel._gaussians, kernel._offset = (
-        inner,
-        gaussians,
-        offset * centred,
-    )
+    kernel._inner = inner
+    kernel._gaussians = gaussians
+    kernel._offset = offset * centred
     kernel.n_input_features_, kernel.n_output_features_ = (
         kernel.measurement_matrix_.shape
     )
     kernel.width_, kernel.n_consumed_samples = gaussians.width, lag_of(inner)
     return kernel
+
+
+def kernel_features(kernel: Kernel, rows: Array) -> Array:
+    """The features of rows that ``of`` has been applied to, with any constant last."""
+    found = kernel._gaussians(rows)
+    has_constant = kernel.n_output_features_ > found.shape[1]
+    return np.column_stack([found, np.ones(len(found))]) if has_constant else found
 
 
 def parts_of_kernel(kernel: Kernel) -> tuple[Any, Gaussians]:

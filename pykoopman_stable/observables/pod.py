@@ -101,12 +101,8 @@ class POD(BaseObservables):
         check_is_fitted(self, "modes_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
-        rows = finite_rows(x, len(self.modes_), "x")
-        rows = rows if self.mean_ is None else rows - self.mean_
-        coefficients: Array = rows @ self.modes_.conj()
-        return (
-            coefficients if self._inner is None else self._inner.transform(coefficients)
-        )
+        rows = coefficients(self, finite_rows(x, len(self.modes_), "x"))
+        return rows if self._inner is None else self._inner.transform(rows)
 
     def inverse(self, y: Any) -> Array:
         """The full state of each row of the output."""
@@ -163,6 +159,13 @@ def fit_any(
     if observables is None:
         return None
     return fit_copy(observables, sample_rows(record.states()))
+
+
+def coefficients(pod: POD | None, x: Array) -> Array:
+    """The rows in the modes of ``pod``, before any dictionary; for None, unchanged."""
+    if pod is None:
+        return x
+    return np.asarray((x if pod.mean_ is None else x - pod.mean_) @ pod.modes_.conj())
 
 
 def dictionary_of(pod: POD) -> Any:

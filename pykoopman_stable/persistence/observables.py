@@ -217,10 +217,8 @@ def _history(entry: Entry, n: int) -> tuple[Any, int]:
 
 def restore_kernel(entry: Entry, of: Any) -> Kernel:
     """An unfitted ``Kernel`` with the stored arguments."""
-    count, width = (
-        entry["n_features"].of_type(int, str),
-        entry["width"].of_type(int, float, str),
-    )
+    count = entry["n_features"].of_type(int, str)
+    width = entry["width"].of_type(int, float, str)
     settings_of(kernel := Kernel(of, count, width))
     return kernel
 

@@ -110,10 +110,8 @@ def unwrapped(values: Any, name: str, schema: Schema | None = None) -> Any:
 
     An xarray is brought into the layout of the ``schema``, or else of the first run.
     """
-    values, schema = (
-        split_runs(values) if is_xarray(values) else values,
-        schema or Schema(),
-    )
+    values = split_runs(values) if is_xarray(values) else values
+    schema = schema or Schema()
     is_list = isinstance(values, list | tuple) and values
     if not (is_list and hasattr(values[0], "__len__")):
         return _one(values, name, schema)

@@ -145,10 +145,8 @@ class Reader:
         x, u = unwrapped_pair(self.schema, x, u, "x_past")
         if not self._are_runs(x):
             return None
-        u, t = (
-            per_run(u, "u", len(x), True),
-            per_run(unwrapped(t, "t"), "t", len(x), True),
-        )
+        u = per_run(u, "u", len(x), True)
+        t = per_run(unwrapped(t, "t"), "t", len(x), True)
         return [*zip(x, u, t, strict=True)]
 
     def _are_runs(self, x: Any) -> bool:

@@ -162,11 +162,10 @@ class Estimator(Public, EDMDc):
         record = self._reader().record(x, y, u, t, gaps=False)
         for whole in long_enough(record):
             run = checked_run(whole, record, len(ur), self.n_control_features_)
-            count = record.pairs_in(run)
-            steps = np.full(count, record.step) if record.even else np.diff(run.t)
+            steps = record.steps_in(run)
             linear = system.input_hold == "linear"
             drive = held_inputs(run.u, linear) if run.y is None else run.u
-            later = advance(system, run.x[:count] @ ur.conj(), steps, drive)
+            later = advance(system, run.x[: len(steps)] @ ur.conj(), steps, drive)
             pairs.append((run.x[1:] if run.y is None else run.y, later @ ur.T))
         return float(scored(pairs))
 

@@ -17,9 +17,10 @@ from ..backend.problem.options import Options
 from ..data.moments import centre_and_scale
 from ..data.runs import Record, Run
 from ..dynamics.guard import Region, box_around
-from ..dynamics.relifted import coefficients, leading_pod
+from ..dynamics.relifted import leading_pod
 from ..dynamics.trained import Relifting, Trained
 from ..model.arrays import Array
+from ..observables.pod import coefficients
 
 # The length of the windows in each stage, and its rounds of five iterations.
 _STAGES = {
@@ -54,21 +55,15 @@ class FeedbackMaps:
         input_centre, input_scale = centre_and_scale([run.u for run in runs])
         self._units = centre, scale, input_centre, input_scale
         states = np.vstack([*map(self._predicted, runs)])
-        mean, (K, G) = (
-            states.mean(axis=0),
-            (model.fitted.step_map, model.fitted.input_map),
-        )
+        mean = states.mean(axis=0)
+        K, G = (model.fitted.step_map, model.fitted.input_map)
         C, D = (m if pod is None else pod.modes_.T @ m for m in (model.C, model.D))
         C, D = C / scale[:, None], D / scale[:, None]
         into, out, importance = balanced(K, C, states - mean, _MOST_ORDER)
-        self._into, self._out = (
-            np.vstack([into.T, -into @ mean]),
-            np.vstack([out.T, mean]),
-        )
-        drive, rest = (
-            input_centre - model.u_offset,
-            coefficients(pod, model.x_offset[None]),
-        )
+        self._into = np.vstack([into.T, -into @ mean])
+        self._out = np.vstack([out.T, mean])
+        drive = input_centre - model.u_offset
+        rest = coefficients(pod, model.x_offset[None])
         base = np.vstack(
             [
                 into @ np.c_[K @ mean + G @ drive - mean, G * input_scale, K @ out],
@@ -91,12 +86,8 @@ class FeedbackMaps:
 
     def _predicted(self, run: Run) -> Array:
         """The linear state at each row, from the whole past before that row."""
-        model = self._model
-        states, drive = (
-            model.states(run.x[:-1], run.u[:-1]),
-            run.u[model.lag : -1] - model.u_offset,
-        )
-        return states @ model.fitted.step_map.T + drive @ model.fitted.input_map.T
+        states = self._model.states(run.x[:-1], run.u[:-1])
+        return self._model.advanced(states, run.u[self._model.lag : -1])
 
     def fits(self, record: Record) -> Iterator[Relifting]:
         """Yield the map after each stage in turn."""

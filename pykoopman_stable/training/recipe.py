@@ -53,10 +53,8 @@ class Recipe(NamedTuple):
                 f"{type(regressor).__name__}. Use pk.Koopman for others."
             )
         options, has_kernel = options_of(regressor), ends_in_kernel(observables)
-        intercept, relift = (
-            _switch("fit_intercept", fit_intercept),
-            _switch("relift", relift),
-        )
+        intercept = _switch("fit_intercept", fit_intercept)
+        relift = _switch("relift", relift)
         if intercept is None:
             intercept = kind_of(observables).estimates_state or (
                 has_kernel and not options.laws

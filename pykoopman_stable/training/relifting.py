@@ -18,13 +18,13 @@ from ..backend.selection.validation import (
     training_rows,
 )
 from ..data.moments import centre_and_scale
-from ..data.runs import Record, Run, Stretch
+from ..data.runs import Record, Run
 from ..data.storage import is_complex
 from ..dynamics.guard import REACH
 from ..dynamics.relifted import ReliftedStates, relifted
 from ..dynamics.trained import Trained
-from ..evaluation.calibration import bands_of_folds, probe_errors
-from ..model.arrays import Array, solve_scaled, sum_of_squares
+from ..evaluation.calibration import bands_of_folds, probe_errors, whole_runs
+from ..model.arrays import Array, sum_of_squares
 from ..model.errors import silenced
 from ..regression.scoring import checked_run
 from .feedback_maps import FeedbackMaps
@@ -101,8 +101,8 @@ def _radius(model: Trained, record: Record) -> float:
     if model.estimates_state:
         return np.inf
     states = (model.states(run.x, run.u) for run in record.runs)
-    inner = (solve_scaled(model.flow.basis, rows.T) for rows in states)
-    return REACH * max(float(np.linalg.norm(part, axis=0).max()) for part in inner)
+    inner = (model.flow.in_basis(rows) for rows in states)
+    return REACH * max(float(np.linalg.norm(part, axis=1).max()) for part in inner)
 
 
 class _Selection:
@@ -177,7 +177,7 @@ class _Selection:
     def is_safe(self, model: Trained) -> bool:
         """Whether it also beats the linear model over whole runs, from their starts."""
         lag, record = self._model.lag, self._whole
-        parts = [Stretch(k, lag + 1, len(run)) for k, run in enumerate(record.runs)]
+        parts = whole_runs(self._model, record)
         leads = np.arange(1, max(stop - start for _, start, stop in parts) + 1)
         probes = [Probe(part, 1, leads) for part in parts[:: 1 + len(parts) // 64]]
         own, linear = (

@@ -26,11 +26,11 @@ from ..backend.problem.options import Options
 from ..data.moments import centre_and_scale
 from ..data.runs import Record, Run
 from ..dynamics.guard import Region, box_around
-from ..dynamics.relifted import coefficients, in_windows, leading_pod, unit_dictionary
+from ..dynamics.relifted import in_windows, leading_pod, unit_dictionary
 from ..dynamics.trained import Relifting, Trained
 from ..observables.dictionaries import lag_of
 from ..observables.kernel import Kernel, parts_of_kernel, set_gaussians
-from ..observables.pod import POD
+from ..observables.pod import POD, coefficients
 
 # Multiples of the evidence's ridge, which is too light for correlated residuals.
 _RIDGES = {"one step, smoother": 1e3, "one step": 1.0}

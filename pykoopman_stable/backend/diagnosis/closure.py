@@ -81,7 +81,8 @@ def forecast_error(
 ) -> float:
     """The error of simulating the stretches from their starts, over their spread."""
     runs = [run.rows(0, _LEADS) for run in stretches if len(run) > 1]
-    runs = [run for run in runs if len(run) == max(map(len, runs))]
+    longest = max(map(len, runs), default=0)
+    runs = [run for run in runs if len(run) == longest]
     truth = np.stack([run.x for run in runs], axis=1)
     states = np.zeros(truth.shape, np.result_type(K, truth))
     states[0] = truth[0]

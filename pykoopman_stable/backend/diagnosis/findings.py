@@ -184,6 +184,14 @@ class Examined(NamedTuple):
         return () if self.fit is None else self.fit.missing()
 
 
+def _in_states(runs: list[Run], measured: Array) -> list[Run]:
+    """Replace the runs' observables by the measured states."""
+    return [
+        replace(r, x=r.x @ measured.T, y=None if r.y is None else r.y @ measured.T)
+        for r in runs
+    ]
+
+
 def examine(
     problem: Problem, glimpse: Glimpse, measured: Array | None = None
 ) -> Examined:
@@ -202,18 +210,10 @@ def examine(
         return Examined(stretches)
     if record.form != "derivative":
         jumps = [reduced(run) for _, run in glimpse.jumps]
-        shown = (
-            [
-                replace(
-                    r, x=r.x @ measured.T, y=None if r.y is None else r.y @ measured.T
-                )
-                for r in runs
-            ]
-            if measured is not None and not record.lag
-            else runs
-            for runs in (stretches, jumps)
-        )
-        wild = wild_finding(next(shown), next(shown), record, record.lag)
+        shown = stretches
+        if measured is not None and not record.lag:
+            shown, jumps = _in_states(stretches, measured), _in_states(jumps, measured)
+        wild = wild_finding(shown, jumps, record, record.lag)
         if wild := wild or spike_finding(record):
             return Examined(stretches, wild)
     if record.form == "pairs":

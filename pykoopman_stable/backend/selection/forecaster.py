@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from ...data.runs import Stretch
-from ...model.arrays import Array, inverse_of
+from ...model.arrays import Array, inverse_of, solve_scaled
 from ...model.propagation import propagate, step_each
 
 # Six leads to an octave.
@@ -86,6 +86,10 @@ class Flow:
     C: Array
     linear_hold: bool
     real: bool
+
+    def in_basis(self, states: Array) -> Array:
+        """Turn rows of states into the coordinates that ``A`` acts on."""
+        return solve_scaled(self.basis, states.T).T
 
     def respond(self, start: Array, u: Array, times: Array) -> Array:
         if not u.size:

@@ -100,10 +100,8 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
         run = record.runs[index].rows(start - 1, stop)
         u = np.zeros((len(run), 0)) if run.u is None else run.u
         u = u if len(u) == len(run) else np.vstack([u, u[-1:]])
-        starts, truth = (
-            run.x[probe.origins] @ modes.inverse.T,
-            truths[index][start - 1 : stop],
-        )
+        starts = run.x[probe.origins] @ modes.inverse.T
+        truth = truths[index][start - 1 : stop]
         return (
             forecast_errors(modes, probe, starts, truth, u, np.arange(len(run))) / size
         )

@@ -87,10 +87,8 @@ class DirectFits:
         """Each lead's map from a state to the measured ones, and its squared error."""
         problem, lengths, order = self._problem, self._samples.lengths, len(self._K)
         states, (before, after) = self._samples.features[:, :order], self._unforced()
-        seen, left = (
-            after @ self._C.T,
-            np.concatenate([np.arange(n, 0, -1) for n in lengths]),
-        )
+        seen = after @ self._C.T
+        left = np.concatenate([np.arange(n, 0, -1) for n in lengths])
         ridge = problem.features[len(problem.features) - problem.n_ridge :, :order]
         share = _LEAST_SHARE / problem.stands_for
         gram = adjoint(states) @ states + adjoint(ridge) @ ridge + share * np.eye(order)
