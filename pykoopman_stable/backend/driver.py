@@ -194,8 +194,9 @@ def prepare(
         record, options = record.projected(outer), replace(options, svd_rank=-1)
     if in_memory and amounts is None:
         record = record.loaded()
-    summary = summarize(record, linear, glimpsed=True)
+    summary = summarize(record, linear, glimpsed=True, forgetting=options.forgetting)
     glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
     if earlier is not None:
-        summary = merge(earlier.continued_from(load(record.runs[0].x[:1])), summary)
+        earlier = earlier.continued_from(load(record.runs[0].x[:1]))
+        summary = merge(earlier.faded(options.forgetting**summary.n_pairs), summary)
     return Prepared(whole, record, options, summary, glimpse, outer, amounts)

@@ -15,7 +15,8 @@ from .problem.options import Options
 from .realisation.modes import Modes
 from .realisation.signals import Signals
 from .reporting import make_report
-from .selection.history import Request, Selected, select
+from .selection.history import Chosen, Selected, select
+from .selection.history_fits import Request
 from .stability.admission import FAILURES
 from .stability.factorization import certify_modal
 from .stability.projection import LEAST_AUTO_LIMIT
@@ -45,11 +46,16 @@ def _select(signals: Signals, request: Request, step: float) -> Selected:
         return select(signals, replace(request, decay=decay), progress)
 
 
-def _report(found: Selected, options: Options, longest: int) -> FitReport:
-    n_past, _, horizon, _ = found.candidate
-    fit, limit = found.fit, options.growth_limit
-    loss = fit.ending.losses[-1] if fit.ending.losses else found.one_step_loss
-    tried = [(*candidate, score.error) for candidate, score in found.scores.items()]
+def _report(found: Selected, request: Request, signals: Signals) -> FitReport:
+    (n_past, _, horizon, _, drift), options = found.candidate, request.options
+    fit, limit, p = found.chosen.fit, options.growth_limit, signals.n_outputs
+    is_refined = fit.ending.losses and not drift
+    loss = fit.ending.losses[-1] if is_refined else found.one_step_loss
+    tried = [
+        (key.n_past, key.order + p * bool(key.drift), *key[2:4], score.error)
+        for key, score in found.scores.items()
+    ]
+    longest = max(map(len, signals.runs))
     siblings = [
         (other.horizon, score.error)
         for other, score in found.scores.items()
@@ -59,7 +65,7 @@ def _report(found: Selected, options: Options, longest: int) -> FitReport:
     return make_report(
         fit.ending,
         loss,
-        min(loss, found.predictor.loss if horizon == 1 else np.inf),
+        min(loss, found.predictor.loss if horizon == 1 and not drift else np.inf),
         horizon if horizon == "full" else min(int(horizon), longest - n_past),
         peak_growth=1.0 if stable else np.inf,
         growth_limit=LEAST_AUTO_LIMIT if np.isnan(limit) else limit,
@@ -67,6 +73,8 @@ def _report(found: Selected, options: Options, longest: int) -> FitReport:
         n_past=n_past,
         order=fit.modes.order,
         history_candidates=tuple(sorted(tried, key=lambda row: row[-1])),
+        drift=drift,
+        feedback=request.feedback,
     )
 
 
@@ -102,7 +110,11 @@ def _generator(modes: Modes) -> tuple[Array, Array]:
 
 
 def _realised(
-    found: Selected, modes: Modes, options: Options, step: float, input_scale: Array
+    modes: Modes,
+    past_moments: tuple[Array, Array],
+    options: Options,
+    step: float,
+    input_scale: Array,
 ) -> tuple[LinearSystem, Realisation]:
     modes = _normalised(modes)
     A, B = _generator(modes)
@@ -118,41 +130,56 @@ def _realised(
         modes.real_rows(modes.shapes.conj().T).T,
         modes.direct[:, :-1],
         (modes.shapes @ rest).real + modes.direct[:, -1],
-        *found.predictor.past_moments,
+        *past_moments,
     )
 
 
-class Realised(NamedTuple):
-    """The best model; each fold's, with the rows it left out; and the spectral radius
-    of the one-step map without the constraint."""
+Model = tuple[LinearSystem, Realisation]
 
-    model: tuple[LinearSystem, Realisation]
+
+class Validated(NamedTuple):
+    """A model, and each fold's fit of it with the rows that were left out."""
+
+    model: Model
+    trials: list[tuple[Model, list[Stretch]]]
+
+
+class Realised(NamedTuple):
+    """The result of ``realise``.
+
+    Attributes:
+        shorter: By the least length of a short past, a model that suits it better, and
+            its error over that of the main one.
+        radius: The spectral radius of the one-step map without the constraint.
+    """
+
+    main: Validated
     report: FitReport
-    trials: list[tuple[tuple[LinearSystem, Realisation], list[Stretch]]]
+    shorter: dict[int, tuple[Validated, float]]
     radius: float
 
 
 def realise(
-    signals: Signals,
-    n_past: int | None,
-    order: int | None,
-    options: Options,
-    step: float,
-    input_scale: Array,
-    *,
-    validated: bool = True,
+    signals: Signals, request: Request, step: float, input_scale: Array
 ) -> Realised:
     """Models are about their operating points, and ``B`` is for unscaled inputs."""
-    found = _select(signals, Request(n_past, order, options, validated=validated), step)
-    trials, settings = [], (options, step, input_scale)
-    for modes, stretches in found.trials:
+
+    def certified(chosen: Chosen) -> Validated:
+        trials, settings = [], (chosen.past_moments, request.options, step, input_scale)
+        for modes, stretches in chosen.trials:
+            with suppress(*FAILURES):
+                trials.append((_realised(modes, *settings), stretches))
+        return Validated(_realised(chosen.fit.modes, *settings), trials)
+
+    found, shorter = _select(signals, request, step), {}
+    for length, (chosen, gain) in found.shorter.items():
         with suppress(*FAILURES):
-            trials.append((_realised(found, modes, *settings), stretches))
+            shorter[length] = certified(chosen), gain
     free = found.predictor.modes(found.candidate.order, -np.inf)
     return Realised(
-        _realised(found, found.fit.modes, *settings),
-        _report(found, options, max(map(len, signals.runs))),
-        trials,
+        certified(found.chosen),
+        _report(found, request, signals),
+        shorter,
         float(np.exp(free.rates.real.max())),
     )
 

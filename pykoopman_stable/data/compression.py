@@ -29,6 +29,7 @@ class Summary:
         constant: Mask of the features that never change within a run.
         n_pairs: How many rows ``factor`` stands for.
         glimpse: Some of the rows themselves, if they were asked for.
+        forgotten: How much of the weight of ``n_pairs`` has faded.
     """
 
     factor: Array
@@ -36,6 +37,20 @@ class Summary:
     constant: Array
     n_pairs: int
     glimpse: Glimpse | None = None
+    forgotten: float = 0.0
+
+    @property
+    def weight(self) -> float:
+        """The total weight of the rows, of which a new one has 1."""
+        return self.n_pairs - self.forgotten
+
+    def faded(self, kept: float) -> "Summary":
+        """The summary, with ``kept`` times the weight of each row."""
+        if kept == 1:
+            return self
+        factor, ends = (np.sqrt(kept) * rows for rows in (self.factor, self.ends))
+        forgotten = self.n_pairs - kept * self.weight
+        return replace(self, factor=factor, ends=ends, forgotten=forgotten)
 
     def split(self) -> list[Array]:
         """The drive, state and target columns of the factor."""
@@ -62,6 +77,7 @@ def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:
         first.constant & second.constant,
         first.n_pairs + second.n_pairs,
         first.glimpse + second.glimpse if first.glimpse and second.glimpse else None,
+        first.forgotten + second.forgotten,
     )
 
 
@@ -101,12 +117,20 @@ def _is_steady(factor: Array, drive: Array, x: Array, y: Array) -> bool:
 def _summarize_block(
     x: Any, y: Any, u: Any, form: Form, linear: bool, step: float, place: Any
 ) -> Summary:
-    label, first_row, is_last, spans = place
+    label, first_row, is_last, spans, forgetting, n_later = place
     names = ("x", target_name(form), "u")
     x, y, u = (None if array is None else load(array) for array in (x, y, u))
     drive, states, targets = pair_rows(x, y, u, form, linear, step)
-    factor = None
-    if len(states) >= max(2048, 4 * (states.shape[1] + drive.shape[1])):
+    with np.errstate(all="ignore"):
+        constant = _constant_columns(states, targets, form)
+    factor, forgotten = None, 0.0
+    if forgetting < 1:
+        weights = forgetting ** np.arange(len(states))[::-1, None]
+        drive, states, targets = (
+            np.sqrt(weights) * a for a in (drive, states, targets)
+        )
+        forgotten = float((1 - weights).sum())
+    elif len(states) >= max(2048, 4 * (states.shape[1] + drive.shape[1])):
         with np.errstate(all="ignore"):
             factor = fast_factor(drive, states, targets, x if y is None else None)
     is_steady = factor is not None and _is_steady(factor, drive, states, targets)
@@ -119,13 +143,18 @@ def _summarize_block(
     ends = x[-1:].copy() if is_last and y is None else x[:0].copy()
     block = Run(x, y, u, label=label, first_row=first_row)
     glimpse = None if spans is None else glimpse_of(block, spans, is_steady)
-    constant = _constant_columns(states, targets, form)
-    return Summary(factor, ends, constant, len(states), glimpse)
+    found = Summary(factor, ends, constant, len(states), glimpse, forgotten)
+    return found.faded(forgetting**n_later)
 
 
-def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summary:
-    """Compress every run, block by block, refusing NaN and infinity."""
-    jobs, wanted = [], defaultdict(list)
+def summarize(
+    record: Record, linear: bool, *, glimpsed: bool = False, forgetting: float = 1.0
+) -> Summary:
+    """Compress every run, block by block, refusing NaN and infinity.
+
+    Each pair has ``forgetting`` times the weight of the next.
+    """
+    jobs, wanted, n_later = [], defaultdict(list), record.n_pairs
     for index, *span in thinned([len(run) for run in record.runs], GLIMPSED_ROWS):
         wanted[index].append(span)
     for index, run in enumerate(record.runs):
@@ -139,7 +168,9 @@ def summarize(record: Record, linear: bool, *, glimpsed: bool = False) -> Summar
                 np.clip(np.subtract(s, rows.start), 0, len(part)) for s in wanted[index]
             )
             spans = [(int(a), int(b)) for a, b in cut if b > a + overlap]
-            place = (run.label, part.first_row, is_last, spans if glimpsed else None)
+            n_later -= rows.stop - rows.start
+            shown = spans if glimpsed else None
+            place = run.label, part.first_row, is_last, shown, forgetting, n_later
             jobs.append(
                 (part.x, part.y, part.u, record.form, linear, record.step, place)
             )

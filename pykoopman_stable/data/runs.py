@@ -49,6 +49,7 @@ class Run:
 
     ``label`` and ``first_row`` let an error point into the caller's own array.
     ``goes_on`` says that the next run starts from this one's last state.
+    ``observed`` masks the cells of ``x`` that were measured, if others were filled.
     """
 
     x: Any
@@ -58,6 +59,7 @@ class Run:
     label: str = ""
     first_row: int = 0
     goes_on: bool = False
+    observed: Array | None = None
 
     def __len__(self) -> int:
         return len(self.x)
@@ -67,9 +69,15 @@ class Run:
         members = {"x": self.x, "y": self.y, "u": self.u, "t": self.t}
         return {name: array for name, array in members.items() if array is not None}
 
+    def readings(self) -> Array:
+        """``x`` in memory, with NaN where it was filled."""
+        x = load(self.x)
+        return x if self.observed is None else np.where(self.observed, x, x * np.nan)
+
     def rows(self, start: int, stop: int) -> "Run":
         cut = {name: array[start:stop] for name, array in self.arrays().items()}
-        return replace(self, first_row=self.first_row + start, **cut)
+        observed = None if self.observed is None else self.observed[start:stop]
+        return replace(self, first_row=self.first_row + start, observed=observed, **cut)
 
 
 @dataclass(frozen=True)

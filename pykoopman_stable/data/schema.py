@@ -53,6 +53,11 @@ class Schema:
         return self.timed or self.origin is not None
 
     @property
+    def is_even(self) -> bool:
+        """Whether the rows came at one rate, so that a longer step has lost some."""
+        return self.step is not None or not self.has_clock
+
+    @property
     def axis(self) -> str | None:
         """``time_axis``, which releases before 0.3 show only by an origin."""
         return self.time_axis or ("dates" if self.origin is not None else None)
@@ -63,6 +68,13 @@ class Schema:
         return (
             (self.inputs, self.input_layout) if is_input else (self.states, self.layout)
         )
+
+    def column_name(self, argument: str, index: int) -> str:
+        """Put a column of ``"u"``, or a modelled one of ``x``, into words."""
+        if argument != "u" and self.present is not None:
+            index = int(np.flatnonzero(self.present)[index])
+        names = self.columns(argument)[0]
+        return f"column {names[index]!r}" if names else f"column {index}"
 
     def duration(self, span: float) -> str:
         """Put a span of the model's time into words."""

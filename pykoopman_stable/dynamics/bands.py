@@ -1,6 +1,6 @@
 """How far forecasts have missed held-out rows, by lead, and the intervals from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,18 +8,24 @@ from scipy.special import ndtri
 
 from ..model.arrays import Array
 from ..model.portable import portable
+from .panels import Panel, log_sizes
 
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 # Few records show more of the tail than this, so the rest is no lighter than normal.
 _SEEN_LEVEL = 0.9
+_LEAST_OBSERVED = 8
 
 
 class Errors(NamedTuple):
-    """Errors of shape (origin, lead, output), of which those that ``exist`` count."""
+    """Errors of shape (origin, lead, output), of which those that ``exist`` count.
+
+    ``observed`` has their shape, and is false where the truth is itself an estimate.
+    """
 
     errors: Array
     leads: Array
     exist: Array
+    observed: Array
 
 
 def _deviate(level: Array | float) -> Array:
@@ -55,12 +61,22 @@ class Bands:
         quantiles: A row for each of ``LEVELS`` and, within it, each of ``leads``.
         leads: In steps of length ``step``.
         checked: The longest lead that the data could check.
+        panel: How the errors follow the size of a series, if they do.
     """
 
     quantiles: Array
     leads: Array
     checked: int
     step: float
+    panel: Panel | None = None
+
+    def after(self, past: Array) -> "Bands":
+        """The bands for a series of the size of this past."""
+        if self.panel is None:
+            return self
+        sizes = log_sizes(as_columns(past), np.array([len(past) - 1]))
+        quantiles = self.quantiles * self.panel.factors(*sizes)
+        return replace(self, quantiles=quantiles, panel=None)
 
     def at_level(self, level: float) -> Array:
         """Half widths, shape (len(leads), n)."""
@@ -83,14 +99,20 @@ class Bands:
         return _interpolated(np.log(leads), known, widths) * beyond**power
 
 
-def _bucket(found: list[Errors], octave: int) -> tuple[Array, Array]:
-    """The absolute errors whose leads lie in an octave, and those leads."""
-    errors, leads = [], []
-    for part in found:
-        used = part.exist & (np.log2(part.leads).astype(int) == octave)
-        errors.append(abs(as_columns(part.errors[used])))
-        leads.append(np.broadcast_to(part.leads, used.shape)[used])
-    return np.vstack(errors), np.concatenate(leads)
+def _quantiles(found: list[Errors], octave: int) -> tuple[Array, float]:
+    """The quantiles of the errors in an octave of leads, and its typical lead."""
+    parts = []
+    for errors, leads, exist, observed in found:
+        used = exist & (np.log2(leads).astype(int) == octave)
+        leads = np.broadcast_to(leads, used.shape)
+        parts.append((abs(as_columns(errors[used])), observed[used], leads[used]))
+    errors, observed, leads = map(np.concatenate, zip(*parts, strict=True))
+    table = np.quantile(errors, LEVELS, axis=0, method="weibull")
+    observed = np.tile(observed, errors.shape[1] // observed.shape[1])
+    counts = observed.sum(axis=0)
+    for k in np.flatnonzero((counts >= _LEAST_OBSERVED) & (counts < len(errors))):
+        table[:, k] = np.quantile(errors[observed[:, k], k], LEVELS, method="weibull")
+    return table, np.exp(np.log(leads).mean())
 
 
 def bands_of(found: list[Errors], step: float, settles: bool) -> Bands:
@@ -99,11 +121,8 @@ def bands_of(found: list[Errors], step: float, settles: bool) -> Bands:
     They may only fall with the lead if the model ``settles`` from a rough start.
     """
     checked = max(int(part.leads[-1]) for part in found)
-    tables, centres = [], []
-    for octave in range(int(np.log2(checked)) + 1):
-        errors, leads = _bucket(found, octave)
-        centres.append(np.exp(np.log(leads).mean()))
-        tables.append(np.quantile(errors, LEVELS, axis=0, method="weibull"))
+    octaves = range(int(np.log2(checked)) + 1)
+    tables, centres = zip(*(_quantiles(found, k) for k in octaves), strict=True)
     table = np.stack(tables, axis=1)
     # The last octaves have too few origins to show a fall.
     early = table[_SEEN_LEVEL == LEVELS][0, : max(len(tables) - 3, 1)]

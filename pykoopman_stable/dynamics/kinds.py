@@ -1,14 +1,18 @@
 """Models whose state is a function of the last rows, or an estimate from a past."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..model.arrays import Array
+from ..observables.channels import real_outputs
 from ..observables.history import History, last_state
 from ..observables.kernel import Kernel
 from ..reading.reader import Series
-from .trained import Origin, Trained
+from ..reading.sampling import whole_steps
+from .pasts import Gridded, completions, gridded, without_faults
+from .trained import Evidence, Origin, Prediction, Trained
 
 
 class LiftedModel(Trained):
@@ -40,21 +44,60 @@ class HistoryModel(Trained):
         return np.asarray(self.observables.transform(x, u))
 
     def origin(self, past: Series) -> Origin:
-        last = len(past.x) - 1
+        """The past must be on the grid."""
         row = int(np.flatnonzero(~np.isnan(past.x).all(axis=1))[-1])
-        skips_inputs = self.reads_inputs and past.skips[row:last].any()
-        row = last if skips_inputs or np.isnan(past.u[row:]).any() else row
-        # The window has a row for each step, so skipped ones come in as NaN.
-        ages = np.round((past.times[row] - past.times[: row + 1]) / self.system.dt)
-        recent = np.flatnonzero(ages <= self.lag)
-        places = (min(ages[0], self.lag) - ages[recent]).astype(int)
-        x, u = (
-            np.full((places[-1] + 1, part.shape[1]), np.nan, part.dtype)
-            for part in (past.x, past.u)
-        )
-        x[places], u[places] = past.x[recent], past.u[recent]
-        lifted, root = last_state(self.observables, x, u)
+        row = len(past.x) - 1 if np.isnan(past.u[row:]).any() else row
+        x, u = past.x[: row + 1], past.u[: row + 1]
+        copies = completions(x, u, self.repair, self.lag)
+        lifted, root = last_state(self.observables, *copies)
         return Origin(row, self.reduced(lifted), root @ self.fitted.solution.ur.conj())
+
+    def _gridded(self, past: Series) -> Gridded:
+        """Screen the past, and put it and the rows after it on the model's grid."""
+        n_past, dt = len(past.x), self.system.dt
+        if np.iscomplexobj(past.x) != np.iscomplexobj(self.C):
+            real_outputs(None, np.iscomplexobj(self.C), past.x[-1:])
+            past = replace(past, x=past.x.astype(complex))
+        if self.repair is not None:
+            past = without_faults(past, self.repair, self.schema, self.lag)
+        skips = whole_steps(past.times[n_past - 1 :], dt) > 1
+        if self.reads_inputs and self.schema.is_even and skips.any():
+            raise ValueError(
+                f"This model works in even steps of {self.schema.duration(dt)}, but u "
+                f"skips some after {past.place(n_past - 1 + int(skips.argmax()))}. "
+                "Fill them."
+            )
+        return gridded(past, self.schema, dt, self.lag)
+
+    def _suited_to(self, past: Series) -> Trained:
+        """This model, or one that was found better for so short a past."""
+        n_known = len(past.x) - int((~np.isnan(past.x)).any(axis=1).argmax())
+        n_rows = n_known - self.lag + self.observables.n_past_ - 1
+        # It would lose the nonlinear part, which only a large gain makes up for.
+        most = 1.0 if self.relifting is None else 0.5
+        for part in self.shorter:
+            is_short = part.length <= n_rows < 2 * part.length and n_known <= self.lag
+            if is_short and part.gain < most:
+                known = part.point, Evidence(part.bands), None, self.repair
+                return HistoryModel(part.observables, part.fitted, self.schema, *known)
+        return self
+
+    def last_state(self, past: Series) -> Array:
+        return super().last_state(self._gridded(past).series)
+
+    def forecast(self, past: Series) -> Prediction:
+        grid = self._gridded(past)
+        found = self._suited_to(grid.series).roll_out(grid.series)
+        times, outside = grid.series.times, found.outside
+        if outside is not None:
+            outside = outside[np.searchsorted(times[-len(outside) :], grid.wanted)]
+        bands = found.model.evidence.bands
+        return found._replace(
+            bands=bands and bands.after(grid.series.x),
+            values=grid.at_wanted(found.values),
+            elapsed=grid.wanted - times[found.origin.row],
+            outside=outside,
+        )
 
 
 def unwrapped_history(observables: Any) -> Any:

@@ -135,7 +135,7 @@ class _Relifted(Trained):
             )
         return counts
 
-    def forecast(self, past: Series) -> Prediction:
+    def roll_out(self, past: Series) -> Prediction:
         row, state, _ = origin = self.origin(past)
         require_finite(state, "The dictionary at the start")
         u, counts = self.inputs_from(past, row), self._ticks(np.diff(past.times[row:]))
@@ -144,7 +144,7 @@ class _Relifted(Trained):
         u = u.repeat(np.r_[counts, 1], 0)
         starts = self.starts(past.x[: row + 1], past.u[: row + 1], state[None])
         values, left = self._roll(starts, u, np.array([[0, len(u)]]), leads)
-        return Prediction(values[0], origin, left[0])
+        return Prediction(values[0], self, origin, leads * self.system.dt, left[0])
 
     def step(self, x: Array, u: Array, durations: Array | None = None) -> Array:
         starts = self.starts(x, u[:-1], self.states(x, u[:-1]))
@@ -245,4 +245,4 @@ def relifted(model: Trained, relifting: Relifting | None) -> Trained:
     if relifting is not None:
         kind = ReliftedHistory if kind.estimates_state else ReliftedStates
     parts = model.fitted, model.schema, model.point, model.evidence
-    return kind(model.observables, *parts, relifting)
+    return kind(model.observables, *parts, relifting, model.repair, model.shorter)

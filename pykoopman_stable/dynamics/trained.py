@@ -10,7 +10,7 @@ import numpy as np
 from ..backend.nonlinear.feedback import Feedback
 from ..backend.nonlinear.increments import Increments
 from ..backend.selection.forecaster import LEADS, Flow, Probe, forecast_errors
-from ..data.runs import Run
+from ..data.runs import Record, Run
 from ..data.schema import Schema
 from ..model.arrays import Array, gaps_in
 from ..model.portable import portable
@@ -22,6 +22,7 @@ from ..reading.reader import Reader, Series
 from ..regression.fitted import Fitted
 from .bands import Bands
 from .guard import Region
+from .repair import Repair
 
 
 @portable
@@ -83,6 +84,22 @@ class Relifting:
     out: Array | None = None
 
 
+@portable
+@dataclass(frozen=True)
+class Shorter:
+    """The parts of a ``History`` model for pasts from ``length`` rows to twice that.
+
+    Its error on those was ``gain`` times the main model's.
+    """
+
+    length: int
+    gain: float
+    observables: Any
+    fitted: Fitted
+    point: OperatingPoint
+    bands: Bands | None
+
+
 class Origin(NamedTuple):
     """The row that a forecast starts from, and the state there.
 
@@ -95,11 +112,21 @@ class Origin(NamedTuple):
 
 
 class Prediction(NamedTuple):
-    """The rows after a past, their origin, and which left a relifted model's region."""
+    """The rows after a past, and what their intervals need.
+
+    Attributes:
+        model: The model that made them.
+        elapsed: The time from the ``origin`` to each row.
+        outside: Which rows left a relifted model's region.
+        bands: Those for this past, if they are not the model's own.
+    """
 
     values: Array
+    model: "Trained"
     origin: Origin
+    elapsed: Array
     outside: Array | None = None
+    bands: Bands | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +148,8 @@ class Trained(ABC):
     point: OperatingPoint | None = None
     evidence: Evidence = field(default_factory=Evidence)
     relifting: Relifting | None = None
+    repair: Repair | None = None
+    shorter: tuple[Shorter, ...] = ()
 
     @abstractmethod
     def lifted(self, x: Array, u: Array) -> Array:
@@ -152,7 +181,16 @@ class Trained(ABC):
     def reader(self) -> Reader:
         dt = self.system.dt
         even = self.estimates_state or self.relifting is not None
-        return Reader(self.schema, self.sizes, dt, self.lag, even, self.estimates_state)
+        fills = self.repair is not None and self.report.filled > 0
+        traits = self.lag, even, self.estimates_state, fills
+        return Reader(self.schema, self.sizes, dt, *traits)
+
+    def record(self, x: Any, y: Any, u: Any, t: Any) -> Record:
+        """Read runs to check the model on, and make them whole as the fit did."""
+        record = self.reader.record(x, y, u, t)
+        if self.repair and self.reader.fills and y is None and not record.is_stored:
+            return self.repair.whole(record)
+        return record
 
     @property
     def reads_inputs(self) -> bool:
@@ -224,23 +262,30 @@ class Trained(ABC):
         if (missing := gaps_in(past.u[row:])).any():
             place = past.place(row + int(missing.argmax()))
             raise ValueError(f"u contains NaN at {place}, which the forecast needs.")
-        if self.reads_inputs and (skips := past.skips[row:]).any():
-            step = self.schema.duration(self.system.dt)
-            raise ValueError(
-                f"This model works in even steps of {step}, but u skips some after "
-                f"{past.place(row + int(skips.argmax()))}. Fill them."
-            )
         return past.u[row:]
 
     def forecast(self, past: Series) -> Prediction:
         """Forecast the measured states at the rows after the past."""
+        return self.roll_out(past)
+
+    def last_state(self, past: Series) -> Array:
+        """The state at the last row of a past, which may have gaps."""
+        row, state, _ = self.origin(past)
+        if row == len(past.x) - 1:
+            return state
+        drive, eye = self.inputs_from(past, row) - self.u_offset, np.eye(len(state))
+        return respond(self.system, state, past.times[row:], drive, eye)[-1]
+
+    def roll_out(self, past: Series) -> Prediction:
+        """Step from the past's ``origin`` through the rows after it."""
         row, state, _ = origin = self.origin(past)
         u = self.inputs_from(past, row)
         values = respond(
             self.system, state, past.times[row:], u - self.u_offset, self.C
         )
         values = values if self.point is None else values + self.level(u)
-        return Prediction(values[len(past.x) - row :], origin)
+        elapsed = past.times[len(past.x) :] - past.times[row]
+        return Prediction(values[len(past.x) - row :], self, origin, elapsed)
 
     def errors(self, runs: list[Run], probes: list[Probe]) -> list[Array]:
         """The truth less each probe's forecasts, shape (origin, lead, output).

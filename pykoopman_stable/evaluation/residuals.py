@@ -8,7 +8,7 @@ from ..data.moments import centre_and_scale
 from ..data.runs import Record
 from ..dynamics.trained import Trained
 from ..model.arrays import Array
-from .calibration import errors_by_lead, sampled, whole_runs
+from .calibration import probe_errors, sampled, spread_probes, whole_runs
 from .scoring import one_step, predictable_runs
 
 _MOST_LAGS = 40
@@ -26,17 +26,19 @@ class Residuals(NamedTuple):
 def residuals_of(model: Trained, record: Record) -> Residuals:
     record = sampled(record)
     runs = predictable_runs(model, record)
-    found = errors_by_lead(model, record, whole_runs(model, record))
+    found = probe_errors(model, record, spread_probes(model, whole_runs(model, record)))
     leads = max((part.leads for part in found), key=len)
-    squares = np.zeros((len(leads), model.sizes[0]))
-    counts = np.zeros((len(leads), 1))
-    for errors, own, exist in found:
-        squares[: len(own)] += np.where(exist[..., None], abs(errors) ** 2, 0).sum(0)
-        counts[: len(own), 0] += exist.sum(axis=0)
+    squares, counts = np.zeros((2, len(leads), model.sizes[0]))
+    for errors, own, exist, observed in found:
+        used = exist[..., None] & observed
+        squares[: len(own)] += np.where(used, abs(errors) ** 2, 0).sum(axis=0)
+        counts[: len(own)] += used.sum(axis=0)
+    counts[counts == 0] = np.nan
     # The longest leads have too few starts to mean anything.
     kept = leads <= max(leads[-1] / 2, 1)
     errors = np.sqrt(squares / counts) / centre_and_scale([run.x for run in runs])[1]
     parts = [np.subtract(*one_step(model, record, run)) for run in runs]
+    parts = [np.where(np.isnan(part), 0, part) for part in parts]
     n_lags = int(np.clip(max(map(len, parts)) // 4, 1, _MOST_LAGS))
     products = np.array(
         [

@@ -18,11 +18,11 @@ def predictable_runs(model: Trained, record: Record) -> list[Run]:
 
 
 def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
-    """The truth and the prediction at every row that has a past."""
+    """The truth and the prediction at every row that has a past; NaN if not read."""
     if run.y is not None:
         return run.y[model.lag :], model.step(run.x, np.vstack([run.u, run.u[-1:]]))
     steps = record.steps_in(run)[model.lag :]
-    return run.x[model.lag + 1 :], model.step(run.x[:-1], run.u, steps)
+    return run.readings()[model.lag + 1 :], model.step(run.x[:-1], run.u, steps)
 
 
 def forecasts_and_truth(
@@ -46,6 +46,7 @@ def forecasts_and_truth(
         rows = np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int))
         windows += [run.rows(row - lag, row + size + 1) for row in rows]
         probes += [Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))] * len(rows)
-    truths = [run.x[lag + 1 :] for run in windows]
-    errors = model.errors(windows, probes)
-    return [(x, x - error[0]) for x, error in zip(truths, errors, strict=True)]
+    return [
+        (run.readings()[lag + 1 :], run.x[lag + 1 :] - error[0])
+        for run, error in zip(windows, model.errors(windows, probes), strict=True)
+    ]

@@ -19,6 +19,7 @@ from ..model.portable import Public
 from ..model.report import FitReport
 from ..model.system import LinearSystem, exported, promises_of
 from ..observables.dictionaries import lifted_names
+from ..observables.history import n_signals_of
 from ..regression.estimator import fitted_of, names_in, summary_rows
 
 
@@ -84,7 +85,8 @@ class FittedAttributes(Public, Koopman):
 
         Its state is ``phi(x)``, followed by a hidden one, which starts at 0, for each
         negative pole. Its inputs and outputs are deviations from ``u_offset_`` and
-        ``x_offset_``. A model without inputs gets one that has no effect.
+        ``x_offset_``. A model without inputs gets one that has no effect. With inputs,
+        the levels of a ``report_.drift``, which come first in ``phi``, are left out.
         """
         matrices = self._exported()
         is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)
@@ -112,7 +114,10 @@ class FittedAttributes(Public, Koopman):
                 "A constant observable is a pole at 0 that no input reaches, so the "
                 "gain of the export is undefined. Use fit_intercept=True in its place."
             )
-        return *exported(model.system, model.C), model.D
+        A, B, C = exported(model.system, model.C)
+        n_levels = n_signals_of(model.observables) if model.report.drift else 0
+        kept = slice(n_levels if B.size else 0, None)
+        return A[kept, kept], B[kept], C[:, kept], model.D
 
     def _repr_html_(self) -> str:
         rows = [("observables", type(self.observables).__name__)]
@@ -137,5 +142,8 @@ def trained(model: Koopman) -> Trained:
     point = getattr(model, "_point", None)
     evidence = getattr(model, "_evidence", None) or Evidence()
     kind = kind_of(observables)
-    linear = kind(observables, fitted_of(regressor), schema, point, evidence)
+    for_logs = getattr(model, "_repair", None), getattr(model, "_shorter", ())
+    linear = kind(
+        observables, fitted_of(regressor), schema, point, evidence, None, *for_logs
+    )
     return relifted(linear, getattr(model, "_relifting", None))

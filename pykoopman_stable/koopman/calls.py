@@ -9,7 +9,6 @@ from ..dynamics.trained import Trained
 from ..model.arrays import Array, gaps_in
 from ..model.checks import increasing_times, input_rows, require_finite
 from ..model.errors import warn
-from ..model.system import respond
 from ..reading.containers import unwrapped
 from ..reading.indexes import time_axis
 from ..reading.reader import Series, require_steps
@@ -49,18 +48,13 @@ def predict(model: Trained, x: Any, u: Any) -> Array:
 def last_state(model: Trained, x_past: Any, u: Any) -> Array:
     """The state at the last row of a past, which may have gaps."""
     past = model.reader.past(x_past, None, None, 0)
-    ends_in_gap = model.reads_inputs or model.origin(past).row < len(past.x) - 1
-    if model.sizes[1] and ends_in_gap:
+    if model.sizes[1] and (model.reads_inputs or past.broken(model.lag)[-1:].any()):
         if u is None:
             raise ValueError(
                 "This state depends on inputs: give u for each row of x_past."
             )
         past = model.reader.past(x_past, u, None, 0)
-    row, state, _ = model.origin(past)
-    if row == len(past.x) - 1:
-        return state
-    drive = model.inputs_from(past, row) - model.u_offset
-    return respond(model.system, state, past.times[row:], drive, np.eye(len(state)))[-1]
+    return model.last_state(past)
 
 
 def simulate(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:

@@ -159,11 +159,11 @@ def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array 
 
 def make_forecast(model: Trained, past: Series) -> Forecast:
     """Forecast a past, and keep what its intervals and its plot need."""
-    (values, origin, outside), n_past = model.forecast(past), len(past.x)
-    bands = model.evidence.bands
+    values, model, origin, elapsed, outside, bands = model.forecast(past)
+    n_past = len(past.x)
+    bands = bands or model.evidence.bands
     times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
-    elapsed = past.times[n_past:] - past.times[origin.row]
     shown = slice(max(n_past - max(len(values), _LEAST_SHOWN), 0), n_past)
     return Forecast(
         read_only(model.schema.wrap(values)),

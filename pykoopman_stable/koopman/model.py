@@ -1,6 +1,7 @@
 """``pk.Koopman`` with what a regressor alone cannot see."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..model.errors import silenced
 from ..model.portable import Default, default
 from ..reading.reader import require_steps
 from ..reading.record import read_record
-from ..regression.estimator import Estimator, install, options_of
+from ..regression.estimator import Estimator, install
 from ..regression.regressors import StableLSI
 from ..regression.scoring import scored
 from ..training.lifting import is_identity
@@ -97,11 +98,16 @@ class StableKoopman(FittedAttributes):
         return self
 
     def _train(
-        self, data: tuple[Any, ...], earlier: Trained | None, **how: bool
+        self,
+        data: tuple[Any, ...],
+        earlier: Trained | None,
+        forgetting: float = 1.0,
+        **how: bool,
     ) -> Self:
         recipe = Recipe.of(
             self.observables, self.regressor, self.fit_intercept, self.relift
         )
+        recipe = recipe._replace(options=replace(recipe.options, forgetting=forgetting))
         known = earlier.fitted.earlier(earlier.schema) if earlier else None
         with silenced(self.quiet):
             record = read_record(data, known, gaps=True)
@@ -145,6 +151,7 @@ class StableKoopman(FittedAttributes):
         t: Any = None,
         x_dot: Any = None,
         new_run: bool = False,
+        forgetting: float = 1.0,
     ) -> Self:
         """Add a chunk of data, as in :meth:`StableLSI.partial_fit`.
 
@@ -152,7 +159,7 @@ class StableKoopman(FittedAttributes):
         """
         earlier = trained(self) if hasattr(self, "_schema") else None
         data = x, y, u, None if dt is ONE else dt, t, x_dot
-        return self._train(data, earlier, partial=True, new_run=new_run)
+        return self._train(data, earlier, forgetting, partial=True, new_run=new_run)
 
     def predict(self, x: Any, u: Any = None) -> Array:
         """The measured states one step ``dt`` after each row of ``x``.
@@ -236,9 +243,11 @@ class StableKoopman(FittedAttributes):
         Returns:
             The model itself.
         """
-        model, options = trained(self), options_of(parts_of(self)[1])
-        record = model.reader.record(x, None, u, t)
-        self._evidence = calibrated(model, options, record, refit)
+        model = trained(self)
+        settings = parts_of(self)[1], self.fit_intercept, self.relift
+        recipe = Recipe.of(self.observables, *settings)
+        record = model.record(x, None, u, t)
+        self._evidence = calibrated(model, recipe, record, refit)
         return self
 
     def mode_table(self, x_past: Any = None, u: Any = None, *, unit: Any = None) -> Any:
@@ -285,7 +294,7 @@ class StableKoopman(FittedAttributes):
                 200 starts spread over the runs.
         """
         model = trained(self)
-        record = model.reader.record(x, y, u, t)
+        record = model.record(x, y, u, t)
         pairs = forecasts_and_truth(model, record, require_steps(n_steps, 1))
         return scored(pairs, cast_as_real, metric, **metric_kws)
 
@@ -329,6 +338,8 @@ def adopt(model: Model, result: Trained) -> Model:
         _point=result.point,
         _evidence=result.evidence,
         _relifting=result.relifting,
+        _repair=result.repair,
+        _shorter=result.shorter,
         state_names_=schema.states,
         input_names_=schema.inputs,
         time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},

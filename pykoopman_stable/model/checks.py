@@ -22,6 +22,15 @@ def is_number(value: Any) -> bool:
     )
 
 
+def switch(name: str, value: Any) -> bool | None:
+    """A setting that is True, False or, as None, ``"auto"``."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f'{name} must be True, False or "auto", not {value!r}.')
+    return bool(value)
+
+
 def positive_step(dt: Any) -> float:
     """``dt`` as a float, refusing anything but a positive number."""
     if isinstance(dt, np.ndarray) and dt.ndim == 0:

@@ -39,6 +39,8 @@ def portable(kind: Kind) -> Kind:
 def _plain(value: Any) -> Any:
     if isinstance(value, Default):
         return {"$default": unmarked(value)}
+    if type(value) is tuple:
+        return tuple(map(_plain, value))
     if type(value) not in _KINDS.values():
         return value
     state = {part.name: _plain(getattr(value, part.name)) for part in fields(value)}
@@ -52,7 +54,7 @@ def _revived(state: dict[str, Any]) -> dict[str, Any]:
         if isinstance(plain, dict) and "$kind" in plain:
             name: str = plain["$kind"]
             return _KINDS[_RENAMED.get(name, name)](**_revived(plain["state"]))
-        return plain
+        return tuple(map(value, plain)) if type(plain) is tuple else plain
 
     return {_RENAMED.get(name, name): value(plain) for name, plain in state.items()}
 

@@ -38,12 +38,18 @@ class FitReport:
         findings: What the data shows and the model lacks, as pairs of a kind and the
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
             ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"``,
-            ``"law"``, ``"gaps"``, ``"closure"`` and ``"weak"``.
+            ``"law"``, ``"gaps"``, ``"closure"``, ``"weak"``, ``"sensors"``,
+            ``"feedback"`` and ``"excitation"``.
         alpha: The weight of the ridge, as given or as ``alpha="auto"`` chose it.
         relifted: Whether forecasts lift their state again at each step. The other
             figures are always those of the linear model.
         relift_candidates: Where relifting was tried, pairs of a kind of forecast and
             its typical relative error on the validation data.
+        filled: With ``History``, the share of the cells of ``x`` and ``u`` that were
+            missing or faulty, and were estimated from the others.
+        drift: With ``History``, ``"level"`` if each output has a level that wanders
+            or differs between runs, ``"trend"`` if that also has a slope, else None.
+        feedback: With ``History``, whether the inputs were found to answer the outputs.
     """
 
     loss: float
@@ -63,6 +69,9 @@ class FitReport:
     alpha: float = 0.0
     relifted: bool = False
     relift_candidates: tuple[tuple[str, float], ...] = ()
+    filled: float = 0.0
+    drift: str | None = None
+    feedback: bool = False
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -86,6 +95,9 @@ def report_rows(report: FitReport) -> Rows:
             for n_past, order, horizon, damped, error in report.history_candidates
         ]
         rows.append(("history_candidates", name_list(tried, 4)))
+    rows += [("filled", f"{report.filled:.1%} of the cells")] * (report.filled > 0)
+    rows += [("drift", str(report.drift))] * bool(report.drift)
+    rows += [("feedback", "True")] * report.feedback
     rows += [("alpha", f"{report.alpha:.4g}")] * (report.alpha > 0)
     if report.relift_candidates or report.relifted:
         errors = (f"{name}: {error:.3g}" for name, error in report.relift_candidates)

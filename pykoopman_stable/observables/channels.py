@@ -1,7 +1,7 @@
 """A record as the standardised real signals that a ``History`` models."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,12 +11,14 @@ from ..backend.realisation.signals import Signals
 from ..backend.realise import Realisation
 from ..backend.selection.sizes import require_past
 from ..data.moments import centre_and_scale
-from ..data.runs import Record
+from ..data.runs import Record, Run
 from ..data.storage import Lifted, is_complex, side_by_side, standardised
 from ..model.arrays import Array
 from .dictionaries import lag_of
 from .encoder import Encoder
 from .pod import POD, fit_any
+
+_LEAST_OBSERVED = 12
 
 
 def real_outputs(inner: Any, split: bool, x: Array) -> Array:
@@ -54,6 +56,19 @@ class Channels:
         return self.measurement @ found.C, self.to_user(level[None])[0]
 
 
+def require_real_inputs(record: Record) -> None:
+    if any(run.u is not None and is_complex(run.u) for run in record.runs):
+        raise ValueError("History takes real inputs. Give u's two parts as columns.")
+
+
+def _observed(run: Run, inner: Any, width: int) -> Array:
+    """Mask the run's signals that were measured. A dictionary needs a whole row."""
+    assert run.observed is not None
+    if inner is None:
+        return np.tile(run.observed, width // run.x.shape[1])
+    return run.observed[lag_of(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
+
+
 def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
     """The signals of a record without gaps."""
     inner = fit_any(observables, record, intercept)
@@ -61,8 +76,6 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     if not (runs := [run for run in runs if len(run) > lag]):
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
-    if any(run.u is not None and is_complex(run.u) for run in runs):
-        raise ValueError("History takes real inputs. Give u's two parts as columns.")
     split = any(is_complex(run.x) for run in runs)
     n = record.n_features if inner is None else inner.n_output_features_
     lifter, p = partial(real_outputs, inner, split), n * (1 + split)
@@ -95,6 +108,11 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         relevance / relevance.max(),
         intercept,
     )
+    if runs[0].observed is not None:
+        observed = tuple(_observed(run, inner, p) for run in runs)
+        # If hardly a row is whole, the filled ones have to serve.
+        if np.vstack(observed).sum(axis=0).max() >= _LEAST_OBSERVED:
+            signals = replace(signals, observed=observed)
     return Channels(
         inner, record.with_runs(runs), signals, centre, scale, to_user, measurement
     )

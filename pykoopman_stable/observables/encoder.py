@@ -4,12 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..backend.realisation.signals import pasts
+from ..backend.realisation.signals import JITTER
 from ..model.arrays import Array
 from ..model.portable import portable
-
-# Keeps the conditioning on nearly repeated columns finite.
-_JITTER = 1e-10
 
 
 @portable
@@ -27,17 +24,17 @@ class Encoder:
     def n_past(self) -> int:
         return len(self.past_mean) // len(self.centre)
 
-    def _completed(self, past: Array) -> tuple[Array, Array]:
-        """With each NaN at its best linear estimate, and the covariance that leaves."""
-        known, covariance = ~np.isnan(past), self.past_covariance
-        own = covariance[np.ix_(known, known)] + _JITTER * np.eye(known.sum())
-        away = (past - self.past_mean)[known]
-        solved = np.linalg.solve(own, np.column_stack([covariance[known], away]))
-        weights = solved[:, :-1].T
-        filled = np.where(known, past, self.past_mean + weights @ away)
+    def _completed(self, pasts: Array) -> tuple[Array, Array]:
+        """Estimate the NaN that all the pasts share, and the covariance that leaves."""
+        known, covariance = ~np.isnan(pasts[0]), self.past_covariance
+        own = covariance[np.ix_(known, known)] + JITTER * np.eye(known.sum())
+        away = (pasts - self.past_mean)[:, known]
+        solved = np.linalg.solve(own, np.column_stack([covariance[known], away[0]]))
+        weights = solved[:, :-1]
+        filled = np.where(known, pasts, self.past_mean + away @ weights)
         # Rows unlike those of the training, such as an early transient, tell less.
-        oddity = max(away @ solved[:, -1] / max(len(away), 1), 1)
-        return filled, oddity * (covariance - weights @ covariance[known])
+        oddity = max(away[0] @ solved[:, -1] / max(known.sum(), 1), 1)
+        return filled, oddity * (covariance - weights.T @ covariance[known])
 
     def states(self, rows: Array) -> Array:
         """The state at each row that has a whole past."""
@@ -47,18 +44,19 @@ class Encoder:
             states = states + rows[n_past - 1 - lag :][:count] @ part.T
         return states
 
-    def last_state(self, rows: Array) -> tuple[Array, Array]:
+    def last_state(self, copies: Array) -> tuple[Array, Array]:
         """The state at the last row, from however few rows, and past any NaN.
 
-        With it come rows whose Gram matrix is the variance due to what is missing.
+        ``copies`` are the rows, and then any draws of the cells that were filled. With
+        the state come rows whose Gram matrix is the variance due to what is missing.
         """
-        rows = (rows[-self.n_past :] - self.centre) / self.scale
-        past = np.full(len(self.past_mean), np.nan)
-        root = self.entry.T[:0]
-        past[: rows.size] = pasts(rows, np.array([len(rows)]), len(rows))[0]
-        if np.isnan(past).any():
-            past, covariance = self._completed(past)
-            linear = self.entry[:, :-1]
+        copies = (copies[:, : -self.n_past - 1 : -1] - self.centre) / self.scale
+        pasts = np.full((len(copies), len(self.past_mean)), np.nan)
+        pasts[:, : copies[0].size] = copies.reshape(len(copies), -1)
+        linear, root = self.entry[:, :-1], self.entry.T[:0]
+        if np.isnan(pasts).any():
+            pasts, covariance = self._completed(pasts)
             values, vectors = np.linalg.eigh(linear @ covariance @ linear.T)
             root = (vectors * np.sqrt(np.maximum(values, 0))).T
-        return self.entry @ np.r_[past, 1], root
+        draws = (pasts[1:] - pasts[0]) @ linear.T / np.sqrt(max(len(pasts) - 1, 1))
+        return self.entry @ np.r_[pasts[0], 1], np.vstack([root, draws])

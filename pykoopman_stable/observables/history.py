@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from ..backend.realise import reduce_past
 from ..data.rank import MAX_ORDER
 from ..data.storage import load
-from ..model.arrays import Array
-from ..model.checks import finite_rows, require_finite
+from ..model.arrays import Array, gaps_in
+from ..model.checks import finite_rows, require_finite, switch
 from ..model.portable import Portable
 from ..reading.shapes import make_record
 from .channels import read_channels, real_outputs
@@ -23,7 +23,8 @@ class History(Portable, BaseObservables):
     """A state of ``order`` numbers, from the last ``n_past`` outputs and inputs.
 
     In a :class:`StableKoopman` it models dead time, feedthrough and an operating
-    point, in any units. In the stock ``pk.Koopman`` it takes no inputs, and a
+    point, in any units, and takes logs with holes, uneven times, drift and faulty
+    sensors. In the stock ``pk.Koopman`` it takes whole rows and no inputs, and a
     constant 1 follows the state to carry the offsets.
 
     Args:
@@ -32,6 +33,8 @@ class History(Portable, BaseObservables):
         order: The most numbers in the state; fewer only if the data has no more.
             ``"auto"`` chooses in the same way.
         observables: ``POD`` or a dictionary, to apply to the outputs first.
+        feedthrough: Whether an input may act on the outputs of its own row. ``"auto"``
+            allows that unless the log shows feedback, whose controller it would learn.
 
     Attributes:
         n_past_: The length of the past in use.
@@ -41,6 +44,8 @@ class History(Portable, BaseObservables):
 
     __module__ = "pykoopman_stable"
     include_state = False
+    # Released pickles lack this.
+    feedthrough: bool | str = "auto"
 
     def __init__(
         self,
@@ -48,10 +53,12 @@ class History(Portable, BaseObservables):
         order: int | str = "auto",
         *,
         observables: Any = None,
+        feedthrough: bool | str = "auto",
     ) -> None:
         self.n_past = n_past
         self.order = order
         self.observables = observables
+        self.feedthrough = feedthrough
 
     def fit(self, x: Any, y: Any = None) -> Self:
         """Find the state of outputs ``x``, shape (N, n), or of a list of runs."""
@@ -140,11 +147,16 @@ def set_state(
     history.n_input_features_, history.n_output_features_ = C.shape
 
 
-def n_inputs_of(history: History) -> int:
-    """How many inputs the state is made from."""
+def n_signals_of(history: History) -> int:
+    """How many real outputs the state is made from."""
     inner = history._inner
     n = history.n_input_features_ if inner is None else inner.n_output_features_
-    return int(len(history._encoder.centre) - n * (1 + history._is_complex))
+    return int(n * (1 + history._is_complex))
+
+
+def n_inputs_of(history: History) -> int:
+    """How many inputs the state is made from."""
+    return len(history._encoder.centre) - n_signals_of(history)
 
 
 def state_of(history: History) -> tuple[Any, Encoder, Array]:
@@ -152,19 +164,29 @@ def state_of(history: History) -> tuple[Any, Encoder, Array]:
     return history._inner, history._encoder, history._offset
 
 
-def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
-    """Estimate the state at the end of a short or broken past, as the encoder does."""
+def _signals(history: History, x: Array) -> Array:
+    """The real outputs that are modelled at each row; NaN where those are not known."""
     inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
     if inner is None:
         blank = np.nan * (1 + 1j if split else 1)
-        outputs = real_outputs(None, split, np.where(np.isnan(x), blank, x))
-    else:
-        outputs = np.full((len(x), inner.n_output_features_ * (1 + split)), np.nan)
-        for row in range(lag, len(x)):
-            if not np.isnan(window := x[row - lag : row + 1]).any():
-                outputs[row] = real_outputs(inner, split, window)[0]
+        return real_outputs(None, split, np.where(np.isnan(x), blank, x))
+    outputs = np.full((len(x), inner.n_output_features_ * (1 + split)), np.nan)
+    edges = np.flatnonzero(np.diff(np.r_[0, ~gaps_in(x), 0])).reshape(-1, 2)
+    for start, stop in edges[edges[:, 1] - edges[:, 0] > lag]:
+        outputs[start + lag : stop] = real_outputs(inner, split, x[start:stop])
     if np.isnan(outputs).all():
         raise ValueError(
             f"The past gives no state: its observables need {lag + 1} whole row(s)."
         )
-    return history._encoder.last_state(np.hstack([outputs, u]))
+    return outputs
+
+
+def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
+    """Estimate the state at the end of copies of a past, as the encoder does."""
+    outputs = np.stack([_signals(history, copy) for copy in x])
+    return history._encoder.last_state(np.concatenate([outputs, u], axis=2))
+
+
+def feedthrough_of(history: History) -> bool | None:
+    """``feedthrough``, checked, with None for ``"auto"``."""
+    return switch("feedthrough", history.feedthrough)

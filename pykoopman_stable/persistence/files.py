@@ -11,14 +11,14 @@ from pykoopman import Koopman
 
 from ..dynamics.kinds import kind_of, unwrapped_history
 from ..dynamics.relifted import relifted
-from ..dynamics.trained import OperatingPoint, Trained
 from ..koopman.attributes import parts_of, trained
 from ..koopman.model import StableKoopman, adopt
 from ..koopman.parametric import ParametricKoopman
-from ..observables.history import n_inputs_of
 from ..regression.estimator import Estimator, fitted_of
+from ..regression.regressors import StableLSI
 from . import archive
-from .evidence import restore_evidence, store_evidence
+from .evidence import restore_evidence, restore_point, store_evidence
+from .logs import store_logs, with_restored_logs
 from .manifest import Entry
 from .observables import restore_kernel, restore_observables, store_observables
 from .parametric import restore_parametric, store_parametric
@@ -58,29 +58,8 @@ def _store(model: Any) -> dict[str, Any]:
         else {"n_features": given.n_features, "width": given.width},
         "operating_point": None if fit.point is None else vars(fit.point),
         "evidence": store_evidence(fit.evidence),
+        **store_logs(fit),
     }
-
-
-def _point(entry: Entry, model: Trained) -> OperatingPoint | None:
-    n, m, _ = model.sizes
-    read = n_inputs_of(model.observables) if model.estimates_state else 0
-    if read != (m if entry and entry["D"] else 0):
-        raise ValueError(f"The History reads {read} input(s), which the model lacks.")
-    if not entry:
-        return None
-    width, resumable = model.observables.n_output_features_, model.fitted.stream
-    return OperatingPoint(
-        entry["lifted"].array(width),
-        entry["u"].array(m),
-        entry["D"].array(n, m) if entry["D"] else None,
-        entry["centre"].array(width) if entry["centre"] or resumable else None,
-    )
-
-
-def _switch(setting: Entry) -> bool | str:
-    if not setting:
-        return "auto"
-    return setting.word("auto") if type(setting.value) is str else setting.of_type(bool)
 
 
 def _restore(members: dict[str, bytes]) -> Any:
@@ -105,13 +84,14 @@ def _restore(members: dict[str, bytes]) -> Any:
         restore_kernel(entry["kernel"], given) if entry["kernel"] else given,
         regressor,
         bool(quiet and quiet.of_type(bool)),
-        fit_intercept=_switch(entry["fit_intercept"]),
-        relift=_switch(entry["relift"]),
+        fit_intercept=entry["fit_intercept"].switch(),
+        relift=entry["relift"].switch(),
     )
     result = kind_of(observables)(observables, fitted_of(regressor), schema)
-    point = _point(entry["operating_point"], result)
+    point = restore_point(entry["operating_point"], result)
     evidence = restore_evidence(entry["evidence"], result)
     result = replace(result, point=point, evidence=evidence)
+    result = with_restored_logs(entry, result, isinstance(regressor, StableLSI))
     return adopt(model, relifted(result, restore_relifting(entry["relifting"], result)))
 
 

@@ -49,6 +49,12 @@ class Entry:
             self.refuse("one of " + ", ".join(words))
         return str(self.value)
 
+    def switch(self) -> bool | str:
+        """True, False or "auto", which an earlier format means by lacking it."""
+        if not self:
+            return "auto"
+        return self.word("auto") if type(self.value) is str else self.of_type(bool)
+
     def integer(self, least: int = 0, most: int = 2**62) -> int:
         if not least <= self.of_type(int) <= most:
             self.refuse(f"from {least} to {most}" if least < most else str(most))

@@ -89,7 +89,7 @@ def _settings(observables: Any) -> dict[str, Any]:
         inner, encoder, offset = state_of(observables)
         return {
             "kind": "history",
-            **_pick(observables, "n_past", "order"),
+            **_pick(observables, "n_past", "order", "feedthrough"),
             **vars(encoder),
             "offset": offset,
             "observables": None if inner is None else _store(inner),
@@ -191,7 +191,8 @@ def _pod(entry: Entry, n: int) -> tuple[Any, int]:
 def _history(entry: Entry, n: int) -> tuple[Any, int]:
     inner = _restore(entry["observables"], n) if entry["observables"] else None
     sizes = (entry[name].of_type(int, str) for name in ("n_past", "order"))
-    history = History(*sizes, observables=inner)
+    direct = entry["feedthrough"].switch()
+    history = History(*sizes, observables=inner, feedthrough=direct)
     C = entry["measurement"].value
     sizes_of(history)
     centre, mean = (

@@ -85,6 +85,15 @@ def _continuation(fitted: Fitted) -> dict[str, Any] | None:
     }
 
 
+def store_system(system: LinearSystem) -> dict[str, Any]:
+    return {
+        **{name: getattr(system, name) for name in _SYSTEM},
+        "basis": basis_of(system),
+        "n_flips": n_flips_of(system),
+        **promises_of(system)._asdict(),
+    }
+
+
 def store_regressor(
     regressor: Estimator,
     measured: tuple[Schema, int] | None = None,
@@ -98,18 +107,11 @@ def store_regressor(
             f"{type(regressor).__name__}."
         )
     fitted = fitted_of(regressor)
-    system = regressor.system_
     ur = regressor.ur
-    matrices = {name: getattr(system, name) for name in _SYSTEM}
     return {
         "kind": type(regressor).__name__,
         "options": store_options(regressor, *measured or (fitted.schema, len(ur))),
-        "system": {
-            **matrices,
-            "basis": basis_of(system),
-            "n_flips": n_flips_of(system),
-            **promises_of(system)._asdict(),
-        },
+        "system": store_system(regressor.system_),
         "ur": None if is_eye(ur) else ur,
         "n_samples": fitted.n_samples,
         "report": asdict(regressor.report_),
@@ -138,7 +140,7 @@ def restore_options(kind: str, options: Entry) -> Estimator:
     return regressor.set_params(device=None if device == "None" else device)
 
 
-def _system(entry: Entry, stable: bool) -> LinearSystem:
+def restore_system(entry: Entry, stable: bool) -> LinearSystem:
     order = len(entry["A"].array(None, None))
     if not 1 <= order <= MAX_ORDER:
         entry["A"].refuse(f"of an order from 1 to {MAX_ORDER}")
@@ -211,6 +213,9 @@ def restore_report(entry: Entry) -> FitReport:
             (name.of_type(str), error.number())
             for name, error in entry["relift_candidates"].tuples(2)
         ),
+        filled=entry["filled"].size(zero=True) if entry["filled"] else 0.0,
+        drift=entry["drift"].word("level", "trend") if entry["drift"] else None,
+        feedback=bool(entry["feedback"] and entry["feedback"].of_type(bool)),
     )
 
 
@@ -228,7 +233,10 @@ def _resumed(
         ends=entry["ends"].array(None, width),
         constant=entry["constant"].array(width, kinds="b"),
         n_pairs=entry["n_pairs"].integer(1),
+        forgotten=entry["forgotten"].size(zero=True) if entry["forgotten"] else 0.0,
     )
+    if not summary.weight > 0:
+        entry["forgotten"].refuse("less than n_pairs")
     tail, rows = None, entry["tail"]
     if rows:
         x = rows["x"].array(None, n_features)
@@ -243,7 +251,7 @@ def _resumed(
 def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
     """The regressor, with every entry checked and the certificate verified."""
     regressor = restore_options(entry["kind"].word(*REGRESSORS), entry["options"])
-    system = _system(entry["system"], isinstance(regressor, StableLSI))
+    system = restore_system(entry["system"], isinstance(regressor, StableLSI))
     ur = restore_basis(entry["ur"], len(system.A))
     summary = stream = None
     if entry["partial_fit"]:

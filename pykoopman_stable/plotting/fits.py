@@ -117,7 +117,7 @@ def plot_residuals(
         The two axes.
     """
     fit = Subject(model).ours("residuals here")
-    record = fit.reader.record(x, None, u, t)
+    record = fit.record(x, None, u, t)
     names = feature_names(fit.schema.modelled, fit.sizes[0])
     chosen = chosen_columns(columns, names)
     found = residuals_of(fit, record)

@@ -124,7 +124,7 @@ def clock_for(schema: Schema, dt: float, stamps: list[Any], *, explicit: bool) -
     if not len(steps := np.sort(steps[steps > 0])):
         return Clock()
     ratio = float(steps[(len(steps) - 1) // 2]) / step
-    is_even = schema.step is not None or not schema.has_clock
+    is_even = schema.is_even
     counts_rows = is_even and step == 1 and not explicit
     if abs(np.log(ratio)) < np.log(1.25 if counts_rows else _SAME_UNIT):
         return Clock(1.0, calendar)

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..data.runs import Record, Run, target_name
+from ..data.schema import Schema
 from ..data.storage import (
     Remembered,
     columns_of,
     fold,
+    is_complex,
     is_dask,
     load,
     row_blocks,
@@ -99,6 +101,39 @@ def _cleaned(run: Run, blocks: list[_Block], left_out: Array) -> tuple[Run, list
     return replace(run, **arrays), np.unique(np.concatenate(missing)).tolist()
 
 
+def _noting(schema: Schema, left_out: Array) -> Schema:
+    """Record in the schema which columns are left out, and say so."""
+    if not left_out.any():
+        return schema
+    if schema.states is not None and schema.layout is None:
+        names = [repr(schema.states[i]) for i in np.flatnonzero(left_out)]
+        warn(
+            f"Column {name_list(names)} of x holds only NaN, so it is left out and "
+            "comes back as NaN. If the file's lines end with a separator, read it "
+            "with index_col=False."
+        )
+    return replace(schema, present=~left_out)
+
+
+def with_holes(record: Record, *, is_first: bool = True) -> Record:
+    """Load the runs with their NaN, without empty columns or rows that lack a time.
+
+    A last row without an input is left out too, as a ``History`` needs one.
+    """
+    left_out, runs = _left_out(record, _blocks(record), is_first), []
+    kind = complex if any(is_complex(run.x) for run in record.runs) else float
+    for run in record.runs:
+        run = run if run.u is None else run.rows(0, len(run.u))
+        kept = slice(None) if run.t is None else ~np.isnan(run.t)
+        arrays = {name: load(array)[kept] for name, array in run.arrays().items()}
+        arrays["x"] = np.ascontiguousarray(arrays["x"][:, ~left_out], kind)
+        runs += [replace(run, **arrays)] * bool(len(arrays["x"]))
+    if not runs:
+        raise ValueError("x has no rows: there are too few samples to fit.")
+    schema = _noting(record.schema, left_out) if is_first else record.schema
+    return replace(record, runs=tuple(runs), schema=schema)
+
+
 def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
     """Cut out rows that hold a NaN, so that no pair or delay spans one.
 
@@ -106,7 +141,6 @@ def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
     """
     blocks, pieces, n_missing = _blocks(record), [], 0
     left_out = _left_out(record, blocks, is_first)
-    schema = record.schema
     by_run: list[list[_Block]] = [[] for _ in record.runs]
     for block in blocks:
         by_run[block.run].append(block)
@@ -126,13 +160,5 @@ def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
             f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
             "samples on its two sides are fitted as separate runs."
         )
-    if is_first and left_out.any():
-        schema = replace(schema, present=~left_out)
-        if schema.states is not None and schema.layout is None:
-            names = [repr(schema.states[i]) for i in np.flatnonzero(left_out)]
-            warn(
-                f"Column {name_list(names)} of x holds only NaN, so it is left out and "
-                "comes back as NaN. If the file's lines end with a separator, read it "
-                "with index_col=False."
-            )
+    schema = _noting(record.schema, left_out) if is_first else record.schema
     return replace(record, runs=tuple(pieces), schema=schema)

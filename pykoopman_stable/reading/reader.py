@@ -9,11 +9,12 @@ import numpy as np
 from ..data.runs import Record
 from ..data.schema import Schema
 from ..model.arrays import Array, gaps_in
-from ..model.checks import increasing_times, input_rows, require_finite, rows_with_gaps
+from ..model.checks import increasing_times, input_rows, rows_with_gaps
 from ..model.errors import silenced
 from .clock import clock_for, extended
 from .containers import has_index, unwrapped
-from .gaps import split_at_gaps
+from .gaps import split_at_gaps, with_holes
+from .grid import on_grid
 from .indexes import indexes_of, require_same_rows, time_axis
 from .record import stamps_by_run, times_by_run, unwrapped_pair
 from .sampling import split_at_skips, whole_steps
@@ -78,6 +79,7 @@ class Reader:
         lag: How many earlier rows a state is made from.
         even: Whether the model only steps from row to row.
         estimates_state: Whether it takes a past of any length, with its inputs.
+        fills: Whether it was fitted to a log with holes, and so fills those of others.
     """
 
     schema: Schema
@@ -86,6 +88,7 @@ class Reader:
     lag: int = 0
     even: bool = False
     estimates_state: bool = False
+    fills: bool = False
 
     @property
     def _row_step(self) -> float | None:
@@ -120,7 +123,7 @@ class Reader:
         return rows_with_gaps(samples(u, "u", self.schema), self.sizes[1], "u")
 
     def record(self, x: Any, y: Any, u: Any, t: Any, *, gaps: bool = True) -> Record:
-        """Runs to check the model on, perhaps stored, cut as a fit would cut them."""
+        """Runs to check the model on, perhaps stored, cut or gridded as in a fit."""
         schema = self.schema
         (x, u), y = unwrapped_pair(schema, x, u), unwrapped(y, "y", schema)
         require_same_rows(x, u, "u")
@@ -135,6 +138,8 @@ class Reader:
             y = np.concatenate([np.zeros((self.lag, *np.shape(y)[1:])), y])
         record = make_record(x, y, u, self.dt if t is None else None, t, gaps=gaps)
         record, step = replace(record, schema=schema), self._row_step
+        if self.fills and y is None and not record.is_stored:
+            return on_grid(with_holes(record, is_first=False), self.dt)
         with silenced():
             record = split_at_gaps(record, is_first=False) if gaps else record
             record = split_at_skips(record, step, snap=self.even) if step else record
@@ -174,6 +179,7 @@ class Reader:
         wrong[:1] |= (
             (self.lag > 0 or self.estimates_state)
             and n_past > 1
+            and not self.fills
             and not (counts[: n_past - 1] == 1).any()
         )
         if wrong.any():
@@ -252,7 +258,6 @@ class Reader:
             raise ValueError(f"{name} has {n} rows, but t has {len(stamps)}.")
         total = self._length(n, n_steps, {"t": stamps, "u": inputs})
         inputs = np.full((total, self.sizes[1]), np.nan) if inputs is None else inputs
-        require_finite(inputs[n:total], "u", n)
         is_timed = self.has_times(table)
         if has_index(u) and (self.has_times(u) or (table is not None and not is_timed)):
             table, is_timed = u, self.has_times(u)
@@ -273,4 +278,13 @@ class Reader:
             index = extended(index, total - len(index)) if is_counted else None
         skips = np.zeros(total - 1, bool)
         series = Series(rows, inputs[:total], times, skips, stamps, index)
-        return self._with_skips(series, name, exact=self.even)
+        if len(missing := np.argwhere(np.isnan(series.u[n:]))):
+            row, column = missing[0]
+            raise ValueError(
+                f"u contains NaN at {series.place(n + row)}, "
+                f"{self.schema.column_name('u', column)}. A forecast needs each future "
+                "input, so fill it."
+            )
+        return self._with_skips(
+            series, name, exact=self.even and not self.estimates_state
+        )

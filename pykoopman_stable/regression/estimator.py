@@ -88,6 +88,7 @@ class Estimator(Public, EDMDc):
         t: Any = None,
         x_dot: Any = None,
         new_run: bool = False,
+        forgetting: float = 1.0,
     ) -> Self:
         """Add a chunk of data, and fit all the data so far. Arguments are as in fit.
 
@@ -97,11 +98,15 @@ class Estimator(Public, EDMDc):
         Args:
             new_run: By default, an array continues the run of the last chunk. Pass
                 True when it starts another. A list always holds new runs.
+            forgetting: The share of its weight that each older row keeps for each new
+                one. Below 1, the model follows a system that changes, and remembers
+                about ``1 / (1 - forgetting)`` rows.
 
         Returns:
             The regressor itself.
         """
-        options, earlier = options_of(self), self._fitted
+        options = replace(options_of(self), forgetting=forgetting)
+        earlier = self._fitted
         stream = earlier.stream if earlier else None
         before = earlier.earlier(earlier.schema) if earlier else None
         record = read_record((x, y, u, dt, t, x_dot), before)

@@ -18,7 +18,7 @@ def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
     y = None if run.y is None else finite_rows(load(run.y), width, "y" + run.label)
     u = input_rows(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
     t = np.arange(len(x)) * record.step if record.even else run.t
-    return Run(x, y, u, t)
+    return Run(x, y, u, t, observed=run.observed)
 
 
 def long_enough(record: Record, lag: int = 0) -> list[Run]:
@@ -34,11 +34,23 @@ def scored(
     metric: Callable[..., Any] = r2_score,
     **keywords: Any,
 ) -> Any:
-    """The metric of (truth, prediction) pairs, with imaginary parts as columns."""
+    """The metric of (truth, prediction) pairs, with imaginary parts as columns.
+
+    Where the truth has holes, it is the mean of each column's metric on its readings.
+    """
     both = [np.vstack(part) for part in zip(*pairs, strict=True)]
     takes_complex = cast_as_real is not None and metric is not r2_score
     if cast_as_real:
         both = [part.real for part in both]
     elif any(map(np.iscomplexobj, both)) and not takes_complex:
         both = [np.hstack([part.real, part.imag]) for part in both]
-    return metric(*both, **keywords)
+    if (known := ~np.isnan(both[0])).all():
+        return metric(*both, **keywords)
+    scores = [
+        metric(*(part[rows, k, None] for part in both), **keywords)
+        for k, rows in enumerate(known.T)
+        if rows.sum() > 1
+    ]
+    if not scores:
+        raise ValueError("Too few samples: no column has two readings to score.")
+    return np.hstack(scores) if np.ndim(scores[0]) else float(np.mean(scores))

@@ -8,15 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend.diagnosis.findings import growth_finding, spike_finding, wild_finding
+from ..backend.logs.inputs import find_loop
 from ..backend.problem.options import Options
-from ..backend.realise import Realisation, realise
-from ..backend.selection.sizes import gaps_finding
+from ..backend.realise import Realisation, Validated, realise
+from ..backend.selection.history_fits import Request
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
 from ..data.runs import Record, Run, Stretch
 from ..data.schema import Schema
+from ..dynamics.bands import Bands
 from ..dynamics.kinds import HistoryModel
-from ..dynamics.trained import Evidence, OperatingPoint, Trained
+from ..dynamics.trained import Evidence, OperatingPoint, Shorter, Trained
 from ..evaluation.calibration import bands_of_folds, sampled
 from ..evaluation.mode_evidence import mode_errors, sampled_residuals, training_states
 from ..evaluation.scoring import one_step
@@ -24,11 +26,10 @@ from ..model.report import Finding, FitReport
 from ..model.system import LinearSystem
 from ..observables.channels import Channels, read_channels
 from ..observables.dictionaries import lag_of
-from ..observables.history import History, set_state, sizes_of, state_of
-from ..reading.gaps import split_at_gaps
-from ..reading.sampling import split_at_skips
+from ..observables.history import History, feedthrough_of, set_state, sizes_of, state_of
 from ..regression.fitted import make_fitted
 from ..regression.scoring import checked_run
+from .logs import excitation_finding, feedback_finding, for_any_level, prepare_log
 from .recipe import Recipe
 
 # The regressor's options that mean nothing here, and why.
@@ -60,7 +61,7 @@ def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
         return True
     run = checked_run(run, record, *model.sizes[:2])
     jumps = abs(np.diff(run.x, axis=0)).max(axis=0)
-    missed = abs(np.subtract(*one_step(model, record, run))).max(axis=0)
+    missed = abs(run.x[model.lag + 1 :] - one_step(model, record, run)[1]).max(axis=0)
     # A fit can bend to a row of totals, so a jump must also lie within the usual range.
     usual = np.ptp(np.quantile(run.x.real, [0.02, 0.98], axis=0), axis=0)
     return bool(((missed > jumps / 2) | (jumps > 3 * usual)).any())
@@ -112,32 +113,52 @@ def fit(
     """Choose the sizes, and fit the model. The record comes back as it was cut."""
     if partial:
         raise ValueError("History chooses its state from all the data. Use fit.")
-    (history, options, intercept, *_), raw = recipe, split_at_gaps(whole)
-    sizes = sizes_of(history)
-    _require_suitable(raw, options)
-    record = split_at_skips(raw, raw.schema.step or raw.step, snap=True)
-    if not np.isclose(record.dt, record.step, rtol=0.01, atol=0):
-        raise ValueError(
-            f"History steps from row to row, and the rows are "
-            f"{record.schema.duration(record.step)} apart, not dt={record.dt:.6g}. "
-            "Leave dt out."
-        )
-    channels = read_channels(history.observables, record, intercept)
-    found = realise(channels.signals, *sizes, options, record.dt, channels.input_scale)
-    trained = functools.partial(_trained, history, channels, sum(map(len, record.runs)))
-    findings = _findings(
-        trained(found.report, *found.model), record, options, found.radius
+    history, options, intercept, relift, _ = recipe
+    (n_past, order), feedthrough = sizes_of(history), feedthrough_of(history)
+    _require_suitable(whole, options)
+    log = prepare_log(whole, is_auto=n_past is None, saturates=relift is not False)
+    channels = read_channels(history.observables, log.record, intercept)
+    record, lag = channels.record, lag_of(channels.inner)
+    loop = find_loop(channels.signals, 1 - log.filled)
+    has_feedback = bool(loop.closed.any())
+    direct = not has_feedback if feedthrough is None else feedthrough
+    found = realise(
+        replace(channels.signals, direct=direct),
+        Request(n_past, order, options, feedback=has_feedback),
+        record.dt,
+        channels.input_scale,
     )
-    if sizes[0] is None and (cut := gaps_finding(record, channels.signals.width)):
-        findings += (cut,)
-    report = replace(found.report, findings=findings)
-    lag, record = lag_of(channels.inner), channels.record
-    folds = [
-        (trained(report, *model), [Stretch(r, a + lag, b + lag) for r, a, b in held])
-        for model, held in found.trials
+    n_samples = sum(map(len, log.record.runs))
+    trained = functools.partial(_trained, history, channels, n_samples)
+    first = trained(found.report, *found.main.model)
+    findings = [
+        *log.findings,
+        excitation_finding(channels),
+        feedback_finding(loop, record.schema, feedthrough, found.report.horizon == 1),
+        *_findings(first, log.record, options, found.radius),
     ]
-    model = trained(report, *found.model)
-    bands = bands_of_folds(folds, record)
+    report = replace(
+        found.report, findings=tuple(filter(None, findings)), filled=log.filled
+    )
+
+    def bands_of(validated: Validated) -> Bands | None:
+        folds = [
+            (trained(report, *fit), [Stretch(r, a + lag, b + lag) for r, a, b in held])
+            for fit, held in validated.trials
+        ]
+        return bands_of_folds(folds, record)
+
+    shorter = []
+    for length, (validated, gain) in found.shorter.items():
+        own = trained(report, *validated.model)
+        parts = own.observables, own.fitted, own.point, bands_of(validated)
+        shorter.append(Shorter(length, gain, *parts))
+    model = replace(
+        trained(report, *found.main.model),
+        repair=for_any_level(log) if report.drift else log.repair,
+        shorter=tuple(shorter),
+    )
+    bands = bands_of(found.main)
     evidence = Evidence(
         bands,
         training_states(model, record),
@@ -152,14 +173,21 @@ def refitter(
 ) -> Callable[[Record], Trained]:
     """Make a function that fits a History of the model's sizes to other rows."""
     inner, encoder, _ = state_of(known := model.observables)
-    history = History(known.n_past_ * past_factor, known.order_, observables=inner)
+    history, report = History(observables=inner), model.report
+    request = Request(
+        known.n_past_ * past_factor,
+        known.order_,
+        options,
+        validated=False,
+        drift=report.drift,
+        feedback=report.feedback,
+    )
 
     def refit(record: Record) -> Trained:
         channels = read_channels(inner, record, intercept=bool(encoder.centre.any()))
-        sizes, scale = sizes_of(history), channels.input_scale
-        found = realise(
-            channels.signals, *sizes, options, record.dt, scale, validated=False
-        )
-        return _trained(history, channels, record.n_pairs, found.report, *found.model)
+        signals = replace(channels.signals, direct=bool(model.D.any()))
+        found = realise(signals, request, record.dt, channels.input_scale)
+        fit = found.report, *found.main.model
+        return _trained(history, channels, record.n_pairs, *fit)
 
     return refit

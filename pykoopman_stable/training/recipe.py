@@ -3,10 +3,9 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..backend.problem.options import Options
 from ..dynamics.kinds import kind_of, unwrapped_history
+from ..model.checks import switch
 from ..model.portable import default
 from ..observables.kernel import settings_of
 from ..regression.estimator import Estimator, options_of
@@ -23,15 +22,6 @@ def regressor_defaults(observables: Any) -> dict[str, Any]:
             "auto" if ends_in_kernel(observables) and not has_history else 0.0
         ),
     }
-
-
-def _switch(name: str, value: Any) -> bool | None:
-    """A setting that is True, False or, as None, ``"auto"``."""
-    if isinstance(value, str) and value == "auto":
-        return None
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f'{name} must be True, False or "auto", not {value!r}.')
-    return bool(value)
 
 
 class Recipe(NamedTuple):
@@ -53,8 +43,8 @@ class Recipe(NamedTuple):
                 f"{type(regressor).__name__}. Use pk.Koopman for others."
             )
         options, has_kernel = options_of(regressor), ends_in_kernel(observables)
-        intercept = _switch("fit_intercept", fit_intercept)
-        relift = _switch("relift", relift)
+        intercept = switch("fit_intercept", fit_intercept)
+        relift = switch("relift", relift)
         if intercept is None:
             intercept = kind_of(observables).estimates_state or (
                 has_kernel and not options.laws

@@ -154,8 +154,14 @@ class _Selection:
         region = replace(done[place].region, radius=self._radius)
         return relifted(self._model, replace(done[place], region=region))
 
+    def _relative(
+        self, model: Trained, record: Record, probes: list[Probe]
+    ) -> list[Array]:
+        found = probe_errors(model, record, probes)
+        return [part.errors * part.observed / self._scale for part in found]
+
     def _errors(self, model: Trained, probes: list[Probe]) -> list[Array]:
-        return [e / self._scale for e in probe_errors(model, self.record, probes)]
+        return self._relative(model, self.record, probes)
 
     def scores(self, forced: bool) -> dict[str, Score]:
         """Score the maps that gain on the first fold, which spares the other folds."""
@@ -181,13 +187,11 @@ class _Selection:
         leads = np.arange(1, max(stop - start for _, start, stop in parts) + 1)
         probes = [Probe(part, 1, leads) for part in parts[:: 1 + len(parts) // 64]]
         own, linear = (
-            sum(
-                sum_of_squares(e / self._scale) for e in probe_errors(m, record, probes)
-            )
+            sum(map(sum_of_squares, self._relative(m, record, probes)))
             for m in (model, self._model)
         )
-        truths = [record.runs[probe.stretch.run].x[lag + 1 :] for probe in probes]
-        spread = sum_of_squares((np.vstack(truths) - self._centre) / self._scale)
+        truths = [record.runs[p.stretch.run].readings()[lag + 1 :] for p in probes]
+        spread = np.nansum(((np.vstack(truths) - self._centre) / self._scale) ** 2)
         # Where nothing is predictable, as in chaos, a true orbit has twice the mean's.
         return bool(own < linear * (3 if linear > spread / 2 else 1))
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
-from ..backend.problem.options import Options
 from ..data.runs import Record
 from ..dynamics.kinds import HistoryModel, LiftedModel, kind_of
 from ..dynamics.relifted import relifted
@@ -60,15 +59,13 @@ def train(
     return replace(model, fitted=warn_new_findings(model.fitted, record, before))
 
 
-def calibrated(
-    model: Trained, options: Options, record: Record, refit: bool
-) -> Evidence:
+def calibrated(model: Trained, recipe: Recipe, record: Record, refit: bool) -> Evidence:
     """Measure the model's errors on ``record``; by a ``refit`` if it has seen that."""
     long_enough(record, model.lag)
-    errors, options = model.evidence.mode_errors, options.as_chosen(model.report)
+    errors, options = model.evidence.mode_errors, recipe.options.as_chosen(model.report)
     if refit and model.relifting is not None:
         bands = relift(
-            relifted(model, None), record, options, True, None
+            relifted(model, None), record, options, True, None, *recipe.bumps
         ).evidence.bands
     elif refit:
         refitter = _trainer_of(model.observables).refitter(model, options)

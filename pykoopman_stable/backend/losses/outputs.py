@@ -26,6 +26,7 @@ class OutputWindows:
     The initial states are ``tie`` (window, k) times ``k`` rows of parameters. They
     thus follow from what the past shows, unless there are no more windows than ``k``.
     With ``times``, which may be uneven, the inputs reach the outputs only directly.
+    Unless ``direct``, only the last input does that, which is the intercept's.
     """
 
     def __init__(
@@ -36,9 +37,11 @@ class OutputWindows:
         tie: Tensor,
         paired: Tensor,
         times: Tensor | None = None,
+        *,
+        direct: bool = True,
     ) -> None:
         self.outputs = _by_row(outputs)
-        self.inputs = _by_row(inputs)
+        self.inputs = _by_row(inputs if direct else inputs[:, -1:])
         self.mask = mask
         self.tie = tie + 0j
         self.paired = paired
@@ -50,7 +53,7 @@ class OutputWindows:
         self.times, self.n_driving = ticks if times is None else times, 0
         if times is None:
             self.spectra = torch.fft.fft(inputs, self.padded)
-            self.n_driving = len(self.inputs)
+            self.n_driving = inputs.shape[1]
 
 
 class Response:

@@ -61,6 +61,7 @@ class Options:
     lossless: Any = False
     stable: bool = True
     ridge_on_inputs: bool = True
+    forgetting: Any = 1.0
 
     def __post_init__(self) -> None:
         check_svd_rank(self.svd_rank)
@@ -92,6 +93,10 @@ class Options:
                 or _is_integer(seed, 0)
                 or isinstance(seed, np.random.RandomState | np.random.Generator),
                 "a non-negative integer, a numpy generator or None",
+            ),
+            "forgetting": (
+                is_number(self.forgetting) and 0 < self.forgetting <= 1,
+                "a number above 0 and at most 1",
             ),
             "verbose": (isinstance(self.verbose, Integral | np.bool_), "True or False"),
             "lossless": (isinstance(self.lossless, bool | np.bool_), "True or False"),

@@ -166,7 +166,7 @@ def make_problem(
         ends = frame.whiten(basis.project(summary.ends))
         starts.append(compress_rows(np.vstack([starts[0], ends])))
     per_time = record.step if record.form == "derivative" else 1.0
-    unit = float(np.square(frame.scale / per_time)) / summary.n_pairs
+    unit = float(np.square(frame.scale / per_time)) / summary.weight
     rows = frame.features(x, drive), frame.whiten(y)[:, : frame.n_moving]
     n_ridge = len(x) - n_rows
     parts = *rows, n_ridge, (*starts,), unit

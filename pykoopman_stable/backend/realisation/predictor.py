@@ -30,6 +30,26 @@ def _ridge(
     return float(costs.min(axis=0).sum()), vectors @ (along / (values[:, None] + best))
 
 
+def fading_regression(
+    gram: Array, n_outputs: int, width: int, count: int, direct: bool = True
+) -> Array:
+    """Regress a row's outputs on ``[its inputs, its past]``, from their Gram matrix.
+
+    The prior fades with the lag, at the rate of the best evidence. Unless ``direct``,
+    the row's own inputs get no weight.
+    """
+    p, n_past = n_outputs, len(gram) // width - 1
+    lags = np.arange(p, len(gram))[:, None] // width
+    squares, tries = np.maximum(gram.diagonal()[:p], 0), []
+    for fade in _FADES if n_past > 1 else _FADES[:1]:
+        prior = 10 ** (-fade * np.maximum(lags - 1, 0) / n_past / 2)
+        prior *= direct | (lags > 0)
+        parts = prior * gram[p:, p:] * prior.T, prior * gram[p:, :p]
+        cost, weights = _ridge(*parts, squares, count)
+        tries.append((cost, (prior * weights).T))
+    return min(tries, key=lambda found: found[0])[1]
+
+
 def _invertible(step: Array) -> Array:
     """A clean dead time is a nilpotent chain, which has modes once it is a ring."""
     left, sizes, right = np.linalg.svd(step)
@@ -50,15 +70,9 @@ class Predictor:
         self._mean, self._gram = moments.centred(signals.intercept)
         p, width, gram = signals.n_outputs, signals.width, self._gram
         self.n_past, self._count = len(gram) // width - 1, moments.count
-        ages = np.maximum(np.arange(p, len(gram)) // width - 1, 0) / self.n_past
-        squares, tries = np.maximum(gram.diagonal()[:p], 0), []
-        for fade in _FADES if self.n_past > 1 else _FADES[:1]:
-            prior = 10 ** (-fade * ages[:, None] / 2)
-            parts = prior * gram[p:, p:] * prior.T, prior * gram[p:, :p]
-            cost, weights = _ridge(*parts, squares, moments.count - signals.intercept)
-            tries.append((cost, (prior * weights).T))
+        count = moments.count - signals.intercept
         # Rows over [present inputs, past].
-        self._weights = min(tries, key=lambda found: found[0])[1]
+        self._weights = fading_regression(gram, p, width, count, signals.direct)
 
     @property
     def past_moments(self) -> tuple[Array, Array]:
@@ -123,6 +137,10 @@ class Predictor:
         size, (own, cross) = len(features), self._products
         used = slice(m + size)
         rows = np.linalg.lstsq(own[used, used], cross[used, : p + size], 1e-13)[0].T
+        if not self._signals.direct:
+            past = slice(m, m + size)
+            rows[:p, :m] = 0
+            rows[:p, m:] = np.linalg.lstsq(own[past, past], cross[past, :p], 1e-13)[0].T
         if self._present:
             rows[:p] = self.last_outputs(order) @ rows[p:]
         centre = features @ mean[width:]

@@ -13,6 +13,9 @@ from ...data.runs import Stretch, thinned
 from ...data.storage import fold, load, row_blocks
 from ...model.arrays import Array
 
+# Keeps the conditioning of a past on nearly repeated columns finite.
+JITTER = 1e-10
+
 
 def pasts(rows: Array, ends: Array, n_past: int) -> Array:
     """The past before each row of ``ends``, shape (len(ends), n_past * width)."""
@@ -58,12 +61,17 @@ def _block_moments(block: Any, n_rows: int) -> Moments:
 class Signals:
     """Each run has a column for each output, then one for each input.
 
-    ``relevance`` says how much each output counts in a forecast's error.
+    Attributes:
+        relevance: How much each output counts in a forecast's error.
+        direct: Whether an input may act on the outputs of its own row.
+        observed: For each run, a mask of the outputs that were measured, not filled.
     """
 
     runs: tuple[Any, ...]
     relevance: Array
     intercept: bool
+    direct: bool = True
+    observed: tuple[Array, ...] | None = None
 
     @property
     def n_outputs(self) -> int:

@@ -30,6 +30,7 @@ class Probe:
     def __init__(self, stretch: Stretch, n_origins: int, leads: Array = LEADS) -> None:
         self.stretch, length = stretch, stretch.stop - stretch.start
         self.origins = np.unique(np.linspace(0, length - 1, n_origins).astype(int))
+        self.wanted_leads = leads
         self.leads = leads[: np.searchsorted(leads, length, "right")]
         rows = self.origins[:, None] + self.leads - 1
         self.rows = np.minimum(rows, length - 1)

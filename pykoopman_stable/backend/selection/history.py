@@ -1,153 +1,102 @@
 """Choose the length of the past, the order and the horizon, by the selection rule."""
 
-from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...data.runs import Stretch
 from ...model.arrays import Array
-from ..problem.options import Horizon, Options
+from ..problem.options import Horizon
 from ..problem.progress import Progress
-from ..realisation.entry import with_fitted_entry
+from ..realisation.drift import Drift
 from ..realisation.modes import Modes
 from ..realisation.predictor import Predictor
-from ..realisation.signals import Signals, pasts
-from ..solvers.output_error import Refined, refine
-from ..stability.outcome import Ending
-from .forecaster import Probe, forecast_errors
-from .sizes import orders_up_to, past_lengths
-from .validation import CrossValidation, Score, blocked_folds, each_probe
+from ..realisation.signals import Signals
+from ..solvers.output_error import Refined
+from .history_fits import Candidate, HistoryFits, Request
+from .short_pasts import Validation, short_pasts
+from .sizes import orders_up_to
+from .validation import CrossValidation, Score, each_probe
 
-# Selection and refinement use this many rows; the winner's regression uses all.
-_MOST_ROWS = 2**15
+Scores = dict[Candidate, Score]
 _HORIZONS: tuple[Horizon, ...] = (64, "full")
 # "auto" refines no higher order, since each iteration costs its cube.
 _MOST_REFINED = 64
+# A mode may stand for a drift if it lasts for a tenth of a fold.
+_SLOW = 10
 
 
-class Candidate(NamedTuple):
-    """If ``damped``, every mode fades within the length of a fold."""
+class Chosen(NamedTuple):
+    """A fit to all the rows, and the mean and the covariance of its past.
 
-    n_past: int
-    order: int
-    horizon: Horizon
-    damped: bool = False
+    ``trials`` are its fits to the folds, with the rows that each left out.
+    """
 
-
-@dataclass(frozen=True)
-class Request:
-    """None leaves a size to be chosen. ``decay`` is the least damping per step."""
-
-    n_past: int | None
-    order: int | None
-    options: Options
-    decay: float = 0.0
-    present: bool = False
-    validated: bool = True
+    fit: Refined
+    past_moments: tuple[Array, Array]
+    trials: list[tuple[Modes, list[Stretch]]]
 
 
 @dataclass(frozen=True)
 class Selected:
-    """``trials`` are the winner's fits to the folds, with the rows each left out."""
+    """``shorter`` is by the least length of past, with each one's relative error."""
 
     candidate: Candidate
+    chosen: Chosen
     predictor: Predictor
-    fit: Refined
-    scores: dict[Candidate, Score]
+    scores: Scores
     one_step_loss: float
-    trials: list[tuple[Modes, list[Stretch]]]
+    shorter: dict[int, tuple[Chosen, float]]
 
 
 class _Search:
     def __init__(self, whole: Signals, request: Request, progress: Progress) -> None:
-        self._whole, self._request, self._progress = whole, request, progress
-        # Sorting by size makes the choice independent of the order of the runs.
-        sample = whole.sample(_MOST_ROWS)
-        self._places = sorted(sample, key=lambda at: float(np.linalg.norm(sample[at])))
-        runs = tuple(sample[place] for place in self._places)
-        self._signals = replace(whole, runs=runs)
-        self._lengths = past_lengths(self._signals, request.n_past, request.order)
-        self.folds = blocked_folds([len(run) for run in runs], self._lengths[-1])
-        self.folds *= request.validated
-        self._fading = len(self.folds) / max(map(len, runs))
-        self._predictor = cache(self._new_predictor)
+        self._request = request
+        self._fits = fits = HistoryFits(whole, request, progress)
         self._validation = CrossValidation(
-            self.folds,
-            self._fit,
-            each_probe(self._errors),
+            fits.folds,
+            fits.fit,
+            each_probe(fits.errors),
             progress,
             lambda key: key.horizon,
         )
-
-    def _stretches(self, fold: int | None) -> list[Stretch]:
-        return self._signals.everything if fold is None else self.folds[fold].training
-
-    def close(self) -> None:
-        """The caches refer back to this object, so nothing else would free them."""
-        del self._predictor, self._validation
-
-    def _new_predictor(self, n_past: int, fold: int | None) -> Predictor:
-        signals, stretches = self._signals, self._stretches(fold)
-        if fold is None:
-            signals, stretches = self._whole, self._whole.everything
-        return Predictor(
-            signals, signals.moments(stretches, n_past), self._request.present
-        )
-
-    def _fit(self, candidate: Candidate, fold: int | None) -> Refined:
-        """The candidate, fitted to a fold's training rows or to all."""
-        (n_past, order, horizon, damped), request = candidate, self._request
-        predictor = self._predictor(n_past, fold)
-        modes = predictor.modes(
-            order, max(request.decay, self._fading) if damped else request.decay
-        )
-        if horizon == 1:
-            return Refined(modes, Ending(True, "the one-step fit needs no iteration"))
-        data = self._signals, self._stretches(fold)
-        found = refine(
-            modes, *data, horizon, request.decay, request.options, self._progress.record
-        )
-        modes = with_fitted_entry(found.modes, *data, predictor.features[: 2 * order])
-        return found._replace(modes=modes)
-
-    def _errors(self, fit: Refined, probe: Probe) -> Array:
-        signals, modes, (run, start, stop) = self._signals, fit.modes, probe.stretch
-        rows, n_past = signals.runs[run], modes.n_past(signals.width)
-        starts = modes.entered(pasts(rows, start + probe.origins, n_past))
-        data = *signals.split(rows[start:stop]), np.arange(stop - start)
-        errors = forecast_errors(modes, probe, starts, *data)
-        return errors * (signals.relevance / np.linalg.norm(signals.relevance))
 
     def _is_promising(self, candidate: Candidate) -> bool:
         """Whether refining gains on the first fold. If not, the others are spared."""
         plain = self._validation.score(candidate._replace(horizon=1), 1)
         return self._validation.score(candidate, 1).error < plain.error
 
-    def _one_step_candidates(self) -> list[Candidate]:
-        folds, found = range(len(self.folds)) or [None], []
-        for n_past in self._lengths:
-            most = min(len(self._predictor(n_past, fold).features) for fold in folds)
-            asked = self._request.order
-            orders = orders_up_to(most) if asked is None else [asked]
-            found += [Candidate(n_past, order, 1) for order in orders]
+    def _one_step_candidates(self, drift: Drift) -> list[Candidate]:
+        fits, asked, found = self._fits, self._request.order, []
+        if drift and asked is not None:
+            asked -= fits.signals.n_outputs
+        for n_past in (n for n in fits.lengths if n > bool(drift)):
+            folds = range(len(fits.folds)) or [None]
+            most = min(len(fits.predictor(n_past, f, drift).features) for f in folds)
+            orders = orders_up_to(most) if asked is None else [asked] * (asked > 0)
+            # An error over one step cannot tell which modes a long response needs.
+            orders = orders[-1:] if self._request.feedback else orders
+            found += [Candidate(n_past, order, 1, False, drift) for order in orders]
         return sorted(found, key=lambda candidate: (candidate.order, candidate.n_past))
 
-    def _damped(self, scores: dict[Candidate, Score]) -> list[Candidate]:
+    def _scored(self, candidates: list[Candidate]) -> Scores:
+        return {key: self._validation.score(key) for key in candidates}
+
+    def _damped(self, scores: Scores) -> list[Candidate]:
         """The data hardly fixes a mode that outlasts it; a long forecast feels it."""
         best = sorted(scores, key=lambda candidate: scores[candidate].error)[:3]
         return [
             candidate._replace(damped=True)
             for candidate in best
-            if any(
-                fit.modes.rates.real.max() > -self._fading
+            if not candidate.drift
+            and any(
+                fit.modes.rates.real.max() > -self._fits.fading
                 for fit, _ in self._validation.held_out(candidate)
             )
         ]
 
-    def _refinements(self, scores: dict[Candidate, Score]) -> list[Candidate]:
+    def _refinements(self, scores: Scores) -> list[Candidate]:
         """The best order and twice that, since refining lets a model use more modes."""
         asked, shortlist, least = self._request.options.horizon, [], 1
         most = _MOST_REFINED if asked == "auto" else np.inf
@@ -157,54 +106,92 @@ class _Search:
                 least = 2 * shortlist[-1].order
         horizons = [asked] * (asked != 1)
         if asked == "auto":
-            longest = max(map(len, self._signals.runs))
+            longest = self._fits.longest
             horizons = [h for h in _HORIZONS if h == "full" or 4 * int(h) < longest]
             horizons *= not any(found.is_exact for found in scores.values())
+            horizons *= not self._request.feedback
         return [c._replace(horizon=horizon) for horizon in horizons for c in shortlist]
 
-    def run(self) -> Selected:
-        candidates = self._one_step_candidates()
+    def _best_of(self, drift: Drift) -> tuple[Candidate, Refined, Scores] | None:
+        """Find the best candidate with this kind of drift, and the scores of all."""
         asked = self._request.options.horizon
-        if not self.folds:
-            only = candidates[-1]._replace(horizon=1 if asked == "auto" else asked)
-            return self._selected(only, self._fit(only, None), {})
-        score = self._validation.score
-        scores = {candidate: score(candidate) for candidate in candidates}
-        refined = {
-            candidate: score(candidate)
-            for candidate in self._refinements(scores)
-            if asked != "auto" or self._is_promising(candidate)
-        }
+        if not (scores := self._scored(self._one_step_candidates(drift))):
+            return None
+        if drift and self._fits.signals.intercept:
+            sloped = self._validation.leader(scores)._replace(drift="trend")
+            if self._validation.leader(scores | self._scored([sloped])) == sloped:
+                scores |= self._scored(self._one_step_candidates("trend"))
+        longer = self._refinements(scores)
+        refined = self._scored(
+            [key for key in longer if asked != "auto" or self._is_promising(key)]
+        )
         if self._request.options.stable:
-            scores |= {
-                candidate: score(candidate) for candidate in self._damped(scores)
-            }
+            scores |= self._scored(self._damped(scores))
         allowed = {**scores, **refined} if asked in (1, "auto") else refined
-        return self._selected(*self._validation.choose(allowed), scores | allowed)
+        return *self._validation.choose(allowed), scores | allowed
 
-    def _selected(
-        self, best: Candidate, fit: Refined, scores: dict[Candidate, Score]
-    ) -> Selected:
-        signals, n_past, squares = self._signals, best.n_past, []
-        for run in (run for run in signals.runs if len(run) > n_past):
-            outputs, v = signals.split(run[n_past:])
-            states = fit.modes.entered(pasts(run, np.arange(n_past, len(run)), n_past))
-            errors = (outputs - fit.modes.outputs(states, v)) * signals.weights
-            squares.append((errors**2).sum(axis=1))
-        loss = float(np.concatenate(squares).mean())
+    def _may_drift(self, best: Candidate, fit: Refined, score: Score) -> bool:
+        """Whether the model has a mode so slow that it may stand for a level."""
+        trials = [fit, *(trial for trial, _ in self._validation.held_out(best))]
+        slowest = min(abs(trial.modes.rates).min() for trial in trials)
+        is_slow = slowest < _SLOW * self._fits.fading
+        return is_slow and not (score.is_exact or self._request.present)
+
+    def run(self) -> Selected:
+        fits, request = self._fits, self._request
+        if not fits.folds:
+            only = self._one_step_candidates(request.drift)[-1]
+            asked = request.options.horizon
+            only = only._replace(horizon=1 if asked == "auto" else asked)
+            return self._selected(only, fits.fit(only, None), {})
+        plain = self._best_of(None)
+        assert plain is not None
+        best, fit, scores = plain
+        if self._may_drift(best, fit, scores[best]) and (
+            drifting := self._best_of("level")
+        ):
+            scores = scores | drifting[2]
+            import os
+
+            if os.environ.get("DBG"):
+                print(
+                    "drift",
+                    best,
+                    scores[best].error,
+                    drifting[0],
+                    scores[drifting[0]].error,
+                    np.sort(abs(fit.modes.rates))[:2] / fits.fading,
+                )
+            if scores[drifting[0]].error < scores[best].error:
+                best, fit, _ = drifting
+        return self._selected(best, fit, scores)
+
+    def _chosen(self, key: Candidate, fit: Refined, validation: Validation) -> Chosen:
         trials = [
-            (trial.modes, [*map(self._place, stretches)])
-            for trial, stretches in self._validation.held_out(best)
+            (trial.modes, [*map(self._fits.place, stretches)])
+            for trial, stretches in validation.held_out(key)
         ]
-        return Selected(best, self._predictor(n_past, None), fit, scores, loss, trials)
+        return Chosen(fit, self._fits.past_moments(key, None), trials)
 
-    def _place(self, stretch: Stretch) -> Stretch:
-        """Where a stretch of the sample lies in the whole."""
-        run, first, _ = self._places[stretch.run]
-        return Stretch(run, first + stretch.start, first + stretch.stop)
+    def _selected(self, best: Candidate, fit: Refined, scores: Scores) -> Selected:
+        fits, shorter = self._fits, {}
+        if scores and not self._request.present:
+            ranked = sorted(scores, key=lambda key: scores[key].error)
+            for length, key, gain, validation in short_pasts(
+                fits, self._validation, best, ranked
+            ):
+                own = self._validation.trial(key, None) or fits.fit(key, None)
+                shorter[length] = self._chosen(key, own, validation), gain
+        return Selected(
+            best,
+            self._chosen(best, fit, self._validation),
+            fits.predictor(best.n_past, None, best.drift),
+            scores,
+            fits.one_step_loss(fit.modes),
+            shorter,
+        )
 
 
 def select(signals: Signals, request: Request, progress: Progress) -> Selected:
     """The best model of the signals, fitted to all of them."""
-    with closing(_Search(signals, request, progress)) as search:
-        return search.run()
+    return _Search(signals, request, progress).run()

@@ -29,7 +29,7 @@ def orders_up_to(most: int) -> list[int]:
     return [order for order in ladder if order < most] + [most]
 
 
-def _telling_length(signals: Signals, longest: int) -> int:
+def telling_length(signals: Signals, longest: int) -> int:
     """The length of past that predicts one step best, by Akaike's final error."""
     moments = signals.moments(signals.everything, longest)
     p = signals.n_outputs
@@ -78,6 +78,18 @@ def gaps_finding(record: Record, width: int) -> Finding | None:
     )
 
 
+def _before_the_moves(signals: Signals) -> int:
+    """The longest past that leaves a tenth of each input's movement to be fitted.
+
+    A step that lies within every run's first past is never seen to start.
+    """
+    moves = np.zeros((max(map(len, signals.runs)), signals.width - signals.n_outputs))
+    for run in signals.runs:
+        moves[1 : len(run)] += np.diff(run[:, signals.n_outputs :], axis=0) ** 2
+    later = moves[::-1].cumsum(axis=0)[::-1]
+    return int((later >= 0.1 * later[0]).all(axis=1).sum()) - 1
+
+
 def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> list[int]:
     """The lengths to try, shortest first, or an error if there is none."""
     lengths = np.array([len(run) for run in signals.runs])
@@ -97,7 +109,8 @@ def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> lis
         )
     if n_past is not None:
         return [n_past]
-    supported = _supported(lengths, width, least)
+    limit = max(_before_the_moves(signals), least)
+    supported = [n for n in _supported(lengths, width, least) if n <= limit]
     # A long past costs time, and among gaps it costs the validation its rows.
     most = max(
         length
@@ -106,5 +119,5 @@ def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> lis
         or (length <= _ALWAYS and 2 * _n_rows(lengths, length) >= lengths.sum())
     )
     if most < supported[-1]:
-        most = max(most, 2 * _telling_length(signals, supported[-1]) - 1)
+        most = max(most, 2 * telling_length(signals, supported[-1]) - 1)
     return [length for length in supported if length <= most]

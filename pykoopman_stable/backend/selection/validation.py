@@ -41,7 +41,11 @@ class Fold(NamedTuple):
 
 
 def blocked_folds(
-    lengths: list[int], skip: int, leads: Array = LEADS, most_probes: int | None = None
+    lengths: list[int],
+    skip: int,
+    leads: Array = LEADS,
+    most_probes: int | None = None,
+    n_origins: int = _ORIGINS,
 ) -> list[Fold]:
     """Folds over runs, whose first ``skip`` rows only serve as a past; or none.
 
@@ -61,7 +65,7 @@ def blocked_folds(
                 training.append(Stretch(run, 0, length))
                 continue
             training += [Stretch(run, 0, start), Stretch(run, stop, length)]
-            count = 1 + _ORIGINS * (stop - start) // (high - low)
+            count = 1 + n_origins * (stop - start) // (high - low)
             probes.append(Probe(Stretch(run, start, stop), count, leads))
             middle = ((start + stop) / 2 - skip) / usable[run]
             lateness += middle * (stop - start) / (high - low)

@@ -118,7 +118,9 @@ def start_of(
     outputs, inputs = signals.split(rows)
     parts = (outputs * signals.weights, inputs * mask, mask)
     y, v, known = (tensor(part.swapaxes(1, 2)) for part in parts)
-    data = OutputWindows(y, v, known, tensor(tie), tensor(modes.paired))
+    data = OutputWindows(
+        y, v, known, tensor(tie), tensor(modes.paired), direct=signals.direct
+    )
     return ModalPoint(
         data, decay, tensor(np.vstack([modes.rates, modes.drive.T, tie.T @ starts]))
     )
@@ -145,12 +147,13 @@ def refine(
     data = start.response.data
     unit = data.size / float(data.mask.sum())
     end, ending = minimise(start, *options.budget(MODAL), record)
-    weights = signals.weights[:, None]
+    weights, direct = signals.weights[:, None], to_numpy(end.response.direct)
+    direct = np.pad(direct, ((0, 0), (data.n_driving - direct.shape[1], 0)))
     found = replace(
         modes,
         rates=to_numpy(end.rows[0]),
         drive=to_numpy(end.drive),
         shapes=to_numpy(end.response.shapes) / weights,
-        direct=to_numpy(end.response.direct) / weights,
+        direct=direct / weights,
     )
     return Refined(found, ending.scaled(unit))

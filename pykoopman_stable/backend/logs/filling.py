@@ -1,0 +1,152 @@
+"""Fit the autoregression of a log that has holes, by stochastic EM.
+
+Each round fills the holes with a draw, and regresses on the result. A draw has the
+variance that the mean lacks, so what is fitted to it is not too smooth.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ...data.runs import thinned
+from ...model.arrays import Array, column_norms
+from ..realisation.drift import with_free_level
+from ..realisation.predictor import fading_regression
+from ..realisation.signals import Signals
+from ..selection.sizes import telling_length
+from .autoregression import LEAST_VARIANCE, Autoregression
+
+_MOST_ROWS, _MOST_ORDER, _MOST_NUMBERS = 2**14, 32, 384
+_MOST_ROUNDS, _ROUNDS_FOR_EACH_ORDER = 60, 4
+# The rounds end when the filled cells move by less than this share of the noise.
+_SETTLED = 0.02
+# A restart is this many times as surprising as the median row.
+_JUMP = 100
+
+
+def noise_for(rows: Array, seed: int, count: int = 1) -> Array:
+    """The same standard normal numbers at each call, for each NaN of ``rows``."""
+    return np.random.default_rng(seed).normal(size=(count, np.isnan(rows).sum()))
+
+
+def _interpolated(rows: Array) -> Array:
+    """Join the readings of each column by lines. An empty column is zero."""
+    rows, places = rows.copy(), np.arange(len(rows))
+    for column, known in zip(rows.T, ~np.isnan(rows.T), strict=True):
+        column[:] = (
+            np.interp(places, places[known], column[known]) if known.any() else 0
+        )
+    return rows
+
+
+def _most_order(runs: list[Array]) -> int:
+    """The order must leave half the longest run, and four readings for each weight."""
+    lengths, width = np.array([len(run) for run in runs]), runs[0].shape[1]
+    share = np.median(1 - np.isnan(np.vstack(runs)).mean(axis=0))
+    orders = np.arange(1, min(_MOST_ORDER, _MOST_NUMBERS // width) + 1)
+    counts = np.maximum(lengths - orders[:, None], 0).sum(axis=1)
+    allowed = (4 * orders * width <= share * counts) & (2 * counts >= lengths.sum())
+    return int(orders[allowed].max(initial=1))
+
+
+def _signals(runs: list[Array]) -> Signals:
+    return Signals(tuple(runs), np.ones(runs[0].shape[1]), True)
+
+
+def _regressed(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
+    """Regress whole runs of standardised rows on their pasts."""
+    signals, width = _signals(runs), runs[0].shape[1]
+    moments = signals.moments(signals.everything, order)
+    mean, gram = moments.centred(True)
+    weights = fading_regression(gram, width, width, moments.count - 1)
+    taps = np.hstack([np.eye(width), -weights])
+    noise = taps @ gram @ taps.T / moments.count + LEAST_VARIANCE * np.eye(width)
+    # With the inputs first, the outputs' residuals are those given the inputs.
+    turn = np.roll(np.arange(width), -n_outputs)
+    root = np.linalg.cholesky(noise[np.ix_(turn, turn)])
+    taps = solve_triangular(root, taps[turn], lower=True)[np.argsort(turn)]
+    past = np.arange(width, len(mean)).reshape(order, width)[::-1].ravel()
+    # Few rows show a covariance badly, so its weakest directions count for less.
+    floor = LEAST_VARIANCE + np.diag(noise) * len(past) / moments.count
+    return Autoregression(
+        np.zeros(width),
+        np.ones(width),
+        taps.reshape(width, -1, width).swapaxes(0, 1),
+        taps @ mean,
+        mean[past],
+        gram[np.ix_(past, past)] / moments.count + np.diag(np.tile(floor, order)),
+    )
+
+
+def _in_differences(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
+    """Regress the changes from row to row, so that the rows' level does not matter."""
+    changes = [np.diff(run, axis=0) for run in runs if len(run) > 1]
+    scale = column_norms(rows := np.vstack(changes)) / np.sqrt(len(rows))
+    found = _regressed([c / scale for c in changes], max(order - 1, 1), n_outputs)
+    taps = np.diff(np.pad(found.taps / scale, ((1, 1), (0, 0), (0, 0))), axis=0)
+    first = _regressed(runs, len(taps) - 1, n_outputs)
+    covariance = with_free_level(first.covariance, len(scale))
+    return replace(first, taps=taps, level=found.level, covariance=covariance)
+
+
+def fit_autoregression(
+    runs: list[Array], n_outputs: int, *, drifts: bool = False
+) -> Autoregression:
+    """Fit runs of outputs and inputs, in which NaN marks a missing cell."""
+    parts = thinned([len(run) for run in runs], _MOST_ROWS)
+    known = [column[~np.isnan(column)] for column in np.vstack(runs).T]
+    centre = np.array([c[0] + (c - c[0]).mean() for c in known])
+    spreads = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]
+    scale = np.concatenate([column_norms(c) / np.sqrt(len(c)) for c in spreads])
+    runs = [(runs[run][start:stop] - centre) / scale for run, start, stop in parts]
+    holes = [np.isnan(run) for run in runs]
+    whole, most = [*map(_interpolated, runs)], _most_order(runs)
+    regress = _in_differences if drifts else _regressed
+    for count in range(_MOST_ROUNDS):
+        if count % _ROUNDS_FOR_EACH_ORDER == 0:
+            order = telling_length(_signals(whole), most)
+        model = regress(whole, order, n_outputs)
+        if not any(hole.any() for hole in holes):
+            break
+        before = whole
+        whole = [model.filled(run, noise_for(run, k))[0] for k, run in enumerate(runs)]
+        moved = sum((((a - b) ** 2).sum(0) for a, b in zip(whole, before, strict=True)))
+        # How uncertain one cell is, given all the others.
+        variances = 1 / (model.taps**2).sum(axis=(0, 1))
+        if (moved <= _SETTLED**2 * variances * sum(h.sum(0) for h in holes)).all():
+            break
+    return replace(model, centre=centre, scale=scale)
+
+
+def with_held_inputs(rows: Array, n_outputs: int) -> Array:
+    """Fill each hole of an input that moves in steps, if it is equal on both sides."""
+    rows = rows.copy()
+    for column in rows.T[n_outputs:]:
+        known = np.flatnonzero(~np.isnan(column))
+        is_same = np.diff(column[known]) == 0
+        if len(known) < len(column) and 2 * is_same.sum() > len(known):
+            inner, counts = slice(known[0], known[-1]), np.diff(known)
+            held = np.where(is_same, column[known[:-1]], np.nan).repeat(counts)
+            column[inner] = np.where(np.isnan(held), column[inner], held)
+    return rows
+
+
+def restarts(runs: list[Array], model: Autoregression, n_outputs: int) -> list[Array]:
+    """For each run, the spans of blank rows that its outputs jump across.
+
+    A row of NaN may stand between two experiments, which filling would join.
+    """
+    means = [model.filled(run, 0 * noise_for(run, 0))[0] for run in runs]
+    surprises = [(model.residuals(m)[:, :n_outputs] ** 2).sum(axis=1) for m in means]
+    blanks = [np.isnan(run[:, :n_outputs]).all(axis=1) for run in runs]
+    usual = np.concatenate([s[model.order :] for s in surprises])
+    middle, high = np.quantile(usual, [0.5, 0.9]) if len(usual) else (np.inf, np.inf)
+    found = []
+    for surprise, blank in zip(surprises, blanks, strict=True):
+        spans = np.flatnonzero(np.diff(np.r_[0, blank, 0])).reshape(-1, 2)
+        spans = spans[(spans[:, 0] > 0) & (spans[:, 1] < len(blank))]
+        totals = np.r_[0, surprise.cumsum()]
+        across = totals[spans[:, 1] + 1] - totals[spans[:, 0]]
+        found.append(spans[across > max(_JUMP * middle, _JUMP / 5 * high)])
+    return found

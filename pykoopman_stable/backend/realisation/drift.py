@@ -1,0 +1,71 @@
+"""Outputs whose level drifts: a model of the changes, added up again.
+
+The level of each output becomes a mode at the stability boundary that no input reaches.
+So the gain is that of the other modes, whatever the level does.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+
+from ...data.moments import centre_and_scale
+from ...data.storage import Lifted, load, standardised
+from ...model.arrays import Array
+from .modes import Modes
+from .signals import Signals
+
+# A "trend" is a level that also has a steady slope.
+Drift = Literal["level", "trend"] | None
+# The variance of a level that is not known, beside standardised rows.
+_ANY_LEVEL = 1e4
+
+
+def with_free_level(covariance: Array, width: int) -> Array:
+    """The covariance of rows end to end, if each column may lie at any level."""
+    n_rows = len(covariance) // width
+    return covariance + _ANY_LEVEL * np.tile(np.eye(width), (n_rows, n_rows))
+
+
+def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, Array]:
+    """The changes from row to row, and the ``scale`` that they are divided by."""
+    width = signals.width
+    runs = [Lifted(run, partial(np.diff, axis=0), 1, width) for run in signals.runs]
+    if scale is None:
+        scale = centre_and_scale([run for run in runs if len(run)], False)[1]
+    runs = [standardised(run, np.zeros(width), scale) for run in runs]
+    is_loaded = isinstance(signals.runs[0], np.ndarray)
+    runs = [load(run) if is_loaded else run for run in runs]  # type: ignore[misc]
+    return replace(signals, runs=tuple(runs), observed=None), scale
+
+
+def integrated(modes: Modes, scale: Array, decay: float) -> Modes:
+    """Turn a model of the changes over ``scale`` into one of the rows themselves.
+
+    The levels, which ``decay`` at that rate, are its first modes.
+    """
+    p, width, growth = len(modes.shapes), len(scale), np.expm1(modes.rates)
+    drive, shapes = modes.drive[:, :-1] / scale[p:], modes.shapes * scale[:p, None]
+    direct = modes.direct[:, :-1] * scale[:p, None] / scale[p:]
+    rest = -modes.drive[:, -1] / growth
+    slope = (shapes @ rest).real + modes.direct[:, -1] * scale[:p]
+    # Each of the next three is a function of [past, 1].
+    weights = modes.entry[:, :-1] / np.tile(scale, modes.n_past(width))
+    change = np.pad(weights, ((0, 0), (0, width + 1)))
+    change[:, width:-1] -= weights
+    change[:, -1] = modes.entry[:, -1] - rest
+    outputs, inputs = np.split(np.eye(width, change.shape[1]), [p])
+    last = (change - drive @ inputs) / growth[:, None]
+    level = outputs - (shapes @ last).real - direct @ inputs
+    level[:, -1] += slope
+    return Modes(
+        rates=np.r_[np.full(p, -decay), modes.rates],
+        paired=np.r_[np.zeros(p, bool), modes.paired],
+        drive=np.block(
+            [[0 * direct, slope[:, None]], [drive, np.zeros((len(drive), 1))]]
+        ),
+        shapes=np.hstack([np.eye(p), shapes]),
+        direct=np.pad(direct, ((0, 0), (0, 1))),
+        entry=np.vstack([level, last + change]),
+    )

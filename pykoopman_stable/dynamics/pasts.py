@@ -1,0 +1,96 @@
+"""The past of a ``History``'s forecast, as whole rows on the model's grid."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.logs.autoregression import REACH
+from ..backend.logs.filling import noise_for, with_held_inputs
+from ..data.runs import Run
+from ..data.schema import Schema
+from ..model.arrays import Array
+from ..model.errors import warn
+from ..reading.grid import held_means, nearest_means, places_of, require_grid
+from ..reading.reader import Series
+from .repair import Repair, joined, n_real_columns, parted, screened
+
+# This many draws of a past's holes show how uncertain they leave its state.
+_DRAWS = 64
+
+
+class Gridded(NamedTuple):
+    """A past and the rows after it on a grid, and where the wanted rows lie on that."""
+
+    series: Series
+    wanted: Array
+
+    def at_wanted(self, values: Array) -> Array:
+        """Interpolate rows that were forecast for the grid after the past."""
+        times, n_past = self.series.times, len(self.series.x)
+        if np.array_equal(times[n_past:], self.wanted):
+            return values
+        last = self.series.x[-1:]
+        rows = np.vstack([np.where(np.isnan(last), values[:1], last), values])
+        places = np.interp(self.wanted, times[n_past - 1 :], np.arange(len(rows)))
+        share = (places % 1)[:, None]
+        below, above = rows[places.astype(int)], rows[np.ceil(places).astype(int)]
+        return np.asarray(below + share * (above - below))
+
+
+def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
+    """Blank the faulty cells among those that a state can depend on, and name them."""
+    n_past = len(past.x)
+    first = max(n_past - lag - REACH, 0)
+    recent = Run(past.x[first:], u=past.u[first:n_past], first_row=first)
+    (run,), text = screened(repair.sensors, [recent], schema, "x_past")
+    if not text:
+        return past
+    if np.isnan(run.x).all():
+        raise ValueError(f"x_past holds no measurement to start from. {text}")
+    warn(text)
+    x = np.vstack([past.x[:first], run.x])
+    return replace(past, x=x, u=np.vstack([past.u[:first], run.u, past.u[n_past:]]))
+
+
+def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
+    """Snap the recent past to steps of ``dt`` that end at its last row, and go on."""
+    n_past, n_inputs = len(past.x), past.u.shape[1]
+    places = places_of(past.times, dt, n_past - 1)
+    known = np.flatnonzero(~np.isnan(past.x).all(axis=1))
+    first = round(max(places[0], places[known[-1]] - lag - REACH))
+    ahead = places[n_past:]
+    ticks = np.union1d(np.floor(ahead), np.ceil(ahead))
+    n_rows = 1 - first + (ticks.max(initial=0) if n_inputs else 0)
+    if n_rows > len(places):
+        require_grid(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
+    ticks = np.r_[
+        first:1, np.arange(1, n_rows + first) if n_inputs else ticks[ticks > 0]
+    ]
+    x = nearest_means(past.x, places[:n_past] - first, 1 - first)
+    u = np.zeros((len(ticks), 0))
+    if n_inputs:
+        u = held_means(past.u, places - first, len(ticks))
+        if schema.is_even:
+            # The skipped rows of an even log have inputs that are not known.
+            own = nearest_means(past.u, places - first, len(ticks))
+            u = np.where((ticks[:, None] > 0) & np.isnan(own), u, own)
+    skips = np.zeros(len(ticks) - 1, bool)
+    return Gridded(Series(x, u, ticks * dt, skips), ahead * dt)
+
+
+def completions(
+    x: Array, u: Array, repair: Repair | None, lag: int
+) -> tuple[Array, Array]:
+    """Copies of the last ``lag + 1`` rows with their holes filled, along a first axis.
+
+    The first has each hole at its mean, and any others are draws. Without a ``repair``,
+    the holes stay.
+    """
+    rows = joined(x, u)
+    if repair is None or not np.isnan(rows[-lag - 1 :]).any():
+        return x[None, -lag - 1 :], u[None, -lag - 1 :]
+    rows = with_held_inputs(rows, n_real_columns(x))
+    noise = noise_for(rows, 0, 1 + _DRAWS)
+    noise[0] = 0
+    return parted(repair.autoregression.filled(rows, noise)[:, -lag - 1 :], x)
