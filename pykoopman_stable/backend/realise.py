@@ -47,7 +47,7 @@ def _select(signals: Signals, request: Request, step: float) -> Selected:
 
 
 def _report(found: Selected, request: Request, signals: Signals) -> FitReport:
-    (n_past, _, horizon, _, drift), options = found.candidate, request.options
+    (n_past, _, horizon, _, drift, detached), options = found.candidate, request.options
     fit, limit, p = found.chosen.fit, options.growth_limit, signals.n_outputs
     is_refined = fit.ending.losses and not drift
     loss = fit.ending.losses[-1] if is_refined else found.one_step_loss
@@ -73,7 +73,7 @@ def _report(found: Selected, request: Request, signals: Signals) -> FitReport:
         n_past=n_past,
         order=fit.modes.order,
         history_candidates=tuple(sorted(tried, key=lambda row: row[-1])),
-        drift=drift,
+        drift="slow modes" if detached else drift,
         feedback=request.feedback,
     )
 
@@ -151,12 +151,16 @@ class Realised(NamedTuple):
         shorter: By the least length of a short past, a model that suits it better, and
             its error over that of the main one.
         radius: The spectral radius of the one-step map without the constraint.
+        is_firm: Whether the folds agree on the answer to the inputs.
+        error: The typical relative error of held-out forecasts.
     """
 
     main: Validated
     report: FitReport
     shorter: dict[int, tuple[Validated, float]]
     radius: float
+    is_firm: bool
+    error: float
 
 
 def realise(
@@ -181,6 +185,8 @@ def realise(
         _report(found, request, signals),
         shorter,
         float(np.exp(free.rates.real.max())),
+        found.is_firm,
+        found.error,
     )
 
 

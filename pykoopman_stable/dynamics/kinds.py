@@ -11,7 +11,7 @@ from ..observables.history import History, last_state
 from ..observables.kernel import Kernel
 from ..reading.reader import Series
 from ..reading.sampling import whole_steps
-from .pasts import Gridded, completions, gridded, without_faults
+from .pasts import Gridded, completions, gridded, with_last_input, without_faults
 from .trained import Evidence, Origin, Prediction, Trained
 
 
@@ -67,7 +67,10 @@ class HistoryModel(Trained):
                 f"skips some after {past.place(n_past - 1 + int(skips.argmax()))}. "
                 "Fill them."
             )
-        return gridded(past, self.schema, dt, self.lag)
+        grid = gridded(past, self.schema, dt, self.lag)
+        if self.repair is None:
+            return grid
+        return grid._replace(series=with_last_input(grid.series, self.repair))
 
     def _suited_to(self, past: Series) -> Trained:
         """This model, or one that was found better for so short a past."""

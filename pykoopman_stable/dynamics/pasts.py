@@ -79,6 +79,20 @@ def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
     return Gridded(Series(x, u, ticks * dt, skips), ahead * dt)
 
 
+def with_last_input(past: Series, repair: Repair) -> Series:
+    """Fill any hole in the inputs of the past's last row, which the first step needs."""
+    last = len(past.x) - 1
+    if not np.isnan(past.u[last]).any():
+        return past
+    known = past.u[: last + 2]
+    x = np.vstack([past.x, past.x[-1:] * np.nan])[: len(known)]
+    rows = with_held_inputs(joined(x, known), n_real_columns(x))
+    mean = repair.autoregression.filled(rows, 0 * noise_for(rows, 0))[0]
+    u = past.u.copy()
+    u[last] = parted(mean[last], x)[1]
+    return replace(past, u=u)
+
+
 def completions(
     x: Array, u: Array, repair: Repair | None, lag: int
 ) -> tuple[Array, Array]:

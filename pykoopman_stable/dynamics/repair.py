@@ -106,11 +106,7 @@ def filled(record: Record, model: Autoregression) -> Record:
     runs = []
     for index, run in enumerate(record.runs):
         rows = with_held_inputs(joined(run.x, run.u), n_real_columns(run.x))
-        import os
-
-        whole = model.filled(
-            rows, float(os.environ.get("NZ", 1)) * noise_for(rows, index)
-        )[0]
+        whole = model.filled(rows, noise_for(rows, index))[0]
         runs.append(replace(with_rows(run, whole), observed=~np.isnan(run.x)))
     return record.with_runs(runs)
 

@@ -19,7 +19,6 @@ from ..model.portable import Public
 from ..model.report import FitReport
 from ..model.system import LinearSystem, exported, promises_of
 from ..observables.dictionaries import lifted_names
-from ..observables.history import n_signals_of
 from ..regression.estimator import fitted_of, names_in, summary_rows
 
 
@@ -86,7 +85,7 @@ class FittedAttributes(Public, Koopman):
         Its state is ``phi(x)``, followed by a hidden one, which starts at 0, for each
         negative pole. Its inputs and outputs are deviations from ``u_offset_`` and
         ``x_offset_``. A model without inputs gets one that has no effect. With inputs,
-        the levels of a ``report_.drift``, which come first in ``phi``, are left out.
+        the levels of a ``report_.drift``, which no input reaches, are left out.
         """
         matrices = self._exported()
         is_lifted = is_eye(self.ur) and len(matrices[0]) == len(self.ur)
@@ -115,9 +114,8 @@ class FittedAttributes(Public, Koopman):
                 "gain of the export is undefined. Use fit_intercept=True in its place."
             )
         A, B, C = exported(model.system, model.C)
-        n_levels = n_signals_of(model.observables) if model.report.drift else 0
-        kept = slice(n_levels if B.size else 0, None)
-        return A[kept, kept], B[kept], C[:, kept], model.D
+        kept = B.any(axis=1) | (not (model.report.drift and B.any()))
+        return A[np.ix_(kept, kept)], B[kept], C[:, kept], model.D
 
     def _repr_html_(self) -> str:
         rows = [("observables", type(self.observables).__name__)]

@@ -47,9 +47,10 @@ class FitReport:
             its typical relative error on the validation data.
         filled: With ``History``, the share of the cells of ``x`` and ``u`` that were
             missing or faulty, and were estimated from the others.
-        drift: With ``History``, ``"level"`` if each output has a level that wanders
-            or differs between runs, ``"trend"`` if that also has a slope, else None.
-        feedback: With ``History``, whether the inputs were found to answer the outputs.
+        drift: With ``History``, how outputs that drift, or whose level differs between
+            runs, are modelled: by ``"slow modes"`` that no input reaches, by a
+            ``"level"`` for each, or by a ``"trend"``, which also has a slope; or None.
+        feedback: With ``History``, whether it was fitted as the plant within a loop.
     """
 
     loss: float

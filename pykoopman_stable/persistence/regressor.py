@@ -36,6 +36,7 @@ from .schema import restore_schema, store_schema
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
 _SYSTEM = ("A", "B", "dt", "decay_rate", "input_hold")
+_DRIFTS = ("slow modes", "level", "trend")
 _LAWS = ("invariants", "energy")
 _FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
@@ -214,7 +215,7 @@ def restore_report(entry: Entry) -> FitReport:
             for name, error in entry["relift_candidates"].tuples(2)
         ),
         filled=entry["filled"].size(zero=True) if entry["filled"] else 0.0,
-        drift=entry["drift"].word("level", "trend") if entry["drift"] else None,
+        drift=entry["drift"].word(*_DRIFTS) if entry["drift"] else None,
         feedback=bool(entry["feedback"] and entry["feedback"].of_type(bool)),
     )
 

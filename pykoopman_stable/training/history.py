@@ -4,13 +4,15 @@ import functools
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
 from ..backend.diagnosis.findings import growth_finding, spike_finding, wild_finding
-from ..backend.logs.inputs import find_loop
+from ..backend.logs.inputs import Loop, find_loop
 from ..backend.problem.options import Options
-from ..backend.realise import Realisation, Validated, realise
+from ..backend.realisation.drift import Drift
+from ..backend.realise import Realisation, Realised, Validated, realise
 from ..backend.selection.history_fits import Request
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
@@ -41,6 +43,9 @@ _UNUSED = {
     "input_hold": "its feedthrough already lets the next input act",
     "differentiator": "it works from rows, not from derivatives",
 }
+# An integrator's pole is found to within a few e-folds over the length of its log.
+_GROWS = 10
+_SMALL_UPSETS = 0.1
 
 
 def _require_suitable(record: Record, options: Options) -> None:
@@ -107,6 +112,35 @@ def _trained(
     return HistoryModel(history, fitted, channels.record.schema, point)
 
 
+def _realised(
+    channels: Channels, request: Request, loop: Loop, feedthrough: bool | None
+) -> tuple[Realised, bool]:
+    """Fit the plant within a loop if the log shows it, and else the log as it is.
+
+    With the fit comes whether such a plant is unstable, though the model may not be.
+    """
+
+    def attempt(*, direct: bool, feedback: bool) -> Realised:
+        signals = replace(channels.signals, direct=direct)
+        asked = replace(request, feedback=feedback)
+        return realise(signals, asked, channels.record.dt, channels.input_scale)
+
+    is_forced = feedthrough is False
+    if not loop.closed.any() or feedthrough or (loop.unexcited.any() and not is_forced):
+        return attempt(direct=not is_forced, feedback=False), False
+    plant = attempt(direct=False, feedback=True)
+    growth = max(map(len, channels.signals.runs)) * np.log(plant.radius)
+    is_unstable = request.options.stable and plant.is_firm and growth > _GROWS
+    is_shown = plant.is_firm and not is_unstable
+    if is_forced:
+        return plant, is_unstable
+    whole = attempt(direct=True, feedback=False)
+    # Where the inputs explain nearly all, a loop biases little. A far better forecast
+    # then comes from a better model, and not from the controller.
+    is_beaten = whole.error < min(_SMALL_UPSETS, plant.error / 1.5)
+    return plant if is_shown and not is_beaten else whole, is_unstable
+
+
 def fit(
     recipe: Recipe, whole: Record, earlier: Trained | None, partial: bool, new_run: bool
 ) -> tuple[Trained, Record]:
@@ -120,21 +154,15 @@ def fit(
     channels = read_channels(history.observables, log.record, intercept)
     record, lag = channels.record, lag_of(channels.inner)
     loop = find_loop(channels.signals, 1 - log.filled)
-    has_feedback = bool(loop.closed.any())
-    direct = not has_feedback if feedthrough is None else feedthrough
-    found = realise(
-        replace(channels.signals, direct=direct),
-        Request(n_past, order, options, feedback=has_feedback),
-        record.dt,
-        channels.input_scale,
-    )
+    request = Request(n_past, order, options)
+    found, is_unstable = _realised(channels, request, loop, feedthrough)
     n_samples = sum(map(len, log.record.runs))
     trained = functools.partial(_trained, history, channels, n_samples)
     first = trained(found.report, *found.main.model)
     findings = [
         *log.findings,
         excitation_finding(channels),
-        feedback_finding(loop, record.schema, feedthrough, found.report.horizon == 1),
+        feedback_finding(loop, record.schema, feedthrough, found.report, is_unstable),
         *_findings(first, log.record, options, found.radius),
     ]
     report = replace(
@@ -179,7 +207,7 @@ def refitter(
         known.order_,
         options,
         validated=False,
-        drift=report.drift,
+        drift=None if report.drift == "slow modes" else cast(Drift, report.drift),
         feedback=report.feedback,
     )
 

@@ -18,7 +18,7 @@ from ..dynamics.repair import Repair, joined, n_real_columns
 from ..model.arrays import Array
 from ..model.display import name_list
 from ..model.errors import warn
-from ..model.report import Finding
+from ..model.report import Finding, FitReport
 from ..observables.channels import Channels, require_real_inputs
 from ..reading.gaps import split_at_gaps, with_holes
 from ..reading.grid import on_grid
@@ -155,25 +155,49 @@ def excitation_finding(channels: Channels) -> Finding | None:
 
 
 def feedback_finding(
-    loop: Loop, schema: Schema, feedthrough: bool | None, is_one_step: bool
+    loop: Loop,
+    schema: Schema,
+    feedthrough: bool | None,
+    report: FitReport,
+    is_unstable: bool,
 ) -> Finding | None:
-    """Say that a controller was found, and what that means for the model."""
-    if loop.unexcited.any():
+    """Say that feedback was found, and what that means for the model."""
+    excite = "Log larger moves of the set point, or a test signal."
+    if loop.lawful.any() and not feedthrough:
         return "feedback", (
-            f"A controller sets {_inputs(schema, loop.unexcited)} from the outputs "
-            "alone, so this closed-loop log cannot show the plant, and the model's "
-            "answer to that input is wrong. Log moves of the set point, or a test "
-            "signal."
+            f"The outputs give {_inputs(schema, loop.lawful)} exactly, as a feedback "
+            "controller with a fixed set point would. The model is then that "
+            f"controller's inverse, and not the plant. {excite} If there is no "
+            "controller, pass History(feedthrough=True)."
         )
-    if not loop.closed.any() or (feedthrough is False and is_one_step):
+    if not loop.closed.any():
         return None
-    effect = (
-        "The plant was fitted over single steps and without a direct term, which would "
-        "learn the controller. Pass History(feedthrough=False) to confirm that."
-    )
-    if feedthrough or not is_one_step:
+    if is_unstable:
+        effect = (
+            "The plant alone is unstable, which a stable model cannot show. Use LSI() "
+            "as the regressor, or model the whole loop with the set point as input."
+        )
+    elif loop.unexcited.any():
+        effect = (
+            "It does nothing else, or is logged later than it acts, so this log cannot "
+            f"show the plant. {excite}"
+        )
+    elif feedthrough or (report.feedback and report.horizon != 1):
         effect = "That biases a direct term, and a fit over several steps."
+    elif not report.feedback:
+        effect = (
+            "It shows the plant alone too poorly, so the model forecasts this loop, "
+            f"and its answer to other inputs may be biased. {excite} "
+            "History(feedthrough=False) fits the plant even so."
+        )
+    elif feedthrough is None:
+        effect = (
+            "The plant was fitted over single steps and without a direct term, which "
+            "would learn the controller. History(feedthrough=False) confirms that."
+        )
+    else:
+        return None
     return "feedback", (
-        f"The log shows feedback: {_inputs(schema, loop.closed)} answers the outputs, "
+        f"The log shows feedback: the outputs predict {_inputs(schema, loop.closed)}, "
         f"as under a controller. {effect}"
     )

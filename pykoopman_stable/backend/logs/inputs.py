@@ -1,12 +1,13 @@
 """What a log's inputs can show: whether they move, or answer the outputs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import fdtrc
 
 from ...model.arrays import Array
-from ..realisation.signals import Signals
+from ..realisation.signals import Signals, pasts
 from ..selection.sizes import telling_length
 
 _MOST_LAGS, _MOST_NUMBERS = 32, 512
@@ -19,11 +20,23 @@ _TOGETHER = 1e-3
 _OWN = 0.01
 
 
+# Input surprises beyond this many deviations are moves of a set point.
+_MOVE = 3
+_MOST_ROWS = 2**13
+
+
 class Loop(NamedTuple):
-    """Masks of the inputs that answer the outputs, and of those that only do so."""
+    """Masks of the inputs.
+
+    Attributes:
+        closed: Those that answer the outputs.
+        unexcited: Those of them that do nothing else.
+        lawful: Those that follow a controller's law, unless it is the plant's own.
+    """
 
     closed: Array
     unexcited: Array
+    lawful: Array
 
 
 def _left(gram: Array, wanted: Array, known: Array) -> Array:
@@ -34,17 +47,69 @@ def _left(gram: Array, wanted: Array, known: Array) -> Array:
     return np.asarray((root[len(known) :, len(known) :] ** 2).sum(axis=1))
 
 
-def find_loop(signals: Signals, share: float) -> Loop:
-    """Test whether past outputs predict an input better than past inputs alone do.
+def _follow_a_law(gram: Array, signals: Signals, alone: Array) -> Array:
+    """Mask the inputs that a P or a PID law gives exactly, from the row's own outputs.
 
-    This is Granger's test. ``share`` of the cells were measured, and not filled.
+    Their past then holds all that the outputs' past does, which defeats Granger's test.
+    """
+    p, places = signals.n_outputs, np.arange(len(gram)).reshape(-1, signals.width)
+    now, recent = places[0, p:], places[:3, :p].ravel()
+    to_changes = np.eye(len(gram))
+    to_changes[now, places[1, p:]] = -1
+    changes = _left(to_changes @ gram @ to_changes.T, now, recent)
+    # A lag without a delay also gives its input exactly, but needs no integral.
+    has_integral = (changes < _OWN * alone) & (10 * changes < _left(gram, now, recent))
+    is_static = _left(gram, now, places[0, :p]) < _OWN**2 * alone
+    moves = np.vstack([np.diff(run[:, p:], axis=0) != 0 for run in signals.runs])
+    wanders = (moves.mean(axis=0) > 0.5) & (alone < 0.9 * gram[now, now])
+    return np.asarray(wanders & (has_integral | is_static))
+
+
+def _only_follows(own: Array, outputs: Array) -> bool:
+    """Whether the outputs' surprises go with an input's small ones, but not its large.
+
+    A direct term acts on both alike. A move of a set point reaches only the input.
+    """
+    is_large = abs(own) > _MOVE * 1.48 * np.median(abs(own))
+    parts = [(own[rows], outputs[rows]) for rows in (~is_large, is_large)]
+    if is_large.sum() < 3 or not parts[0][0].any():
+        return False
+    usual, large = (u @ y / (u @ u) for u, y in parts)
+    (u, y), (moves, answers) = parts
+    noise = (answers - moves[:, None] * large).std(axis=0) + y.std(axis=0)
+    is_tight = usual**2 * (u @ u) > 0.25 * (y**2).sum(axis=0)
+    is_certain = abs(usual - large) * np.sqrt(moves @ moves) > 3 * noise
+    return bool((is_tight & is_certain & (large * usual < 0.3 * usual**2)).any())
+
+
+def _set_by_moves(signals: Signals, lags: int) -> Array:
+    """Mask the inputs for which ``_only_follows`` holds."""
+    p, width = signals.n_outputs, signals.width
+    runs = [run for run in signals.sample(_MOST_ROWS).values() if len(run) > lags]
+    rows = np.vstack([pasts(r, np.arange(lags, len(r)) + 1, lags + 1) for r in runs])
+    now, past = np.hsplit(rows - rows.mean(axis=0), [width])
+    weights = np.linalg.lstsq(past.T @ past, past.T @ now, 1e-12)[0]
+    outputs, inputs = np.hsplit(now - past @ weights, [p])
+    found = []
+    for k in range(width - p):
+        others, both = np.delete(inputs, k, 1), np.c_[inputs[:, k], outputs]
+        both = both - others @ np.linalg.lstsq(others, both, 1e-10)[0]
+        found.append(_only_follows(both[:, 0], both[:, 1:]))
+    return np.array(found)
+
+
+def find_loop(signals: Signals, share: float) -> Loop:
+    """Find the inputs that answer the outputs. ``share`` of the cells were measured.
+
+    Granger's test asks if past outputs predict an input better than past inputs do.
     """
     p, width = signals.n_outputs, signals.width
     lengths, none = np.array([*map(len, signals.runs)]), np.zeros(width - p, bool)
     most = min(_MOST_LAGS, _MOST_NUMBERS // width, lengths.max() // 4)
     most = min(most, int(share * lengths.sum()) // (8 * width))
     if width == p or most < 2:
-        return Loop(none, none)
+        return Loop(none, none, none)
+    signals = replace(signals, runs=tuple(signals.sample(4 * _MOST_ROWS).values()))
     moments = signals.moments(signals.everything, most)
     gram, lags = moments.centred(True)[1], telling_length(signals, most // 2)
     places = np.arange(len(gram)).reshape(-1, width)
@@ -54,26 +119,16 @@ def find_loop(signals: Signals, share: float) -> Loop:
     helped = _left(gram, now, np.r_[inputs, outputs[1:].ravel()])
     spare = share * moments.count - inputs.size - outputs[1:].size - 1
     if spare < 8:
-        return Loop(none, none)
+        return Loop(none, none, none)
     ratio = np.maximum(alone / helped - 1, 0) * spare / outputs[1:].size
     is_certain = fdtrc(outputs[1:].size, spare, ratio) < _FALSE_ALARM / len(now)
     # With no surprises of its own, as in a sum of sines, rounding would decide.
     is_random = alone > 1e-6 * gram[now, now]
-    closed = is_certain & is_random & (helped < (1 - _MATERIAL) * alone)
-    own = _left(gram, now, np.r_[inputs, outputs.ravel()])
-    import os
-
-    if os.environ.get("DBG"):
-        print(
-            "loop",
-            lags,
-            most,
-            1 - helped / alone,
-            is_certain,
-            own / alone,
-            alone / gram[now, now],
-        )
-    return Loop(closed, closed & (own < _OWN * alone))
+    closed = is_certain & (helped < (1 - _MATERIAL) * alone)
+    closed = is_random & (closed | _set_by_moves(signals, lags))
+    is_bound = _left(gram, now, np.r_[inputs, outputs.ravel()]) < _OWN * alone
+    lawful = is_random & ~closed & _follow_a_law(gram, signals, alone)
+    return Loop(closed, closed & is_bound, lawful)
 
 
 def tied_inputs(inputs: Array) -> tuple[Array, Array]:

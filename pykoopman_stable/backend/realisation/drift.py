@@ -1,7 +1,7 @@
-"""Outputs whose level drifts: a model of the changes, added up again.
+"""Outputs whose level drifts. A level is a slow mode that no input reaches.
 
-The level of each output becomes a mode at the stability boundary that no input reaches.
-So the gain is that of the other modes, whatever the level does.
+So the gain is that of the other modes, whatever the level does. Either a model's own
+slowest modes become levels, or a model of the changes is added up again.
 """
 
 from dataclasses import replace
@@ -26,6 +26,13 @@ def with_free_level(covariance: Array, width: int) -> Array:
     """The covariance of rows end to end, if each column may lie at any level."""
     n_rows = len(covariance) // width
     return covariance + _ANY_LEVEL * np.tile(np.eye(width), (n_rows, n_rows))
+
+
+def detached(modes: Modes, rate: float) -> Modes:
+    """Make each mode that is slower than ``rate`` a level, which no input reaches."""
+    drive = modes.drive.copy()
+    drive[abs(modes.rates) < rate, :-1] = 0
+    return replace(modes, drive=drive)
 
 
 def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, Array]:

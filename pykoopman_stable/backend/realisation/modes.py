@@ -33,6 +33,15 @@ class Modes:
     def order(self) -> int:
         return len(self.rates) + int(self.paired.sum())
 
+    def frequency_response(self, frequencies: Array) -> Array:
+        """The outputs' answer to each input, at angular frequencies per step."""
+
+        def half(turns: Array) -> Array:
+            sizes = 1 / (np.expm1(1j * turns)[:, None] - np.expm1(self.rates))
+            return (self.shapes * sizes[:, None]) @ self.drive[:, :-1] / 2
+
+        return half(frequencies) + half(-frequencies).conj() + self.direct[:, :-1]
+
     def n_past(self, width: int) -> int:
         return (self.entry.shape[1] - 1) // width
 

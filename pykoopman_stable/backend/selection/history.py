@@ -9,7 +9,7 @@ from ...data.runs import Stretch
 from ...model.arrays import Array
 from ..problem.options import Horizon
 from ..problem.progress import Progress
-from ..realisation.drift import Drift
+from ..realisation.drift import Drift, detached
 from ..realisation.modes import Modes
 from ..realisation.predictor import Predictor
 from ..realisation.signals import Signals
@@ -25,6 +25,8 @@ _HORIZONS: tuple[Horizon, ...] = (64, "full")
 _MOST_REFINED = 64
 # A mode may stand for a drift if it lasts for a tenth of a fold.
 _SLOW = 10
+# A model with a level is safer, and so is worth this many times the error.
+_PRICE = 1.05
 
 
 class Chosen(NamedTuple):
@@ -40,7 +42,11 @@ class Chosen(NamedTuple):
 
 @dataclass(frozen=True)
 class Selected:
-    """``shorter`` is by the least length of past, with each one's relative error."""
+    """``shorter`` is by the least length of past, with each one's relative error.
+
+    ``is_firm`` says that the folds agree on the answer to the inputs, and ``error``
+    is that of held-out forecasts at all leads.
+    """
 
     candidate: Candidate
     chosen: Chosen
@@ -48,6 +54,8 @@ class Selected:
     scores: Scores
     one_step_loss: float
     shorter: dict[int, tuple[Chosen, float]]
+    is_firm: bool
+    error: float
 
 
 class _Search:
@@ -56,11 +64,19 @@ class _Search:
         self._fits = fits = HistoryFits(whole, request, progress)
         self._validation = CrossValidation(
             fits.folds,
-            fits.fit,
+            self._fit,
             each_probe(fits.errors),
             progress,
             lambda key: key.horizon,
         )
+
+    def _fit(self, key: Candidate, fold: int | None) -> Refined:
+        if not key.detached:
+            return self._fits.fit(key, fold)
+        plain = key._replace(detached=0)
+        fit = self._validation.trial(plain, fold) or self._fits.fit(plain, fold)
+        rate = key.detached * self._fits.fading
+        return fit._replace(modes=detached(fit.modes, rate))
 
     def _is_promising(self, candidate: Candidate) -> bool:
         """Whether refining gains on the first fold. If not, the others are spared."""
@@ -130,12 +146,64 @@ class _Search:
         allowed = {**scores, **refined} if asked in (1, "auto") else refined
         return *self._validation.choose(allowed), scores | allowed
 
-    def _may_drift(self, best: Candidate, fit: Refined, score: Score) -> bool:
-        """Whether the model has a mode so slow that it may stand for a level."""
-        trials = [fit, *(trial for trial, _ in self._validation.held_out(best))]
-        slowest = min(abs(trial.modes.rates).min() for trial in trials)
-        is_slow = slowest < _SLOW * self._fits.fading
-        return is_slow and not (score.is_exact or self._request.present)
+    def _count_slow(self, key: Candidate, folds: float) -> list[int]:
+        """How many modes of the fit, then of each trial, take under so many e-folds."""
+        fits = [
+            self._validation.trial(key, k)
+            for k in (None, *range(len(self._fits.folds)))
+        ]
+        rates = (abs(fit.modes.rates) for fit in fits if fit is not None)
+        return [int((own < folds * self._fits.fading).sum()) for own in rates] or [0]
+
+    def _answer(self, key: Candidate, frequencies: Array) -> tuple[float, float]:
+        """The size of the candidate's frequency response, and its standard error."""
+        trials = [fit for fit, _ in self._validation.held_out(key)]
+        if len(trials) < 2 or (whole := self._validation.trial(key, None)) is None:
+            return 0.0, np.inf
+        own, *others = (
+            f.modes.frequency_response(frequencies) for f in [whole, *trials]
+        )
+        variance = (len(others) - 1) * np.var(others, axis=0).sum()
+        return float(np.linalg.norm(own)), float(np.sqrt(variance))
+
+    def _is_firm(self, key: Candidate) -> bool:
+        """Whether the folds agree on the response, to periods shorter than a fold."""
+        slowest = min(20 * self._fits.fading, 1)
+        size, error = self._answer(key, np.geomspace(slowest, np.pi, 40))
+        return error < size / 3
+
+    def _has_inputs(self) -> bool:
+        return self._fits.signals.width > self._fits.signals.n_outputs
+
+    def _prefers(self, changes: Candidate, plain: Candidate, scores: Scores) -> bool:
+        """Whether the model of the ``changes`` is the better one.
+
+        It cannot follow a plant that adds its inputs up, and a long forecast then runs
+        far off. So with inputs, it must win on each fold, with a firm gain, and with
+        no slow mode beside its levels.
+        """
+        if not self._has_inputs():
+            return scores[changes].error < _PRICE * scores[plain].error
+        own, other = (self._validation.by_fold(key) for key in (changes, plain))
+        size, error = self._answer(changes, np.zeros(1))
+        adds_up = self._count_slow(changes, 2)[0] > self._fits.signals.n_outputs
+        return bool((own < _PRICE * other).all() and error < size / 10 and not adds_up)
+
+    def _with_levels(self, plain: Candidate, scores: Scores) -> Candidate:
+        """Detach as many slow modes from the inputs as forecasts can do without.
+
+        A slow mode that stands for a level forecasts well, but with any gain at all.
+        """
+        for folds in (_SLOW, 3, 1):
+            counts = self._count_slow(plain, folds)
+            # A trial that lacks such a mode says nothing about it.
+            if not 0 < counts[0] <= min(counts):
+                continue
+            score = self._validation.score(key := plain._replace(detached=folds))
+            if score.error < _PRICE * scores[plain].error:
+                scores[key] = score
+                return key
+        return plain
 
     def run(self) -> Selected:
         fits, request = self._fits, self._request
@@ -147,24 +215,29 @@ class _Search:
         plain = self._best_of(None)
         assert plain is not None
         best, fit, scores = plain
-        if self._may_drift(best, fit, scores[best]) and (
-            drifting := self._best_of("level")
+        if (
+            scores[best].is_exact
+            or request.present
+            or not any(self._count_slow(best, _SLOW))
         ):
+            return self._selected(best, fit, scores)
+        if self._has_inputs() and not request.feedback:
+            best = self._with_levels(best, scores)
+        if drifting := self._best_of("level"):
             scores = scores | drifting[2]
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    "drift",
-                    best,
-                    scores[best].error,
-                    drifting[0],
-                    scores[drifting[0]].error,
-                    np.sort(abs(fit.modes.rates))[:2] / fits.fading,
-                )
-            if scores[drifting[0]].error < scores[best].error:
-                best, fit, _ = drifting
+            best = drifting[0] if self._prefers(drifting[0], best, scores) else best
+        fit = self._validation.trial(best, None) or self._fit(best, None)
         return self._selected(best, fit, scores)
+
+    def _forecast_error(self, key: Candidate, scores: Scores) -> float:
+        if not (scores and self._request.feedback):
+            return scores[key].error if scores else np.nan
+
+        def trial(key: Candidate, fold: int | None) -> Refined:
+            return self._validation.trial(key, fold) or self._fit(key, fold)
+
+        errors = each_probe(self._fits.errors)
+        return CrossValidation(self._fits.long_folds, trial, errors).score(key).error
 
     def _chosen(self, key: Candidate, fit: Refined, validation: Validation) -> Chosen:
         trials = [
@@ -180,7 +253,7 @@ class _Search:
             for length, key, gain, validation in short_pasts(
                 fits, self._validation, best, ranked
             ):
-                own = self._validation.trial(key, None) or fits.fit(key, None)
+                own = self._validation.trial(key, None) or self._fit(key, None)
                 shorter[length] = self._chosen(key, own, validation), gain
         return Selected(
             best,
@@ -189,6 +262,8 @@ class _Search:
             scores,
             fits.one_step_loss(fit.modes),
             shorter,
+            self._is_firm(best),
+            self._forecast_error(best, scores),
         )
 
 

@@ -30,7 +30,8 @@ _ONE_STEP_ORIGINS = 2048
 class Candidate(NamedTuple):
     """If ``damped``, every mode fades within the length of a fold.
 
-    With ``drift``, a level for each output comes on top of the ``order``.
+    With ``drift``, a level for each output comes on top of the ``order``. No input
+    reaches a mode that takes less than ``detached`` e-folds over that length.
     """
 
     n_past: int
@@ -38,6 +39,7 @@ class Candidate(NamedTuple):
     horizon: Horizon
     damped: bool = False
     drift: Drift = None
+    detached: int = 0
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,10 @@ class HistoryFits:
         )
         self.signals = replace(whole, runs=runs, observed=observed)
         self.lengths = past_lengths(self.signals, request.n_past, request.order)
-        probing = (LEADS[:1], None, _ONE_STEP_ORIGINS) if request.feedback else ()
-        self.folds = blocked_folds([*map(len, runs)], self.lengths[-1], *probing)
-        self.folds *= request.validated
+        sizes = [*map(len, runs)], self.lengths[-1]
+        self.folds = self.long_folds = blocked_folds(*sizes) * request.validated
+        if request.feedback and self.folds:
+            self.folds = blocked_folds(*sizes, LEADS[:1], None, _ONE_STEP_ORIGINS)
         self.longest = max(map(len, runs))
         self.fading = max(len(self.folds), 1) / self.longest
         self._predictors: dict[tuple[int, int | None, Drift], Predictor] = {}
@@ -117,12 +120,13 @@ class HistoryFits:
     def past_moments(self, key: Candidate, fold: int | None) -> tuple[Array, Array]:
         """The mean and the covariance of the candidate's past."""
         mean, covariance = self.predictor(key.n_past, fold, None).past_moments
-        width = self.signals.width
-        return mean, with_free_level(covariance, width) if key.drift else covariance
+        width, drifts = self.signals.width, key.drift or key.detached
+        return mean, with_free_level(covariance, width) if drifts else covariance
 
     def fit(self, candidate: Candidate, fold: int | None) -> Refined:
         """The candidate, fitted to a fold's training rows or to all."""
-        (n_past, order, horizon, damped, drift), request = candidate, self._request
+        n_past, order, horizon, damped, drift, _ = candidate
+        request = self._request
         predictor = self.predictor(n_past, fold, drift)
         damping = max(request.decay, self.fading) if damped or drift else request.decay
         modes = predictor.modes(order, damping)

@@ -11,6 +11,7 @@ from ..realisation.signals import Signals
 _MOST_CHOSEN, MAX_PAST = 1024, 4096
 # Pasts up to this length are tried without evidence, if they leave half the rows.
 _ALWAYS = 32
+_BASELINE = 16
 
 
 def require_past(least: int, width: int) -> None:
@@ -81,13 +82,14 @@ def gaps_finding(record: Record, width: int) -> Finding | None:
 def _before_the_moves(signals: Signals) -> int:
     """The longest past that leaves a tenth of each input's movement to be fitted.
 
-    A step that lies within every run's first past is never seen to start.
+    A step's effect shows only against the fitted rows before it, so some must remain.
     """
     moves = np.zeros((max(map(len, signals.runs)), signals.width - signals.n_outputs))
     for run in signals.runs:
         moves[1 : len(run)] += np.diff(run[:, signals.n_outputs :], axis=0) ** 2
     later = moves[::-1].cumsum(axis=0)[::-1]
-    return int((later >= 0.1 * later[0]).all(axis=1).sum()) - 1
+    before = int((later >= 0.1 * later[0]).all(axis=1).sum()) - 1
+    return max(before // 3, before - _BASELINE)
 
 
 def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> list[int]:

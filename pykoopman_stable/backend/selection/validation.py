@@ -157,14 +157,20 @@ class CrossValidation(Generic[Key, Fit]):
             if (fit := self.trial(key, index)) is not None
         ]
 
-    def _score_fits(self, fits: list[Fit | None]) -> Score:
-        def errors(fit: Fit | None, fold: Fold) -> list[Array]:
-            with suppress(*FAILURES):
-                if self._errors and fit is not None:
-                    return self._errors(fit, fold.probes)
-            return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
+    def _missed(self, fit: Fit | None, fold: Fold) -> list[Array]:
+        with suppress(*FAILURES):
+            if self._errors and fit is not None:
+                return self._errors(fit, fold.probes)
+        return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
 
-        return _score(self.folds[: len(fits)], [*map(errors, fits, self.folds)])
+    def _score_fits(self, fits: list[Fit | None]) -> Score:
+        return _score(self.folds[: len(fits)], [*map(self._missed, fits, self.folds)])
+
+    def by_fold(self, key: Key) -> Array:
+        """The candidate's typical error on each fold alone."""
+        missed = (self._missed(self.trial(key, k), f) for k, f in enumerate(self.folds))
+        pairs = zip(self.folds, missed, strict=True)
+        return np.array([_score([fold], [errors]).error for fold, errors in pairs])
 
     def score(self, key: Key, n_folds: int | None = None) -> Score:
         """Score a candidate on all the folds, or on the first few."""
