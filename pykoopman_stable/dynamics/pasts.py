@@ -80,7 +80,7 @@ def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
 
 
 def with_last_input(past: Series, repair: Repair) -> Series:
-    """Fill any hole in the inputs of the past's last row, which the first step needs."""
+    """Fill any hole in the past's last inputs, which the first step needs."""
     last = len(past.x) - 1
     if not np.isnan(past.u[last]).any():
         return past

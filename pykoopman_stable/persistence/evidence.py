@@ -28,7 +28,9 @@ def restore_point(entry: Entry, model: Trained) -> OperatingPoint | None:
 
 
 def store_bands(bands: Bands | None) -> dict[str, Any] | None:
-    return bands and {**vars(bands), "panel": bands.panel and vars(bands.panel)}
+    if bands is None:
+        return None
+    return {**vars(bands), "panel": bands.panel and vars(bands.panel)}
 
 
 def store_evidence(evidence: Evidence) -> dict[str, Any]:

@@ -17,10 +17,18 @@ from .observables import restore_observables, store_observables
 from .regressor import restore_system, store_system
 
 
-def store_logs(model: Trained) -> dict[str, Any]:
-    repair = model.repair
+def _stored(repair: Repair) -> dict[str, Any]:
+    model = repair.autoregression
+    taps = np.vstack([*model.taps])
     return {
-        "repair": repair and {name: vars(part) for name, part in vars(repair).items()},
+        "sensors": vars(repair.sensors),
+        "autoregression": {**vars(model), "taps": taps},
+    }
+
+
+def store_logs(model: Trained) -> dict[str, Any]:
+    return {
+        "repair": model.repair and _stored(model.repair),
         "shorter": [
             {
                 "length": part.length,
@@ -50,9 +58,10 @@ def _sensors(entry: Entry, width: int) -> Sensors:
 
 
 def _autoregression(entry: Entry, width: int) -> Autoregression:
-    taps = entry["taps"].array(None, width, width, kinds="f")
-    if len(taps) < 2:
-        entry["taps"].refuse("at least two matrices")
+    taps = entry["taps"].array(None, width, kinds="f")
+    if len(taps) < 2 * width or len(taps) % width:
+        entry["taps"].refuse("two or more square matrices, one below the other")
+    taps = taps.reshape(-1, width, width)
     size = (len(taps) - 1) * width
     return Autoregression(
         entry["centre"].array(width, kinds="f"),

@@ -125,7 +125,9 @@ def with_holes(record: Record, *, is_first: bool = True) -> Record:
     for run in record.runs:
         run = run if run.u is None else run.rows(0, len(run.u))
         kept = slice(None) if run.t is None else ~np.isnan(run.t)
-        arrays = {name: load(array)[kept] for name, array in run.arrays().items()}
+        arrays: dict[str, Any] = {
+            name: load(array)[kept] for name, array in run.arrays().items()
+        }
         arrays["x"] = np.ascontiguousarray(arrays["x"][:, ~left_out], kind)
         runs += [replace(run, **arrays)] * bool(len(arrays["x"]))
     if not runs:

@@ -9,10 +9,9 @@ from typing import cast
 import numpy as np
 
 from ..backend.diagnosis.findings import growth_finding, spike_finding, wild_finding
-from ..backend.logs.inputs import Loop, find_loop
 from ..backend.problem.options import Options
 from ..backend.realisation.drift import Drift
-from ..backend.realise import Realisation, Realised, Validated, realise
+from ..backend.realise import Realisation, Validated, realise
 from ..backend.selection.history_fits import Request
 from ..backend.solve import Solution
 from ..data.moments import centre_and_scale
@@ -31,7 +30,8 @@ from ..observables.dictionaries import lag_of
 from ..observables.history import History, feedthrough_of, set_state, sizes_of, state_of
 from ..regression.fitted import make_fitted
 from ..regression.scoring import checked_run
-from .logs import excitation_finding, feedback_finding, for_any_level, prepare_log
+from .logs import excitation_finding, for_any_level, prepare_log
+from .loops import fit_plant
 from .recipe import Recipe
 
 # The regressor's options that mean nothing here, and why.
@@ -43,9 +43,6 @@ _UNUSED = {
     "input_hold": "its feedthrough already lets the next input act",
     "differentiator": "it works from rows, not from derivatives",
 }
-# An integrator's pole is found to within a few e-folds over the length of its log.
-_GROWS = 10
-_SMALL_UPSETS = 0.1
 
 
 def _require_suitable(record: Record, options: Options) -> None:
@@ -112,35 +109,6 @@ def _trained(
     return HistoryModel(history, fitted, channels.record.schema, point)
 
 
-def _realised(
-    channels: Channels, request: Request, loop: Loop, feedthrough: bool | None
-) -> tuple[Realised, bool]:
-    """Fit the plant within a loop if the log shows it, and else the log as it is.
-
-    With the fit comes whether such a plant is unstable, though the model may not be.
-    """
-
-    def attempt(*, direct: bool, feedback: bool) -> Realised:
-        signals = replace(channels.signals, direct=direct)
-        asked = replace(request, feedback=feedback)
-        return realise(signals, asked, channels.record.dt, channels.input_scale)
-
-    is_forced = feedthrough is False
-    if not loop.closed.any() or feedthrough or (loop.unexcited.any() and not is_forced):
-        return attempt(direct=not is_forced, feedback=False), False
-    plant = attempt(direct=False, feedback=True)
-    growth = max(map(len, channels.signals.runs)) * np.log(plant.radius)
-    is_unstable = request.options.stable and plant.is_firm and growth > _GROWS
-    is_shown = plant.is_firm and not is_unstable
-    if is_forced:
-        return plant, is_unstable
-    whole = attempt(direct=True, feedback=False)
-    # Where the inputs explain nearly all, a loop biases little. A far better forecast
-    # then comes from a better model, and not from the controller.
-    is_beaten = whole.error < min(_SMALL_UPSETS, plant.error / 1.5)
-    return plant if is_shown and not is_beaten else whole, is_unstable
-
-
 def fit(
     recipe: Recipe, whole: Record, earlier: Trained | None, partial: bool, new_run: bool
 ) -> tuple[Trained, Record]:
@@ -153,16 +121,15 @@ def fit(
     log = prepare_log(whole, is_auto=n_past is None, saturates=relift is not False)
     channels = read_channels(history.observables, log.record, intercept)
     record, lag = channels.record, lag_of(channels.inner)
-    loop = find_loop(channels.signals, 1 - log.filled)
     request = Request(n_past, order, options)
-    found, is_unstable = _realised(channels, request, loop, feedthrough)
+    found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
     n_samples = sum(map(len, log.record.runs))
     trained = functools.partial(_trained, history, channels, n_samples)
     first = trained(found.report, *found.main.model)
     findings = [
         *log.findings,
         excitation_finding(channels),
-        feedback_finding(loop, record.schema, feedthrough, found.report, is_unstable),
+        feedback,
         *_findings(first, log.record, options, found.radius),
     ]
     report = replace(
@@ -179,6 +146,7 @@ def fit(
     shorter = []
     for length, (validated, gain) in found.shorter.items():
         own = trained(report, *validated.model)
+        assert own.point is not None
         parts = own.observables, own.fitted, own.point, bands_of(validated)
         shorter.append(Shorter(length, gain, *parts))
     model = replace(

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend.logs.autoregression import Autoregression
 from ..backend.logs.filling import fit_autoregression, with_held_inputs
-from ..backend.logs.inputs import Loop, tied_inputs
+from ..backend.logs.inputs import tied_inputs
 from ..backend.logs.sensors import learn_sensors
 from ..backend.selection.sizes import gaps_finding
 from ..data.runs import Record
@@ -18,7 +18,7 @@ from ..dynamics.repair import Repair, joined, n_real_columns
 from ..model.arrays import Array
 from ..model.display import name_list
 from ..model.errors import warn
-from ..model.report import Finding, FitReport
+from ..model.report import Finding
 from ..observables.channels import Channels, require_real_inputs
 from ..reading.gaps import split_at_gaps, with_holes
 from ..reading.grid import on_grid
@@ -131,7 +131,7 @@ def for_any_level(log: Log) -> Repair | None:
     return replace(log.repair, autoregression=_autoregression(log.record, drifts=True))
 
 
-def _inputs(schema: Schema, mask: Array) -> str:
+def named_inputs(schema: Schema, mask: Array) -> str:
     return (
         name_list([schema.column_name("u", k) for k in np.flatnonzero(mask)]) + " of u"
     )
@@ -142,62 +142,13 @@ def excitation_finding(channels: Channels) -> Finding | None:
     signals, schema = channels.signals, channels.record.schema
     still, tied = tied_inputs(sample_rows([*signals.runs])[:, signals.n_outputs :])
     texts = [
-        f"An input never moved, and so gets no effect: {_inputs(schema, still)}."
+        f"An input never moved, and so gets no effect: {named_inputs(schema, still)}."
     ] * bool(still.any())
     texts += [
         "Some inputs moved together, so only their joint effect is known: "
-        f"{_inputs(schema, tied)}."
+        f"{named_inputs(schema, tied)}."
     ] * bool(tied.any())
     advice = (
         "Forecasts that move them otherwise are wrong. Log them moving on their own."
     )
     return ("excitation", " ".join([*texts, advice])) if texts else None
-
-
-def feedback_finding(
-    loop: Loop,
-    schema: Schema,
-    feedthrough: bool | None,
-    report: FitReport,
-    is_unstable: bool,
-) -> Finding | None:
-    """Say that feedback was found, and what that means for the model."""
-    excite = "Log larger moves of the set point, or a test signal."
-    if loop.lawful.any() and not feedthrough:
-        return "feedback", (
-            f"The outputs give {_inputs(schema, loop.lawful)} exactly, as a feedback "
-            "controller with a fixed set point would. The model is then that "
-            f"controller's inverse, and not the plant. {excite} If there is no "
-            "controller, pass History(feedthrough=True)."
-        )
-    if not loop.closed.any():
-        return None
-    if is_unstable:
-        effect = (
-            "The plant alone is unstable, which a stable model cannot show. Use LSI() "
-            "as the regressor, or model the whole loop with the set point as input."
-        )
-    elif loop.unexcited.any():
-        effect = (
-            "It does nothing else, or is logged later than it acts, so this log cannot "
-            f"show the plant. {excite}"
-        )
-    elif feedthrough or (report.feedback and report.horizon != 1):
-        effect = "That biases a direct term, and a fit over several steps."
-    elif not report.feedback:
-        effect = (
-            "It shows the plant alone too poorly, so the model forecasts this loop, "
-            f"and its answer to other inputs may be biased. {excite} "
-            "History(feedthrough=False) fits the plant even so."
-        )
-    elif feedthrough is None:
-        effect = (
-            "The plant was fitted over single steps and without a direct term, which "
-            "would learn the controller. History(feedthrough=False) confirms that."
-        )
-    else:
-        return None
-    return "feedback", (
-        f"The log shows feedback: the outputs predict {_inputs(schema, loop.closed)}, "
-        f"as under a controller. {effect}"
-    )

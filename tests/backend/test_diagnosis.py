@@ -68,7 +68,8 @@ def test_a_transient_is_not_a_marker_and_hides_none(invariants, row):
 @pytest.mark.parametrize("observables", [None, History(8)])
 def test_a_marker_in_an_input_is_named_and_a_real_impulse_is_not(observables):
     u, plant = np.where(np.arange(600) == 300, -9999, U), ([0, 0.04], [1, -0.9])
-    findings(StableKoopman(observables), lfilter(*plant, U), "row 300 of u", u=u)
+    with pytest.warns(UserWarning, match="row 300 of u|of u has markers .* row 300"):
+        StableKoopman(observables).fit(lfilter(*plant, U), u=u)
     model = StableKoopman(observables, quiet=True).fit(lfilter(*plant, u), u=u)
     assert "of u" not in str(model.report_.findings)
 

@@ -40,7 +40,7 @@ assert error < 0.03 and abs(drift) < 1e-10 and at.system_.verify()
 """,
 }
 # Each notebook shows only the warnings that its text explains.
-WARNINGS = {"mauna_loa": ["Skipped 59 missing"]}
+WARNINGS = {"mauna_loa": ["Filled 59 missing"]}
 
 
 def read(name):

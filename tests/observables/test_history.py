@@ -125,16 +125,17 @@ def test_scattered_gaps_do_not_hide_a_dead_time():
     assert_allclose(model.forecast(y[:50], u).values[:, 0], y[50:], atol=0.01)
     assert not model.report_.findings
     broken[::10] = np.nan
-    with pytest.warns(UserWarning, match="gaps are so frequent"):
-        assert "gaps" in dict(model.fit(broken, u=u).report_.findings)
+    with pytest.warns(UserWarning, match="Filled"):
+        model.fit(broken, u=u)
+    assert_allclose(model.forecast(y[:50], u).values[:, 0], y[50:], atol=0.01)
 
 
 @pytest.mark.parametrize("stop", [298, 300])
-def test_a_weekend_of_nan_is_a_gap_and_a_forecast_runs_through_it(stop):
+def test_a_weekend_of_nan_is_filled_and_a_forecast_runs_through_it(stop):
     dates = pd.bdate_range("2025-01-06", periods=stop)
     days = (dates - dates[0]).days.to_numpy()
     log = pd.Series(np.sin(0.3 * days), dates)
-    with pytest.warns(UserWarning, match="missing sample"):
+    with pytest.warns(UserWarning, match="missing cell"):
         model = StableKoopman(History()).fit(log.asfreq("D"))
     table = model.forecast(log, n_steps=9).to_pandas()
     ahead = days[-1] + np.arange(1, 10)
@@ -252,17 +253,14 @@ def test_it_works_in_the_stock_host(tmp_path):
     )
 
 
-def test_jitter_is_ignored_missing_rows_are_gaps_and_worse_is_refused():
+def test_jitter_is_ignored_and_missing_rows_are_filled():
     y, u = logged("inverse response")
     t = 2.0 * np.arange(400) + 0.05 * noise(400)
     kept = np.r_[:100, 103:400]
-    with pytest.warns(UserWarning, match="1 place"):
+    with pytest.warns(UserWarning, match="6 missing"):
         model = StableKoopman(History()).fit(y[kept], u=u[kept], t=t[kept])
     assert model.system_.dt == pytest.approx(2, 1e-3)
     assert_allclose(model.forecast(y[:50], u).values[:, 0], y[50:], atol=1e-3)
-    with pytest.raises(ValueError, match="evenly spaced"):
-        model.fit(y, u=u, t=np.random.default_rng(0).exponential(size=400).cumsum())
-    assert model.system_.dt == pytest.approx(2, 1e-3)
 
 
 def test_names_and_dates_carry_through():

@@ -4,10 +4,11 @@ Given the other cells, the missing ones are Gaussian with a banded precision, so
 banded Cholesky factor gives their mean and draws of them.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded, get_lapack_funcs
+from scipy.linalg import cho_solve_banded, cholesky_banded, get_lapack_funcs, pinvh
 
 from ...model.arrays import Array
 from ...model.portable import portable
@@ -18,6 +19,14 @@ LEAST_VARIANCE = 1e-10
 _MOST_BAND = 2**23
 # Readings further than this from a hole hardly say more about it.
 REACH = 256
+
+
+def _root_of(band: Array) -> Array:
+    """The Cholesky factor. Without noise, rounding can leave the band indefinite."""
+    for jitter in (1e-12, 1e-10, 1e-7):
+        with suppress(np.linalg.LinAlgError):
+            return cholesky_banded(np.r_[band[:1] * (1 + jitter), band[1:]], lower=True)
+    return cholesky_banded(np.r_[band[:1] * 1.001, band[1:]], lower=True)
 
 
 @portable
@@ -79,7 +88,6 @@ class Autoregression:
                 sums[apart, high[k:], *pair] - sums[apart, low[k:], *pair]
             )
             diagonal[:early] += first[holes[k : k + early], holes[:early]]
-        band[0] *= 1 + 1e-12
         return band
 
     def _block(self, rows: Array, noise: Array) -> Array:
@@ -89,12 +97,12 @@ class Autoregression:
         if not len(holes):
             return rows[None]
         size = min(z.size, len(self.mean))
-        first = np.linalg.inv(self.covariance[:size, :size])
+        first = pinvh(self.covariance[:size, :size])
         slope, residuals = np.zeros(z.shape), self._residuals(z)
         for k, tap in enumerate(self.taps):
             slope[self.order - k :][: len(residuals)] += residuals @ tap
         slope.flat[:size] += first @ (z.ravel()[:size] - self.mean[:size])
-        root = cholesky_banded(self._band(holes, len(z), first), lower=True)
+        root = _root_of(self._band(holes, len(z), first))
         mean = -cho_solve_banded((root, True), slope.ravel()[holes])
         (tbtrs,) = get_lapack_funcs(("tbtrs",), (root,))
         found = mean + tbtrs(root, noise.T, "L", "T")[0].T

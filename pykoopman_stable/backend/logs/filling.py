@@ -145,7 +145,7 @@ def restarts(runs: list[Array], model: Autoregression, n_outputs: int) -> list[A
     found = []
     for surprise, blank in zip(surprises, blanks, strict=True):
         spans = np.flatnonzero(np.diff(np.r_[0, blank, 0])).reshape(-1, 2)
-        spans = spans[(spans[:, 0] > 0) & (spans[:, 1] < len(blank))]
+        spans = spans[(spans[:, 0] > 0) & (spans[:, 1] < len(surprise))]
         totals = np.r_[0, surprise.cumsum()]
         across = totals[spans[:, 1] + 1] - totals[spans[:, 0]]
         found.append(spans[across > max(_JUMP * middle, _JUMP / 5 * high)])

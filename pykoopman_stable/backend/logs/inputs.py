@@ -29,11 +29,14 @@ class Loop(NamedTuple):
     """Masks of the inputs.
 
     Attributes:
-        closed: Those that answer the outputs.
-        unexcited: Those of them that do nothing else.
+        predicted: Those that the outputs help to predict. That may be because the
+            outputs remember old inputs, or because the plant is unstable.
+        closed: Those that answer the outputs' own surprises.
+        unexcited: Those of these that do nothing else.
         lawful: Those that follow a controller's law, unless it is the plant's own.
     """
 
+    predicted: Array
     closed: Array
     unexcited: Array
     lawful: Array
@@ -98,37 +101,41 @@ def _set_by_moves(signals: Signals, lags: int) -> Array:
     return np.array(found)
 
 
-def find_loop(signals: Signals, share: float) -> Loop:
-    """Find the inputs that answer the outputs. ``share`` of the cells were measured.
+def _help(gram: Array, now: Array, known: Array, more: Array, count: float) -> Array:
+    """Granger's test: whether ``more`` columns help the ``known`` to predict each."""
+    alone, helped = (_left(gram, now, part) for part in (known, np.r_[known, more]))
+    spare = max(count - len(known) - len(more) - 1, 1)
+    ratio = np.maximum(alone / helped - 1, 0) * spare / len(more)
+    is_certain = fdtrc(len(more), spare, ratio) < _FALSE_ALARM / len(now)
+    return np.asarray(is_certain & (helped < (1 - _MATERIAL) * alone) & (spare >= 8))
 
-    Granger's test asks if past outputs predict an input better than past inputs do.
-    """
+
+def find_loop(signals: Signals, share: float) -> Loop:
+    """Find the inputs that answer the outputs. ``share`` of the cells were measured."""
     p, width = signals.n_outputs, signals.width
-    lengths, none = np.array([*map(len, signals.runs)]), np.zeros(width - p, bool)
+    signals = replace(signals, runs=tuple(signals.sample(4 * _MOST_ROWS).values()))
+    lengths = np.array([*map(len, signals.runs)])
     most = min(_MOST_LAGS, _MOST_NUMBERS // width, lengths.max() // 4)
     most = min(most, int(share * lengths.sum()) // (8 * width))
     if width == p or most < 2:
-        return Loop(none, none, none)
-    signals = replace(signals, runs=tuple(signals.sample(4 * _MOST_ROWS).values()))
+        return Loop(*np.zeros((4, width - p), bool))
     moments = signals.moments(signals.everything, most)
     gram, lags = moments.centred(True)[1], telling_length(signals, most // 2)
     places = np.arange(len(gram)).reshape(-1, width)
-    # Outputs also remember older inputs, so those are known beyond the outputs' lags.
     now, inputs, outputs = places[0, p:], places[1:, p:].ravel(), places[: lags + 1, :p]
-    alone = _left(gram, now, inputs)
-    helped = _left(gram, now, np.r_[inputs, outputs[1:].ravel()])
-    spare = share * moments.count - inputs.size - outputs[1:].size - 1
-    if spare < 8:
-        return Loop(none, none, none)
-    ratio = np.maximum(alone / helped - 1, 0) * spare / outputs[1:].size
-    is_certain = fdtrc(outputs[1:].size, spare, ratio) < _FALSE_ALARM / len(now)
+    # Filled cells say nothing new, and repeat the chance patterns of the others.
+    count, alone = share**3 * moments.count, _left(gram, now, inputs)
     # With no surprises of its own, as in a sum of sines, rounding would decide.
     is_random = alone > 1e-6 * gram[now, now]
-    closed = is_certain & (helped < (1 - _MATERIAL) * alone)
-    closed = is_random & (closed | _set_by_moves(signals, lags))
+    # The oldest outputs stand for all that they remember of still older inputs.
+    predicted, closed = (
+        is_random & _help(gram, now, known, outputs[1:].ravel(), count)
+        for known in (inputs, np.r_[inputs, places[-lags:, :p].ravel()])
+    )
+    closed |= is_random & _set_by_moves(signals, lags)
     is_bound = _left(gram, now, np.r_[inputs, outputs.ravel()]) < _OWN * alone
     lawful = is_random & ~closed & _follow_a_law(gram, signals, alone)
-    return Loop(closed, closed & is_bound, lawful)
+    return Loop(predicted | closed, closed, closed & is_bound, lawful)
 
 
 def tied_inputs(inputs: Array) -> tuple[Array, Array]:
