@@ -11,7 +11,14 @@ from ..observables.history import History, last_state
 from ..observables.kernel import Kernel
 from ..reading.reader import Series
 from ..reading.sampling import whole_steps
-from .pasts import Gridded, completions, gridded, with_last_input, without_faults
+from .pasts import (
+    Gridded,
+    completions,
+    gridded,
+    warn_of_future_markers,
+    with_last_input,
+    without_faults,
+)
 from .trained import Evidence, Origin, Prediction, Trained
 
 
@@ -59,6 +66,7 @@ class HistoryModel(Trained):
             real_outputs(None, np.iscomplexobj(self.C), past.x[-1:])
             past = replace(past, x=past.x.astype(complex))
         if self.repair is not None:
+            warn_of_future_markers(past, self.repair, self.schema)
             past = without_faults(past, self.repair, self.schema, self.lag)
         skips = whole_steps(past.times[n_past - 1 :], dt) > 1
         if self.reads_inputs and self.schema.is_even and skips.any():
@@ -78,7 +86,7 @@ class HistoryModel(Trained):
         n_rows = n_known - self.lag + self.observables.n_past_ - 1
         # It would lose the nonlinear part, which only a large gain makes up for.
         most = 1.0 if self.relifting is None else 0.5
-        for part in self.shorter:
+        for part in reversed(self.shorter):
             is_short = part.length <= n_rows < 2 * part.length and n_known <= self.lag
             if is_short and part.gain < most:
                 known = part.point, Evidence(part.bands), None, self.repair

@@ -9,8 +9,8 @@ from ..model.portable import portable
 
 # A series' size is that of this many of its latest changes.
 _CHANGES = 64
-# Runs of one size differ by about this much, as a variance of the logarithm.
-_CHANCE = 0.2**2
+# Runs of one size differ by less than this, as a variance of the logarithm.
+_CHANCE = 0.25**2
 
 
 def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
@@ -60,5 +60,5 @@ def find_panel(sizes: list[Array], errors: list[Array]) -> Panel | None:
     away = logs - (mean := (weights * logs).sum(axis=0))
     variance = (weights * away**2).sum(axis=0) + 1e-300
     slope = (weights * away * np.log(np.array(errors) + 1e-300)).sum(axis=0) / variance
-    power = np.clip(np.nan_to_num(slope), 0, 1) * np.maximum(1 - _CHANCE / variance, 0)
+    power = np.clip(np.nan_to_num(slope), 0, 1) * (variance > _CHANCE)
     return Panel(mean, variance, power) if power.any() else None

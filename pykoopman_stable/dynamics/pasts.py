@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.logs.autoregression import REACH
+from ..backend.logs.faults import markers
 from ..backend.logs.filling import noise_for, with_held_inputs
 from ..data.runs import Run
 from ..data.schema import Schema
@@ -51,6 +52,21 @@ def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Se
     warn(text)
     x = np.vstack([past.x[:first], run.x])
     return replace(past, x=x, u=np.vstack([past.u[:first], run.u, past.u[n_past:]]))
+
+
+def warn_of_future_markers(past: Series, repair: Repair, schema: Schema) -> None:
+    """Future inputs are not filled, so even what looks like a marker is used."""
+    n_past, first = len(past.x), n_real_columns(past.x)
+    usual = repair.sensors.middle[first:], repair.sensors.spread[first:]
+    for column, (values, *own) in enumerate(
+        zip(past.u[n_past:].T, *usual, strict=True)
+    ):
+        if (found := markers(values, *own)).any():
+            warn(
+                f"The future of {schema.column_name('u', column)} of u is "
+                f"{values[found][0]:g} at {past.place(n_past + int(found.argmax()))}. "
+                "If that marks a missing input, the forecast is wrong: fill it."
+            )
 
 
 def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:

@@ -119,6 +119,12 @@ def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
     return ModalRuns(outputs, inputs, mask, times, paired, whole)
 
 
+def _read_share(record: Record) -> float:
+    """The share of the outputs that were measured. Filled ones add no certainty."""
+    masks = [run.observed for run in record.runs if run.observed is not None]
+    return float(np.vstack(masks).mean()) if masks else 1.0
+
+
 def _turned_real(rows: Array) -> Array:
     """A real mode's coordinates, without the phase that its eigenvector came with."""
     return (rows * np.exp(-0.5j * np.angle((rows**2).sum(axis=0)))).real
@@ -141,6 +147,7 @@ def mode_errors(model: Trained, record: Record) -> Array | None:
             modal = _modal_runs(model, record, runs)
             if (errors := rate_errors(modal)) is not None and np.isfinite(errors).all():
                 rates = modal.rows[0]
+                errors = errors / np.sqrt(_read_share(record))
                 return np.column_stack([rates.real, rates.imag, errors]) / record.step
     return None
 
@@ -183,4 +190,5 @@ def jackknife_errors(
         return None
     variances = (_BLOCKS - 1) * np.var([_matched(rates, p) for p in parts], axis=0)
     own = as_columns(rates[:, None])
+    variances = variances / _read_share(record)
     return np.hstack([own, np.sqrt(variances + (_matched(rates, whole) - own) ** 2)])

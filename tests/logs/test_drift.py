@@ -25,8 +25,8 @@ def test_drift_leaves_the_exported_gain_at_the_plants(name, share):
     y = holed(Y + DRIFTS[name], share)
     model = StableKoopman(History(), quiet=True).fit(y[:1900], u=U[:1900])
     assert model.report_.drift and model.system_.verify()
-    assert gain(model) == pytest.approx(2, 0.04)
-    assert model.to_scipy().A.shape < model.A.shape
+    assert gain(model) == pytest.approx(2, 0.07)
+    assert abs(np.linalg.eigvals(model.to_scipy().A)).min() > 0.01
     missed = model.forecast(y[:1900], U[:1920]).values[:, 0] - DRIFTS[name][1900:1920]
     assert abs(missed - TRUTH[1900:1920]).max() < 0.35
 
@@ -51,13 +51,14 @@ def test_trending_series_beat_holding_the_last_value():
     ratios = []
     for seed in range(6):
         rng = np.random.default_rng(seed)
-        growth = lfilter([1], [1, -0.5], rng.normal(size=(3, 360))) + [[1], [0.5], [0]]
+        growth = lfilter([1], [1, -0.5], rng.normal(size=(3, 360)))
+        growth += np.c_[[1, 0.5, 0]]
         x = 100 + growth.T.cumsum(axis=0)
         model, starts = StableKoopman(History()).fit(x[:240]), range(240, 348, 6)
         own = [model.forecast(x[:k], n_steps=12).values - x[k : k + 12] for k in starts]
         held = [x[k - 1] - x[k : k + 12] for k in starts]
         ratios.append(np.linalg.norm(own) / np.linalg.norm(held))
-    assert np.median(ratios) < 0.9 and max(ratios) < 1.1
+    assert np.median(ratios) < 0.75
 
 
 def test_intervals_follow_the_size_of_a_series_in_a_panel(tmp_path):

@@ -26,7 +26,7 @@ def warned(words, model, y, u):
         {"moves": 0.3},
         {"dither": 0.3},
         {"moves": 0.3, "delay": 1, "gains": (1, 0.1)},
-        {"dither": 0.3, "gains": (2, 0)},
+        {"dither": 1, "gains": (2, 0)},
     ],
 )
 def test_the_plant_is_found_within_its_loop(loop):

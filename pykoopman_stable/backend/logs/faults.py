@@ -59,7 +59,8 @@ def far_values(values: Array, middle: float, spread: float) -> Array:
 def spikes(values: Array, least: float) -> Array:
     """Mask readings that leave by over ``least`` and come back as abruptly.
 
-    A transient fades, and a burst has other large changes beside it.
+    A transient fades, and a burst has other large changes beside it. The last reading
+    cannot come back, so it must leave by far more than any other has.
     """
     changes, found = np.diff(values), np.zeros(len(values), bool)
     sizes = np.pad(abs(changes), _NEARBY, "reflect") if len(values) > 2 else changes
@@ -73,6 +74,9 @@ def spikes(values: Array, least: float) -> Array:
         usual = np.maximum(np.sort(near)[:, -7], beside)
         starts = starts[jumps[starts] > STANDS_OUT * usual]
         found[starts[:, None] + 1 + np.arange(width)] = True
+    if len(changes) > 2 * _NEARBY:
+        others = abs(np.diff(values[:-1][~found[:-1]])).max(initial=0)
+        found[-1] |= abs(changes[-1]) > max(least, STANDS_OUT * others)
     return found
 
 

@@ -5,6 +5,7 @@ variance that the mean lacks, so what is fitted to it is not too smooth.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -18,15 +19,13 @@ from ..selection.sizes import telling_length
 from .autoregression import LEAST_VARIANCE, Autoregression
 
 _MOST_ROWS, _MOST_ORDER, _MOST_NUMBERS = 2**14, 32, 384
-_MOST_ROUNDS, _ROUNDS_FOR_EACH_ORDER = 60, 4
-# The rounds end when the filled cells move by less than this share of the noise.
-_SETTLED = 0.02
+_MOST_ROUNDS, _ROUNDS_FOR_EACH_ORDER = 96, 4
 # A restart is this many times as surprising as the median row.
 _JUMP = 100
 
 
-def noise_for(rows: Array, seed: int, count: int = 1) -> Array:
-    """The same standard normal numbers at each call, for each NaN of ``rows``."""
+def noise_for(rows: Array, seed: Any, count: int = 1) -> Array:
+    """Seeded standard normal numbers, for each NaN of ``rows``."""
     return np.random.default_rng(seed).normal(size=(count, np.isnan(rows).sum()))
 
 
@@ -100,22 +99,24 @@ def fit_autoregression(
     spreads = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]
     scale = np.concatenate([column_norms(c) / np.sqrt(len(c)) for c in spreads])
     runs = [(runs[run][start:stop] - centre) / scale for run, start, stop in parts]
-    holes = [np.isnan(run) for run in runs]
+    shares = 1 - np.isnan(np.vstack(runs)).mean(axis=0)
     whole, most = [*map(_interpolated, runs)], _most_order(runs)
     regress = _in_differences if drifts else _regressed
-    for count in range(_MOST_ROUNDS):
+    if shares.min() == 1:
+        model = regress(whole, telling_length(_signals(whole), most), n_outputs)
+        return replace(model, centre=centre, scale=scale)
+    # Each round keeps as much of the last one's error as is missing.
+    n_rounds = int(
+        min(_ROUNDS_FOR_EACH_ORDER * (3 + 2 / max(shares.min(), 0.01)), _MOST_ROUNDS)
+    )
+    rng = np.random.default_rng(0)
+    for count in range(n_rounds):
         if count % _ROUNDS_FOR_EACH_ORDER == 0:
-            order = telling_length(_signals(whole), most)
+            # Draws bear out the model that made them, so it grows only from below.
+            longest = min(4 << count // _ROUNDS_FOR_EACH_ORDER, most)
+            order = telling_length(_signals(whole), longest, shares.clip(0.01))
         model = regress(whole, order, n_outputs)
-        if not any(hole.any() for hole in holes):
-            break
-        before = whole
-        whole = [model.filled(run, noise_for(run, k))[0] for k, run in enumerate(runs)]
-        moved = sum((((a - b) ** 2).sum(0) for a, b in zip(whole, before, strict=True)))
-        # How uncertain one cell is, given all the others.
-        variances = 1 / (model.taps**2).sum(axis=(0, 1))
-        if (moved <= _SETTLED**2 * variances * sum(h.sum(0) for h in holes)).all():
-            break
+        whole = [model.filled(run, noise_for(run, rng))[0] for run in runs]
     return replace(model, centre=centre, scale=scale)
 
 

@@ -61,7 +61,7 @@ def _follow_a_law(gram: Array, signals: Signals, alone: Array) -> Array:
     to_changes[now, places[1, p:]] = -1
     changes = _left(to_changes @ gram @ to_changes.T, now, recent)
     # A lag without a delay also gives its input exactly, but needs no integral.
-    has_integral = (changes < _OWN * alone) & (10 * changes < _left(gram, now, recent))
+    has_integral = (10 * changes < alone) & (10 * changes < _left(gram, now, recent))
     is_static = _left(gram, now, places[0, :p]) < _OWN**2 * alone
     moves = np.vstack([np.diff(run[:, p:], axis=0) != 0 for run in signals.runs])
     wanders = (moves.mean(axis=0) > 0.5) & (alone < 0.9 * gram[now, now])
@@ -101,13 +101,18 @@ def _set_by_moves(signals: Signals, lags: int) -> Array:
     return np.array(found)
 
 
-def _help(gram: Array, now: Array, known: Array, more: Array, count: float) -> Array:
-    """Granger's test: whether ``more`` columns help the ``known`` to predict each."""
+def _help(
+    gram: Array, now: Array, known: Array, more: Array, count: float, own: Array
+) -> Array:
+    """Granger's test: whether ``more`` columns help the ``known`` to predict each.
+
+    The help must matter beside the inputs' ``own`` surprises, which no output explains.
+    """
     alone, helped = (_left(gram, now, part) for part in (known, np.r_[known, more]))
     spare = max(count - len(known) - len(more) - 1, 1)
     ratio = np.maximum(alone / helped - 1, 0) * spare / len(more)
     is_certain = fdtrc(len(more), spare, ratio) < _FALSE_ALARM / len(now)
-    return np.asarray(is_certain & (helped < (1 - _MATERIAL) * alone) & (spare >= 8))
+    return np.asarray(is_certain & (alone - helped > _MATERIAL * own) & (spare >= 8))
 
 
 def find_loop(signals: Signals, share: float) -> Loop:
@@ -125,17 +130,17 @@ def find_loop(signals: Signals, share: float) -> Loop:
     now, inputs, outputs = places[0, p:], places[1:, p:].ravel(), places[: lags + 1, :p]
     # Filled cells say nothing new, and repeat the chance patterns of the others.
     count, alone = share**3 * moments.count, _left(gram, now, inputs)
-    # With no surprises of its own, as in a sum of sines, rounding would decide.
+    own = _left(gram, now, np.r_[inputs, outputs.ravel()])
+    # With no surprises at all, as in a sum of sines, rounding would decide.
     is_random = alone > 1e-6 * gram[now, now]
     # The oldest outputs stand for all that they remember of still older inputs.
     predicted, closed = (
-        is_random & _help(gram, now, known, outputs[1:].ravel(), count)
+        is_random & _help(gram, now, known, outputs[1:].ravel(), count, own)
         for known in (inputs, np.r_[inputs, places[-lags:, :p].ravel()])
     )
     closed |= is_random & _set_by_moves(signals, lags)
-    is_bound = _left(gram, now, np.r_[inputs, outputs.ravel()]) < _OWN * alone
     lawful = is_random & ~closed & _follow_a_law(gram, signals, alone)
-    return Loop(predicted | closed, closed, closed & is_bound, lawful)
+    return Loop(predicted | closed, closed, closed & (own < _OWN * alone), lawful)
 
 
 def tied_inputs(inputs: Array) -> tuple[Array, Array]:

@@ -29,11 +29,16 @@ def _readings(column: Array) -> tuple[Array, Array]:
     return rows, column[rows]
 
 
-def _unexplained(column: Array, inputs: Array, rows: Array) -> Array:
-    """What a regression on the last reading and the inputs leaves of these ``rows``."""
-    known, values = _readings(column)
-    before = np.full(len(column), np.median(values))
-    before[known[1:]] = values[:-1]
+def _unexplained(column: Array, inputs: Array, rows: Array, odd: Array) -> Array:
+    """What a regression on the last reading and the inputs leaves of these ``rows``.
+
+    A reading that is masked as ``odd`` does not explain the next.
+    """
+    known, (sound, values) = (
+        _readings(column)[0],
+        _readings(np.where(odd, np.nan, column)),
+    )
+    before = values[np.maximum(np.searchsorted(sound, np.arange(len(column))) - 1, 0)]
     used = np.union1d(known[:: 1 + len(known) // _MOST_REGRESSED], rows)
     n_lags = int(np.clip(len(used) // (8 * inputs.shape[1]), 1, _LATEST_ANSWER))
     # A missing input is taken to be the last one that is known.
@@ -108,14 +113,19 @@ class Sensors:
         for k, column in enumerate(np.where(marked, np.nan, rows).T[:n_outputs]):
             known, values = _readings(np.where(found[:, k], np.nan, column))
             found[known[faults.spikes(values, self.jump[k])], k] = True
-            if not len(odd := np.flatnonzero(found[:, k])):
+            if (
+                not 0
+                < len(odd := np.flatnonzero(found[:, k]))
+                < len(_readings(column)[0])
+            ):
                 continue
             if faults.recur(found[:, k]):
                 found[:, k] = False
             elif inputs.size:
                 sound = _readings(np.where(found[:, k], np.nan, column))
                 away = column[odd] - np.interp(odd, *sound)
-                found[odd, k] = abs(_unexplained(column, inputs, odd)) > abs(away) / 2
+                left = _unexplained(column, inputs, odd, found[:, k])
+                found[odd, k] = abs(left) > abs(away) / 2
         return np.asarray(marked | found)
 
     def faults(self, rows: Array, n_outputs: int) -> Array:
@@ -167,7 +177,11 @@ def _resolution(column: Array, inputs: Array) -> tuple[float, bool]:
         return quantum, False
     if inputs.size:
         rows = known[_LATEST_ANSWER :: 1 + len(known) // _MOST_REGRESSED]
-        left = abs(_unexplained(column, inputs, rows)) if len(rows) else changes
+        left = (
+            abs(_unexplained(column, inputs, rows, np.isnan(column)))
+            if len(rows)
+            else changes
+        )
         # A plant without noise or lag holds its outputs for as long as its inputs.
         if np.quantile(left, 0.99) < min(quantum, 1e-3 * gaps.sum()):
             return 0.0, False

@@ -23,6 +23,7 @@ def _by_row(windows: Tensor) -> Tensor:
 class OutputWindows:
     """Padded windows, with axes window, signal and time.
 
+    ``mask`` is the root of each row's weight.
     The initial states are ``tie`` (window, k) times ``k`` rows of parameters. They
     thus follow from what the past shows, unless there are no more windows than ``k``.
     With ``times``, which may be uneven, the inputs reach the outputs only directly.
@@ -40,13 +41,13 @@ class OutputWindows:
         *,
         direct: bool = True,
     ) -> None:
-        self.outputs = _by_row(outputs)
-        self.inputs = _by_row(inputs if direct else inputs[:, -1:])
+        self.outputs = _by_row(outputs * mask)
+        self.inputs = _by_row((inputs if direct else inputs[:, -1:]) * mask)
         self.mask = mask
         self.tie = tie + 0j
         self.paired = paired
         self.length = mask.shape[-1]
-        self.size = float(squared_norm(outputs)) or 1.0
+        self.size = float(squared_norm(self.outputs)) or 1.0
         self.padded = next_fast_len(2 * self.length, real=True)
         self.spectra = None
         ticks = torch.arange(self.length, device=mask.device)[None, None]
@@ -69,8 +70,7 @@ class Response:
             late = torch.nn.functional.pad(self._waves[0, :, :-1], (1, 0))
             self._filters = torch.fft.fft(late, data.padded)
             self._states += self._filtered(drive @ data.spectra)
-        self._states *= data.mask
-        states = _by_row(self._states)
+        states = _by_row(self._states * data.mask)
         self._rows = rows = torch.cat(
             [states.real, states.imag[data.paired], data.inputs]
         )

@@ -47,6 +47,16 @@ def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, A
     return replace(signals, runs=tuple(runs), observed=None), scale
 
 
+def kind_of_drift(changes: Signals) -> Drift:
+    """A trend if some output changes alike in all eight parts of the rows."""
+    rows = np.vstack(changes.runs)[:, : changes.n_outputs]
+    if len(rows) < 8 or not changes.intercept:
+        return "level"
+    slopes = np.array([part.mean(axis=0) for part in np.array_split(rows, 8)])
+    is_steady = abs(slopes.mean(axis=0)) > 3 * slopes.std(axis=0, ddof=1) / np.sqrt(8)
+    return "trend" if is_steady.any() else "level"
+
+
 def integrated(modes: Modes, scale: Array, decay: float) -> Modes:
     """Turn a model of the changes over ``scale`` into one of the rows themselves.
 

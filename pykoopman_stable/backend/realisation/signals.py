@@ -90,6 +90,13 @@ class Signals:
     def everything(self) -> list[Stretch]:
         return [Stretch(index, 0, len(run)) for index, run in enumerate(self.runs)]
 
+    def read_share(self, stretch: Stretch) -> Array | float:
+        """The share of each row's outputs that were measured, as a column."""
+        if self.observed is None:
+            return 1.0
+        run, start, stop = stretch
+        return np.asarray(self.observed[run][start:stop].mean(axis=1, keepdims=True))
+
     def split(self, rows: Array) -> tuple[Array, Array]:
         """The outputs, and the inputs followed by the intercept's."""
         level = np.full((*rows.shape[:-1], 1), float(self.intercept))

@@ -9,7 +9,7 @@ from ...data.runs import Stretch
 from ...model.arrays import Array
 from ..problem.options import Horizon
 from ..problem.progress import Progress
-from ..realisation.drift import Drift, detached
+from ..realisation.drift import Drift, detached, kind_of_drift
 from ..realisation.modes import Modes
 from ..realisation.predictor import Predictor
 from ..realisation.signals import Signals
@@ -26,7 +26,7 @@ _MOST_REFINED = 64
 # A mode may stand for a drift if it lasts for a tenth of a fold.
 _SLOW = 10
 # A model with a level is safer, and so is worth this many times the error.
-_PRICE = 1.05
+_PRICE, _PRICE_OF_A_TREND = 1.05, 1.1
 
 
 class Chosen(NamedTuple):
@@ -133,10 +133,6 @@ class _Search:
         asked = self._request.options.horizon
         if not (scores := self._scored(self._one_step_candidates(drift))):
             return None
-        if drift and self._fits.signals.intercept:
-            sloped = self._validation.leader(scores)._replace(drift="trend")
-            if self._validation.leader(scores | self._scored([sloped])) == sloped:
-                scores |= self._scored(self._one_step_candidates("trend"))
         longer = self._refinements(scores)
         refined = self._scored(
             [key for key in longer if asked != "auto" or self._is_promising(key)]
@@ -144,7 +140,11 @@ class _Search:
         if self._request.options.stable:
             scores |= self._scored(self._damped(scores))
         allowed = {**scores, **refined} if asked in (1, "auto") else refined
-        return *self._validation.choose(allowed), scores | allowed
+        contenders = allowed
+        if self._request.feedback:
+            # The slightest gain over one step may be a large one in the plant's gain.
+            contenders = dict([min(allowed.items(), key=lambda item: item[1].error)])
+        return *self._validation.choose(contenders), scores | allowed
 
     def _count_slow(self, key: Candidate, folds: float) -> list[int]:
         """How many modes of the fit, then of each trial, take under so many e-folds."""
@@ -182,9 +182,12 @@ class _Search:
         far off. So with inputs, it must win on each fold, with a firm gain, and with
         no slow mode beside its levels.
         """
-        if not self._has_inputs():
-            return scores[changes].error < _PRICE * scores[plain].error
         own, other = (self._validation.by_fold(key) for key in (changes, plain))
+        if not self._has_inputs():
+            # Only the last fold lies beyond its training rows, as the future does.
+            ratio = scores[changes].error / scores[plain].error
+            price = _PRICE_OF_A_TREND if changes.drift == "trend" else _PRICE
+            return bool(ratio < price or own[-1] < other[-1])
         size, error = self._answer(changes, np.zeros(1))
         adds_up = self._count_slow(changes, 2)[0] > self._fits.signals.n_outputs
         return bool((own < _PRICE * other).all() and error < size / 10 and not adds_up)
@@ -200,7 +203,8 @@ class _Search:
             if not 0 < counts[0] <= min(counts):
                 continue
             score = self._validation.score(key := plain._replace(detached=folds))
-            if score.error < _PRICE * scores[plain].error:
+            own, other = (self._validation.seen(k).error for k in (key, plain))
+            if score.error < _PRICE * scores[plain].error and own < 1.5 * other:
                 scores[key] = score
                 return key
         return plain
@@ -223,7 +227,7 @@ class _Search:
             return self._selected(best, fit, scores)
         if self._has_inputs() and not request.feedback:
             best = self._with_levels(best, scores)
-        if drifting := self._best_of("level"):
+        if drifting := self._best_of(kind_of_drift(fits.changes()[0])):
             scores = scores | drifting[2]
             best = drifting[0] if self._prefers(drifting[0], best, scores) else best
         fit = self._validation.trial(best, None) or self._fit(best, None)
@@ -239,6 +243,10 @@ class _Search:
         errors = each_probe(self._fits.errors)
         return CrossValidation(self._fits.long_folds, trial, errors).score(key).error
 
+    def _refines(self, key: Candidate) -> bool:
+        is_free = self._request.options.horizon == "auto" and not self._request.feedback
+        return is_free and key.order <= _MOST_REFINED
+
     def _chosen(self, key: Candidate, fit: Refined, validation: Validation) -> Chosen:
         trials = [
             (trial.modes, [*map(self._fits.place, stretches)])
@@ -251,7 +259,7 @@ class _Search:
         if scores and not self._request.present:
             ranked = sorted(scores, key=lambda key: scores[key].error)
             for length, key, gain, validation in short_pasts(
-                fits, self._validation, best, ranked
+                fits, self._validation, best, ranked, self._refines
             ):
                 own = self._validation.trial(key, None) or self._fit(key, None)
                 shorter[length] = self._chosen(key, own, validation), gain

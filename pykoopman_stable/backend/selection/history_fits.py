@@ -148,7 +148,11 @@ class HistoryFits:
         rows, n_past = signals.runs[run], modes.n_past(signals.width)
         starts = modes.entered(pasts(rows, start + probe.origins, n_past))
         data = *signals.split(rows[start:stop]), np.arange(stop - start)
-        errors = forecast_errors(modes, probe, starts, *data) * self._weights
+        if len(probe.leads) == 1:  # a simulation would overflow if the plant grows
+            first = modes.outputs(starts, data[1][probe.origins])
+            errors = (data[0][probe.origins] - first)[:, None] * self._weights
+        else:
+            errors = forecast_errors(modes, probe, starts, *data) * self._weights
         if signals.observed is None:
             return errors
         return np.asarray(errors * signals.observed[run][start + probe.rows])

@@ -4,7 +4,7 @@ The model can estimate the rows that it lacks, which is best where all rows are 
 But it has never seen a run's first rows, and a fit to a shorter past has.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,11 +19,11 @@ from .history_fits import Candidate, HistoryFits
 from .validation import CrossValidation, Fold, each_probe
 
 Validation = CrossValidation[Candidate, Refined]
-_MOST_RIVALS = 3
+_MOST_RIVALS, _LARGE_GAIN = 3, 0.5
 
 
 class ShortPast(NamedTuple):
-    """For pasts from ``length`` rows to twice that, ``candidate`` is the better model.
+    """From ``length`` rows of past to twice that, ``candidate`` is the better model.
 
     Its error is ``gain`` times the main one's, on the folds of ``validation``.
     """
@@ -57,9 +57,16 @@ def _completing(fit: Refined, mean: Array, covariance: Array, size: int) -> Refi
 
 
 def short_pasts(
-    fits: HistoryFits, main: Validation, best: Candidate, ranked: list[Candidate]
+    fits: HistoryFits,
+    main: Validation,
+    best: Candidate,
+    ranked: list[Candidate],
+    refines: Callable[[Candidate], bool],
 ) -> Iterator[ShortPast]:
-    """Find the lengths at which one of the ``ranked`` candidates beats the ``best``."""
+    """Find the lengths at which one of the ``ranked`` candidates beats the ``best``.
+
+    ``refines`` says whether a candidate may be refined over whole runs.
+    """
 
     def validation_at(length: int) -> Validation:
         def fit(key: Candidate, fold: int | None) -> Refined:
@@ -73,15 +80,26 @@ def short_pasts(
         return CrossValidation(folds, fit, each_probe(fits.errors))
 
     kept: list[Candidate] = []
-    for length in (n for n in fits.lengths if n < best.n_past):
-        own = [c for c in ranked if c.n_past == length and c.drift == best.drift]
+    lengths = [n for n in fits.lengths if n < best.n_past]
+    while lengths:
+        length = lengths.pop(0)
+        tried = max(n for n in fits.lengths if n <= length)
+        own = [c for c in ranked if c.n_past == tried and c.drift == best.drift]
+        own = [candidate._replace(n_past=length) for candidate in own]
         # The first rows of a run may need modes that the later ones do not show.
         highest = sorted(own, key=lambda candidate: candidate.order)[-1:]
         rivals = dict.fromkeys([*kept, *own[:_MOST_RIVALS], *highest])
         validation = validation_at(length)
         scores = {key: validation.score(key) for key in [best, *rivals]}
         kept = sorted(rivals, key=lambda key: scores[key].error)[:1]
-        if (winner := validation.leader(scores)) != best:
-            gain = scores[winner].error / scores[best].error
-            if gain < 1 and main.trial(winner, None) is not None:
-                yield ShortPast(length, winner, gain, validation)
+        # Where the choice of model matters this much, a closer look is worth its time.
+        matters = any(scores[k].error < _LARGE_GAIN * scores[best].error for k in kept)
+        if matters and length == tried > 2:
+            lengths[:0] = [length * 3 // 2, length * 7 // 4]
+        if matters and refines(kept[0]):
+            refined = kept[0]._replace(horizon="full")
+            scores[refined] = validation.score(refined)
+        winner = validation.leader(scores)
+        gain = scores[winner].error / scores[best].error
+        if gain < 1 and main.trial(winner, None) is not None:
+            yield ShortPast(length, winner, gain, validation)

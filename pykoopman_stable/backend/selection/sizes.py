@@ -1,5 +1,7 @@
 """Which lengths of past, and which orders, are worth validating."""
 
+from typing import Any
+
 import numpy as np
 
 from ...data.runs import Record
@@ -30,8 +32,11 @@ def orders_up_to(most: int) -> list[int]:
     return [order for order in ladder if order < most] + [most]
 
 
-def telling_length(signals: Signals, longest: int) -> int:
-    """The length of past that predicts one step best, by Akaike's final error."""
+def telling_length(signals: Signals, longest: int, shares: Any = 1.0) -> int:
+    """The length of past that predicts one step best, by Akaike's final error.
+
+    ``shares`` of each output's rows were measured, and the others tell nothing.
+    """
     moments = signals.moments(signals.everything, longest)
     p = signals.n_outputs
     width = signals.width
@@ -43,10 +48,9 @@ def telling_length(signals: Signals, longest: int) -> int:
     )
     left = np.cumsum(root[-p:, ::-1] ** 2, axis=1)[:, ::-1]
     sizes = np.arange(1, longest + 1) * width + width - p
-    spare = np.maximum(moments.count - sizes, 1)
-    costs = signals.relevance**2 @ np.log(
-        left[:, sizes] * (moments.count + sizes) / spare
-    )
+    counts = moments.count * np.reshape(shares, (-1, 1))
+    spare = np.maximum(counts - sizes, 1)
+    costs = signals.relevance**2 @ np.log(left[:, sizes] * (counts + sizes) / spare)
     return int(costs.argmin()) + 1
 
 

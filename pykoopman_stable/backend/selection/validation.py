@@ -179,6 +179,10 @@ class CrossValidation(Generic[Key, Fit]):
         folds = range(len(self.folds))[:n_folds]
         return self._score_fits([self.trial(key, fold) for fold in folds])
 
+    def seen(self, key: Key) -> Score:
+        """Score the candidate's fit to all the rows, on those rows."""
+        return self._score_fits([self.trial(key, None)] * len(self.folds))
+
     def leader(self, scores: dict[Key, Score]) -> Key:
         """The first candidate that ties with the best; the simplest must come first.
 
@@ -209,7 +213,7 @@ class CrossValidation(Generic[Key, Fit]):
         refitted = set()
         while (key := self.leader(scores)) not in refitted:
             refitted.add(key)
-            seen = self._score_fits([self.trial(key, None)] * len(self.folds))
+            seen = self.seen(key)
             scores[key] = seen if seen.error > scores[key].error else scores[key]
         # If even the winner has failed, fitting it again raises the cause.
         return key, self.trial(key, None) or self._fit(key, None)

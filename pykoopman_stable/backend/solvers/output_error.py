@@ -97,9 +97,10 @@ def start_of(
     length = max(stop - start for _, start, stop in windows)
     rows = np.zeros((len(windows), length, signals.width))
     mask, before = np.zeros((len(windows), length, 1)), []
-    for index, (run, start, stop) in enumerate(windows):
+    for index, window in enumerate(windows):
+        run, start, stop = window
         rows[index, : stop - start] = signals.runs[run][start:stop]
-        mask[index, : stop - start] = 1
+        mask[index, : stop - start] = signals.read_share(window) ** 0.5
         before.append(pasts(signals.runs[run], np.array([start]), n_past)[0])
     starts = modes.entered(np.array(before))
     shown = modes.real_rows(starts.T).T
@@ -116,7 +117,7 @@ def start_of(
         return torch.tensor(np.ascontiguousarray(array), device=device)
 
     outputs, inputs = signals.split(rows)
-    parts = (outputs * signals.weights, inputs * mask, mask)
+    parts = (outputs * signals.weights, inputs, mask)
     y, v, known = (tensor(part.swapaxes(1, 2)) for part in parts)
     data = OutputWindows(
         y, v, known, tensor(tie), tensor(modes.paired), direct=signals.direct
@@ -145,7 +146,7 @@ def refine(
     """The model after Levenberg-Marquardt; its ``entry`` is still the old one."""
     start = start_of(modes, signals, stretches, horizon, decay, options.device)
     data = start.response.data
-    unit = data.size / float(data.mask.sum())
+    unit = data.size / float(data.mask.square().sum())
     end, ending = minimise(start, *options.budget(MODAL), record)
     weights, direct = signals.weights[:, None], to_numpy(end.response.direct)
     direct = np.pad(direct, ((0, 0), (data.n_driving - direct.shape[1], 0)))
