@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
 from stress_cases import Case, draw
-from stress_features import Refused
+from stress_fits import Refused
 from stress_judge import exact_abscissa, faults
 from stress_routes import fit, judged, survives_saving
 
@@ -28,11 +28,11 @@ def test_no_draw_breaks_a_promise(seed, max_order):
         assert exact_abscissa(model.system_.A) <= -model.system_.decay_rate
 
 
-@settings(max_examples=90, derandomize=True, deadline=None, database=None)
+@settings(max_examples=120, derandomize=True, deadline=None, database=None)
 @given(strategies.integers(0, 2**31), strategies.integers(1, 4))
 def test_no_feature_breaks_a_promise(seed, max_order):
     with suppress(Refused):
-        assert judged(2 * seed + 1, max_order)[1] == []
+        assert judged(seed + seed // 3 + 1, max_order)[1] == []
 
 
 def test_the_judge_sees_a_bad_model():

@@ -13,7 +13,7 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from stress_features import Refused
+from stress_fits import Refused
 from stress_judge import exact_abscissa
 from stress_routes import case_of, judged
 

@@ -6,51 +6,26 @@ growth it must bound, and any faults against the feature's own promise.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from stress_cases import FORMS, Case, draw, pick
+from stress_fits import Fitted, Rng, fit_or_refuse, rows_of, with_states, without
+from stress_forecasts import (
+    NOT_FOR_HISTORY,
+    chosen_ridge,
+    forgetting,
+    kernel,
+    ragged,
+    relift,
+)
 
 from pykoopman_stable import POD, History, ParametricKoopman, StableKoopman, StableLSI
-
-Rng = np.random.Generator
-
-
-class Fitted(NamedTuple):
-    model: Any
-    states: np.ndarray | None
-    faults: list[str]
-
-
-class Refused(Exception):
-    """The fit was refused, for a cause that the case does have."""
-
-
-def _fit(model: Any, causes: dict[str, bool], *arguments: Any, **data: Any) -> Any:
-    try:
-        return model.fit(*arguments, **data)
-    except ValueError as error:
-        if any(holds and text in str(error) for text, holds in causes.items()):
-            raise Refused(next(t for t in causes if t in str(error))) from error
-        raise
-
-
-def _without(case: Case, *names: str) -> dict[str, Any]:
-    return {name: value for name, value in case.options.items() if name not in names}
-
-
-def _rows(case: Case) -> np.ndarray:
-    return np.vstack(case.data["x"], dtype=np.result_type(case.data["x"][0], float))
-
-
-def _changed(case: Case, change: Callable[[np.ndarray], np.ndarray]) -> Case:
-    runs = {name: [*map(change, case.data[name])] for name in "xy" if name in case.data}
-    return replace(case, data=case.data | runs)
 
 
 def _free_response(model: Any, case: Case, rng: Rng) -> np.ndarray:
     """From a start that is not among the data, out to a million steps."""
-    x, n_inputs = _rows(case), model.n_control_features_
+    x, n_inputs = rows_of(case), model.n_control_features_
     start = (abs(x).max(axis=0) * rng.normal(size=x.shape[1])).astype(x.dtype)
     t = np.r_[0:20, 10.0 ** np.arange(2, 7)] * case.step
     rows = model.simulate(
@@ -60,13 +35,13 @@ def _free_response(model: Any, case: Case, rng: Rng) -> np.ndarray:
 
 
 def history(case: Case, rng: Rng) -> list[Fitted]:
-    options = _without(case, "svd_rank", "alpha", "integrator", "solver", "input_hold")
+    options = without(case, *NOT_FOR_HISTORY)
     x, u = case.data["x"][0], case.data["u"]
     sizes = pick(rng, (), (), (1,), (4, 2), ("auto", 1))
     inner = POD(2) if rng.random() < 0.2 else None
     regressor = StableLSI(**{"horizon": "auto", **options})
     model = StableKoopman(History(*sizes, observables=inner), regressor)
-    _fit(model, {"Too few samples": len(x) < 8}, **case.data)
+    fit_or_refuse(model, {"Too few samples": len(x) < 8}, **case.data)
     past, steps = x[: pick(rng, 1, len(x))], 300
     inputs = None if u is None else np.resize(u[0], (len(past) + steps, u[0].shape[1]))
     forecast = model.forecast(past, inputs, steps)
@@ -77,10 +52,10 @@ def history(case: Case, rng: Rng) -> list[Fitted]:
 
 
 def intercept(case: Case, rng: Rng) -> list[Fitted]:
-    offset = abs(_rows(case)).max(axis=0) * pick(rng, 0, 1, 1e3, 1e6)
-    case = _changed(case, lambda x: x + offset)
+    offset = abs(rows_of(case)).max(axis=0) * pick(rng, 0, 1, 1e3, 1e6)
+    case = with_states(case, lambda x: x + offset)
     model = StableKoopman(None, StableLSI(**case.options), fit_intercept=True)
-    x = _rows(case)
+    x = rows_of(case)
     model.fit(**case.data)
     # The limit is for the states about their mean; a short run may not use them all.
     states = (x - (x[0] + (x - x[0]).mean(axis=0))) @ model.ur.conj()
@@ -90,15 +65,15 @@ def intercept(case: Case, rng: Rng) -> list[Fitted]:
 
 def negative_poles(case: Case, rng: Rng) -> list[Fitted]:
     signs = np.where(rng.random(case.data["x"][0].shape[1]) < 0.6, -1.0, 1.0)
-    case = _changed(case, lambda x: x * signs ** np.arange(len(x))[:, None])
+    case = with_states(case, lambda x: x * signs ** np.arange(len(x))[:, None])
     model = StableKoopman(None, StableLSI(**case.options)).fit(**case.data)
     rows = _free_response(model, case, rng)
     faults = {
         "not finite": not np.isfinite(rows).all(),
-        "not real": rows.dtype != _rows(case).dtype,
+        "not real": rows.dtype != rows_of(case).dtype,
     }
     return [
-        Fitted(model, _rows(case) @ model.ur.conj(), [f for f in faults if faults[f]])
+        Fitted(model, rows_of(case) @ model.ur.conj(), [f for f in faults if faults[f]])
     ]
 
 
@@ -124,14 +99,14 @@ def _rank_causes(
 def invariants(case: Case, rng: Rng) -> list[Fitted]:
     c, pod = _weights(case, rng), rng.random() < 0.25
     if obeys := "x_dot" not in case.data and rng.random() < 0.6:
-        level = c @ _rows(case)[0] * pick(rng, 0, 1, 1)
-        case = _changed(case, lambda x: x - (x @ c.T - level) @ np.linalg.pinv(c).T)
+        level = c @ rows_of(case)[0] * pick(rng, 0, 1, 1)
+        case = with_states(case, lambda x: x - (x @ c.T - level) @ np.linalg.pinv(c).T)
     model = StableKoopman(
         POD(3) if pod else None, StableLSI(invariants=c, **case.options)
     )
-    _fit(model, _rank_causes(case, c), **case.data)
+    fit_or_refuse(model, _rank_causes(case, c), **case.data)
     # Data that breaks the law is smoothed first, and the limit is for those states.
-    states = model.phi(_rows(case).T).T if obeys else None
+    states = model.phi(rows_of(case).T).T if obeys else None
     return [Fitted(model, states, _drifts(model, c, case, rng))]
 
 
@@ -139,19 +114,19 @@ def energy(case: Case, rng: Rng) -> list[Fitted]:
     n, lossless = case.data["x"][0].shape[1], bool(rng.random() < 0.5)
     turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
     Q = (turn * 10 ** rng.uniform(0, pick(rng, 1, 6), n)) @ turn.T
-    units = abs(_rows(case)).max(axis=0) if rng.random() < 0.5 else np.ones(n)
+    units = abs(rows_of(case)).max(axis=0) if rng.random() < 0.5 else np.ones(n)
     units = np.where(units > 0, units, 1)
     Q = pick(rng, Q + Q.T, np.eye(n)) / np.outer(units, units)
     given = not lossless or rng.random() < 0.5
     c = _weights(case, rng) if rng.random() < 0.2 else None
-    options = _without(case, "solver", "max_growth", *["decay_rate"] * lossless)
+    options = without(case, "solver", "max_growth", *["decay_rate"] * lossless)
     regressor = StableLSI(
         energy=Q if given else None, lossless=lossless, invariants=c, **options
     )
     # A basis that mixes the columns cannot scale away the spread of their units.
     is_mixed = np.linalg.cond(Q) > 1e10 and given
     causes = _rank_causes(case, c) | {"ill-conditioned": is_mixed}
-    model = _fit(StableKoopman(None, regressor), causes, **case.data)
+    model = fit_or_refuse(StableKoopman(None, regressor), causes, **case.data)
     faults = [] if c is None else _drifts(model, c, case, rng)
     if given:
         rows = _free_response(model, case, rng)[1:]
@@ -161,7 +136,7 @@ def energy(case: Case, rng: Rng) -> list[Fitted]:
         faults += ["energy is lost"] * bool(
             lossless and levels[19] < levels[0] * (1 - 1e-5) - slack
         )
-    return [Fitted(model, model.phi(_rows(case).T).T if c is None else None, faults)]
+    return [Fitted(model, model.phi(rows_of(case).T).T if c is None else None, faults)]
 
 
 def parametric(case: Case, rng: Rng) -> list[Fitted]:
@@ -173,14 +148,14 @@ def parametric(case: Case, rng: Rng) -> list[Fitted]:
     width = 1 + (count > 1 and rng.random() < 0.5)
     scale = 10 ** rng.uniform(-6, 6)
     c = _weights(case, rng) if rng.random() < 0.2 else None
-    regressor = StableLSI(invariants=c, **{"max_iter": 2} | _without(case, "solver"))
+    regressor = StableLSI(invariants=c, **{"max_iter": 2} | without(case, "solver"))
     model = ParametricKoopman(None, regressor, degree=pick(rng, "auto", "auto", 1, 2))
     x = np.vstack([run[:-1] for run in runs])
     is_still = all((run == run[0]).all() for run in runs) or (
         c is not None and np.linalg.matrix_rank(x) <= len(c) + 1
     )
     causes = _rank_causes(case, c) | {"No state changes": is_still}
-    _fit(
+    fit_or_refuse(
         model,
         causes,
         runs,
@@ -205,6 +180,12 @@ FEATURES = [
     (invariants, FORMS, 30),
     (energy, FORMS, 12),
     (parametric, ("even", "even", "uneven"), 6),
+    (kernel, FORMS, 6),
+    (relift, ("even", "even", "pairs"), 4),
+    (chosen_ridge, FORMS, 30),
+    (forgetting, ("even", "even", "pairs", "derivative"), 30),
+    (ragged, ("even", "even", "uneven"), 6),
+    (ragged, ("even",), 3),
 ]
 
 
@@ -215,7 +196,8 @@ def draw_feature(
     rng = np.random.default_rng([seed, 1])
     case = draw(int(rng.integers(2**31)), min(most, max_order), forms, routed=False)
     # Records of a few rows are only refused, so most are drawn again.
-    while feature is history and len(case.data["x"][0]) < 8 and rng.random() < 0.9:
+    least = {history: 8, ragged: 30}.get(feature, 0)
+    while len(case.data["x"][0]) < least and rng.random() < 0.9:
         case = draw(int(rng.integers(2**31)), min(most, max_order), forms, routed=False)
     case = replace(case, description=f"{feature.__name__}: {case.description}")
     return case, lambda: feature(case, rng)

@@ -66,19 +66,20 @@ def survives_saving(model: Any) -> bool:
 
 
 def case_of(seed: int) -> Case:
-    """Odd seeds try one of the features."""
-    return draw_feature(seed // 2)[0] if seed % 2 else draw(seed // 2)
+    """Every fourth seed is a plain fit, and the others try one of the features."""
+    return draw_feature(seed - seed // 4 - 1)[0] if seed % 4 else draw(seed // 4)
 
 
 def judged(seed: int, max_order: int = 60) -> tuple[list[Any], list[str]]:
     """The systems that a seed gives, and their faults."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if seed % 2 == 0:
-            model = fit(case := draw(seed // 2, max_order))
+        if seed % 4 == 0:
+            model = fit(case := draw(seed // 4, max_order))
             lost = ["lost in saving"] * (not survives_saving(model))
             return [model.system_], faults(case, model) + lost
-        (case, run), systems, found = draw_feature(seed // 2, max_order), [], []
+        case, run = draw_feature(seed - seed // 4 - 1, max_order)
+        systems, found = [], []
         for model, states, own in run():
             found += own + ["lost in saving"] * (not survives_saving(model))
             if isinstance(model, StableKoopman):

@@ -98,14 +98,15 @@ def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
 def with_last_input(past: Series, repair: Repair) -> Series:
     """Fill any hole in the past's last inputs, which the first step needs."""
     last = len(past.x) - 1
-    if not np.isnan(past.u[last]).any():
+    if not np.isnan(past.u[last:]).any():
         return past
     known = past.u[: last + 2]
     x = np.vstack([past.x, past.x[-1:] * np.nan])[: len(known)]
     rows = with_held_inputs(joined(x, known), n_real_columns(x))
     mean = repair.autoregression.filled(rows, 0 * noise_for(rows, 0))[0]
-    u = past.u.copy()
-    u[last] = parted(mean[last], x)[1]
+    # At uneven times, they hold for several steps of the grid.
+    later = np.where(np.isnan(past.u[last:]), parted(mean[last], x)[1], past.u[last:])
+    u = np.vstack([past.u[:last], later])
     return replace(past, u=u)
 
 

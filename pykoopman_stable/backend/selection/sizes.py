@@ -41,7 +41,7 @@ def telling_length(signals: Signals, longest: int, shares: Any = 1.0) -> int:
     p = signals.n_outputs
     width = signals.width
     gram = moments.centred(signals.intercept)[1]
-    floor = 1e-10 * (gram.diagonal().max() or 1.0)
+    floor = 1e-10 * (moments.gram.diagonal().max() or 1.0)
     # One Cholesky factor holds the regressions on pasts of every length.
     root = np.linalg.cholesky(
         np.roll(gram, (-p, -p), (0, 1)) + floor * np.eye(len(gram))
