@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from itertools import starmap
 from operator import methodcaller
 from typing import Any, TypeVar
 
@@ -205,10 +206,9 @@ def fold(
     """
     jobs = list(jobs)
     if not any(is_dask(argument) for job in jobs for argument in job):
-        result = function(*jobs[0])
-        for job in jobs[1:]:
-            result = merge(result, function(*job))
-        return result
+        # Merging in groups spares copying a large result for each small job.
+        groups = (jobs[at : at + 16] for at in range(0, len(jobs), 16))
+        return reduce(merge, (reduce(merge, starmap(function, g)) for g in groups))
     delayed = optional_module("dask").delayed
 
     def task(argument: Any) -> Any:

@@ -49,14 +49,16 @@ def with_rows(run: Run, rows: Array) -> Run:
     return replace(run, x=x, u=None if run.u is None else u)
 
 
-def _spans(rows: Array) -> str:
-    cuts = [0, *(np.flatnonzero(np.diff(rows) > 1) + 1), len(rows)]
+def _spans(rows: Array, places: Array) -> str:
+    """Name rows, joining those whose ``places`` among the readings follow on."""
+    cuts = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(rows)]
     spans = (sorted({rows[a], rows[b - 1]}) for a, b in pairwise(cuts))
     shown = name_list([" to ".join(map(str, span)) for span in spans], 4)
     return f"row{'s' * (len(rows) > 1)} {shown}"
 
 
 def _described(faults: Array, run: Run, schema: Schema, name: str) -> Iterator[str]:
+    places = (~np.isnan(joined(run.x, run.u))).cumsum(axis=0)
     for column in np.flatnonzero(faults.any(axis=0)):
         index = column - n_real_columns(run.x)
         argument, index = (
@@ -65,7 +67,8 @@ def _described(faults: Array, run: Run, schema: Schema, name: str) -> Iterator[s
         place = f"{schema.column_name(argument, index)} of {argument}{run.label}"
         for fault, words in _WORDS.items():
             if len(rows := np.flatnonzero(faults[:, column] == fault)):
-                yield f"{place} {words} at {_spans(run.first_row + rows)}"
+                spans = _spans(run.first_row + rows, places[rows, column])
+                yield f"{place} {words} at {spans}"
 
 
 def screened(

@@ -18,8 +18,8 @@ from ..reading.fields import restored
 from ..reading.reader import Series
 from ..reading.times import is_dated
 
-# A plot shows as much of the past as is forecast, and at least this many rows.
-_LEAST_SHOWN = 50
+# A plot shows as much of the past as is forecast, and at most this many rows more.
+_MORE_SHOWN = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -164,7 +164,7 @@ def make_forecast(model: Trained, past: Series) -> Forecast:
     bands = bands or model.evidence.bands
     times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
-    shown = slice(max(n_past - max(len(values), _LEAST_SHOWN), 0), n_past)
+    shown = slice(max(n_past - len(values) - _MORE_SHOWN, 0), n_past)
     return Forecast(
         read_only(model.schema.wrap(values)),
         times[n_past:],

@@ -26,6 +26,12 @@ def literal(name: str) -> str:
     return name.replace("$", r"\$")
 
 
+def mode_label(rate: complex, paired: bool) -> str:
+    sign = "±" if paired else "+" if rate.imag > 0 else "-"
+    turning = f" {sign} {abs(rate.imag):.3g}i" if rate.imag else ""
+    return rf"$\lambda$ = {rate.real:.3g}{turning}"
+
+
 def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
     # matplotlib skips labels that start with an underscore, so they are set after.
     legend = ax.legend([line for line, _ in entries], ["-"] * len(entries), loc="best")

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from ..evaluation.modes import mode_columns
 from ..koopman.calls import states
 from ..model.arrays import Array, gaps_in
-from .canvas import literal, panels
-from .modes import mode_label
+from .canvas import literal, mode_label, panels
 from .subject import Subject
 
 _MOST_POINTS = 20_000

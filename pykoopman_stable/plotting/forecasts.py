@@ -19,6 +19,8 @@ from ..reading.times import is_dated, stamps_of
 from .canvas import GREY, axes, chosen_columns, legend, literal
 from .subject import Subject
 
+_LEAST_PAST = 4
+
 
 def _drawable(times: Any) -> Any:
     """Times as matplotlib takes them."""
@@ -43,6 +45,14 @@ def _truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]:
     return _drawable(forecast.times)[: len(rows)], rows
 
 
+def _near(times: Any, when: Any, rows: Array) -> tuple[Any, Array]:
+    """Keep the rows that lie so near a forecast that it fills a third of the plot."""
+    span = times[-1] - times[0]
+    kept = np.array((when >= times[0] - 1.5 * span) & (when <= times[-1] + span / 2))
+    kept[np.flatnonzero(when < times[0])[-_LEAST_PAST:]] = True
+    return when[kept], rows[kept]
+
+
 def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) -> None:
     # The two parts share a row, so that they join.
     for part, alpha in ((~beyond, 0.25), (beyond | np.r_[beyond[1:], False], 0.1)):
@@ -62,6 +72,7 @@ def _draw_forecast(
     data = [(_drawable(earlier), past)]
     chosen = chosen_columns(columns, names)
     data += [] if x is None else [_truth(forecast, x, schema)]
+    data = [_near(times, *part) for part in data]
     bounds = (
         np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
     )
@@ -142,6 +153,9 @@ def plot_forecast(
     subject.reader.inputs(u)  # refuses a model with inputs that is given none
     chosen = chosen_columns(columns, names)
     data, forecast = run.x[:, chosen].real, subject.forecast(run)[:, chosen].real
+    lag = subject.reader.lag
+    first = max(lag - 2 * len(forecast), 0)
+    data = data[first:]
     low, high = np.nanmin(data), np.nanmax(data)
     span = (high - low) or abs(high) or 1.0
     # matplotlib's own arithmetic overflows long before float64 does.
@@ -149,9 +163,9 @@ def plot_forecast(
     ax, entries = axes(ax), []
     for column, measured, predicted in zip(chosen, data.T, forecast.T, strict=True):
         name = literal(names[column])
-        (band,) = ax.plot(run.times, measured, lw=3, alpha=0.3)
+        (band,) = ax.plot(run.times[first:], measured, lw=3, alpha=0.3)
         (line,) = ax.plot(
-            run.times[subject.reader.lag :],
+            run.times[lag:],
             predicted,
             lw=1.2,
             c=band.get_color(),

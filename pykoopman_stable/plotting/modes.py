@@ -10,16 +10,11 @@ from ..data.schema import Schema
 from ..model.arrays import Array
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
-from .canvas import axes, literal, panels
+from .canvas import axes, literal, mode_label, panels
+from .responses import draw_step_responses, draw_waves
 from .subject import Subject
 
 _MOST_TICKS = 16
-
-
-def mode_label(rate: complex, paired: bool) -> str:
-    sign = "±" if paired else "+" if rate.imag > 0 else "-"
-    turning = f" {sign} {abs(rate.imag):.3g}i" if rate.imag else ""
-    return rf"$\lambda$ = {rate.real:.3g}{turning}"
 
 
 def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
@@ -81,6 +76,9 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     measured states are skipped. The modes of an xarray field are drawn as maps, from
     -1 in blue to 1 in red.
 
+    With one output, a mode has no shape. The largest modes are then drawn over time;
+    or, if the model has inputs, its response to a unit step of each.
+
     Args:
         model: A fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
         n_modes: The most modes to draw.
@@ -101,6 +99,12 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
         if sizes[k] > 1e-10 * sizes.max()
     ]
     ax, schema, drawn = axes(ax), subject.reader.schema, []
+    if len(modes) == 1:
+        if subject.input_map.size:
+            draw_step_responses(ax, subject)
+        else:
+            draw_waves(ax, subject, order, n_modes)
+        return ax
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
         drawn.append((mode_label(rates[k], paired[k]), schema.widened(mode)))

@@ -49,7 +49,7 @@ class Subject:
             self.trained = LiftedModel(self.observables, fitted, fitted.schema)
         elif isinstance(self.regressor, Estimator):
             self.trained = trained(model)
-        sizes = len(self.output), self._input_map.shape[1], self.output.shape[1]
+        sizes = len(self.output), self.input_map.shape[1], self.output.shape[1]
         host = Reader(Schema(), sizes, dt, lag_of(self.observables))
         self.reader = self.trained.reader if self.trained else host
 
@@ -82,7 +82,7 @@ class Subject:
         return np.asarray(self.observables.measurement_matrix_ @ self.regressor.ur)
 
     @property
-    def _input_map(self) -> Array:
+    def input_map(self) -> Array:
         order = self.regressor.ur.shape[1]
         B = getattr(self.regressor, "control_matrix_", np.zeros((order, 0)))
         return np.reshape(B, (order, -1)) if np.size(B) else np.zeros((order, 0))
@@ -100,7 +100,8 @@ class Subject:
             raise ValueError(
                 f"x has {len(run.x)} row(s), but the plot needs {lag + 2}."
             )
-        require_finite(run.x[: lag + 1], "The start of x")
+        if not (self.trained and self.trained.repair):
+            require_finite(run.x[: lag + 1], "The start of x")
         in_seconds = is_dated(run.stamps) and self.reader.schema.unit == 1
         return run, "time (s)" if in_seconds else "time"
 
@@ -120,6 +121,6 @@ class Subject:
                 )
             first = self.regressor._compute_phi(self.observables.transform(start).T).T
             K = self.regressor.state_matrix_
-            states = np.vstack([first + 0 * K[:1], run.u[lag:-1] @ self._input_map.T])
+            states = np.vstack([first + 0 * K[:1], run.u[lag:-1] @ self.input_map.T])
             accumulate(K.T, states)
             return states @ self.output.T

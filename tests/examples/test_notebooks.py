@@ -14,6 +14,11 @@ jupyter_client = pytest.importorskip("jupyter_client")
 FOLDER = Path(__file__).parents[2] / "examples" / "notebooks"
 # What each notebook's text claims, checked on its variables after it has run.
 CLAIMS = {
+    "nonlinear_control": """
+assert abs(edmd.lamda_array).max() > 1 >= abs(swapped.lamda_array).max()
+assert errors["EDMDc"] > errors["linear"] > 0.3 and errors["relifted"] < 0.05
+assert missed < 0.05
+""",
     "swap_edmd": """
 assert errors["StableLSI"] < 0.3 and errors["EDMD"] > 10
 assert stable.regressor.system_.verify()
@@ -29,10 +34,11 @@ assert costs["learned LQR"] < costs["no control"] / 5
 """,
     "mauna_loa": """
 assert error < 1 and covered > 0.75
-assert abs(modes.days.iloc[0] - 365.25) < 2 and abs(modes.days.iloc[1] - 182.6) < 2
+assert abs(modes.period.iloc[:2] - [365.25, 182.6]).max() < 2
 """,
     "plant_log": """
-assert abs(gain - 0.4) < 0.005
+assert abs(gain - 0.4) < 0.005 and abs(loop_gain - 0.4) < 0.02
+assert in_loop.report_.feedback
 assert settling["regulator"] < settling["constant power"] / 2
 """,
     "parametric_transport": """
@@ -40,18 +46,23 @@ assert error < 0.03 and abs(drift) < 1e-10 and at.system_.verify()
 """,
 }
 # Each notebook shows only the warnings that its text explains.
-WARNINGS = {"mauna_loa": ["Filled 59 missing"]}
+WARNINGS = {
+    "mauna_loa": ["Filled 59 missing"],
+    "plant_log": ["Filled", "Some cells are no readings"],
+}
 
 
 def read(name):
     return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
 
 
-def test_every_notebook_is_checked_and_has_no_outputs():
+def test_every_notebook_is_checked_and_shows_its_results_in_little_space():
     assert {path.stem for path in FOLDER.glob("*.ipynb")} == set(CLAIMS)
-    for notebook in map(read, CLAIMS):
-        nbformat.validate(notebook)
-        assert not any(cell.get("outputs") for cell in notebook.cells)
+    for name in CLAIMS:
+        nbformat.validate(read(name))
+        text = (FOLDER / f"{name}.ipynb").read_text()
+        assert text.count('"image/png"') >= 2 and len(text) < 150_000, name
+        assert "site-packages" not in text and "ipykernel_" not in text, name
 
 
 def test_notebooks_run_draw_and_bear_out_their_text(tmp_path):

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import make_v2
+import make_v3
 import numpy as np
 import pytest
 from make_pickles import fitted_models, predictions
@@ -46,6 +47,14 @@ def test_pickles_of_the_second_release_tell_the_same():
     assert list(forecast.to_pandas().columns) == models["history"].state_names_
 
 
+def test_pickles_of_the_third_release_tell_the_same():
+    folder = FOLDER.with_name(f"v3-{STACK}")
+    expected = json.loads((folder / "expected.json").read_text())
+    for name, model in pickle.loads((folder / "models.pickle").read_bytes()).items():
+        found = make_v3.outputs(model, expected["x"], expected["u"])
+        assert_allclose(found, expected["outputs"][name], 1e-6, 1e-9, err_msg=name)
+
+
 @pytest.mark.parametrize("name", ["stable", "delays"])
 def test_a_released_pickle_can_be_continued_and_saved(name, tmp_path):
     models, x, u, _ = released()
@@ -73,7 +82,8 @@ def test_new_pickles_name_public_classes_only():
 
     newer, x, u = make_v2.fitted_models()
     forecast = newer["history"].forecast(x, u)
-    Spy(io.BytesIO(pickle.dumps([fitted_models()[0], newer, forecast]))).load()
+    newest = make_v3.fitted_models()[0]
+    Spy(io.BytesIO(pickle.dumps([fitted_models()[0], newer, forecast, newest]))).load()
     results = ["model.system.LinearSystem", "model.report.FitReport"]
     public = {f"pykoopman_stable.{name}" for name in pykoopman_stable.__all__ + results}
     ours = {name for name in named if name.startswith("pykoopman_stable")}

@@ -56,7 +56,7 @@ def test_a_forecast_with_its_band_names_and_truth(index, ax):
     line, past, truth = ax.lines
     assert_allclose(line.get_ydata(), forecast.values[:, 1])
     assert_allclose(line.get_xydata()[:, 0], truth.get_xydata()[:, 0])
-    assert_allclose(past.get_ydata(), X[30:90, 1])
+    assert_allclose(past.get_ydata()[-60:], X[30:90, 1])
     edges = np.vstack([band.get_paths()[0].vertices for band in ax.collections])[:, 1]
     lower, upper = forecast.interval(0.5)
     assert_allclose([edges.min(), edges.max()], [lower[:, 1].min(), upper[:, 1].max()])
@@ -110,3 +110,30 @@ def test_eigenvalues_move_with_a_parameter(ax):
     assert_allclose(dots.get_offsets()[:, 0], -dots.get_array(), rtol=1e-5)
     with pytest.raises(ValueError, match="parameter must be"):
         plot_spectrum(model, parameter="speed")
+
+
+@pytest.mark.parametrize("model", [StableKoopman(History()), StableLSI()])
+def test_one_output_with_inputs_shows_its_step_responses(model, ax):
+    u = np.random.default_rng(0).normal(size=(500, 2))
+    plot_modes(model.fit(lfilter([0, 0.2], [1, -0.9], u @ [1, -3]), u=u, dt=2), ax=ax)
+    for line, weight in zip(ax.lines, (1, -3), strict=False):
+        t, found = line.get_data()
+        np.testing.assert_allclose(found, 2 * weight * (1 - 0.9 ** (t / 2)), atol=1e-4)
+        assert 80 < t[-1] < 130
+
+
+def test_one_free_output_shows_its_largest_modes_over_time(ax):
+    def parts(t):
+        return 3 * np.exp(-0.2 * t) * np.cos(2 * t + 0.5), 0.5 * np.exp(-0.1 * t)
+
+    plot_modes(StableKoopman(History(4)).fit(sum(parts(T)), dt=0.1), 2, ax=ax)
+    found = [line.get_ydata() for line in ax.lines]
+    np.testing.assert_allclose(found, parts(ax.lines[0].get_xdata()), atol=1e-3)
+
+
+def test_a_long_past_leaves_the_forecast_a_third_of_the_plot(ax):
+    pandas = pytest.importorskip("pandas")
+    table = pandas.DataFrame(X[:, 0], pandas.date_range("2000-01-01", periods=3000))
+    model = StableKoopman(History(2)).fit(table)
+    plot_forecast(model.forecast(table[:2000], n_steps=10), table, ax=ax)
+    assert np.ptp(ax.get_xlim()) < 33

@@ -45,9 +45,9 @@ class Modes:
     def n_past(self, width: int) -> int:
         return (self.entry.shape[1] - 1) // width
 
-    def within(self, decay: float, centre: Array) -> "Modes":
+    def within(self, decay: Array, centre: Array) -> "Modes":
         """With dampings of at least ``decay``, and the same flow at ``centre``."""
-        damping = np.clip(-self.rates.real, decay, max(decay, MOST_DAMPING))
+        damping = np.clip(-self.rates.real, decay, np.maximum(decay, MOST_DAMPING))
         rates, drive = 1j * self.rates.imag - damping, self.drive.copy()
         drive[:, -1] += (np.exp(self.rates) - np.exp(rates)) * centre
         return replace(self, rates=rates, drive=drive)

@@ -130,8 +130,11 @@ class Predictor:
         cross = weighted[:, : self._signals.n_outputs]
         return np.linalg.lstsq(weighted @ features.T, cross, 1e-13)[0].T
 
-    def modes(self, order: int, decay: float) -> Modes:
-        """The model whose state is the leading features, damped by ``decay``."""
+    def modes(self, order: int, decay: float, slow: float = -np.inf) -> Modes:
+        """The model whose state is the leading features, damped by ``decay``.
+
+        Modes that hardly turn while they fade at the rate ``slow`` get that damping.
+        """
         p, width, mean = self._signals.n_outputs, self._signals.width, self._mean
         features, m = self.features[:order], width - p
         size, (own, cross) = len(features), self._products
@@ -154,6 +157,7 @@ class Predictor:
         kept, _, paired = distinct_modes(poles)
         inverse = inverse_of(vectors)[kept]
         inverse = np.where(paired[:, None], inverse, inverse.real)
+        is_flat = abs(np.angle(poles[kept])) < 2 * np.pi * slow
         return Modes(
             rates=np.log(abs(poles[kept]) + _LEAST) + 1j * abs(np.angle(poles[kept])),
             paired=paired,
@@ -161,4 +165,4 @@ class Predictor:
             shapes=rows[:p, m:] @ vectors[:, kept] * (1 + paired),
             direct=forced[:p],
             entry=np.pad(inverse @ features, ((0, 0), (0, 1))),
-        ).within(decay, inverse @ centre)
+        ).within(np.where(is_flat, max(decay, slow), decay), inverse @ centre)

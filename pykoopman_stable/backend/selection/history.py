@@ -102,12 +102,13 @@ class _Search:
     def _damped(self, scores: Scores) -> list[Candidate]:
         """The data hardly fixes a mode that outlasts it; a long forecast feels it."""
         best = sorted(scores, key=lambda candidate: scores[candidate].error)[:3]
+        n_levels = self._fits.signals.n_outputs
         return [
             candidate._replace(damped=True)
             for candidate in best
-            if not candidate.drift
-            and any(
-                fit.modes.rates.real.max() > -self._fits.fading
+            if any(
+                fit.modes.rates[n_levels * bool(candidate.drift) :].real.max()
+                > -self._fits.fading
                 for fit, _ in self._validation.held_out(candidate)
             )
         ]

@@ -128,12 +128,14 @@ class HistoryFits:
         n_past, order, horizon, damped, drift, _ = candidate
         request = self._request
         predictor = self.predictor(n_past, fold, drift)
-        damping = max(request.decay, self.fading) if damped or drift else request.decay
-        modes = predictor.modes(order, damping)
+        fading = max(request.decay, self.fading)
+        # Changes that lasted would add up without limit; a season's do not.
+        slow = fading if drift else -np.inf
+        modes = predictor.modes(order, fading if damped else request.decay, slow)
         ending = Ending(True, "the one-step fit needs no iteration")
         if horizon != 1:
             data = self._rows(fold, drift)
-            limits = damping if drift else request.decay, request.options
+            limits = max(request.decay, slow), request.options
             modes, ending = refine(
                 modes, *data, horizon, *limits, self._progress.record
             )

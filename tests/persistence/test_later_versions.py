@@ -1,4 +1,4 @@
-"""What version 2 added: its files keep their meaning, and damage to it is named."""
+"""What versions 2 and 3 added: files keep their meaning, and damage is named."""
 
 import json
 import pickle
@@ -7,6 +7,7 @@ from operator import getitem
 from pathlib import Path
 
 import make_v2
+import make_v3
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -17,13 +18,22 @@ from pykoopman_stable.persistence import archive
 SAVED = Path(__file__).parents[1] / "saved"
 
 
-@pytest.mark.parametrize("folder", ["v2-pinned", "v2-modern"])
-@pytest.mark.parametrize("name", make_v2.NAMES)
-def test_files_from_either_stack_tell_the_same(folder, name, tmp_path):
-    expected = json.loads((SAVED / folder / "expected.json").read_text())
-    save(model := load(SAVED / folder / f"{name}.zip"), tmp_path / "again")
+MAKERS = {name: maker for maker in (make_v2, make_v3) for name in maker.NAMES}
+
+
+def folder_of(name, stack="modern"):
+    return SAVED / f"{MAKERS[name].__name__[-2:]}-{stack}"
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("stack", ["pinned", "modern"])
+@pytest.mark.parametrize("name", MAKERS)
+def test_files_from_either_stack_tell_the_same(stack, name, tmp_path):
+    folder = folder_of(name, stack)
+    expected = json.loads((folder / "expected.json").read_text())
+    save(model := load(folder / f"{name}.zip"), tmp_path / "again")
     for copy in (model, load(tmp_path / "again"), pickle.loads(pickle.dumps(model))):
-        found = make_v2.outputs(copy, expected["x"], expected["u"])
+        found = MAKERS[name].outputs(copy, expected["x"], expected["u"])
         assert_allclose(found, expected["outputs"][name], rtol=1e-4, atol=1e-8)
 
 
@@ -38,7 +48,7 @@ def test_a_released_file_forecasts_and_can_be_calibrated():
 
 def forged(path, name, entry, change):
     """With one entry changed, under a checksum that matches."""
-    tree = archive.unpack(archive.read(SAVED / "v2-modern" / f"{name}.zip"))
+    tree = archive.unpack(archive.read(folder_of(name) / f"{name}.zip"))
     *keys, last = entry.split(".")
     parent = reduce(getitem, keys, tree)
     parent[last] = change(parent[last]) if callable(change) else change
@@ -77,6 +87,12 @@ def forged(path, name, entry, change):
         ("parametric", "family.frame.order", [0, 0, 1, 2], "a permutation"),
         ("parametric", "family.frame.lower", lambda a: 0 * a, "invertible"),
         ("parametric", "ur", lambda a: 2 * a, "orthonormal"),
+        ("ragged", "repair.autoregression.taps", lambda a: a[1:], "taps"),
+        ("ragged", "repair.sensors.clips", lambda a: a[1:], "clips"),
+        ("ragged", "shorter", lambda parts: [{**parts[0], "length": 0}], "length"),
+        ("ragged", "evidence.bands.panel.power", lambda a: a + 5, "power"),
+        ("kernel", "relifting.region.radius", -1.0, "radius"),
+        ("forgetting", "regressor.partial_fit.forgotten", 1e9, "forgotten"),
     ],
 )
 def test_a_forged_entry_is_named(name, entry, change, message, tmp_path):
@@ -90,9 +106,11 @@ def leaves(tree, path=()):
         yield from leaves(value, (*path, key)) if isinstance(value, dict) else ()
 
 
-@pytest.mark.parametrize("name", ["history", "field", "parametric"])
+@pytest.mark.parametrize(
+    "name", ["history", "field", "parametric", "ragged", "feedback"]
+)
 def test_no_wrong_type_gives_another_kind_of_error(name, tmp_path):
-    tree, refused = archive.unpack(archive.read(SAVED / "v2-modern" / f"{name}.zip")), 0
+    tree, refused = archive.unpack(archive.read(folder_of(name) / f"{name}.zip")), 0
     for entry in leaves(tree):
         for wrong in (None, [-1], np.zeros((2, 0))):
             try:
