@@ -14,10 +14,13 @@ def open_loop(seed, n=2000, hold=20, noise=0.05, plant=PLANT):
     return u, truth, truth + noise * rng.normal(size=n)
 
 
-def closed_loop(seed, *, moves=0.0, dither=0.0, gains=(1.5, 0.2), pole=0.9, delay=0):
+def closed_loop(
+    seed, *, moves=0.0, swing=0.0, dither=0.0, gains=(1.5, 0.2), pole=0.9, delay=0
+):
     """Readings and inputs under a PI controller, which acts ``delay`` rows late."""
     rng = np.random.default_rng(seed)
     target = moves * rng.normal(size=40).repeat(50)
+    target += swing * np.sin(0.1 * np.arange(2000))
     upsets, noise, signal = rng.normal(size=(3, 2000)) * [[0.05], [0.02], [dither]]
     (y, u, errors), state = np.zeros((3, 2000)), 0.0
     for k in range(2000):

@@ -127,7 +127,8 @@ class StableKoopman(FittedAttributes):
 
         Args:
             x: Measured states, shape (N, n): an array, a DataFrame, a memory map or
-                a Dask array, or a list or 3-D array of runs. Rows with NaN are gaps.
+                a Dask array, or a list or 3-D array of runs. Rows with NaN are gaps,
+                which a ``History`` fills.
             y: The states one step after ``x``, when the rows are snapshot pairs.
             u: Inputs, with a row for each row of ``x``, or one fewer.
             dt: The step between rows. With ``t`` it only sets the step of the

@@ -69,7 +69,7 @@ def require_finite(values: Array, name: str, first_row: int = 0) -> None:
     place = np.unravel_index(np.argmin(finite), finite.shape)
     what = "NaN" if np.isnan(values[place]) else "infinity"
     column = f", column {place[1]}" if len(place) > 1 else ""
-    hint = " (StableKoopman.fit skips rows of NaN as gaps)" * (what == "NaN")
+    hint = " (StableKoopman.fit takes NaN as missing)" * (what == "NaN")
     raise ValueError(
         f"{name} contains {what} at row {first_row + place[0]}{column}. Remove or "
         f"fill it{hint}."

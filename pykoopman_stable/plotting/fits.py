@@ -44,6 +44,9 @@ def plot_energy(
     if fit.reads_inputs:
         fit.reader.inputs(u)  # refuses None
     lifted, times = states(fit, run), run.times[fit.lag :]
+    if not (is_known := ~np.isnan(lifted).any(axis=1)).any():
+        raise ValueError(f"The energy needs {fit.lag + 1} whole row(s) in a row in x.")
+    lifted, times = (part[is_known.argmax() :] for part in (lifted, times))
     measured = system.lyapunov(np.nan_to_num(lifted)) + 0 * lifted[:, 0].real
     still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None
     free = system.lyapunov(system.simulate(lifted[0], times, still))

@@ -36,11 +36,12 @@ def nearest_means(values: Array, places: Array, n_rows: int) -> Array:
     ticks, known = places.round().astype(int), ~np.isnan(values)
     if len(ticks) == n_rows and (ticks == np.arange(n_rows)).all():
         return values
-    sums, counts = np.zeros((2, n_rows, values.shape[1]), values.dtype)
+    sums = np.zeros(shape := (n_rows, values.shape[1]), values.dtype)
+    counts = np.zeros(shape)
     inside = (ticks >= 0) & (ticks < n_rows)
     np.add.at(sums, ticks[inside], np.where(known, values, 0)[inside])
     np.add.at(counts, ticks[inside], known[inside])
-    return np.asarray(sums / np.where(counts != 0, counts, np.nan))
+    return np.asarray(sums * np.where(counts != 0, 1 / np.maximum(counts, 1), np.nan))
 
 
 def held_means(values: Array, places: Array, n_rows: int) -> Array:

@@ -128,7 +128,7 @@ def fit(
     first = trained(found.report, *found.main.model)
     findings = [
         *log.findings,
-        excitation_finding(channels),
+        excitation_finding(channels, first.observables.n_past_),
         feedback,
         *_findings(first, log.record, options, found.radius),
     ]

@@ -137,12 +137,15 @@ def named_inputs(schema: Schema, mask: Array) -> str:
     )
 
 
-def excitation_finding(channels: Channels) -> Finding | None:
+def excitation_finding(channels: Channels, n_past: int) -> Finding | None:
     """Name the inputs whose own effect the log cannot show."""
     signals, schema = channels.signals, channels.record.schema
-    still, tied = tied_inputs(sample_rows([*signals.runs])[:, signals.n_outputs :])
+    # A move within a run's first past is never seen to start.
+    runs = [run[n_past:] for run in signals.runs if len(run) > n_past]
+    still, tied = tied_inputs(sample_rows(runs)[:, signals.n_outputs :])
     texts = [
-        f"An input never moved, and so gets no effect: {named_inputs(schema, still)}."
+        "An input never moved in the rows that were fitted: "
+        f"{named_inputs(schema, still)}."
     ] * bool(still.any())
     texts += [
         "Some inputs moved together, so only their joint effect is known: "

@@ -17,7 +17,7 @@ _GROWS = 10
 _SMALL_UPSETS = 0.1
 _EXCITE = "Log larger moves of the set point, or a test signal."
 _LAWFUL = (
-    "The outputs give {} exactly, as a feedback controller with a fixed set point "
+    "The outputs give {} exactly, as a feedback controller without excitation "
     f"would. The model is then that controller's inverse, and not the plant. {_EXCITE} "
     "If there is no controller, pass History(feedthrough=True)."
 )

@@ -48,7 +48,14 @@ def test_the_plant_is_found_within_a_loop_with_holes():
 
 
 @pytest.mark.parametrize(
-    "loop", [{}, {"gains": (2, 0)}, {"delay": 1, "gains": (1, 0.1)}, {"dither": 0.01}]
+    "loop",
+    [
+        {},
+        {"gains": (2, 0)},
+        {"delay": 1, "gains": (1, 0.1)},
+        {"dither": 0.01},
+        {"swing": 0.3},
+    ],
 )
 def test_a_loop_without_excitation_says_that_it_hides_the_plant(loop):
     y, u = closed_loop(0, **loop)
@@ -84,9 +91,16 @@ def test_inputs_that_show_nothing_of_their_own_are_named(other, words):
     assert "'free'" not in dict(model.report_.findings)["excitation"]
 
 
-def test_a_step_test_with_a_short_baseline_has_its_gain():
+def test_a_step_before_the_first_fitted_row_is_named():
+    u = np.minimum(np.arange(300.0), 1)
+    y = lfilter(*PLANT, u) + 0.01 * np.random.default_rng(0).normal(size=300)
+    warned("never moved", StableKoopman(History()), y, u)
+
+
+@pytest.mark.parametrize("dead_time", [1, 10])
+def test_a_step_test_with_a_short_baseline_has_its_gain(dead_time):
     u = np.where(np.arange(300) >= 5, 60.0, 40.0)
-    y = 70 + lfilter([0, 0.1], [1, -0.95], u - 40)
+    y = 70 + lfilter([0] * dead_time + [0.1], [1, -0.95], u - 40)
     y += 0.1 * np.random.default_rng(1).normal(size=300)
     assert gain(StableKoopman(History()).fit(y, u=u)) == pytest.approx(2, 0.06)
 

@@ -26,6 +26,7 @@ FAULTS = {
     "frozen at rows 701 to 999": changed(np.r_[700:1000], Y[700]),
     "frozen at rows 70. to 999": changed(np.r_[700:1000], Y[700]).round(1),
     "forward-filled at rows 1 to 4": Y[::5].repeat(5),
+    "clipped at row": np.minimum(Y, 1).round(1),
     "clipped at rows": np.minimum(Y, np.quantile(Y, 0.8)),
 }
 
@@ -37,6 +38,24 @@ def test_a_fault_is_named_by_column_and_rows_and_spares_the_gain(words):
         model = StableKoopman(History()).fit(log, u=U)
     assert gain(model) == pytest.approx(2, 0.03)
     assert log["level"].notna().all()
+
+
+def test_a_marker_in_a_third_of_the_rows_is_no_season():
+    y = np.where(np.random.default_rng(0).random(2000) < 0.3, -200, Y)
+    with pytest.warns(UserWarning, match="markers"):
+        assert gain(StableKoopman(History()).fit(y, u=U)) == pytest.approx(2, 0.03)
+
+
+@pytest.mark.parametrize("is_fault", [True, False])
+def test_a_frozen_input_is_told_from_one_that_was_held(is_fault):
+    moving = lfilter([0.3], [1, -0.9], np.random.default_rng(1).normal(size=2000))
+    held = changed(np.r_[700:1200], moving[700], moving)
+    y = lfilter([0, 0.2], [1, -0.9], moving if is_fault else held) + Y - TRUTH
+    model = StableKoopman(History(), quiet=True).fit(y, u=held)
+    assert (
+        "u is frozen at rows 701 to 1199" in str(model.report_.findings)
+    ) == is_fault
+    assert gain(model) == pytest.approx(2, 0.03)
 
 
 @pytest.fixture(scope="module")

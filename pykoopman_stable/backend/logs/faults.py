@@ -56,13 +56,17 @@ def far_values(values: Array, middle: float, spread: float) -> Array:
     return found
 
 
-def spikes(values: Array, least: float) -> Array:
+def spikes(rows: Array, values: Array, least: float) -> Array:
     """Mask readings that leave by over ``least`` and come back as abruptly.
 
     A transient fades, and a burst has other large changes beside it. The last reading
     cannot come back, so it must leave by far more than any other has.
     """
-    changes, found = np.diff(values), np.zeros(len(values), bool)
+    gaps, found = np.diff(rows), np.zeros(len(values), bool)
+    # A change across a hole has had longer to come about.
+    changes = np.diff(values) / np.maximum(
+        gaps / np.median(gaps if len(gaps) else 1), 1
+    )
     sizes = np.pad(abs(changes), _NEARBY, "reflect") if len(values) > 2 else changes
     for width in range(1, min(_LONGEST_SPIKE, len(changes) - 1) + 1):
         out, back = changes[:-width], changes[width:]
@@ -83,9 +87,10 @@ def spikes(values: Array, least: float) -> Array:
 def recur(mask: Array) -> bool:
     """Whether the masked rows come at a fixed period, as the peaks of a season do."""
     periods = np.diff(np.flatnonzero(np.diff(mask.astype(int)) == 1))
-    return len(periods) > 2 and bool(
-        np.mean(abs(periods - np.median(periods)) < 2) > 0.7
-    )
+    if len(periods) < 3:
+        return False
+    usual = np.median(periods)
+    return bool(np.mean(abs(periods - usual) < min(2, usual / 5)) > 0.7)
 
 
 def plateaus(values: Array) -> tuple[Array, Array]:
@@ -128,12 +133,17 @@ def repeats(values: Array) -> Array:
     return np.asarray(np.r_[False, np.diff(values) == 0])
 
 
-def piles_up(values: Array, limit: float, quantum: float) -> bool:
-    """Whether readings run into ``limit``, and are there much oftener than near it."""
-    is_there = values == limit
-    entries = np.flatnonzero(np.diff(is_there.astype(int)) == 1)
-    if not len(entries) or np.median(abs(values[entries] - limit)) < 1.5 * quantum:
+def piles_up(values: Array, limit: float, quantum: float, moves: Array) -> bool:
+    """Whether readings run into ``limit``, and are there much oftener than near it.
+
+    One that has only settled there arrives slowly, and leaves when an input ``moves``.
+    """
+    starts, lengths = plateaus(values)
+    stays = np.flatnonzero((values[starts] == limit) & (starts > 0))
+    if not len(stays):
         return False
+    is_abrupt = np.median(abs(values[starts[stays] - 1] - limit)) >= 1.5 * quantum
+    is_deaf = (np.add.reduceat(moves, starts)[stays] > 1).sum() > 2
     near = np.unique((abs(values - limit) / quantum).round(), return_counts=True)[1]
-    count = is_there[entries[0] :].sum()
-    return len(near) > 10 and bool(count >= 5 * near[1:6].max())
+    is_piled = len(near) > 10 and lengths[stays].sum() >= 5 * near[1:6].max()
+    return bool(is_piled and (is_abrupt or is_deaf))

@@ -50,22 +50,32 @@ def _left(gram: Array, wanted: Array, known: Array) -> Array:
     return np.asarray((root[len(known) :, len(known) :] ** 2).sum(axis=1))
 
 
-def _follow_a_law(gram: Array, signals: Signals, alone: Array) -> Array:
-    """Mask the inputs that a P or a PID law gives exactly, from the row's own outputs.
+def _integrates(gram: Array, own: Array, outputs: Array) -> bool:
+    """Whether the best law for an input has integral action, as a PI controller does.
+
+    ``own`` are its columns and ``outputs`` the outputs', by lag from 0.
+    """
+    known = np.r_[own[1:], outputs.ravel()]
+    weights = np.linalg.lstsq(gram[np.ix_(known, known)], gram[known, own[0]], 1e-10)[0]
+    kept, gains = weights[: len(own) - 1].sum(), weights[len(own) - 1 :]
+    gains = gains.reshape(outputs.shape)
+    first, steady = np.linalg.norm([gains[0], gains.sum(axis=0)], axis=1)
+    return bool(abs(1 - kept) * first < steady / 10)
+
+
+def _follow_a_law(gram: Array, signals: Signals, lags: int, alone: Array) -> Array:
+    """Mask the inputs that a P or a PI law gives exactly, from the row's own outputs.
 
     Their past then holds all that the outputs' past does, which defeats Granger's test.
     """
     p, places = signals.n_outputs, np.arange(len(gram)).reshape(-1, signals.width)
-    now, recent = places[0, p:], places[:3, :p].ravel()
-    to_changes = np.eye(len(gram))
-    to_changes[now, places[1, p:]] = -1
-    changes = _left(to_changes @ gram @ to_changes.T, now, recent)
-    # A lag without a delay also gives its input exactly, but needs no integral.
-    has_integral = (10 * changes < alone) & (10 * changes < _left(gram, now, recent))
+    now, recent = places[0, p:], places[: lags + 1]
+    is_bound = _left(gram, now, np.setdiff1d(recent, now)) < alone / 10
+    has_integral = [_integrates(gram, own, recent[:, :p]) for own in recent.T[p:]]
     is_static = _left(gram, now, places[0, :p]) < _OWN**2 * alone
     moves = np.vstack([np.diff(run[:, p:], axis=0) != 0 for run in signals.runs])
     wanders = (moves.mean(axis=0) > 0.5) & (alone < 0.9 * gram[now, now])
-    return np.asarray(wanders & (has_integral | is_static))
+    return np.asarray(wanders & ((is_bound & has_integral) | is_static))
 
 
 def _only_follows(own: Array, outputs: Array) -> bool:
@@ -139,13 +149,13 @@ def find_loop(signals: Signals, share: float) -> Loop:
         for known in (inputs, np.r_[inputs, places[-lags:, :p].ravel()])
     )
     closed |= is_random & _set_by_moves(signals, lags)
-    lawful = is_random & ~closed & _follow_a_law(gram, signals, alone)
+    lawful = is_random & ~closed & _follow_a_law(gram, signals, lags, alone)
     return Loop(predicted | closed, closed, closed & (own < _OWN * alone), lawful)
 
 
 def tied_inputs(inputs: Array) -> tuple[Array, Array]:
-    """Mask the standardised inputs that are zero, and those that the others explain."""
+    """Mask the standardised inputs that are constant, and those that the others explain."""
+    still, inputs = np.ptp(inputs, axis=0) == 0, inputs - inputs.mean(axis=0)
     gram = inputs.T @ inputs / len(inputs)
-    still = gram.diagonal() == 0
     inverse = np.linalg.inv(gram + 1e-12 * np.eye(len(gram)))
     return still, ~still & (1 / inverse.diagonal() < _TOGETHER * gram.diagonal())

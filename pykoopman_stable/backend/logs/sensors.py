@@ -53,6 +53,33 @@ def _unexplained(column: Array, inputs: Array, rows: Array, odd: Array) -> Array
     return np.asarray(left[np.searchsorted(used, rows), 0] * sizes[-1])
 
 
+def _moves(inputs: Array) -> Array:
+    """1 for each row at which some input changes, else 0."""
+    return np.r_[0, (abs(np.diff(inputs, axis=0)) > 0).any(axis=1)]
+
+
+def _frozen_input(rows: Array, n_outputs: int, k: int) -> Array:
+    """The rows where a restless input stands still, while the outputs show it did not.
+
+    An operator may hold an input too, and the outputs are then no more surprising.
+    """
+    known, values = _readings(rows[:, k])
+    lengths = faults.plateaus(values)[1] if len(values) else known
+    if len(lengths) < 100 or np.mean(lengths > 1) > 0.1 or lengths.max() < 20:
+        return known[:0]
+    stuck = known[faults.repeats(values) & (lengths >= 20).repeat(lengths)]
+    for column in rows.T[:n_outputs]:
+        read = _readings(column)[0]
+        read = read[:: 1 + len(read) // _MOST_REGRESSED]
+        if 10 < (inside := np.isin(read, stuck)).sum() < len(read) - 10:
+            left = abs(
+                _unexplained(column, rows[:, n_outputs:], read, np.isnan(column))
+            )
+            if np.median(left[inside]) > 1.5 * np.median(left[~inside]):
+                return stuck
+    return known[:0]
+
+
 def _is_answered(outputs: Array, rows: Array) -> bool:
     """Whether some output changes more after these rows than it does anywhere else."""
     after = np.zeros(len(outputs) + 2 * _LATEST_ANSWER, bool)
@@ -112,7 +139,7 @@ class Sensors:
         inputs = np.where(marked | found, np.nan, rows)[:, n_outputs:]
         for k, column in enumerate(np.where(marked, np.nan, rows).T[:n_outputs]):
             known, values = _readings(np.where(found[:, k], np.nan, column))
-            found[known[faults.spikes(values, self.jump[k])], k] = True
+            found[known[faults.spikes(known, values, self.jump[k])], k] = True
             if (
                 not 0
                 < len(odd := np.flatnonzero(found[:, k]))
@@ -132,7 +159,7 @@ class Sensors:
         """The ``Fault`` of each cell of one run."""
         found = self.wild(rows, n_outputs) * np.int8(Fault.WILD)
         sound = np.where(found, np.nan, rows)
-        moves = (abs(np.diff(sound[:, n_outputs:], axis=0)) > 0).any(axis=1)
+        moves = _moves(sound[:, n_outputs:])
         for k in np.flatnonzero(self.quantum[:n_outputs]):
             known, values = _readings(sound[:, k])
             if not len(known):
@@ -143,10 +170,20 @@ class Sensors:
                     Fault.FROZEN,
                     faults.frozen(values, self.quantum[k], len(rows)),
                 )
-                stuck |= faults.unresponsive(values, np.r_[0, moves][known])
+                stuck |= faults.unresponsive(values, moves[known])
             at_limit = values == self.limits[:, k, None]
             found[known[stuck & ~at_limit.any(axis=0)], k] = kind
-            found[known[at_limit[self.clips[:, k]].any(axis=0)], k] = Fault.CLIPPED
+            for side in np.flatnonzero(self.clips[:, k]):
+                # Readings come close to the end of a range, but not to a marker.
+                gap = abs(values[~at_limit[side]] - self.limits[side, k]).min(
+                    initial=np.inf
+                )
+                is_apart = self.spread[k] / 2 < gap < np.inf
+                found[known[at_limit[side]], k] = (
+                    Fault.WILD if is_apart else Fault.CLIPPED
+                )
+        for k in range(n_outputs, rows.shape[1]):
+            found[_frozen_input(sound, n_outputs, k), k] = Fault.FROZEN
         return found
 
 
@@ -198,17 +235,20 @@ def learn_sensors(runs: list[Array], n_outputs: int, *, saturates: bool) -> Sens
     rows = np.vstack(runs)
     limits = np.nan_to_num([np.fmin.reduce(rows), np.fmax.reduce(rows)])
     quantum, is_held = sensors.quantum.copy(), sensors.is_held.copy()
+    moves = _moves(rows[:, n_outputs:])
     clips, jump = sensors.clips.copy(), sensors.jump.copy()
     for k, column in enumerate(rows.T[:n_outputs]):
         quantum[k], is_held[k] = _resolution(column, rows[:, n_outputs:])
-        values = _readings(column)[1]
+        known, values = _readings(column)
         for side, limit in enumerate(limits[:, k]):
             # Without inputs, a floor of zero is the series' own, as in rainfall.
             is_real = saturates or (limit == 0 and rows.shape[1] == n_outputs)
             if quantum[k] and not is_real:
-                clips[side, k] = faults.piles_up(values, limit, quantum[k])
+                clips[side, k] = faults.piles_up(
+                    values, limit, quantum[k], moves[known]
+                )
         # A past is too short to show that spikes are real, so the fit's verdict stays.
-        if (real := faults.spikes(values, jump[k])).any():
+        if (real := faults.spikes(known, values, jump[k])).any():
             jump[k] = STANDS_OUT * abs(np.diff(values))[real[1:]].max()
     spread = np.maximum(sensors.spread, limits[1] - limits[0])
     return Sensors(sensors.middle, spread, jump, quantum, is_held, limits, clips)

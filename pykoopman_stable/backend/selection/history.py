@@ -176,6 +176,18 @@ class _Search:
     def _has_inputs(self) -> bool:
         return self._fits.signals.width > self._fits.signals.n_outputs
 
+    def _is_moved_throughout(self) -> bool:
+        """Whether inputs move in most folds. If not, a level and a lag look alike."""
+        signals = self._fits.signals
+        moved = [
+            any(
+                np.ptp(signals.runs[run][start:stop, signals.n_outputs :], axis=0).any()
+                for run, start, stop in (probe.stretch for probe in fold.probes)
+            )
+            for fold in self._fits.folds
+        ]
+        return sum(moved) > 1
+
     def _prefers(self, changes: Candidate, plain: Candidate, scores: Scores) -> bool:
         """Whether the model of the ``changes`` is the better one.
 
@@ -225,6 +237,8 @@ class _Search:
             or request.present
             or not any(self._count_slow(best, _SLOW))
         ):
+            return self._selected(best, fit, scores)
+        if self._has_inputs() and not self._is_moved_throughout():
             return self._selected(best, fit, scores)
         if self._has_inputs() and not request.feedback:
             best = self._with_levels(best, scores)

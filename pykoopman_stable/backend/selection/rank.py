@@ -24,7 +24,7 @@ from ..stability.projection import LEAST_AUTO_LIMIT
 # A direction weaker than this can defeat the correction or the certificate.
 _WEAK = 1e-5
 # Up to this order, a full search in each basis takes little time.
-_CHEAP = 64
+_CHEAP, _DEAR = 64, 600
 
 
 def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
@@ -83,6 +83,9 @@ def _first_easy_fit(
             floor = _whole_loss(
                 summary, problem, problem.residual_loss(problem.solution)
             )
+            # In its own columns such a basis is seldom certified, and failing is slow.
+            if problem.frame.n_moving > _DEAR and problem.basis.vectors is None:
+                continue
         with suppress(NoCertificate):
             outcome = first_fit(replace(problem, is_hasty=True))
             # If no wider basis could be certified at all, a looser match will do.

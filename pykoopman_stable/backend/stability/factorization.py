@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_continuous_lyapunov
 
 from ...model import certificate
-from ...model.arrays import LARGE, Array, adjoint, solve_scaled
+from ...model.arrays import Array, adjoint, solve_scaled
 from ...model.system import LinearSystem, build_system, holds
 from ..problem.options import Options
 from ..problem.whitened import Problem
@@ -98,11 +98,7 @@ def certify(
     modal = _modal_basis(values, vectors, np.isrealobj(generator))
     rated = (float(np.linalg.cond(modal)), modal)
     overshoot = values.real.max() + problem.decay
-    # Each margin may cost a Lyapunov equation, which takes seconds at high orders.
-    decades = (
-        np.arange(0, 6, 5 if d > 4 * LARGE else 1) if problem.is_hasty else range(12)
-    )
-    margins = least_margin(problem) * 10.0 ** np.array(decades)
+    margins = least_margin(problem) * 10.0 ** np.arange(6 if problem.is_hasty else 12)
     shifts = np.unique(np.maximum(overshoot + margins, least))
     for shift in shifts if problem.options.stable else [0.0]:
         shifted = generator - shift * np.eye(*generator.shape)
