@@ -39,7 +39,7 @@ class FitReport:
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
             ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"``,
             ``"law"``, ``"gaps"``, ``"closure"``, ``"weak"``, ``"sensors"``,
-            ``"feedback"`` and ``"excitation"``.
+            ``"feedback"``, ``"drift"`` and ``"excitation"``.
         alpha: The weight of the ridge, as given or as ``alpha="auto"`` chose it.
         relifted: Whether forecasts lift their state again at each step. The other
             figures are always those of the linear model.

@@ -30,7 +30,7 @@ from ..observables.dictionaries import lag_of
 from ..observables.history import History, feedthrough_of, set_state, sizes_of, state_of
 from ..regression.fitted import make_fitted
 from ..regression.scoring import checked_run
-from .logs import excitation_finding, for_any_level, prepare_log
+from .logs import drift_finding, excitation_finding, for_any_level, prepare_log
 from .loops import fit_plant
 from .recipe import Recipe
 
@@ -129,6 +129,7 @@ def fit(
     findings = [
         *log.findings,
         excitation_finding(channels, first.observables.n_past_),
+        drift_finding(channels, first),
         feedback,
         *_findings(first, log.record, options, found.radius),
     ]

@@ -15,6 +15,7 @@ from ..data.schema import Schema
 from ..data.storage import is_complex, sample_rows
 from ..dynamics import repair
 from ..dynamics.repair import Repair, joined, n_real_columns
+from ..dynamics.trained import Trained
 from ..model.arrays import Array
 from ..model.display import name_list
 from ..model.errors import warn
@@ -155,3 +156,18 @@ def excitation_finding(channels: Channels, n_past: int) -> Finding | None:
         "Forecasts that move them otherwise are wrong. Log them moving on their own."
     )
     return ("excitation", " ".join([*texts, advice])) if texts else None
+
+
+def drift_finding(channels: Channels, model: Trained) -> Finding | None:
+    """Say that a few steps cannot tell an output's drift from the plant's answer."""
+    signals, system = channels.signals, model.system
+    inputs = sample_rows([*signals.runs])[:, signals.n_outputs :]
+    n_moves = np.diff(inputs, axis=0).any(axis=1).sum()
+    slowest = abs(system.eigenvalues).min() * system.dt * max(map(len, signals.runs))
+    if model.report.drift or not 0 < n_moves <= 3 or slowest > 1:
+        return None
+    return "drift", (
+        "A mode outlasts the log, so the steady gain is not known: the plant "
+        "integrates its input, or an output drifts. More moves of the inputs would "
+        "tell which."
+    )

@@ -31,6 +31,13 @@ def test_drift_leaves_the_exported_gain_at_the_plants(name, share):
     assert abs(missed - TRUTH[1900:1920]).max() < 0.35
 
 
+def test_a_drift_under_a_single_step_is_named():
+    u = np.where(np.arange(2000) < 300, 0.0, 1.0)
+    y = lfilter([0, 0.2], [1, -0.9], u) + Y - TRUTH + DRIFTS["ramp"]
+    with pytest.warns(UserWarning, match="gain is not known"):
+        StableKoopman(History()).fit(y, u=u)
+
+
 def test_a_new_run_is_forecast_at_its_own_level():
     runs = [open_loop(k, n=400) for k in range(5)]
     y = [np.c_[run[2] + 9 * k, run[2] - k**2] for k, run in enumerate(runs)]

@@ -154,7 +154,7 @@ def find_loop(signals: Signals, share: float) -> Loop:
 
 
 def tied_inputs(inputs: Array) -> tuple[Array, Array]:
-    """Mask the standardised inputs that are constant, and those that the others explain."""
+    """Mask the inputs that are constant, and those that the others explain."""
     still, inputs = np.ptp(inputs, axis=0) == 0, inputs - inputs.mean(axis=0)
     gram = inputs.T @ inputs / len(inputs)
     inverse = np.linalg.inv(gram + 1e-12 * np.eye(len(gram)))

@@ -15,18 +15,14 @@ from ..realisation.predictor import Predictor
 from ..realisation.signals import Signals
 from ..solvers.output_error import Refined
 from .history_fits import Candidate, HistoryFits, Request
+from .levels import Levels, Scores, response_size
 from .short_pasts import Validation, short_pasts
 from .sizes import orders_up_to
-from .validation import CrossValidation, Score, each_probe
+from .validation import CrossValidation, each_probe
 
-Scores = dict[Candidate, Score]
 _HORIZONS: tuple[Horizon, ...] = (64, "full")
 # "auto" refines no higher order, since each iteration costs its cube.
 _MOST_REFINED = 64
-# A mode may stand for a drift if it lasts for a tenth of a fold.
-_SLOW = 10
-# A model with a level is safer, and so is worth this many times the error.
-_PRICE, _PRICE_OF_A_TREND = 1.05, 1.1
 
 
 class Chosen(NamedTuple):
@@ -147,80 +143,13 @@ class _Search:
             contenders = dict([min(allowed.items(), key=lambda item: item[1].error)])
         return *self._validation.choose(contenders), scores | allowed
 
-    def _count_slow(self, key: Candidate, folds: float) -> list[int]:
-        """How many modes of the fit, then of each trial, take under so many e-folds."""
-        fits = [
-            self._validation.trial(key, k)
-            for k in (None, *range(len(self._fits.folds)))
-        ]
-        rates = (abs(fit.modes.rates) for fit in fits if fit is not None)
-        return [int((own < folds * self._fits.fading).sum()) for own in rates] or [0]
-
-    def _answer(self, key: Candidate, frequencies: Array) -> tuple[float, float]:
-        """The size of the candidate's frequency response, and its standard error."""
-        trials = [fit for fit, _ in self._validation.held_out(key)]
-        if len(trials) < 2 or (whole := self._validation.trial(key, None)) is None:
-            return 0.0, np.inf
-        own, *others = (
-            f.modes.frequency_response(frequencies) for f in [whole, *trials]
-        )
-        variance = (len(others) - 1) * np.var(others, axis=0).sum()
-        return float(np.linalg.norm(own)), float(np.sqrt(variance))
-
     def _is_firm(self, key: Candidate) -> bool:
         """Whether the folds agree on the response, to periods shorter than a fold."""
         slowest = min(20 * self._fits.fading, 1)
-        size, error = self._answer(key, np.geomspace(slowest, np.pi, 40))
+        size, error = response_size(
+            self._validation, key, np.geomspace(slowest, np.pi, 40)
+        )
         return error < size / 3
-
-    def _has_inputs(self) -> bool:
-        return self._fits.signals.width > self._fits.signals.n_outputs
-
-    def _is_moved_throughout(self) -> bool:
-        """Whether inputs move in most folds. If not, a level and a lag look alike."""
-        signals = self._fits.signals
-        moved = [
-            any(
-                np.ptp(signals.runs[run][start:stop, signals.n_outputs :], axis=0).any()
-                for run, start, stop in (probe.stretch for probe in fold.probes)
-            )
-            for fold in self._fits.folds
-        ]
-        return sum(moved) > 1
-
-    def _prefers(self, changes: Candidate, plain: Candidate, scores: Scores) -> bool:
-        """Whether the model of the ``changes`` is the better one.
-
-        It cannot follow a plant that adds its inputs up, and a long forecast then runs
-        far off. So with inputs, it must win on each fold, with a firm gain, and with
-        no slow mode beside its levels.
-        """
-        own, other = (self._validation.by_fold(key) for key in (changes, plain))
-        if not self._has_inputs():
-            # Only the last fold lies beyond its training rows, as the future does.
-            ratio = scores[changes].error / scores[plain].error
-            price = _PRICE_OF_A_TREND if changes.drift == "trend" else _PRICE
-            return bool(ratio < price or own[-1] < other[-1])
-        size, error = self._answer(changes, np.zeros(1))
-        adds_up = self._count_slow(changes, 2)[0] > self._fits.signals.n_outputs
-        return bool((own < _PRICE * other).all() and error < size / 10 and not adds_up)
-
-    def _with_levels(self, plain: Candidate, scores: Scores) -> Candidate:
-        """Detach as many slow modes from the inputs as forecasts can do without.
-
-        A slow mode that stands for a level forecasts well, but with any gain at all.
-        """
-        for folds in (_SLOW, 3, 1):
-            counts = self._count_slow(plain, folds)
-            # A trial that lacks such a mode says nothing about it.
-            if not 0 < counts[0] <= min(counts):
-                continue
-            score = self._validation.score(key := plain._replace(detached=folds))
-            own, other = (self._validation.seen(k).error for k in (key, plain))
-            if score.error < _PRICE * scores[plain].error and own < 1.5 * other:
-                scores[key] = score
-                return key
-        return plain
 
     def run(self) -> Selected:
         fits, request = self._fits, self._request
@@ -232,19 +161,13 @@ class _Search:
         plain = self._best_of(None)
         assert plain is not None
         best, fit, scores = plain
-        if (
-            scores[best].is_exact
-            or request.present
-            or not any(self._count_slow(best, _SLOW))
-        ):
+        levels = Levels(fits, self._validation)
+        if scores[best].is_exact or request.present or not levels.may_drift(best):
             return self._selected(best, fit, scores)
-        if self._has_inputs() and not self._is_moved_throughout():
-            return self._selected(best, fit, scores)
-        if self._has_inputs() and not request.feedback:
-            best = self._with_levels(best, scores)
+        best = best if request.feedback else levels.detach(best, scores)
         if drifting := self._best_of(kind_of_drift(fits.changes()[0])):
             scores = scores | drifting[2]
-            best = drifting[0] if self._prefers(drifting[0], best, scores) else best
+            best = drifting[0] if levels.prefers(drifting[0], best, scores) else best
         fit = self._validation.trial(best, None) or self._fit(best, None)
         return self._selected(best, fit, scores)
 
