@@ -40,6 +40,12 @@ def test_a_fault_is_named_by_column_and_rows_and_spares_the_gain(words):
     assert log["level"].notna().all()
 
 
+def test_a_last_row_of_totals_is_set_aside():
+    y, u = (np.r_[column, column.sum()] for column in (Y + 50, U + 30))
+    with pytest.warns(UserWarning, match="markers or spikes at row 2000"):
+        assert gain(StableKoopman(History()).fit(y, u=u)) == pytest.approx(2, 0.03)
+
+
 def test_a_marker_in_a_third_of_the_rows_is_no_season():
     y = np.where(np.random.default_rng(0).random(2000) < 0.3, -200, Y)
     with pytest.warns(UserWarning, match="markers"):

@@ -124,6 +124,8 @@ class Sensors:
         for row in np.flatnonzero(far.sum(axis=1) > 1):
             # One far value across a row is a marker too.
             marked[row] |= far[row] & (np.ptp(rows[row, far[row]]) == 0)
+        if far[-1].all() and rows.shape[1] > 1:  # a row of totals
+            marked[-1] = True
         outputs = np.where(marked, np.nan, rows)[:, :n_outputs]
         for column in far.T[n_outputs:]:
             if column.any() and (
