@@ -165,7 +165,9 @@ class _Search:
         if scores[best].is_exact or request.present or not levels.may_drift(best):
             return self._selected(best, fit, scores)
         best = best if request.feedback else levels.detach(best, scores)
-        if drifting := self._best_of(kind_of_drift(fits.changes()[0])):
+        if levels.may_gain_by_changes(best) and (
+            drifting := self._best_of(kind_of_drift(fits.changes()[0]))
+        ):
             scores = scores | drifting[2]
             best = drifting[0] if levels.prefers(drifting[0], best, scores) else best
         fit = self._validation.trial(best, None) or self._fit(best, None)

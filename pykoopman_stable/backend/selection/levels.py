@@ -10,6 +10,7 @@ from .validation import Score
 Scores = dict[Candidate, Score]
 # A mode may stand for a drift if it lasts for a tenth of a fold.
 _SLOW = 10
+_MOST_ORDER = 64
 # A model with a level is safer, and so is worth this many times the error.
 _PRICE, _PRICE_OF_A_TREND = 1.05, 1.1
 
@@ -53,6 +54,10 @@ class Levels:
         can_tell = sum(moved) > 1 or not self._has_inputs
         return can_tell and any(self._count_slow(plain, _SLOW))
 
+    def may_gain_by_changes(self, plain: Candidate) -> bool:
+        """Whether to try a model of the changes. A large one has no firm gain."""
+        return not self._has_inputs or plain.order <= _MOST_ORDER
+
     def detach(self, plain: Candidate, scores: Scores) -> Candidate:
         """Detach as many slow modes from the inputs as forecasts can do without.
 
@@ -80,6 +85,9 @@ class Levels:
         own, other = (self._validation.by_fold(key) for key in (changes, plain))
         if not self._has_inputs:
             ratio = scores[changes].error / scores[plain].error
+            if changes.drift == "level" and len(self._fits.signals.runs) > 1:
+                # Held-out runs show what a level is worth, so it must earn its place.
+                return bool(ratio * _PRICE_OF_A_TREND < 1)
             price = _PRICE_OF_A_TREND if changes.drift == "trend" else _PRICE
             # Only the last fold lies beyond its training rows, as the future does.
             return bool(ratio < price or own[-1] < other[-1])
