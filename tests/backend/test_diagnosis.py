@@ -78,7 +78,7 @@ def test_a_marker_in_an_input_is_named_and_a_real_impulse_is_not(observables):
 def test_a_row_of_totals(observables):
     u, x = 50 + U, 1293 + lfilter([0, 0.04], [1, -0.9], U)
     model = StableKoopman(observables, fit_intercept=True)
-    findings(model, np.r_[x, x.sum()], "row 600 of x", u=np.r_[u, u.sum()])
+    findings(model, np.r_[x, x.sum()], "row 600", u=np.r_[u, u.sum()])
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -96,3 +96,8 @@ def test_jacobians_match_differences(step):
     wanted = (moved(states + 1e-7 * move, u) - step(states, u)) / 1e-7
     found = in_state.numpy() @ move + in_parameters.numpy() @ change
     assert_allclose(found, wanted, 1e-3, 1e-3)
+
+
+def test_an_output_that_never_moves_is_forecast_as_it_is():
+    model = StableKoopman(Kernel(History(), 4), quiet=True).fit(np.full(100, 3.0))
+    np.testing.assert_allclose(model.forecast(np.full(9, 3.0), n_steps=5).values, 3)

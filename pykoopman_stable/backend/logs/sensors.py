@@ -80,13 +80,15 @@ def _frozen_input(rows: Array, n_outputs: int, k: int) -> Array:
     return known[:0]
 
 
-def _is_answered(outputs: Array, rows: Array) -> bool:
+def _is_answered(outputs: Array, rows: Array, *, beyond_doubt: bool = False) -> bool:
     """Whether some output changes more after these rows than it does anywhere else."""
     after = np.zeros(len(outputs) + 2 * _LATEST_ANSWER, bool)
     after[rows[:, None] + np.arange(2 * _LATEST_ANSWER)] = True
     for known, values in map(_readings, outputs.T):
         changes, is_after = abs(np.diff(values)), after[known[1:]]
-        if changes[is_after].max(initial=0) > 1.5 * changes[~is_after].max(initial=0):
+        own, others = (changes[part].max(initial=0) for part in (is_after, ~is_after))
+        is_plain = own > 10 * others and (~is_after).sum() > 2 * _LATEST_ANSWER
+        if is_plain or (own > 1.5 * others and not beyond_doubt):
             return True
     return False
 
@@ -127,6 +129,10 @@ class Sensors:
         if far[-1].all() and rows.shape[1] > 1:  # a row of totals
             marked[-1] = True
         outputs = np.where(marked, np.nan, rows)[:, :n_outputs]
+        for column in marked.T[n_outputs:]:
+            if column.any():
+                places = np.flatnonzero(column)
+                column &= not _is_answered(outputs, places, beyond_doubt=True)
         for column in far.T[n_outputs:]:
             if column.any() and (
                 column[-1] or _is_answered(outputs, np.flatnonzero(column))

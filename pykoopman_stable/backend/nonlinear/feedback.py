@@ -110,12 +110,17 @@ def balanced(
     """
     sizes = column_norms(states)
     _, values, axes = np.linalg.svd(compress_rows(states / sizes), full_matrices=False)
-    kept = values > 1e-6 * values[0]
+    # If nothing moves, or nothing that the outputs see, one idle state remains.
+    idle = np.zeros((1, len(K))), np.zeros((len(K), 1)), np.ones(1)
+    if not (kept := values > 1e-6 * values[0]).any():
+        return idle
     values, axes = values[kept] / np.sqrt(len(states)), axes[kept]
     into, out = axes / values[:, None] / sizes, (axes * values[:, None] * sizes).T
     seen, power = C, K
     for _ in range(7):  # over 128 steps
         seen, power = compress_rows(np.vstack([seen, seen @ power])), power @ power
     _, shown, turn = np.linalg.svd(seen @ out, full_matrices=False)
+    if not shown[0] > 0:
+        return idle
     turn = turn[: min(most, int((shown > 1e-3 * shown[0]).sum()))]
     return turn @ into, out @ turn.T, shown[: len(turn)] / shown[0]
