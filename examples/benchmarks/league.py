@@ -66,23 +66,12 @@ def league_table() -> None:
         arx = min(plain.error(validated_arx(plain)), info["errors"]["arx"])
         n4sid = min(plain.error(peer), info["errors"]["n4sid"])
         row(name, error, arx, n4sid, error / arx, _chosen(model), seconds, peer_seconds)
-        figures.append(
-            (
-                error / arx,
-                error / info["errors"]["arx"],
-                error / n4sid,
-                seconds / peer_seconds,
-                seconds,
-            )
-        )
-    arx, stored, n4sid, speed, seconds = np.array(figures).T
-    print(
-        f"\nOver ARX: {geometric_mean(arx):.3f}, worst {arx.max():.2f}. Over its "
-        f"stored errors: {geometric_mean(stored):.3f}, worst {stored.max():.2f}. "
-        f"Over N4SID: {geometric_mean(n4sid):.2f}, "
-        f"in {geometric_mean(speed):.2f} of its time. "
-        f"Median fit: {np.median(seconds):.2f} s. All are certified."
-    )
+        figures.append((error / arx, error / n4sid, seconds / peer_seconds))
+    print()
+    header("Ours, over", "Geometric mean", "Worst set")
+    names = "ARX", "N4SID", "N4SID's time"
+    for name, ratios in zip(names, np.transpose(figures), strict=True):
+        row(name, geometric_mean(ratios), float(ratios.max()))
 
 
 def older_table() -> None:

@@ -41,10 +41,13 @@ def validated_arx(data: LeagueSet) -> Arx:
     return Arx(data, *min(_settings(data), key=lambda s: trial.error(Arx(trial, *s))))
 
 
-def arx_with_error(data: LeagueSet, error: float) -> Arx:
-    """The league stores its ARX model's error, which picks that model out again."""
+def baseline_arx(data: LeagueSet, stored_error: float) -> Arx:
+    """The better of ``validated_arx`` and the model whose error the league stores."""
+    own = validated_arx(data)
+    if data.error(own) <= stored_error:
+        return own
     models = (Arx(data, *setting) for setting in _settings(data))
-    return min(models, key=lambda arx: abs(np.log(data.error(arx) / error)))
+    return min(models, key=lambda arx: abs(np.log(data.error(arx) / stored_error)))
 
 
 def _subspace(data: LeagueSet, block_rows: int) -> object:

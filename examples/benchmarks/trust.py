@@ -11,7 +11,7 @@ from collections.abc import Callable
 import league
 import noise
 import numpy as np
-from league_peers import Arx, arx_with_error, validated_arx
+from league_peers import Arx, baseline_arx
 from league_sets import LeagueSet, catalogue
 from markdown_table import header, row
 from scipy.linalg import expm
@@ -52,7 +52,7 @@ def arx_judged(arx: Arx, plain: LeagueSet, truths: np.ndarray) -> tuple[float, f
 
 
 def league_table() -> None:
-    header("set", "coverage", "ARX's", "score / ARX's", "score / rebuilt ARX's")
+    header("set", "coverage", "ARX's", "score / ARX's")
     figures = []
     for name, info in catalogue().items():
         data = LeagueSet.named(name)
@@ -63,15 +63,15 @@ def league_table() -> None:
             for past, u, truth in data.tests
         ]
         bounds = (np.swapaxes(bounds, 0, 1) - data.x.mean(axis=0)) / data.x.std(axis=0)
-        peers = arx_with_error(plain, info["errors"]["arx"]), validated_arx(plain)
-        stored, rebuilt = (arx_judged(arx, plain, truths) for arx in peers)
+        arx = baseline_arx(plain, info["errors"]["arx"])
+        arx_coverage, arx_score = arx_judged(arx, plain, truths)
         coverage, score = judged(truths, *bounds)
-        figures.append((coverage, stored[0], score / stored[1], score / rebuilt[1]))
+        figures.append((coverage, arx_coverage, score / arx_score))
         row(name, *figures[-1])
-    coverages, ratios = np.split(np.transpose(figures), 2)
+    coverages, ratios = np.transpose(figures)[:2], np.transpose(figures)[2]
     row("median", *map(float, np.median(figures, axis=0)))
-    row("mean miss of 0.9", *map(float, abs(coverages - 0.9).mean(axis=1)), "", "")
-    row("geometric mean", "", "", *map(league.geometric_mean, ratios))
+    row("mean miss of 0.9", *map(float, abs(coverages - 0.9).mean(axis=1)), "")
+    row("geometric mean", "", "", league.geometric_mean(ratios))
 
 
 def noisy_record(seed: int, length: int) -> tuple[np.ndarray, np.ndarray]:
