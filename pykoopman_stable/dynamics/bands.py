@@ -39,7 +39,7 @@ def as_columns(values: Array) -> Array:
     return np.concatenate(parts, axis=-1)
 
 
-def _interpolated(at: Array, points: Array, rows: Array) -> Array:
+def interpolated(at: Array, points: Array, rows: Array) -> Array:
     """Rows between those at ``points``; the first or last one beyond them."""
     place = np.interp(at, points, np.arange(len(points)))
     below, share = place.astype(int), (place % 1)[:, None]
@@ -82,7 +82,7 @@ class Bands:
         """Half widths, shape (len(leads), n)."""
         known, wanted = _deviate(LEVELS), _deviate(level)
         table = self.quantiles.reshape(len(LEVELS), -1)
-        widths = _interpolated(wanted[None], known, table)[0]
+        widths = interpolated(wanted[None], known, table)[0]
         widths = widths * wanted / np.clip(wanted, known[0], known[-1])
         return widths.reshape(len(self.leads), -1)
 
@@ -96,7 +96,7 @@ class Bands:
         least = widths.argmin(axis=0)
         widths = _rising(np.hypot(widths, _deviate(level) * extra), least)
         beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
-        return _interpolated(np.log(leads), known, widths) * beyond**power
+        return interpolated(np.log(leads), known, widths) * beyond**power
 
 
 def _quantiles(found: list[Errors], octave: int) -> tuple[Array, float]:

@@ -14,6 +14,7 @@ from ..model.arrays import Array
 from ..model.errors import warn
 from ..reading.grid import held_means, nearest_means, places_of, require_grid
 from ..reading.reader import Series
+from .bands import interpolated
 from .repair import Repair, joined, n_real_columns, parted, screened
 
 # This many draws of a past's holes show how uncertain they leave its state.
@@ -33,10 +34,7 @@ class Gridded(NamedTuple):
             return values
         last = self.series.x[-1:]
         rows = np.vstack([np.where(np.isnan(last), values[:1], last), values])
-        places = np.interp(self.wanted, times[n_past - 1 :], np.arange(len(rows)))
-        share = (places % 1)[:, None]
-        below, above = rows[places.astype(int)], rows[np.ceil(places).astype(int)]
-        return np.asarray(below + share * (above - below))
+        return interpolated(self.wanted, times[n_past - 1 :], rows)
 
 
 def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
@@ -103,7 +101,7 @@ def with_last_input(past: Series, repair: Repair) -> Series:
     known = past.u[: last + 2]
     x = np.vstack([past.x, past.x[-1:] * np.nan])[: len(known)]
     rows = with_held_inputs(joined(x, known), n_real_columns(x))
-    mean = repair.autoregression.filled(rows, 0 * noise_for(rows, 0))[0]
+    mean = repair.autoregression.expected(rows)
     # At uneven times, they hold for several steps of the grid.
     later = np.where(np.isnan(past.u[last:]), parted(mean[last], x)[1], past.u[last:])
     u = np.vstack([past.u[:last], later])

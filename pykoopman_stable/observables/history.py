@@ -147,16 +147,11 @@ def set_state(
     history.n_input_features_, history.n_output_features_ = C.shape
 
 
-def n_signals_of(history: History) -> int:
-    """How many real outputs the state is made from."""
-    inner = history._inner
-    n = history.n_input_features_ if inner is None else inner.n_output_features_
-    return int(n * (1 + history._is_complex))
-
-
 def n_inputs_of(history: History) -> int:
     """How many inputs the state is made from."""
-    return len(history._encoder.centre) - n_signals_of(history)
+    inner = history._inner
+    n = history.n_input_features_ if inner is None else inner.n_output_features_
+    return len(history._encoder.centre) - int(n * (1 + history._is_complex))
 
 
 def state_of(history: History) -> tuple[Any, Encoder, Array]:

@@ -125,3 +125,7 @@ class Autoregression:
             block = self._block(rows[low:high], noise[:, counts[low] : counts[high]])
             copies[:, start : start + size] = block[:, start - low :][:, :size]
         return copies
+
+    def expected(self, rows: Array) -> Array:
+        """The rows with each NaN at its mean, given the cells around it."""
+        return self.filled(rows, np.zeros((1, np.isnan(rows).sum())))[0]

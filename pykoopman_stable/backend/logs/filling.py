@@ -138,7 +138,7 @@ def restarts(runs: list[Array], model: Autoregression, n_outputs: int) -> list[A
 
     A row of NaN may stand between two experiments, which filling would join.
     """
-    means = [model.filled(run, 0 * noise_for(run, 0))[0] for run in runs]
+    means = [model.expected(run) for run in runs]
     surprises = [(model.residuals(m)[:, :n_outputs] ** 2).sum(axis=1) for m in means]
     blanks = [np.isnan(run[:, :n_outputs]).all(axis=1) for run in runs]
     usual = np.concatenate([s[model.order :] for s in surprises])

@@ -69,8 +69,7 @@ class _Search:
     def _fit(self, key: Candidate, fold: int | None) -> Refined:
         if not key.detached:
             return self._fits.fit(key, fold)
-        plain = key._replace(detached=0)
-        fit = self._validation.trial(plain, fold) or self._fits.fit(plain, fold)
+        fit = self._validation.fitted(key._replace(detached=0), fold)
         rate = key.detached * self._fits.fading
         return fit._replace(modes=detached(fit.modes, rate))
 
@@ -170,18 +169,13 @@ class _Search:
         ):
             scores = scores | drifting[2]
             best = drifting[0] if levels.prefers(drifting[0], best, scores) else best
-        fit = self._validation.trial(best, None) or self._fit(best, None)
-        return self._selected(best, fit, scores)
+        return self._selected(best, self._validation.fitted(best, None), scores)
 
     def _forecast_error(self, key: Candidate, scores: Scores) -> float:
         if not (scores and self._request.feedback):
             return scores[key].error if scores else np.nan
-
-        def trial(key: Candidate, fold: int | None) -> Refined:
-            return self._validation.trial(key, fold) or self._fit(key, fold)
-
-        errors = each_probe(self._fits.errors)
-        return CrossValidation(self._fits.long_folds, trial, errors).score(key).error
+        fit, errors = self._validation.fitted, each_probe(self._fits.errors)
+        return CrossValidation(self._fits.long_folds, fit, errors).score(key).error
 
     def _refines(self, key: Candidate) -> bool:
         is_free = self._request.options.horizon == "auto" and not self._request.feedback
@@ -201,7 +195,7 @@ class _Search:
             for length, key, gain, validation in short_pasts(
                 fits, self._validation, best, ranked, self._refines
             ):
-                own = self._validation.trial(key, None) or self._fit(key, None)
+                own = self._validation.fitted(key, None)
                 shorter[length] = self._chosen(key, own, validation), gain
         return Selected(
             best,

@@ -70,7 +70,7 @@ def short_pasts(
 
     def validation_at(length: int) -> Validation:
         def fit(key: Candidate, fold: int | None) -> Refined:
-            found = main.trial(key, fold) or fits.fit(key, fold)
+            found = main.fitted(key, fold)
             if key != best:
                 return found
             size = length * fits.signals.width

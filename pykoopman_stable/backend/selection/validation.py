@@ -149,6 +149,10 @@ class CrossValidation(Generic[Key, Fit]):
                 self._trials[key, fold] = self._fit(key, fold)
         return self._trials[key, fold]
 
+    def fitted(self, key: Key, fold: int | None) -> Fit:
+        """The same fit; if it has failed, it is made again to raise the cause."""
+        return self.trial(key, fold) or self._fit(key, fold)
+
     def held_out(self, key: Key) -> list[tuple[Fit, list[Stretch]]]:
         """The candidate's fit to each fold, with the rows that it has not seen."""
         return [
@@ -215,5 +219,4 @@ class CrossValidation(Generic[Key, Fit]):
             refitted.add(key)
             seen = self.seen(key)
             scores[key] = seen if seen.error > scores[key].error else scores[key]
-        # If even the winner has failed, fitting it again raises the cause.
-        return key, self.trial(key, None) or self._fit(key, None)
+        return key, self.fitted(key, None)
