@@ -93,7 +93,7 @@ class FeedbackMaps:
         """Yield the map after each stage in turn."""
         (centre, scale, input_centre, input_scale), options = self._units, self._options
         first = self._model.lag + 1
-        runs = [run for run in record.runs if len(run) > first + 1]
+        runs = [run for run in record.runs if len(run) > first]
         starts = [
             self._predicted(run) @ self._into[:-1] + self._into[-1] for run in runs
         ]

@@ -213,8 +213,9 @@ def relift(
     record = in_memory(
         record, model.lag, _MOST_ROWS * (4 if model.estimates_state else 1)
     )
-    # Single steps cannot tell the two kinds of forecast apart.
-    forced |= record.n_pairs < (model.lag + 2) * len(record.runs)
+    if not model.estimates_state:
+        # From a measured state, single steps cannot tell the two kinds apart.
+        forced |= record.n_pairs < (model.lag + 2) * len(record.runs)
     with solving(options, small=True) as progress, silenced():
         kind = FeedbackMaps if model.estimates_state else StateMaps
         maps = kind(model, record, options, progress.record, *settings)

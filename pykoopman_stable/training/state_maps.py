@@ -142,7 +142,8 @@ class StateMaps:
         for factor in _RIDGES.values():
             yield self._relifting(regression.fitted(factor * regression.ridge))
         found: Refined[Increments] = regression.to_refine()
-        states, inputs = zip(*map(rows.unit, record.runs), strict=True)
+        stepping = (run for run in map(rows.unit, record.runs) if len(run[0]) > 1)
+        states, inputs = zip(*stepping, strict=True)
         for size in _WINDOWS.values():
             spans = windows_over([*states], size, _REFINED_ROWS, 1)
             ones = [np.ones((len(run), 1)) for run in states]

@@ -101,3 +101,12 @@ def test_jacobians_match_differences(step):
 def test_an_output_that_never_moves_is_forecast_as_it_is():
     model = StableKoopman(Kernel(History(), 4), quiet=True).fit(np.full(100, 3.0))
     np.testing.assert_allclose(model.forecast(np.full(9, 3.0), n_steps=5).values, 3)
+
+
+@pytest.mark.parametrize("relift", ["auto", True])
+def test_runs_with_one_step_after_their_past(relift):
+    starts = np.linspace(-1, 1, 30)
+    runs = [np.array([start, 0.5 * start]) for start in starts]
+    model = StableKoopman(Kernel(History(1), 4), quiet=True, relift=relift).fit(runs)
+    assert model.report_.relifted == (relift is True)
+    assert_allclose(model.forecast([0.8], n_steps=2).values.ravel(), [0.4, 0.2], 0.01)

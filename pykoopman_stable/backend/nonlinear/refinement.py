@@ -186,7 +186,6 @@ def windows_over(runs: list[Array], size: int, most_rows: int, overlap: int) -> 
     spans = [
         (run, start, start + min(size, length))
         for run, length in enumerate(map(len, runs))
-        if length > 1
         for count in [1 + overlap * max(length - size + size // 2, 0) // size]
         for start in np.unique(np.linspace(0, max(length - size, 0), count).astype(int))
     ]
