@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from stress_cases import Case
 from stress_judge import faults, sampled_growth
 
-from pykoopman_stable import ParametricKoopman, StableKoopman, StableLSI
+from pykoopman_stable import Kernel, ParametricKoopman, StableKoopman, StableLSI
 from pykoopman_stable.backend.solvers.subspace import Subspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
@@ -85,6 +85,12 @@ def test_rk4_that_diverges_over_a_run_gives_a_finite_loss():
     report = StableLSI(**options).fit(x).report_
     assert report.loss < 2 * x.var()
     assert "RK4 diverged" in report.stop_reason
+
+
+def test_rk4_that_diverges_over_a_single_step_steps_exactly():
+    regressor = StableLSI(integrator="rk4", alpha="auto")
+    model = StableKoopman(Kernel(), regressor, quiet=True).fit([[-1e6]], [[1e6]])
+    assert "RK4 diverged" in model.report_.stop_reason and model.system_.verify()
 
 
 @pytest.mark.parametrize(

@@ -142,3 +142,12 @@ def test_a_column_with_too_few_readings_is_named():
     log = pd.DataFrame({"flow": y, "assay": np.where(np.arange(2000) == 5, 1, np.nan)})
     with pytest.raises(ValueError, match="'assay' of x has 1 reading"):
         fit(log, u=u)
+
+
+@pytest.mark.parametrize("gap", [1e-3, 1e-4, 1e-5])
+def test_an_output_that_is_the_small_gap_between_two_inputs_can_be_filled(gap):
+    a, b = np.random.default_rng(0).normal(size=(2, 151))
+    rows = np.c_[b[:-1], a[:-1] - 2 * b[:-1], a[1:], a[1:] + gap * b[1:]]
+    model, with_hole = fit_autoregression([rows], 2), rows.copy()
+    with_hole[70, 0] = np.nan
+    assert_allclose(model.expected(with_hole), rows, atol=0.05)

@@ -60,7 +60,9 @@ def _regressed(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
     mean, gram = moments.centred(True)
     weights = fading_regression(gram, width, width, moments.count - 1)
     taps = np.hstack([np.eye(width), -weights])
-    noise = taps @ gram @ taps.T / moments.count + LEAST_VARIANCE * np.eye(width)
+    # Where columns give each other exactly, rounding can make a variance negative.
+    variances, axes = np.linalg.eigh(taps @ gram @ taps.T / moments.count)
+    noise = (axes * (abs(variances) + LEAST_VARIANCE)) @ axes.T
     # With the inputs first, the outputs' residuals are those given the inputs.
     turn = np.roll(np.arange(width), -n_outputs)
     root = np.linalg.cholesky(noise[np.ix_(turn, turn)])

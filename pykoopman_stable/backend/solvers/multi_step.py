@@ -95,6 +95,10 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     return outcome
 
 
+def _with_exact_steps(problem: Problem) -> Problem:
+    return replace(problem, options=replace(problem.options, integrator="exact"))
+
+
 def fit_first_step(problem: Problem) -> Outcome:
     """The default solver's fit at horizon 1."""
     options, record, width = problem.options, problem.record, problem.width
@@ -107,7 +111,13 @@ def fit_first_step(problem: Problem) -> Outcome:
         features=problem.features[:, :width],
         targets=problem.targets - ramps,
     )
-    return _refine_one_step(problem, fit_one_step(rough))
+    start = fit_one_step(rough)
+    try:
+        return _refine_one_step(problem, start)
+    except NoCertificate:
+        if options.integrator == "exact":
+            raise
+        return fit_first_step(_with_exact_steps(problem)).noting(RK4_DIVERGED)
 
 
 def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
@@ -263,5 +273,5 @@ def fit_horizon(
         outcome = _fit_windows(problem, horizon, measured, first)
     if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
         return outcome
-    exact = replace(problem, options=replace(options, integrator="exact"))
+    exact = _with_exact_steps(problem)
     return fit_horizon(exact, horizon, measured, first).noting(RK4_DIVERGED)
