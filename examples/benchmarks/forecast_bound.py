@@ -10,12 +10,10 @@ def stated_bound(
 ) -> np.ndarray:
     """The largest size of each measured state, in a forecast from the row ``start``."""
     x, Q, C = np.vstack(runs), model.system_.Q, model.C
-    box = np.maximum(
-        *(
-            abs(edge + sign * np.ptp(x, axis=0) / 4)
-            for edge, sign in ((x.min(0), -1), (x.max(0), 1))
-        )
+    margin = np.ptp(x, axis=0) / 4 + 1e-9 * np.where(
+        np.ptp(x, axis=0), x.std(axis=0), 1
     )
+    box = np.maximum(abs(x.min(axis=0) - margin), abs(x.max(axis=0) + margin))
     sizes = np.sqrt(Q.diagonal().real)
     values, axes = np.linalg.eigh(Q / np.outer(sizes, sizes))
     root = (axes * np.sqrt(values.clip(1e-16))).conj().T * sizes

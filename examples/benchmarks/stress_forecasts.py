@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 from forecast_bound import stated_bound
 from stress_cases import Case, pick
-from stress_fits import Fitted, Rng, fit_or_refuse, rows_of, with_states, without
+from stress_fits import (
+    Fitted,
+    Refused,
+    Rng,
+    fit_or_refuse,
+    rows_of,
+    with_states,
+    without,
+)
 
 from pykoopman_stable import POD, History, Kernel, Polynomial, StableKoopman, StableLSI
 
@@ -122,6 +130,13 @@ def _ragged(case: Case, rng: Rng) -> Case:
     return replace(case, data=data)
 
 
+def _look_even(times: list[np.ndarray]) -> bool:
+    """A few random times can lie, by chance, on even steps with gaps."""
+    steps = np.concatenate([*map(np.diff, times)])
+    counts = steps / steps.min()
+    return bool(abs(counts - counts.round()).max() <= 0.25)
+
+
 def ragged(case: Case, rng: Rng) -> list[Fitted]:
     """A History, a quarter of them under a Kernel, on a log with holes and faults."""
     holed, options = _ragged(case, rng), without(case, *NOT_FOR_HISTORY)
@@ -144,6 +159,8 @@ def ragged(case: Case, rng: Rng) -> list[Fitted]:
     try:
         forecast = model.forecast(x, u, N_STEPS, t=t)
     except ValueError as error:
+        if "u skips some" in str(error) and _look_even(case.data["t"]):
+            raise Refused("u skips some") from error
         if "no measurement to start from" not in str(error) or len(x) > 20:
             raise
         return [Fitted(model, None, [])]
