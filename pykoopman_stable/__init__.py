@@ -32,7 +32,7 @@ if _typing.TYPE_CHECKING:
     from .regression.regressors import StableLSI as StableLSI
     from .sindy.optimizer import StableOptimizer as StableOptimizer
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # The hosts take seconds to import, so each name loads when it is first used.
 _HOMES = {
     "koopman.forecast": "Forecast",
