@@ -6,6 +6,7 @@ import diagnosis
 import numpy as np
 import physics_cases
 import pytest
+from flow_cases import FLOWS, flow_case
 from scipy.signal import lfilter
 from truth import known_run, known_system
 
@@ -113,3 +114,13 @@ def test_later_chunks_do_not_repeat_a_finding():
         for rows in (slice(300), slice(300, None)):
             model.partial_fit(x[rows], u=U[rows])
     assert len(caught) == 1 and "offset" in dict(model.report_.findings)
+
+
+@pytest.mark.parametrize("seed", [7, 8, 63])
+def test_dead_time_under_slow_steps_is_not_called_nonlinear(seed):
+    assert diagnosis.kinds(seed, "dead time") in ({"inputs"}, {"delays"})
+
+
+def test_a_forced_nonlinear_plant_is_called_nonlinear():
+    case = flow_case(FLOWS["DC motor"], 0.02)
+    assert [*findings(StableKoopman(), case.x, "Kernel", u=case.u)] == ["closure"]

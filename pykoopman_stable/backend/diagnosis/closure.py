@@ -34,6 +34,12 @@ def _other_visit(points: Array, rows: Array) -> Array:
     return np.asarray(distances.argmin(axis=1))
 
 
+def _older_inputs(u: Array) -> Array:
+    """The inputs of the rows before each, newest first; the first row's before it."""
+    rows = np.arange(len(u))[:, None] - np.arange(1, _APART + 1)
+    return u[rows.clip(0)].reshape(len(u), -1)
+
+
 def _repeats(stretches: list[Run], measured: Array | None, lead: int) -> bool:
     runs = [run for run in stretches if len(run) > lead + 2]
     if (count := sum(len(run) - lead for run in runs)) < 8 * _APART:
@@ -49,9 +55,13 @@ def _repeats(stretches: list[Run], measured: Array | None, lead: int) -> bool:
         ]
     )
     known = np.hstack([x, u, ahead])
-    known, y = known - known.mean(axis=0), y - y.mean(axis=0)
-    if count < 3 * known.shape[1]:
+    if (n_spare := count // 3 - known.shape[1]) < 0:
         return False
+    if u.size:
+        # So are as many older ones as the rows allow, so that dead time leaves none.
+        older = np.vstack([_older_inputs(r.u[: len(r) - 1, :_AXES]) for r in runs])
+        known = np.hstack([known, older[:, :n_spare]])
+    known, y = known - known.mean(axis=0), y - y.mean(axis=0)
     known = known / column_norms(known)
     gram = known.conj().T @ known + 1e-12 * np.eye(known.shape[1])
     residual = y - known @ np.linalg.solve(gram, known.conj().T @ y)
