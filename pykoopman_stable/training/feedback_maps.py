@@ -34,6 +34,11 @@ _MOST_ORDER, _MOST_ROWS, _FIRST_RIDGE = 32, 16_000, 0.01
 _WORK = 2e9
 
 
+def _runs_with_a_past(model: Trained, record: Record) -> list[Run]:
+    """The runs that have a row to predict after the model's whole past."""
+    return [run for run in record.runs if len(run) > model.lag + 1]
+
+
 class FeedbackMaps:
     """Stages of one descent on the simulation error, of which any may be the best."""
 
@@ -50,7 +55,7 @@ class FeedbackMaps:
     ) -> None:
         self._model, self._options, self._show = model, options, show
         self._pod = pod = leading_pod(model.observables)
-        runs = [run for run in record.runs if len(run) > model.lag + 1]
+        runs = _runs_with_a_past(model, record)
         centre, scale = centre_and_scale([coefficients(pod, run.x) for run in runs])
         input_centre, input_scale = centre_and_scale([run.u for run in runs])
         self._units = centre, scale, input_centre, input_scale
@@ -93,7 +98,7 @@ class FeedbackMaps:
         """Yield the map after each stage in turn."""
         (centre, scale, input_centre, input_scale), options = self._units, self._options
         first = self._model.lag + 1
-        runs = [run for run in record.runs if len(run) > first]
+        runs = _runs_with_a_past(self._model, record)
         starts = [
             self._predicted(run) @ self._into[:-1] + self._into[-1] for run in runs
         ]

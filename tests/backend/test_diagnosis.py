@@ -75,11 +75,14 @@ def test_a_marker_in_an_input_is_named_and_a_real_impulse_is_not(observables):
     assert "of u" not in str(model.report_.findings)
 
 
-@pytest.mark.parametrize("observables", [None, History(2, 1)])
-def test_a_row_of_totals(observables):
+@pytest.mark.parametrize(
+    ("observables", "place"),
+    [(None, "row 600 of x"), (History(2, 1), "of x has [a-z ]+ 600; .* of u .* 600")],
+)
+def test_a_row_of_totals(observables, place):
     u, x = 50 + U, 1293 + lfilter([0, 0.04], [1, -0.9], U)
     model = StableKoopman(observables, fit_intercept=True)
-    findings(model, np.r_[x, x.sum()], "row 600", u=np.r_[u, u.sum()])
+    findings(model, np.r_[x, x.sum()], place, u=np.r_[u, u.sum()])
 
 
 @pytest.mark.parametrize("seed", range(4))

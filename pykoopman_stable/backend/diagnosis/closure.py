@@ -10,6 +10,7 @@ from ...model.propagation import accumulate
 _QUERIES, _AXES, _LEADS = 384, 6, 128
 # Rows this close in time share their past, so they are no independent visits.
 _APART = 12
+_INPUT_LAGS = 12
 
 
 def is_nonlinear(stretches: list[Run], measured: Array | None) -> bool:
@@ -35,8 +36,11 @@ def _other_visit(points: Array, rows: Array) -> Array:
 
 
 def _older_inputs(u: Array) -> Array:
-    """The inputs of the rows before each, newest first; the first row's before it."""
-    rows = np.arange(len(u))[:, None] - np.arange(1, _APART + 1)
+    """For each row, the inputs of the rows before it, side by side and newest first.
+
+    Before the start of the run, the input is taken to be the first one.
+    """
+    rows = np.arange(len(u))[:, None] - np.arange(1, _INPUT_LAGS + 1)
     return u[rows.clip(0)].reshape(len(u), -1)
 
 
