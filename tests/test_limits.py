@@ -1,12 +1,9 @@
 """Past a limit, a call is refused by name before it allocates."""
 
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-import pykoopman_stable
+from interpreter import run_python
 
 # Any of these would take gigabytes, so under the cap a late refusal is a MemoryError.
 SCRIPT = """
@@ -58,9 +55,7 @@ CAUSES = [
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
 def test_each_limit_under_a_memory_cap(tmp_path):
-    command = [sys.executable, "-c", SCRIPT, str(tmp_path / "sparse")]
-    root = Path(pykoopman_stable.__file__).parents[1]
-    result = subprocess.run(command, capture_output=True, text=True, cwd=root)
+    result = run_python(SCRIPT, tmp_path / "sparse")
     assert result.returncode == 0, result.stderr
     for cause, line in zip(CAUSES, result.stdout.splitlines(), strict=True):
         assert cause in line

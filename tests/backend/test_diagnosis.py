@@ -92,7 +92,7 @@ def test_a_pause_in_uneven_times_is_no_jump(seed):
     x, u = known_run(*known_system(6, 1, seed), t := np.cumsum(steps))
     cured(StableLSI(), x, u=u, t=t)
     x[100, 2] = -9999
-    findings(StableLSI(), x, "row 100 of x", u=u, t=t)
+    findings(StableLSI(max_iter=5), x, "row 100 of x", u=u, t=t)
 
 
 def test_a_share_of_the_energy_that_keeps_only_the_mean():

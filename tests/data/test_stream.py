@@ -37,9 +37,9 @@ def test_chunks_of_one_run(damping, dtype, options):
 @pytest.mark.parametrize("hold", ["zoh", "linear"])
 def test_observables_reach_across_chunks(observables, hold):
     x, u = noisy_run()
-    whole, model = (
-        StableKoopman(observables, StableLSI(input_hold=hold)) for _ in "ab"
-    )
+    # Equal data gives equal fits after any number of iterations.
+    options = {"input_hold": hold, "max_iter": 5}
+    whole, model = (StableKoopman(observables, StableLSI(**options)) for _ in "ab")
     whole.fit(x, u=u, t=T)
     for rows in CHUNKS:
         model.partial_fit(x[rows], u=u[rows], t=T[rows])

@@ -1,11 +1,9 @@
-import os
 import re
 import sys
 from pathlib import Path
 
 import pytest
-
-import pykoopman_stable
+from interpreter import RARE_COLLECTIONS, environment
 
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
@@ -73,6 +71,7 @@ def test_notebooks_run_draw_and_bear_out_their_text(tmp_path):
     code = nbformat.v4.new_code_cell
     notebook = nbformat.v4.new_notebook()
     notebook.cells.append(code(f"import sys\nassert sys.prefix == {sys.prefix!r}"))
+    notebook.cells.append(code(f"{RARE_COLLECTIONS}import pykoopman; gc.freeze()"))
     parts = {name: read(name).cells for name in CLAIMS}
     for name, cells in parts.items():
         notebook.cells += [code("%reset -f"), *cells, code(CLAIMS[name])]
@@ -80,14 +79,12 @@ def test_notebooks_run_draw_and_bear_out_their_text(tmp_path):
     # Without kernel folders to search, the kernel is the running interpreter.
     specs = jupyter_client.kernelspec.KernelSpecManager(kernel_dirs=[])
     manager = jupyter_client.AsyncKernelManager(kernel_spec_manager=specs)
-    paths = [str(Path(pykoopman_stable.__file__).parents[1]), os.getenv("PYTHONPATH")]
-    environment = os.environ | {
+    variables = environment() | {
         "IPYTHONDIR": str(tmp_path),
         "MPLBACKEND": "module://matplotlib_inline.backend_inline",
-        "PYTHONPATH": os.pathsep.join(filter(None, paths)),
     }
     client = nbclient.NotebookClient(notebook, km=manager, timeout=600)
-    client.execute(cwd=str(tmp_path), env=environment, cleanup_kc=True)
+    client.execute(cwd=str(tmp_path), env=variables, cleanup_kc=True)
 
     for name, cells in parts.items():
         outputs = [output for cell in cells for output in cell.get("outputs", [])]

@@ -1,12 +1,12 @@
 """The paper's experiments, against exact solutions and published figures."""
 
 import os
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from interpreter import run_python
 from matplotlib.image import imread
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
@@ -212,14 +212,7 @@ class TestCache:
 
 class TestExperiments:
     def test_transport_at_full_size_in_under_2_gb(self, tmp_path):
-        paths = [str(EXAMPLES), str(EXAMPLES.parents[1])]
-        result = subprocess.run(
-            [sys.executable, "-c", TRANSPORT_RUN],
-            cwd=tmp_path,
-            env={**os.environ, "PYTHONPATH": os.pathsep.join(paths)},
-            capture_output=True,
-            text=True,
-        )
+        result = run_python(TRANSPORT_RUN, cwd=tmp_path, folders=[EXAMPLES])
         assert result.returncode == 0, result.stderr
         for name in ("sLSI", "LSI"):
             with np.load(tmp_path / f"{name}.npz") as model:

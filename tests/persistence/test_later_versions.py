@@ -2,7 +2,8 @@
 
 import json
 import pickle
-from functools import reduce
+from copy import deepcopy
+from functools import cache, reduce
 from operator import getitem
 from pathlib import Path
 
@@ -46,9 +47,14 @@ def test_a_released_file_forecasts_and_can_be_calibrated():
     assert ((lower < x[1:]) & (x[1:] < upper)).mean() > 0.85
 
 
+@cache
+def tree_of(name):
+    return archive.unpack(archive.read(folder_of(name) / f"{name}.zip"))
+
+
 def forged(path, name, entry, change):
     """With one entry changed, under a checksum that matches."""
-    tree = archive.unpack(archive.read(folder_of(name) / f"{name}.zip"))
+    tree = deepcopy(tree_of(name))
     *keys, last = entry.split(".")
     parent = reduce(getitem, keys, tree)
     parent[last] = change(parent[last]) if callable(change) else change
@@ -110,7 +116,7 @@ def leaves(tree, path=()):
     "name", ["history", "field", "parametric", "ragged", "feedback"]
 )
 def test_no_wrong_type_gives_another_kind_of_error(name, tmp_path):
-    tree, refused = archive.unpack(archive.read(folder_of(name) / f"{name}.zip")), 0
+    tree, refused = tree_of(name), 0
     for entry in leaves(tree):
         for wrong in (None, [-1], np.zeros((2, 0))):
             try:

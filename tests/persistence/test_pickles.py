@@ -3,14 +3,13 @@
 import io
 import json
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import make_v2
 import make_v3
 import numpy as np
 import pytest
+from interpreter import run_python
 from make_pickles import fitted_models, predictions
 from numpy.testing import assert_allclose
 
@@ -68,8 +67,7 @@ def test_a_released_pickle_can_be_continued_and_saved(name, tmp_path):
 
 def test_a_released_pickle_opens_before_the_package_is_imported():
     code = "import pickle; pickle.loads(b'cpykoopman_stable.adapters.pod\\nPOD\\n.')(2)"
-    root = Path(pykoopman_stable.__file__).parents[1]
-    assert subprocess.run([sys.executable, "-c", code], cwd=root).returncode == 0
+    assert run_python(code).returncode == 0
 
 
 def test_new_pickles_name_public_classes_only():

@@ -1,17 +1,15 @@
 """What fitting and importing must leave alone."""
 
 import random
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import threadpoolctl
 import torch
+from interpreter import run_python
 from pykoopman.observables import RadialBasisFunction, RandomFourierFeatures, TimeDelay
 from truth import known_run, known_system
 
-import pykoopman_stable
 from pykoopman_stable import POD, StableKoopman, StableLSI
 from pykoopman_stable.backend.problem.progress import Progress
 
@@ -90,20 +88,18 @@ def test_an_interrupt_leaves_the_earlier_fit_whole(monkeypatch, lifted, method):
         assert np.array_equal(model.observables.modes_, POD(2).fit(NOISY).modes_)
 
 
-def run_python(code):
-    root = pykoopman_stable.__path__[0] + "/.."
-    command = [sys.executable, "-c", f"import sys, pykoopman_stable\n{code}"]
-    return subprocess.run(command, capture_output=True, text=True, cwd=root)
+def after_import(code):
+    return run_python(f"import sys, pykoopman_stable\n{code}")
 
 
 def test_the_top_level_import_is_lazy():
-    loaded = run_python("print(*sys.modules)").stdout.split()
+    loaded = after_import("print(*sys.modules)").stdout.split()
     assert "pykoopman_stable" in loaded
     assert not {"pykoopman", "pysindy", "torch", "sklearn", "pandas"} & set(loaded)
 
 
 def test_a_missing_host_gives_the_command():
-    result = run_python("sys.modules['pykoopman'] = None; pykoopman_stable.StableLSI")
+    result = after_import("sys.modules['pykoopman'] = None; pykoopman_stable.StableLSI")
     assert "ImportError" in result.stderr
     assert "pip install --no-deps pykoopman" in result.stderr
 

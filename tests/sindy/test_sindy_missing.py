@@ -1,8 +1,4 @@
-import subprocess
-import sys
-from pathlib import Path
-
-import pykoopman_stable
+from interpreter import run_python
 
 SCRIPT = """
 import pydoc, sys
@@ -22,10 +18,5 @@ for build in (StableOptimizer, lambda: SINDyObservables(None)):
 
 
 def test_without_pysindy_only_its_own_names_fail():
-    done = subprocess.run(
-        [sys.executable, "-c", SCRIPT],
-        cwd=Path(pykoopman_stable.__file__).parents[1],
-        capture_output=True,
-        text=True,
-    )
+    done = run_python(SCRIPT)
     assert done.stdout.count("pip install pysindy") == 2, done.stderr
