@@ -159,3 +159,17 @@ def test_a_ridge_does_not_change_the_states_whose_growth_a_family_bounds():
 def test_a_descent_with_no_way_down_stands_still():
     flat = torch.zeros((2, 2), dtype=torch.float64)
     assert not Subspace(flat, lambda x: x, None, 0.0, None, 1.0).step(1.0).any()
+
+
+@pytest.mark.parametrize(("seed", "n_constant"), [(647, 0), (217, 0), (647, 1)])
+def test_growth_is_that_of_the_users_matrix_where_whitening_ruins_it(seed, n_constant):
+    # Adam's random start drives the small columns with the large ones.
+    x = np.random.default_rng(seed).normal(size=(20, 4)).cumsum(axis=0)
+    x = np.c_[x * [1e5, 1e-7, 1e4, 1e-6], np.ones((20, n_constant))]
+    options = {"solver": "adam", "max_iter": 1, "random_state": seed}
+    model = StableLSI(max_growth=1.5, **options).fit(x)
+    growth = max(
+        sampled_growth(model.system_.A, rows @ model.ur, 1.0) for rows in (x, x[:-1])
+    )
+    assert growth <= 1.5
+    assert model.report_.peak_growth == pytest.approx(growth, rel=0.05)

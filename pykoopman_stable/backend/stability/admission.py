@@ -11,7 +11,7 @@ from ...model.arrays import Array
 from ...model.system import LinearSystem
 from ..problem.whitened import Problem
 from .factorization import certify, least_margin, uncertified
-from .growth import Growth
+from .growth import Growth, growth_in_user_axes
 
 Loss = Callable[[Array], float]
 # Losses are relative to the data's sum of squares; this much is the margin's doing.
@@ -70,6 +70,10 @@ class Pool:
         if final > shift + 1e-15:
             loss = self.loss(generator - final * identity)
             peak = growth.peak(final, allowed)[0]
+        if found and not growth.is_reliable(final):
+            delivered = growth_in_user_axes(problem, system.A)
+            if delivered.is_reliable(0.0):
+                peak = delivered.peak(0.0, allowed)[0]
         if peak <= allowed and loss < self.best_loss:
             self.best = Candidate(system, generator - final * identity, loss, peak)
 

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import matrix_balance
 
-from ...model.arrays import LARGE, Array, adjoint, sum_of_squares
+from ...model.arrays import EPS, LARGE, Array, adjoint, sum_of_squares
 from ...model.propagation import exponential
 from ..problem.whitened import Problem
 
@@ -16,6 +18,8 @@ _SMALL = 24
 _HOPELESS = 1e60
 _CANCELLING = 1e12
 _CHUNK_ENTRIES = 2**19
+# The share by which rounding may move a rate of decay, if the peak is to be trusted.
+_RATE_ERROR = 1e-2
 
 
 class _Response:
@@ -56,6 +60,10 @@ class _ModalResponse:
     def __init__(self, response: _Response, square: Array, vectors: Array) -> None:
         d = len(vectors)
         inverse = np.linalg.inv(vectors)
+        # How far rounding the matrix can move each eigenvalue, to first order.
+        self.errors = (
+            EPS * np.linalg.norm(square[:d, :d]) * np.linalg.norm(inverse, axis=1)
+        )
         left = response.output[:, :d] @ vectors
         rights = [inverse @ start[:d] for start in response.starts]
         self.forced = len(square) > d
@@ -139,6 +147,12 @@ class Growth:
         with suppress(np.linalg.LinAlgError):
             self._modal = _ModalResponse(self._response, self._square, vectors)
 
+    def is_reliable(self, shift: float) -> bool:
+        """Whether rounding the generator hardly changes how fast its modes decay."""
+        rates = shift - self._values.real
+        modal = self._modal
+        return modal is not None and bool((modal.errors < _RATE_ERROR * rates).all())
+
     def _curves(self, shift: float, per_octave: int, limit: float) -> Iterator[Curve]:
         values = self._values - shift
         modal = self._modal
@@ -175,6 +189,24 @@ class Growth:
         sizes = np.sqrt(np.nan_to_num(values, nan=np.inf).clip(1e-300))
         peak = float(sizes.max())
         return peak if peak > 1 + 1e-9 else 1.0, (np.log(sizes / limit) / times).max()
+
+
+def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
+    """The growth under ``A`` as the user receives it, with its states only rescaled.
+
+    Whitening makes a matrix ill-conditioned if it drives weak states with strong ones.
+    """
+    frame = problem.frame
+    ordered = A[np.ix_(frame.order, frame.order)] * frame.step
+    square, (sizes, _) = matrix_balance(ordered, permute=False, separate=True)
+    axes = replace(frame, lower=np.diag(sizes))
+    starts = tuple(
+        axes.whiten(frame.scale * frame.columns_to_user(rows.T).T)
+        for rows in problem.starts
+    )
+    generator = np.roll(square[frame.n_constant :], -frame.n_constant, axis=1)
+    modes = np.linalg.eig(generator[:, : frame.n_moving])
+    return Growth(replace(problem, frame=axes, starts=starts), generator, *modes)
 
 
 def early_growth(problem: Problem, step_map: Array) -> float:
