@@ -10,15 +10,18 @@ import typing as _typing
 from . import _old_names
 
 if _typing.TYPE_CHECKING:
-    from .koopman.forecast import Forecast as Forecast
-    from .koopman.model import StableKoopman as StableKoopman
-    from .koopman.parametric import ParametricKoopman as ParametricKoopman
-    from .model.errors import DiagnosisWarning as DiagnosisWarning
-    from .observables.history import History as History
-    from .observables.kernel import Kernel as Kernel
+    from .api.forecast import Forecast as Forecast
+    from .api.koopman import StableKoopman as StableKoopman
+    from .api.regressors import LSI as LSI
+    from .api.regressors import StableLSI as StableLSI
+    from .api.sindy_optimizer import StableOptimizer as StableOptimizer
+    from .core.errors import DiagnosisWarning as DiagnosisWarning
+    from .history.observable import History as History
+    from .nonlinear.kernel import Kernel as Kernel
     from .observables.pod import POD as POD
     from .observables.polynomial import Polynomial as Polynomial
     from .observables.sindy import SINDyObservables as SINDyObservables
+    from .parametric.estimator import ParametricKoopman as ParametricKoopman
     from .persistence.files import load as load
     from .persistence.files import save as save
     from .plotting.eigenfunctions import plot_eigenfunctions as plot_eigenfunctions
@@ -28,19 +31,16 @@ if _typing.TYPE_CHECKING:
     from .plotting.forecasts import plot_forecast as plot_forecast
     from .plotting.modes import plot_modes as plot_modes
     from .plotting.spectrum import plot_spectrum as plot_spectrum
-    from .regression.regressors import LSI as LSI
-    from .regression.regressors import StableLSI as StableLSI
-    from .sindy.optimizer import StableOptimizer as StableOptimizer
 
 __version__ = "0.3.0"
 # The hosts take seconds to import, so each name loads when it is first used.
 _HOMES = {
-    "koopman.forecast": "Forecast",
-    "koopman.model": "StableKoopman",
-    "koopman.parametric": "ParametricKoopman",
-    "model.errors": "DiagnosisWarning",
-    "observables.history": "History",
-    "observables.kernel": "Kernel",
+    "api.forecast": "Forecast",
+    "api.koopman": "StableKoopman",
+    "parametric.estimator": "ParametricKoopman",
+    "core.errors": "DiagnosisWarning",
+    "history.observable": "History",
+    "nonlinear.kernel": "Kernel",
     "observables.pod": "POD",
     "observables.polynomial": "Polynomial",
     "observables.sindy": "SINDyObservables",
@@ -50,8 +50,8 @@ _HOMES = {
     "plotting.forecasts": "plot_forecast",
     "plotting.modes": "plot_modes",
     "plotting.spectrum": "plot_spectrum",
-    "regression.regressors": "LSI StableLSI",
-    "sindy.optimizer": "StableOptimizer",
+    "api.regressors": "LSI StableLSI",
+    "api.sindy_optimizer": "StableOptimizer",
 }
 __all__ = sorted(" ".join(_HOMES.values()).split())
 _old_names.register()

@@ -1,4 +1,4 @@
-"""Pickles from release 0.1 name private modules that have since moved."""
+"""Released pickles and programs name private modules that have since moved."""
 
 import importlib
 import sys
@@ -6,10 +6,11 @@ from functools import partial
 from types import ModuleType
 from typing import Any
 
-# Each old module, and the one that now holds what pickles took from it.
+# Each old module, and the one that now holds what was taken from it; "" for a public
+# name. A package comes before its modules.
 _MOVED = {
     "adapters": "",
-    "adapters.fitted": ".regression.fitted",
+    "adapters.fitted": ".core.linear_fit",
     "adapters.koopman": "",
     "adapters.persistence": "",
     "adapters.plots": "",
@@ -18,7 +19,16 @@ _MOVED = {
     "adapters.regressors": "",
     "adapters.sindy_observables": "",
     "adapters.sindy_optimizer": "",
-    "adapters.tables": ".data.schema",
+    "adapters.tables": ".core.schema",
+    "backend": "",
+    "backend.solve": ".slsi.driver",
+    "data": "",
+    "data.compression": ".slsi.compression.summarize",
+    "data.runs": ".core.runs",
+    "data.stream": ".core.stream",
+    "model": "",
+    "model.report": ".core.report",
+    "model.system": ".core.system",
 }
 
 
@@ -37,6 +47,10 @@ def _find(home: str, name: str) -> Any:
 
 
 def register() -> None:
+    """Make each old module importable. It loads its new home at the first use."""
     for old, home in _MOVED.items():
-        module = sys.modules[f"{__package__}.{old}"] = ModuleType(old)
+        path = f"{__package__}.{old}"
+        module = sys.modules[path] = ModuleType(path)
         vars(module).update(__getattr__=partial(_find, home), __path__=[])
+        parent, _, name = path.rpartition(".")
+        setattr(sys.modules[parent], name, module)

@@ -9,8 +9,8 @@ import re
 from pathlib import Path
 
 import pykoopman_stable
-from pykoopman_stable.model.report import FitReport
-from pykoopman_stable.model.system import LinearSystem
+from pykoopman_stable.core.report import FitReport
+from pykoopman_stable.core.system import LinearSystem
 
 
 def arguments(function):

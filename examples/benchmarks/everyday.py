@@ -107,8 +107,8 @@ def large() -> None:
 
 
 def diagnosis() -> None:
-    from pykoopman_stable.backend import driver
-    from pykoopman_stable.regression import fitting
+    from pykoopman_stable.dictionary import fitting
+    from pykoopman_stable.slsi import driver
 
     x, summarize = synthetic.noisy_modes(10**6, 50, 0.1), driver.summarize
 

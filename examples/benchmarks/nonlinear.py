@@ -139,7 +139,7 @@ def league_table() -> None:
 
 def overflows_unguarded(model: Any, start: np.ndarray, u: Any) -> bool:
     """Step the model's own map, with nothing to stop it."""
-    from pykoopman_stable.koopman.attributes import trained
+    from pykoopman_stable.api.attributes import trained
     from pykoopman_stable.observables.fast import window_function
 
     parts, features = trained(model).relifting, window_function(model.observables)[1]

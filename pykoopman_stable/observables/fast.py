@@ -13,10 +13,10 @@ from pykoopman import observables as host
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
-from ..backend.nonlinear.increments import monomials
-from ..model.arrays import Array
+from ..core.arrays import Array
+from ..nonlinear.increments import monomials
+from ..nonlinear.kernel import Kernel, kernel_features, parts_of_kernel
 from .dictionaries import lag_of
-from .kernel import Kernel, kernel_features, parts_of_kernel
 from .pod import POD, dictionary_of
 from .polynomial import Polynomial, factors_of
 

@@ -8,18 +8,19 @@ from pydmd.utils import compute_svd
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.factors import compress_rows
-from ..data.moments import centre_and_scale
-from ..data.pod import Modes, blocked_pod, modes_beside
-from ..data.rank import (
+from ..core.arrays import Array, sum_of_squares
+from ..core.checks import finite_rows
+from ..core.factors import compress_rows
+from ..core.rank import (
     MAX_ORDER,
     check_svd_rank,
     numerical_rank,
     require_feasible,
     select_rank,
 )
-from ..data.runs import Record
-from ..data.storage import (
+from ..core.runs import Record
+from ..core.scaling import centre_and_scale
+from ..core.storage import (
     columns_of,
     is_stored,
     load,
@@ -27,9 +28,8 @@ from ..data.storage import (
     sample_rows,
     standardised,
 )
-from ..model.arrays import Array, sum_of_squares
-from ..model.checks import finite_rows
 from ..reading.shapes import make_record
+from ..slsi.compression.pod import Modes, blocked_pod, modes_beside
 from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from pykoopman import observables
 from sklearn.utils.validation import check_is_fitted
 
-from ..model.arrays import Array, as_double
-from ..model.checks import finite_rows, numbers
+from ..core.arrays import Array, as_double
+from ..core.checks import finite_rows, numbers
 from .dictionaries import feature_names
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.storage import sample_rows
-from ..model.arrays import Array
-from ..model.checks import finite_rows
-from ..model.errors import optional_module
+from ..core.arrays import Array
+from ..core.checks import finite_rows
+from ..core.errors import optional_module
+from ..core.storage import sample_rows
 from ..reading.shapes import make_record
 from .dictionaries import feature_names
 from .sindy_terms import evaluate, probe, states_among

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
-from ..model.display import name_list
-from ..model.errors import optional_module
+from ..core.arrays import Array
+from ..core.display import name_list
+from ..core.errors import optional_module
 
 _REMEDY = (
     "Use PolynomialLibrary(degree=1). For a nonlinear library, lift the state instead: "

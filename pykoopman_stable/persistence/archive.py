@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from ..model.arrays import Array, as_double
+from ..core.arrays import Array, as_double
 
 FORMAT, VERSION = "pykoopman_stable", 3
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics.bands import LEVELS, Bands
-from ..dynamics.panels import Panel
-from ..dynamics.trained import Evidence, OperatingPoint, Trained
-from ..observables.history import n_inputs_of
+from ..core.calibration import LEVELS, Bands
+from ..core.model import Evidence, OperatingPoint, Trained
+from ..history.observable import n_inputs_of
+from ..uncertainty.panels import Panel
 from .manifest import Entry
 
 

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 from pykoopman import Koopman
 
-from ..dynamics.kinds import kind_of, unwrapped_history
-from ..dynamics.relifted import relifted
-from ..koopman.attributes import parts_of, trained
-from ..koopman.model import StableKoopman, adopt
-from ..koopman.parametric import ParametricKoopman
-from ..regression.estimator import Estimator, fitted_of
-from ..regression.regressors import StableLSI
+from ..api.attributes import parts_of, trained
+from ..api.base_regressor import Estimator, fitted_of
+from ..api.koopman import StableKoopman, adopt
+from ..api.regressors import StableLSI
+from ..history.estimator import kind_of, unwrapped_history
+from ..history.saving import store_logs, with_restored_logs
+from ..nonlinear.dynamics import relifted
+from ..parametric.estimator import ParametricKoopman
+from ..parametric.saving import restore_parametric, store_parametric
 from . import archive
 from .evidence import restore_evidence, restore_point, store_evidence
-from .logs import store_logs, with_restored_logs
 from .manifest import Entry
 from .observables import restore_kernel, restore_observables, store_observables
-from .parametric import restore_parametric, store_parametric
 from .regressor import restore_regressor, store_regressor
 from .relifting import restore_relifting, store_relifting
 from .schema import restore_schema, store_schema

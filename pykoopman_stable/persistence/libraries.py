@@ -3,7 +3,7 @@
 from math import comb
 from typing import Any
 
-from ..model.errors import optional_module
+from ..core.errors import optional_module
 from .manifest import Entry
 
 MAX_DEGREE = 1000

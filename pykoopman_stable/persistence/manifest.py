@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..core.arrays import Array
 
 
 @dataclass(frozen=True)

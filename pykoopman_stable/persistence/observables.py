@@ -11,20 +11,20 @@ import numpy as np
 from pykoopman import observables as host
 from pykoopman.observables._base import ConcatObservables
 
-from ..observables.dictionaries import kept_columns, lag_of
-from ..observables.encoder import Encoder
-from ..observables.history import History, set_state, sizes_of, state_of
-from ..observables.kernel import (
+from ..dictionary.lifting import fit_identity, is_identity
+from ..history.encoder import Encoder
+from ..history.observable import History, set_state, sizes_of, state_of
+from ..nonlinear.kernel import (
     Gaussians,
     Kernel,
     parts_of_kernel,
     set_gaussians,
     settings_of,
 )
+from ..observables.dictionaries import kept_columns, lag_of
 from ..observables.pod import POD, dictionary_of, set_modes
 from ..observables.polynomial import Polynomial, count_monomials
 from ..observables.sindy import SINDyObservables
-from ..training.lifting import fit_identity, is_identity
 from .libraries import MAX_DEGREE, restore_libraries, store_libraries
 from .manifest import Entry
 

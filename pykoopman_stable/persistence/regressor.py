@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.problem.options import Options
-from ..backend.solve import Solution
-from ..data.compression import Summary
-from ..data.rank import MAX_ORDER
-from ..data.runs import Run
-from ..data.schema import Schema
-from ..data.stream import Stream
-from ..model.arrays import Array, adjoint, is_eye
-from ..model.errors import warn
-from ..model.portable import unmarked
-from ..model.report import FitReport
-from ..model.system import (
+from ..api.base_regressor import Estimator, fitted_of, install, options_of
+from ..api.regressors import LSI, StableLSI
+from ..core.arrays import Array, adjoint, is_eye
+from ..core.errors import warn
+from ..core.linear_fit import Fitted, make_fitted
+from ..core.pickling import unmarked
+from ..core.rank import MAX_ORDER
+from ..core.report import FitReport
+from ..core.runs import Run
+from ..core.schema import Schema
+from ..core.stream import Stream
+from ..core.system import (
     LinearSystem,
     Promises,
     basis_of,
@@ -27,10 +27,10 @@ from ..model.system import (
     promises_of,
     promising,
 )
-from ..regression.estimator import Estimator, fitted_of, install, options_of
-from ..regression.fitted import Fitted, make_fitted
-from ..regression.laws import read_laws
-from ..regression.regressors import LSI, StableLSI
+from ..physics.reading import read_laws
+from ..slsi.compression.summarize import Summary
+from ..slsi.driver import Solution
+from ..slsi.options import Options
 from .manifest import Entry
 from .schema import restore_schema, store_schema
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.nonlinear.feedback import Feedback
-from ..backend.nonlinear.increments import MOST_DEGREE, Increments
-from ..dynamics.guard import Region
-from ..dynamics.relifted import leading_pod
-from ..dynamics.trained import Relifting, Trained
+from ..core.model import Relifting, Trained
+from ..nonlinear.dynamics import leading_pod
+from ..nonlinear.feedback import Feedback
+from ..nonlinear.guard import Region
+from ..nonlinear.increments import MOST_DEGREE, Increments
 from .manifest import Entry
 
 

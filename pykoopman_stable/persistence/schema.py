@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..data.schema import Schema
+from ..core.schema import Schema
 from ..reading.times import CALENDARS
 from .manifest import Entry
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..model.arrays import Array
-from ..model.display import name_list
+from ..core.arrays import Array
+from ..core.display import name_list
 
 GREY = "0.45"
 _MOST_COLUMNS = 6

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..evaluation.modes import mode_columns
-from ..koopman.calls import states
-from ..model.arrays import Array, gaps_in
+from ..api.calls import states
+from ..core.arrays import Array, gaps_in
+from ..diagnosis.mode_table import mode_columns
 from .canvas import literal, mode_label, panels
 from .subject import Subject
 

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ..evaluation.residuals import residuals_of
-from ..koopman.calls import states
+from ..api.calls import states
+from ..diagnosis.residuals import residuals_of
 from ..observables.dictionaries import feature_names
 from .canvas import GREY, axes, chosen_columns, legend, literal, log_if_wide, panels
 from .subject import Subject

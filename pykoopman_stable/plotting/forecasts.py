@@ -10,9 +10,9 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..data.schema import Schema
-from ..koopman.forecast import Forecast, context_of
-from ..model.arrays import Array
+from ..api.forecast import Forecast, context_of
+from ..core.arrays import Array
+from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
 from ..reading.reader import Reader
 from ..reading.times import is_dated, stamps_of

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..data.schema import Schema
-from ..model.arrays import Array
+from ..core.arrays import Array
+from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
 from .canvas import axes, literal, mode_label, panels

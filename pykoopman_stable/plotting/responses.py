@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..evaluation.modes import mode_columns
-from ..model.arrays import Array
-from ..model.propagation import accumulate
+from ..core.arrays import Array
+from ..core.propagation import accumulate
+from ..diagnosis.mode_table import mode_columns
 from ..observables.dictionaries import feature_names
 from .canvas import GREY, legend, literal, mode_label
 from .subject import Subject

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from ..dynamics.trained import Trained
-from ..evaluation.modes import mode_columns, modes_of
-from ..koopman.parametric import ParametricKoopman, fit_of, parameter_names
+from ..core.model import Trained
+from ..diagnosis.mode_table import mode_columns, modes_of
+from ..parametric.estimator import ParametricKoopman, fit_of, parameter_names
 from .canvas import GREY, axes, literal
 from .subject import Subject
 

@@ -8,20 +8,20 @@ from pykoopman import Koopman
 from pykoopman.observables import Identity
 from pykoopman.regression import BaseRegressor
 
-from ..data.schema import Schema
-from ..dynamics.kinds import LiftedModel
-from ..dynamics.trained import Trained
-from ..evaluation.modes import modes_of
-from ..koopman.attributes import parts_of, trained
-from ..model.arrays import Array
-from ..model.checks import require_finite
-from ..model.modes import Distinct, distinct_modes
-from ..model.propagation import accumulate
+from ..api.attributes import parts_of, trained
+from ..api.base_regressor import Estimator, fitted_of
+from ..core.arrays import Array
+from ..core.checks import require_finite
+from ..core.model import Trained
+from ..core.modes import Distinct, distinct_modes
+from ..core.propagation import accumulate
+from ..core.schema import Schema
+from ..diagnosis.mode_table import modes_of
+from ..dictionary.lifting import fit_identity
+from ..history.estimator import LiftedModel
 from ..observables.dictionaries import feature_names, lag_of
 from ..reading.reader import Reader, Series
 from ..reading.times import is_dated
-from ..regression.estimator import Estimator, fitted_of
-from ..training.lifting import fit_identity
 
 
 class Subject:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..data.schema import Schema
-from ..model.checks import increasing_times
-from ..model.errors import optional_module, warn
+from ..core.checks import increasing_times
+from ..core.errors import optional_module, warn
+from ..core.schema import Schema
 from .sampling import is_regular, whole_steps
 from .times import DAY, MONTH, calendar_of, elapsed, is_dated, stamps_of
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
+from ..core.arrays import Array
 
 
 def is_pandas(values: Any) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import narwhals.stable.v1 as narwhals
 import numpy as np
 
-from ..data.schema import Layout, Names, Schema
-from ..model.errors import optional_module
+from ..core.errors import optional_module
+from ..core.schema import Layout, Names, Schema
 from .columns import column, is_pandas, is_time
 from .fields import flatten, is_xarray, split_runs
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.rank import MAX_ORDER
-from ..data.schema import Layout
-from ..model.arrays import Array
-from ..model.errors import optional_module
+from ..core.arrays import Array
+from ..core.errors import optional_module
+from ..core.rank import MAX_ORDER
+from ..core.schema import Layout
 from .columns import is_time
 
 _TIME_NAMES = ("time", "t", "date", "datetime", "timestamp", "step")

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import Record, Run, target_name
-from ..data.schema import Schema
-from ..data.storage import (
+from ..core.arrays import Array
+from ..core.checks import require_finite
+from ..core.display import name_list
+from ..core.errors import warn
+from ..core.runs import Record, Run, target_name
+from ..core.schema import Schema
+from ..core.storage import (
     Remembered,
     columns_of,
     fold,
@@ -17,10 +21,6 @@ from ..data.storage import (
     row_blocks,
     sample_spans,
 )
-from ..model.arrays import Array
-from ..model.checks import require_finite
-from ..model.display import name_list
-from ..model.errors import warn
 
 
 class AllMissing(ValueError):

@@ -5,8 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..data.runs import Record, Run
-from ..model.arrays import Array
+from ..core.arrays import Array
+from ..core.runs import Record, Run
 from .sampling import regular_step, whole_steps
 
 MAX_GRID = 2**26

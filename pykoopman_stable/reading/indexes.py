@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model.errors import warn
+from ..core.errors import warn
 from .columns import is_pandas, is_time
 from .containers import Labelled, has_index
 from .shapes import holds_runs

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import Record
-from ..data.schema import Schema
-from ..model.arrays import Array, gaps_in
-from ..model.checks import increasing_times, input_rows, rows_with_gaps
-from ..model.errors import silenced
+from ..core.arrays import Array, gaps_in
+from ..core.checks import increasing_times, input_rows, rows_with_gaps
+from ..core.errors import silenced
+from ..core.runs import Record
+from ..core.schema import Schema
 from .clock import clock_for, extended
 from .containers import has_index, unwrapped
 from .gaps import split_at_gaps, with_holes

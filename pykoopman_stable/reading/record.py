@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.runs import Record
-from ..data.schema import Schema
-from ..model.checks import is_number
-from ..model.errors import warn
+from ..core.checks import is_number
+from ..core.errors import warn
+from ..core.runs import Record
+from ..core.schema import Schema
 from .clock import Clock, matching_clock
 from .columns import is_pandas
 from .containers import Labelled, unwrapped

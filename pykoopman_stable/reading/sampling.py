@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..data.runs import Record
-from ..model.arrays import Array
-from ..model.checks import are_even
-from ..model.errors import warn
+from ..core.arrays import Array
+from ..core.checks import are_even
+from ..core.errors import warn
+from ..core.runs import Record
 
 # A step within this share of a whole number of steps counts as that number.
 _JITTER = 0.25

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from ..data.runs import Form, Record, Run, target_name
-from ..data.storage import is_stored
-from ..model.checks import (
+from ..core.checks import (
     DELAY_HINT,
     are_even,
     increasing_times,
     numbers,
     positive_step,
 )
-from ..model.errors import warn
+from ..core.errors import warn
+from ..core.runs import Form, Record, Run, target_name
+from ..core.storage import is_stored
 
 
 def holds_runs(values: Any) -> bool:

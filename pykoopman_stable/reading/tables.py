@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data.schema import Names, Schema
-from ..model.display import name_list
+from ..core.display import name_list
+from ..core.schema import Names, Schema
 from .columns import column, is_pandas
 from .containers import Labelled, has_index, unwrapped
 from .indexes import each_run

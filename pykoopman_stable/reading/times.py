@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array
-from ..model.checks import is_number, positive_step
-from ..model.errors import optional_module
+from ..core.arrays import Array
+from ..core.checks import is_number, positive_step
+from ..core.errors import optional_module
 from .columns import column, is_pandas, is_time
 from .containers import unwrapped
 

@@ -1,0 +1,313 @@
+"""The regressor contract of pykoopman, shared by ``StableLSI`` and ``LSI``."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from pykoopman.regression import EDMDc
+from sklearn.exceptions import NotFittedError
+
+from ..core.arrays import Array, adjoint
+from ..core.checks import is_number, require_finite, step_inputs
+from ..core.display import Rows, html_table
+from ..core.errors import warn
+from ..core.linear_fit import Fitted, modal_error
+from ..core.pickling import Public, unmarked
+from ..core.propagation import held_inputs
+from ..core.report import FitReport, report_rows
+from ..core.runs import Record
+from ..core.schema import Names
+from ..core.stream import continued, stream_after
+from ..core.system import LinearSystem, advance, eigenvectors_of, simulate, system_rows
+from ..diagnosis.metrics import checked_run, long_enough, scored
+from ..dictionary.regression import fit_record, require_partial, warn_new_findings
+from ..physics.reading import read_laws
+from ..reading.reader import Reader
+from ..reading.record import read_record
+from ..reading.times import step_seconds
+from ..slsi.options import Options
+
+
+def _frozen(array: Array) -> Array:
+    """A view through which the model cannot be changed."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Estimator(Public, EDMDc):
+    """Subclasses only list their parameters. The host gives inputs to EDMDc alone."""
+
+    _stable = True
+    _fitted: Fitted | None = None
+
+    def _keep(self, arguments: dict[str, Any]) -> None:
+        """Store each argument of ``__init__`` untouched, as scikit-learn requires."""
+        for name, value in arguments.items():
+            if name != "self":
+                setattr(self, name, value)
+
+    def fit(
+        self,
+        x: Any,
+        y: Any = None,
+        u: Any = None,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        x_dot: Any = None,
+    ) -> Self:
+        """Fit the model. A fit that fails leaves the earlier one as it was.
+
+        Args:
+            x: States in rows, shape (N, n), or a list or 3-D array of runs. Memory
+                maps and Dask arrays are read block by block.
+            y: The states one step after ``x``, when the rows are snapshot pairs.
+            u: Inputs, shape (N, m) or (N - 1, m); 1-D for a single input.
+            dt: The step between rows; 1 by default. With ``t`` it only sets the step
+                of the discrete attributes, which is otherwise the median one.
+            t: The time of each row, shape (N,), evenly spaced or not.
+            x_dot: The derivative at each row, to fit the derivative form.
+
+        Returns:
+            The regressor itself.
+        """
+        record = read_record((x, y, u, dt, t, x_dot))
+        options = read_laws(options_of(self), record.schema, record.n_features)
+        return self._adopt(
+            warn_new_findings(fit_record(record, options), record), record
+        )
+
+    def partial_fit(
+        self,
+        x: Any,
+        y: Any = None,
+        u: Any = None,
+        dt: Any = None,
+        *,
+        t: Any = None,
+        x_dot: Any = None,
+        new_run: bool = False,
+        forgetting: float = 1.0,
+    ) -> Self:
+        """Add a chunk of data, and fit all the data so far. Arguments are as in fit.
+
+        The result is that of one ``fit``, in memory that does not grow. It needs the
+        one-step loss, even steps and the default solver.
+
+        Args:
+            new_run: By default, an array continues the run of the last chunk. Pass
+                True when it starts another. A list always holds new runs.
+            forgetting: The share of its weight that each older row keeps for each new
+                one. Below 1, the model follows a system that changes, and remembers
+                about ``1 / (1 - forgetting)`` rows.
+
+        Returns:
+            The regressor itself.
+        """
+        options = replace(options_of(self), forgetting=forgetting)
+        earlier = self._fitted
+        stream = earlier.stream if earlier else None
+        before = earlier.earlier(earlier.schema) if earlier else None
+        record = read_record((x, y, u, dt, t, x_dot), before)
+        require_partial(record, options, earlier)
+        if stream is not None:
+            record = continued(stream, record, 1, new_run)
+        fitted = fit_record(record, options, earlier=earlier)
+        return self._adopt(warn_new_findings(fitted, record, earlier), record)
+
+    def _adopt(self, fitted: Fitted, record: Record) -> Self:
+        if not modal_error(fitted) < 1e-4:
+            warn(
+                "The eigenvectors are nearly parallel, so psi, and pk.Koopman.simulate "
+                "without inputs, are inaccurate. StableKoopman.simulate and "
+                "system_.simulate do not use them."
+            )
+        self._fitted = replace(fitted, stream=stream_after(record, 1))
+        return self
+
+    def predict(self, x: Any, u: Any = None, t: Any = None) -> Array:
+        """Advance lifted states.
+
+        Args:
+            x: States in rows, shape (N, n); 1-D for one state.
+            u: Inputs. With one ``t`` or none, a row for each state or one for all,
+                held over the step. With an array ``t``, a row for each time or step.
+            t: None for one step ``dt``, a number for that much time, or an array of
+                times to follow a single state, which is at ``t[0]``.
+
+        Returns:
+            Shape (N, n), or (len(t), n) for an array of times.
+        """
+        fitted, system, ur = fitted_of(self), self.system_, self.ur
+        reader = self._reader()
+        require_finite(states := reader.states(x, "x"), "x")
+        states, inputs = states @ ur.conj(), reader.inputs(u)
+        if np.ndim(t):
+            return simulate(system, states, reader.times(t), inputs, ur)
+        if inputs is not None and len(inputs) == len(states):
+            reader.rows(x, u, "x")  # refuses tables that are not aligned
+        step_map, input_map = fitted.step_map, fitted.input_map
+        if t is not None:
+            span = step_seconds(t)
+            t = np.asarray(t if span is t else span / fitted.schema.unit)[()]
+            if not is_number(t) or t < 0:
+                raise ValueError(f"t must be a time of at least 0, not {t!r}.")
+            still = np.eye(len(step_map)), 0 * input_map
+            step_map, input_map = system.discretize(t) if t else still
+        inputs = step_inputs(inputs, input_map.shape[1], len(states))
+        return (states @ step_map.T + inputs @ input_map.T) @ ur.T
+
+    def score(self, x: Any, y: Any = None, u: Any = None, *, t: Any = None) -> float:
+        """The R^2 of one-step predictions of ``y``, or of the later rows of ``x``.
+
+        Times are read as in ``fit``, and imaginary parts count as columns.
+        """
+        system, ur, pairs = self.system_, self.ur, []
+        record = self._reader().record(x, y, u, t, gaps=False)
+        for whole in long_enough(record):
+            run = checked_run(whole, record, len(ur), self.n_control_features_)
+            steps = record.steps_in(run)
+            linear = system.input_hold == "linear"
+            drive = held_inputs(run.u, linear) if run.y is None else run.u
+            later = advance(system, run.x[: len(steps)] @ ur.conj(), steps, drive)
+            pairs.append((run.x[1:] if run.y is None else run.y, later @ ur.T))
+        return float(scored(pairs))
+
+    def _reader(self) -> Reader:
+        sizes = len(self.ur), self.n_control_features_, self.ur.shape[1]
+        return Reader(fitted_of(self).schema, sizes, self.system_.dt)
+
+    def to_control(self) -> Any:
+        """``system_`` as a continuous ``control.StateSpace``."""
+        return self.system_.to_control()
+
+    def to_scipy(self) -> Any:
+        """``system_`` as a continuous ``scipy.signal.StateSpace``."""
+        return self.system_.to_scipy()
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fitted is not None
+
+    @property
+    def system_(self) -> LinearSystem:
+        """The continuous model, in the coordinates ``ur.conj().T @ z``."""
+        return fitted_of(self).solution.system
+
+    @property
+    def report_(self) -> FitReport:
+        """How the fit went."""
+        return fitted_of(self).solution.report
+
+    @property
+    def ur(self) -> Array:
+        """The orthonormal basis, shape (n, r); the identity if nothing is cut."""
+        return _frozen(fitted_of(self).solution.ur)
+
+    @property
+    def state_matrix_(self) -> Array:
+        """``expm(A dt)``, shape (r, r)."""
+        return _frozen(fitted_of(self).step_map)
+
+    @property
+    def control_matrix_(self) -> Array:
+        """The effect of an input held over one step, shape (r, m)."""
+        return _frozen(fitted_of(self).input_map)
+
+    @property
+    def coef_(self) -> Array:
+        """``state_matrix_`` and ``control_matrix_`` side by side."""
+        return np.hstack([self.state_matrix_, self.control_matrix_])
+
+    @property
+    def eigenvalues_(self) -> Array:
+        """Those of ``state_matrix_``, in the order of ``system_.eigenvalues``."""
+        return np.exp(self.system_.eigenvalues * self.system_.dt)
+
+    @property
+    def eigenvectors_(self) -> Array:
+        """Unit eigenvectors in columns, shape (r, r)."""
+        return eigenvectors_of(self.system_)
+
+    @property
+    def unnormalized_modes(self) -> Array:
+        """The eigenvectors as lifted states, shape (n, r)."""
+        return self.ur @ self.eigenvectors_
+
+    @property
+    def n_samples_(self) -> int:
+        """How many rows were fitted."""
+        return fitted_of(self).n_samples
+
+    @property
+    def n_input_features_(self) -> int:
+        """The number of lifted states, n."""
+        return len(self.ur)
+
+    @property
+    def n_features_in_(self) -> int:
+        """The same, by scikit-learn's name."""
+        return len(self.ur)
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """``state_names_`` as an array; absent without names."""
+        return names_in(self.state_names_)
+
+    @property
+    def n_control_features_(self) -> int:
+        """The number of inputs, m."""
+        return int(self.system_.B.shape[1])
+
+    @property
+    def state_names_(self) -> Names:
+        """The names of the columns of ``x``, or None without pandas."""
+        return fitted_of(self).schema.states
+
+    @property
+    def input_names_(self) -> Names:
+        """The same for ``u``."""
+        return fitted_of(self).schema.inputs
+
+    def _compute_phi(self, x_col: Array) -> Array:
+        return adjoint(self.ur) @ np.reshape(x_col, (len(self.ur), -1))
+
+    def _compute_psi(self, x_col: Array) -> Array:
+        return fitted_of(self).modal_inverse @ self._compute_phi(x_col)
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self), summary_rows(self))
+
+
+def names_in(names: Names) -> Array:
+    if names is None:
+        raise AttributeError("The model was fitted without names for its columns.")
+    return np.array(names, object)
+
+
+def options_of(regressor: Estimator) -> Options:
+    """The regressor's parameters, checked."""
+    given = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
+    given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
+    return Options(**given, stable=regressor._stable)
+
+
+def fitted_of(regressor: Estimator) -> Fitted:
+    if regressor._fitted is None:
+        raise NotFittedError(
+            f"This {type(regressor).__name__} is not fitted; call fit first. After "
+            "pk.Koopman.fit(x, y), the fitted copy is model._regressor()."
+        )
+    return regressor._fitted
+
+
+def install(regressor: Estimator, fitted: Fitted) -> Estimator:
+    """Make ``regressor`` the model that ``fitted`` describes."""
+    regressor._fitted = fitted
+    return regressor
+
+
+def summary_rows(regressor: Estimator) -> Rows:
+    if regressor._fitted is None:
+        return [("fitted", "no")]
+    return system_rows(regressor.system_) + report_rows(regressor.report_)

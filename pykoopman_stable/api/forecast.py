@@ -1,0 +1,183 @@
+"""The result of ``StableKoopman.forecast``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..core.arrays import Array, read_only
+from ..core.calibration import Bands, as_columns
+from ..core.checks import is_number
+from ..core.display import Rows, html_table, name_list, text_table
+from ..core.errors import optional_module
+from ..core.model import Trained
+from ..core.pickling import Portable
+from ..core.schema import Schema
+from ..observables.dictionaries import feature_names
+from ..reading.fields import restored
+from ..reading.reader import Series
+from ..reading.times import is_dated
+
+# A plot shows as much of the past as is forecast, and at most this many rows more.
+_MORE_SHOWN = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Portable):
+    """The rows that follow a past. Get one from :meth:`StableKoopman.forecast`.
+
+    It is frozen, and ``numpy.asarray`` gives its values.
+
+    Attributes:
+        values: The measured states, shape (n_steps, n), or (n_steps, ...) for a
+            model of an xarray field.
+        times: The time of each row, shape (n_steps,). They are those of ``t``, or go
+            on from the past's time index; otherwise the past's first row is at time 0.
+    """
+
+    __module__ = "pykoopman_stable"
+    values: Array
+    times: Any
+    _index: Any
+    _schema: Schema
+    _bands: Bands | None
+    _leads: Array
+    _start_deviation: Array | float
+    _past: tuple[Any, Array]
+    _outside: Array | None = None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "values": read_only(state["values"])})
+
+    def interval(self, level: float = 0.9) -> tuple[Array, Array]:
+        """The bounds ``(lower, upper)``, each shaped like ``values``.
+
+        They come from the errors on held-out parts of the training data, and widen
+        where the past is short or has gaps. Of complex values, each part has its own.
+
+        Args:
+            level: The share of the true values that should lie between them.
+
+        Raises:
+            ValueError: If the fit held out no data. Call
+                :meth:`StableKoopman.calibrate` first.
+        """
+        if not (is_number(level) and 0 < level < 1):
+            raise ValueError(f"level must lie between 0 and 1, not {level!r}.")
+        if self._bands is None:
+            raise ValueError(
+                "This model has not been checked on held-out rows, so it has no "
+                "intervals. Call model.calibrate(x, u=u) with the training data, and "
+                "forecast again."
+            )
+        half = self._bands.half_widths(level, self._leads, self._start_deviation)
+        if half.shape[1] > (n := (~np.isnan(self._flat()[0])).sum()):
+            half = half[:, :n] + 1j * half[:, n:]
+        half = self._schema.wrap(half)
+        return self.values - half, self.values + half
+
+    @property
+    def extrapolated(self) -> Array:
+        """Which rows lie further ahead than the data could check, shape (n_steps,).
+
+        Their intervals continue the trend of the others, and are never narrower. Of a
+        relifted model, so are the rows at which the forecast has left the region of the
+        training data and is linear. The intervals do not hold there.
+        """
+        beyond = self._leads > (self._bands.checked if self._bands else 0) + 1e-6
+        return beyond if self._outside is None else beyond | self._outside
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with the columns' names, whose index continues the past's."""
+        pandas = optional_module("pandas")
+        index = (
+            pandas.Index(self.times, name="time")
+            if self._index is None
+            else self._index
+        )
+        return pandas.DataFrame(
+            self._flat().copy(), index, pandas.Index(self._schema.keys or self._names())
+        )
+
+    def to_xarray(self) -> Any:
+        """A DataArray or a Dataset, laid out as the one that was fitted."""
+        layout = self._schema.layout or {
+            "time": "time",
+            "dataset": False,
+            "variables": [
+                {"name": None, "dims": ["state"], "shape": [len(self._names())]}
+            ],
+            "coords": {"state": self._names()},
+        }
+        times = self.times if self._index is None else self._index
+        return restored(self._flat().copy(), times, layout)
+
+    def _flat(self) -> Array:
+        return self.values.reshape(len(self), -1)
+
+    def _names(self) -> list[str]:
+        return feature_names(self._schema.states, self._flat().shape[1])
+
+    def _intervals(self) -> str:
+        if self._bands is None:
+            return "none; see StableKoopman.calibrate"
+        count = int(self.extrapolated.sum())
+        return f"extrapolated in {count} step(s)" if count else "checked"
+
+    def _rows(self) -> Rows:
+        return [
+            ("steps", str(len(self))),
+            ("times", f"{self.times[0]} to {self.times[-1]}"),
+            ("columns", name_list(self._names())),
+            ("intervals", self._intervals()),
+        ]
+
+    def __repr__(self) -> str:
+        return text_table("Forecast", self._rows())
+
+    def _repr_html_(self) -> str:
+        return html_table("Forecast", self._rows())
+
+
+def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array | float:
+    """The outputs' deviation at the bands' leads, due to an uncertain first state."""
+    if bands is None or not len(root):
+        return 0.0
+    # Several leads of each octave, so that an oscillation's phase averages out.
+    near = (bands.leads[:, None] * 2.0 ** np.array([-0.3, 0, 0.3])).round()
+    starts = model.flow.in_basis(root)
+    later = model.flow.free_outputs(starts, near.reshape(1, -1) * bands.step)
+    variances = (as_columns(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
+    return np.asarray(np.sqrt(variances.mean(axis=1)))
+
+
+def make_forecast(model: Trained, past: Series) -> Forecast:
+    """Forecast a past, and keep what its intervals and its plot need."""
+    values, model, origin, elapsed, outside, bands = model.forecast(past)
+    n_past = len(past.x)
+    bands = bands or model.evidence.bands
+    times = past.times if past.stamps is None else past.stamps
+    times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
+    shown = slice(max(n_past - len(values) - _MORE_SHOWN, 0), n_past)
+    return Forecast(
+        read_only(model.schema.wrap(values)),
+        times[n_past:],
+        None if past.index is None else past.index[n_past:],
+        model.schema,
+        bands,
+        elapsed / (bands.step if bands else model.system.dt),
+        _start_deviation(model, origin.covariance_root, bands),
+        (times[shown], read_only(model.schema.widened(past.x[shown]))),
+        outside,
+    )
+
+
+def context_of(forecast: Forecast) -> tuple[Schema, Any, Array, bool]:
+    """The schema, the last times and rows of the past, and whether it has intervals."""
+    return forecast._schema, *forecast._past, forecast._bands is not None

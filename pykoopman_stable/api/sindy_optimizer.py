@@ -1,0 +1,164 @@
+"""The stable fit as a pysindy optimizer."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from ..core.arrays import EPS, Array, adjoint, as_double, is_eye
+from ..core.checks import finite_rows, numbers, require_finite
+from ..core.errors import optional_module
+from ..dictionary.derivatives import time_scale
+from ..observables.sindy_terms import (
+    calling_model,
+    columns_by_position,
+    columns_of_library,
+)
+from .base_regressor import options_of
+from .regressors import StableLSI
+
+
+def _samples(x: Any, y: Any) -> tuple[Array, Array]:
+    terms = as_double(numbers(x, "x"))
+    slopes = as_double(numbers(y, "y"))
+    slopes = slopes[:, None] if slopes.ndim == 1 else slopes
+    if terms.ndim != 2 or slopes.ndim != 2 or len(terms) != len(slopes):
+        raise ValueError(
+            "The library's terms and the derivatives need one row per sample, but "
+            f"have shapes {terms.shape} and {slopes.shape}."
+        )
+    # With drop_endpoints, pysindy marks whole rows of derivatives with NaN.
+    known = np.logical_not(np.isnan(slopes).all(axis=1))
+    require_finite(np.where(known[:, None], terms, 0), "The library's output")
+    require_finite(np.where(known[:, None], slopes, 0), "x_dot")
+    if known.sum() < 2:
+        raise ValueError(f"Too few samples: {known.sum()} have a derivative.")
+    return terms[known], slopes[known]
+
+
+def _on_all_states(regressor: StableLSI) -> Array:
+    """``A`` on the states themselves. Directions that the data lacks decay too."""
+    system, ur = regressor.system_, regressor.ur
+    if is_eye(ur):
+        return system.A
+    rate = max(2 * system.decay_rate, 0.1 / system.dt)
+    return ur @ system.A @ adjoint(ur) - rate * (np.eye(len(ur)) - ur @ adjoint(ur))
+
+
+def _made_to_hold(A: Array, moving: Array, decay_rate: float) -> Array:
+    """Shift ``A`` left by what rounding took, until its computed spectrum passes."""
+    size = np.linalg.norm(A[np.ix_(moving, moving)]) + decay_rate
+    for shift in (0.0, *(size * EPS * 10.0 ** np.arange(1, 13))):
+        shifted = A - shift * np.diag(moving)
+        rates = np.sort(np.linalg.eigvals(shifted).real)
+        if (rates <= 0).all() and (rates[: moving.sum()] <= -decay_rate).all():
+            return shifted
+    raise np.linalg.LinAlgError(
+        "The coefficients cannot be made stable in float64. Scale the states to "
+        "similar sizes, and drop those that repeat others."
+    )
+
+
+class StableOptimizer(BaseEstimator):
+    """A pysindy optimizer whose linear model is stable by construction.
+
+    It fits ``dx/dt = A x + B g(u)``. The library must hold each state once, and its
+    other terms, such as the bias and the inputs, must not involve the states. The
+    coefficients are dense, and pysindy's ``unbias`` refit is never applied to them.
+
+    Args:
+        decay_rate: Every mode but a constant state decays at least this fast.
+        max_growth: A bound on transient growth, as in :class:`StableLSI`.
+        alpha: The weight of a ridge penalty on all the coefficients.
+        max_iter: The most iterations in each stage of the solver. The guarantee
+            holds at any value.
+        verbose: Show a progress bar.
+
+    Attributes:
+        coef_: Shape (n_states, n_terms), in the library's order.
+        state_columns_: The column of each state, shape (n_states,), so that ``A`` is
+            ``coef_[:, state_columns_]``.
+        report_: How the fit went; None if every state is constant.
+    """
+
+    __module__ = "pykoopman_stable"
+    # pysindy reads these from any optimizer.
+    copy_X = True
+    fit_intercept = False
+    intercept_ = 0.0
+
+    def __init__(
+        self,
+        *,
+        decay_rate: float = 0.0,
+        max_growth: float | str | None = "auto",
+        alpha: float = 0.0,
+        max_iter: int = 500,
+        verbose: bool = False,
+    ) -> None:
+        optional_module("pysindy")
+        self.decay_rate = decay_rate
+        self.max_growth = max_growth
+        self.alpha = alpha
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    @property
+    def unbias(self) -> bool:
+        """Always False, whatever is assigned: the refit would undo stability."""
+        return False
+
+    @unbias.setter
+    def unbias(self, _: bool) -> None:
+        pass
+
+    def fit(self, x: Any, y: Any) -> Self:
+        """Fit the coefficients. ``SINDy.fit`` calls this.
+
+        Args:
+            x: The library's terms, shape (N, n_terms). Outside ``SINDy`` the columns
+                must be an optional column of ones, the states, and then the inputs.
+            y: The derivatives of the states, shape (N, n_states).
+
+        Returns:
+            The optimizer itself.
+        """
+        regressor = StableLSI(**self.get_params())
+        options_of(regressor)
+        terms, slopes = _samples(x, y)
+        model, n_states = calling_model(self), slopes.shape[1]
+        if model is None:
+            columns = columns_by_position(terms, n_states)
+        else:
+            library, n_inputs = model.feature_library, model.n_control_features_
+            columns = columns_of_library(library, n_states, n_inputs)
+        states = terms[:, columns]
+        # A constant state keeps a row of exact zeros, and drives the others.
+        constant = (states == states[0]).all(axis=0) | ~slopes.any(axis=0)
+        moving = ~(constant & states.any(axis=0))
+        forcing = np.setdiff1d(np.arange(terms.shape[1]), columns[moving])
+        coef = np.zeros((n_states, terms.shape[1]), np.result_type(terms, slopes))
+        if moving.any():
+            states, slopes = states[:, moving], slopes[:, moving]
+            u = terms[:, forcing] if len(forcing) else None
+            # The solver's margins count in steps, so one must resolve the data.
+            step = 0.1 * time_scale(states, slopes)
+            regressor.fit(states, u=u, dt=step, x_dot=slopes)
+            coef[np.ix_(moving, columns[moving])] = _on_all_states(regressor)
+            coef[np.ix_(moving, forcing)] = regressor.ur @ regressor.system_.B
+            coef[:, columns] = _made_to_hold(coef[:, columns], moving, self.decay_rate)
+        self.coef_, self.state_columns_ = coef, columns
+        self.report_ = regressor.report_ if moving.any() else None
+        return self
+
+    def predict(self, x: Any) -> Array:
+        """The derivatives, shape (N, n_states), from terms of shape (N, n_terms)."""
+        check_is_fitted(self, "coef_")
+        return finite_rows(x, self.coef_.shape[1], "x") @ self.coef_.T
+
+    @property
+    def complexity(self) -> int:
+        """The number of nonzero coefficients."""
+        check_is_fitted(self, "coef_")
+        return int(np.count_nonzero(self.coef_))

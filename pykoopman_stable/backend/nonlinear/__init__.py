@@ -1,1 +1,0 @@
-"""Private: nonlinear maps over one step, and how they are fitted."""

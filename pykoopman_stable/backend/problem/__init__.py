@@ -1,1 +1,0 @@
-"""Private: the options and the data, in the solver's coordinates."""

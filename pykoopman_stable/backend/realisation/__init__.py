@@ -1,1 +1,0 @@
-"""Private: a state-space model from a past of outputs and inputs."""

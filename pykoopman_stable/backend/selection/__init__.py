@@ -1,1 +1,0 @@
-"""Private: choosing the rank and the horizon."""

@@ -1,0 +1,1 @@
+"""The fitted model, its interfaces, and the data types that all rooms share."""

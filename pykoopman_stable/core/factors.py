@@ -1,0 +1,108 @@
+"""Few rows with the same Gram matrix as many, by the fastest route that is accurate."""
+
+from contextlib import nullcontext
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+
+from .arrays import Array, adjoint, column_norms, triangular_factor
+from .threads import one_blas_thread
+
+# Gram products lose the square of the condition number: this keeps nine digits.
+_MAX_GRAM_CONDITION = 1e7
+# Below this, a column may depend on the others exactly, which only QR can show.
+_INDEPENDENT = 1e-10
+_QR_ROWS = 1024
+_NARROW = 256
+
+
+def compress_rows(rows: Array) -> Array:
+    """At most as many rows as columns, with the same Gram matrix."""
+    width = rows.shape[1]
+    if len(rows) <= width:
+        return rows
+    if len(rows) <= 2 * width <= 2 * _NARROW:
+        # Waking scipy's thread pool would slow numpy's next products.
+        return triangular_factor(rows)
+    # The recursive QR is several times faster than numpy's on tall blocks.
+    (geqrt,) = get_lapack_funcs(("geqrt",), (rows,))
+    return np.triu(geqrt(min(width, 32 if width < 400 else 64), rows)[0][:width])
+
+
+def stack_factors(first: Array, second: Array) -> Array:
+    return compress_rows(np.vstack([first, second]))
+
+
+def householder_factor(*columns: Array) -> Array:
+    width = sum(part.shape[1] for part in columns)
+    size = max(_QR_ROWS, 8 * width)
+    with one_blas_thread() if width <= _NARROW else nullcontext():
+        factors = [
+            compress_rows(np.hstack([part[at : at + size] for part in columns]))
+            for at in range(0, len(columns[0]), size)
+        ]
+        return compress_rows(np.vstack(factors)) if len(factors) > 1 else factors[0]
+
+
+def _gram(left: Array, right: Array) -> Array:
+    return (left.conj() if np.iscomplexobj(left) else left).T @ right
+
+
+def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | None:
+    """The factor from Gram products, or None where that would cost accuracy."""
+    xx, dx = _gram(x, x), _gram(drive, x)
+    gram = np.block([[_gram(drive, drive), dx], [adjoint(dx), xx]])
+    scale = np.sqrt(gram.diagonal().real)
+    if not (np.isfinite(gram).all() and scale.min() > 1e-140):
+        return None
+    spectrum = np.linalg.eigvalsh(gram / np.outer(scale, scale))
+    if spectrum[0] * _MAX_GRAM_CONDITION < spectrum[-1]:
+        return None
+    head = adjoint(np.linalg.cholesky(gram / np.outer(scale, scale)))
+    cross = np.vstack([_gram(drive, y), _gram(x, y)]) / scale[:, None]
+    cross = np.linalg.solve(adjoint(head), cross)
+    # A shifted copy of x differs from it by one row at each end.
+    yy = xx - _gram(x[:1], x[:1]) + _gram(y[-1:], y[-1:]) if shifted else _gram(y, y)
+    if not np.isfinite(yy).all():
+        return None
+    leftover = yy - _gram(cross, cross)
+    if leftover.trace().real < 1e-8 * (yy + xx * shifted).trace().real:
+        # A close fit cancels in that difference, so form its residual.
+        weights = np.linalg.solve(head, cross) / scale[:, None]
+        residual = x @ weights[drive.shape[1] :]
+        residual -= y
+        if drive.size:
+            residual += drive @ weights[: drive.shape[1]]
+        leftover = _gram(residual, residual)
+    size = np.sqrt(np.maximum(yy.diagonal().real, 1e-280))
+    values, vectors = np.linalg.eigh(leftover / np.outer(size, size))
+    tail = np.sqrt(np.maximum(values, 0))[:, None] * adjoint(vectors) * size
+    return np.block([[head * scale, cross], [np.zeros((len(tail), len(head))), tail]])
+
+
+def fast_factor(drive: Array, x: Array, y: Array, whole: Array | None) -> Array | None:
+    """That of ``[drive, x, y]`` by Gram products, or None if only QR will do.
+
+    ``whole`` is given where ``x`` and ``y`` are its first and last rows. States that
+    are nearly dependent are first whitened by the factor of a sample.
+    """
+    sample = x[:: max(1, len(x) // (6 * x.shape[1]))]
+    sizes = column_norms(sample)
+    root = triangular_factor(sample / sizes)
+    weakest = abs(root.diagonal()).min()
+    if weakest**2 * _MAX_GRAM_CONDITION > 100:
+        found = _gram_factor(drive, x, y, whole is not None)
+        if found is not None:
+            return found
+    if not weakest > _INDEPENDENT:
+        return None
+    inverse = np.linalg.inv(root) / sizes[:, None]
+    if whole is None:
+        found = _gram_factor(drive, x @ inverse, y @ inverse, False)
+    else:
+        white = whole @ inverse
+        found = _gram_factor(drive, white[:-1], white[1:], True)
+    if found is None:
+        return None
+    first, *states = np.hsplit(found, [drive.shape[1], -x.shape[1]])
+    return np.hstack([first, *(part @ (root * sizes) for part in states)])

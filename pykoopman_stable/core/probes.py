@@ -1,0 +1,124 @@
+"""The errors of a linear model's forecasts from many origins, in one pass.
+
+Each forecast is one simulation of the whole stretch, plus the free response of its
+origin's distance from that simulation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from .arrays import Array, inverse_of, solve_scaled
+from .propagation import propagate, step_each
+from .runs import Stretch
+
+# Six leads to an octave.
+LEADS = np.unique((2 ** np.arange(0, 16, 1 / 6)).astype(int))
+# A sum over modes loses as many digits as the eigenvectors' condition has.
+_MOST_CONDITION = 1e9
+
+
+class Probe:
+    """The forecasts to make of a stretch of rows.
+
+    Row ``rows[i, j]`` of it is forecast ``leads[j]`` steps ahead, by a forecast whose
+    first row is ``origins[i]``. Where ``exists`` is false, that lies past the end.
+    """
+
+    def __init__(self, stretch: Stretch, n_origins: int, leads: Array = LEADS) -> None:
+        self.stretch, length = stretch, stretch.stop - stretch.start
+        self.origins = np.unique(np.linspace(0, length - 1, n_origins).astype(int))
+        self.wanted_leads = leads
+        self.leads = leads[: np.searchsorted(leads, length, "right")]
+        rows = self.origins[:, None] + self.leads - 1
+        self.rows = np.minimum(rows, length - 1)
+        self.exists = rows < length
+
+
+class LinearModel(Protocol):
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        """The state at each time, in any one response to the inputs."""
+
+    def outputs(self, states: Array, u: Array) -> Array:
+        """The outputs at the same rows."""
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        """Those of free responses, shape (state, time, output).
+
+        ``elapsed`` has a row of times for each state, or one row for all.
+        """
+
+
+def forecast_errors(
+    model: LinearModel,
+    probe: Probe,
+    starts: Array,
+    truth: Array,
+    u: Array,
+    times: Array,
+) -> Array:
+    """The truth less each forecast, shape (origin, lead, output).
+
+    ``truth``, ``u`` and ``times`` cover the probe's stretch, and may begin one row
+    before it. ``starts`` are the states at the origins, counted from their first row.
+    """
+    shift = len(truth) - (probe.stretch.stop - probe.stretch.start)
+    simulated = model.respond(starts[0], u, times)
+    errors = (truth - model.outputs(simulated, u))[probe.rows + shift]
+    away = starts - simulated[probe.origins]
+    elapsed = (times[probe.rows + shift] - times[probe.origins, None]).astype(float)
+    if np.allclose(np.where(probe.exists, elapsed, elapsed[0]), elapsed[0], 1e-9, 0):
+        elapsed = elapsed[:1]
+    return errors - model.free_outputs(away, elapsed) if away.any() else errors
+
+
+@dataclass(frozen=True)
+class Flow:
+    """``ds/dt = A s + B u``, with the outputs ``C s``.
+
+    If ``real``, only the real part of ``basis @ s`` counts, and ``C`` applies to that.
+    """
+
+    A: Array
+    B: Array
+    basis: Array
+    C: Array
+    linear_hold: bool
+    real: bool
+
+    def in_basis(self, states: Array) -> Array:
+        """Turn rows of states into the coordinates that ``A`` acts on."""
+        return solve_scaled(self.basis, states.T).T
+
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        if not u.size:
+            return np.zeros((len(times), len(start)))
+        return propagate(self.A, self.B, start, times, u, self.linear_hold)
+
+    def _read(self, states: Array, basis: Array) -> Array:
+        if self.real and np.iscomplexobj(self.C):
+            return (states @ basis.T).real @ self.C.T
+        outputs = np.tensordot(states, self.C @ basis, (-1, 1))
+        return outputs.real if self.real else outputs
+
+    def outputs(self, states: Array, u: Array) -> Array:
+        return self._read(states, self.basis)
+
+    @cached_property
+    def _modes(self) -> tuple[Array, Array, Array] | None:
+        rates, vectors = np.linalg.eig(self.A)
+        inverse = inverse_of(vectors)
+        is_sound = abs(vectors @ inverse - np.eye(len(rates))).max() < 1e-6
+        is_sound &= abs(inverse).max() < _MOST_CONDITION
+        return (rates, self.basis @ vectors, inverse) if is_sound else None
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        if self._modes is not None:
+            rates, shapes, inverse = self._modes
+            waves = (states @ inverse.T)[:, None] * np.exp(elapsed[..., None] * rates)
+            return self._read(waves, shapes)
+        each = np.broadcast_to(elapsed, (len(states), elapsed.shape[1])).T
+        later = [step_each(self.A, self.B[:, :0], states, t, False) for t in each]
+        return self._read(np.stack(later, axis=1), self.basis)

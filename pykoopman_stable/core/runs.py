@@ -1,0 +1,186 @@
+"""The data of one fit: runs of samples, and their spacing."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from .arrays import Array
+from .checks import require_finite
+from .pickling import portable
+from .schema import Schema
+from .storage import is_stored, load, project
+
+Form = Literal["series", "pairs", "derivative"]
+
+
+def target_name(form: Form) -> str:
+    """The argument of ``fit`` that a run's ``y`` came from."""
+    return "x_dot" if form == "derivative" else "y"
+
+
+class Stretch(NamedTuple):
+    """The rows from ``start`` up to ``stop`` of a run."""
+
+    run: int
+    start: int
+    stop: int
+
+
+def thinned(lengths: list[int], most: int) -> list[Stretch]:
+    """Whole runs, or evenly spread parts of them with about ``most`` rows."""
+    total, size = sum(lengths), most // 4
+    if total <= most:
+        return [Stretch(run, 0, length) for run, length in enumerate(lengths)]
+    parts = [
+        Stretch(run, int(start), int(start) + min(size, length))
+        for run, length in enumerate(lengths)
+        for start in np.linspace(0, max(length - size, 0), max(1, length // size))
+    ]
+    mean = sum(part.stop - part.start for part in parts) / len(parts)
+    picks = np.linspace(0, len(parts) - 1, min(len(parts), round(most / mean)))
+    return [parts[index] for index in picks.round().astype(int)]
+
+
+@portable
+@dataclass(frozen=True)
+class Run:
+    """Samples in rows. ``y`` holds next snapshots or derivatives, if any.
+
+    ``label`` and ``first_row`` let an error point into the caller's own array.
+    ``goes_on`` says that the next run starts from this one's last state.
+    ``observed`` masks the cells of ``x`` that were measured, if others were filled.
+    """
+
+    x: Any
+    y: Any = None
+    u: Any = None
+    t: Any = None
+    label: str = ""
+    first_row: int = 0
+    goes_on: bool = False
+    observed: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def arrays(self) -> dict[str, Any]:
+        """The members that are present, by name."""
+        members = {"x": self.x, "y": self.y, "u": self.u, "t": self.t}
+        return {name: array for name, array in members.items() if array is not None}
+
+    def readings(self) -> Array:
+        """``x`` in memory, with NaN where it was filled."""
+        x = load(self.x)
+        return x if self.observed is None else np.where(self.observed, x, x * np.nan)
+
+    def rows(self, start: int, stop: int) -> "Run":
+        cut = {name: array[start:stop] for name, array in self.arrays().items()}
+        observed = None if self.observed is None else self.observed[start:stop]
+        return replace(self, first_row=self.first_row + start, observed=observed, **cut)
+
+
+@dataclass(frozen=True)
+class Record:
+    """All the runs of one fit.
+
+    ``step`` is the typical spacing, which is the solver's unit of time. ``dt`` is
+    the step of the host's discrete attributes. ``lag`` counts the rows at the start of
+    each run that observables have consumed.
+    """
+
+    runs: tuple[Run, ...]
+    form: Form
+    step: float
+    dt: float
+    even: bool
+    schema: Schema = field(default_factory=Schema)
+    step_precision: float = 1e-7
+    lag: int = 0
+
+    @property
+    def n_features(self) -> int:
+        return int(self.runs[0].x.shape[1])
+
+    @property
+    def n_inputs(self) -> int:
+        return 0 if self.runs[0].u is None else int(self.runs[0].u.shape[1])
+
+    @property
+    def n_pairs(self) -> int:
+        return sum(max(self.pairs_in(run), 0) for run in self.runs)
+
+    @property
+    def is_stored(self) -> bool:
+        return any(is_stored(a) for run in self.runs for a in run.arrays().values())
+
+    def uncut_lengths(self) -> dict[str, int]:
+        """The length of each of the user's runs, gaps included, by its label."""
+        return {run.label: run.first_row + len(run) for run in self.runs}
+
+    def steps_in(self, run: Run) -> Array:
+        """How long each of the run's pairs lasts."""
+        return np.full(self.pairs_in(run), self.step) if self.even else np.diff(run.t)
+
+    def pairs_in(self, run: Run) -> int:
+        return len(run) - (self.form == "series")
+
+    def states(self) -> list[Any]:
+        """The states of each run that has any, for fitting observables."""
+        if not any(map(len, self.runs)):
+            raise ValueError("x has no rows: there are too few samples to fit.")
+        return [run.x for run in self.runs if len(run)]
+
+    def pair_starts(self) -> list[Any]:
+        """The states of each run from which a pair starts."""
+        return [run.x[: self.pairs_in(run)] for run in self.runs]
+
+    def with_runs(self, runs: Any) -> "Record":
+        return replace(self, runs=tuple(runs))
+
+    def sampled(self, most: int) -> "Record":
+        """The record, or evenly spread parts of it with about ``most`` rows."""
+        parts = thinned([len(run) for run in self.runs], most)
+        return self.with_runs(self.runs[run].rows(*span) for run, *span in parts)
+
+    def loaded(self) -> "Record":
+        """The record in memory, in double precision, and checked to be finite."""
+
+        def whole(run: Run) -> Run:
+            arrays: dict[str, Any] = {k: load(a) for k, a in run.arrays().items()}
+            for name, array in arrays.items():
+                shown = target_name(self.form) if name == "y" else name
+                require_finite(array, shown + run.label, run.first_row)
+            return replace(run, **arrays)
+
+        return self.with_runs(map(whole, self.runs))
+
+    def projected(self, vectors: Array) -> "Record":
+        """The record in the coordinates of orthonormal ``vectors``."""
+        return self.with_runs(
+            replace(
+                run,
+                x=project(run.x, vectors),
+                y=None if run.y is None else project(run.y, vectors),
+            )
+            for run in self.runs
+        )
+
+
+def usable(record: Record, linear: bool) -> Record:
+    """Drop samples that lack their input and runs that then give no pair."""
+    runs = record.runs
+    if record.n_inputs and linear and record.form == "pairs":
+        raise ValueError(
+            'input_hold="linear" needs the input at both ends of a step, which '
+            "snapshot pairs (x, y) do not give. Pass whole runs."
+        )
+    if record.n_inputs and (linear or record.form == "derivative"):
+        runs = tuple(run.rows(0, len(run.u)) for run in runs)
+    kept = [run for run in runs if record.pairs_in(run) > 0]
+    if not kept:
+        raise ValueError(
+            f"Too few samples: the longest run has {max(map(len, runs))} usable "
+            f"row(s), and a fit needs at least {1 + (record.form == 'series')}."
+        )
+    return record.with_runs(kept)

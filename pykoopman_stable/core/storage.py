@@ -1,0 +1,229 @@
+"""Arrays that must not be loaded whole: memory maps, Dask arrays, views of them."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import starmap
+from operator import methodcaller
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .arrays import Array, unmasked
+from .errors import optional_module
+
+Result = TypeVar("Result")
+_BLOCK_ENTRIES = 2**21
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """``transform(source)``, computed only for the rows that are read.
+
+    Row ``i`` depends on rows ``i`` to ``i + lag`` of the source.
+    """
+
+    source: Any
+    transform: Callable[[Array], Array]
+    lag: int
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    def __len__(self) -> int:
+        return len(self.source) - self.lag
+
+    def __getitem__(self, rows: slice) -> "Lifted":
+        start, stop, _ = rows.indices(len(self))
+        source = self.source[start : stop + self.lag]
+        return Lifted(source, self.transform, self.lag, self.width)
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """Two arrays with the same rows."""
+
+    left: Any
+    right: Any
+
+    def __len__(self) -> int:
+        return len(self.left)
+
+    def __getitem__(self, rows: slice) -> "_Pair":
+        return _Pair(self.left[rows], self.right[rows])
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """A stored array, with some stretches that an earlier pass kept, by first row."""
+
+    source: Any
+    kept: tuple[tuple[int, Array], ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.source.shape)
+
+    @property
+    def dtype(self) -> Any:
+        return self.source.dtype
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    def __getitem__(self, rows: slice) -> "Remembered":
+        start, stop, _ = rows.indices(len(self))
+        cut = (
+            (max(at - start, 0), part[max(start - at, 0) : max(stop - at, 0)])
+            for at, part in self.kept
+        )
+        return Remembered(self.source[rows], tuple(one for one in cut if len(one[1])))
+
+
+def _remembered(array: Any) -> list[slice]:
+    """The rows that can be had without reading."""
+    if isinstance(array, Remembered):
+        return [slice(at, at + len(part)) for at, part in array.kept]
+    if isinstance(array, Lifted):
+        spans = (slice(s.start, s.stop - array.lag) for s in _remembered(array.source))
+        return [span for span in spans if span.stop > span.start]
+    return _remembered(array.left) if isinstance(array, _Pair) else []
+
+
+def _sources(array: Any) -> list[Any]:
+    if isinstance(array, _Pair):
+        return _sources(array.left) + _sources(array.right)
+    return _sources(array.source) if isinstance(array, Lifted | Remembered) else [array]
+
+
+def _widest(array: Any) -> int:
+    return int(max(1, array.shape[1], sum(part.shape[1] for part in _sources(array))))
+
+
+def is_complex(array: Any) -> bool:
+    return any(source.dtype.kind == "c" for source in _sources(array))
+
+
+def is_dask(array: Any) -> bool:
+    return any(hasattr(source, "__dask_graph__") for source in _sources(array))
+
+
+def is_stored(array: Any) -> bool:
+    """Whether the array lives on disk or on Dask's workers."""
+    mapped = (s for s in _sources(array) if isinstance(s, np.memmap))
+    return any(source.filename is not None for source in mapped) or is_dask(array)
+
+
+def load(array: Any) -> Array:
+    """The rows in memory, in double precision."""
+    if isinstance(array, _Pair):
+        return np.hstack([load(array.left), load(array.right)])
+    if isinstance(array, Lifted):
+        array = array.transform(load(array.source))
+    elif isinstance(array, Remembered):
+        whole = [part for _, part in array.kept if len(part) == len(array)]
+        return whole[0] if whole else load(array.source)
+    elif is_dask(array):
+        array = array.compute()
+    return _packed(np.asarray(unmasked(array)))
+
+
+def _packed(rows: Array) -> Array:
+    """Products of strided arrays bypass BLAS, and take tens of times as long."""
+    kind = complex if rows.dtype.kind == "c" else float
+    is_packed = rows.itemsize in rows.strides and min(rows.strides) > 0
+    return np.asarray(rows, kind, "K" if is_packed or not rows.ndim else "C")
+
+
+def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:
+    """Slices of about 16 MB, and at least ``least`` rows, that cover ``n_rows``."""
+    size = max(least, _BLOCK_ENTRIES // _widest(array))
+    return [slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
+
+
+def _take(which: Array, rows: Array) -> Array:
+    return rows[:, which]
+
+
+def columns_of(array: Any, which: Array) -> Any:
+    """The columns of a mask, left unread if the array is stored."""
+    view = Lifted(array, partial(_take, which), 0, int(which.sum()))
+    return view if is_stored(array) else array[:, which]
+
+
+def _affine(centre: Array, scale: Any, rows: Array) -> Array:
+    return (rows - centre) / scale
+
+
+def standardised(array: Any, centre: Array, scale: Any = 1.0) -> Lifted:
+    """``(array - centre) / scale``, computed for the rows that are read."""
+    return Lifted(array, partial(_affine, centre, scale), 0, len(centre))
+
+
+def project(array: Any, vectors: Array) -> Any:
+    """Coordinates in orthonormal ``vectors``, left unread if the array is stored."""
+    view = Lifted(array, methodcaller("dot", vectors.conj()), 0, vectors.shape[1])
+    return view if is_stored(array) else load(view)
+
+
+def side_by_side(left: Any, right: Any) -> Any:
+    """The columns of both, left unread if either is stored."""
+    if not (is_stored(left) or is_stored(right)):
+        return np.hstack([load(left), load(right)])
+    return Lifted(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
+
+
+def sample_spans(array: Any, n_arrays: int) -> list[slice]:
+    """Eight spread stretches of one of several arrays, the last at its end."""
+    size = max(1, _BLOCK_ENTRIES // (8 * n_arrays * _widest(array)))
+    if len(array) <= 8 * size:
+        return [slice(0, len(array))]
+    starts = np.linspace(0, len(array) - size, 8).astype(int)
+    return [slice(start, start + size) for start in starts]
+
+
+def sample_rows(arrays: list[Any]) -> Array:
+    """All the rows of arrays in memory; a few spread stretches of stored ones."""
+    parts = [load(array[span]) for array in arrays for span in _remembered(array)]
+    parts += [load(array) for array in arrays if not is_stored(array)]
+    parts = parts or [
+        load(a[span]) for a in arrays for span in sample_spans(a, len(arrays))
+    ]
+    return parts[0] if len(parts) == 1 else np.vstack(parts)
+
+
+def fold(
+    function: Callable[..., Result],
+    jobs: Iterable[tuple[Any, ...]],
+    merge: Callable[[Result, Result], Result],
+) -> Result:
+    """Call ``function`` on each job's arguments, and merge the results in order.
+
+    Jobs that hold Dask arrays run on its scheduler and merge as a tree. Others run
+    here, one at a time, so that one block is in memory.
+    """
+    jobs = list(jobs)
+    if not any(is_dask(argument) for job in jobs for argument in job):
+        # Merging in groups spares copying a large result for each small job.
+        groups = (jobs[at : at + 16] for at in range(0, len(jobs), 16))
+        return reduce(merge, (reduce(merge, starmap(function, g)) for g in groups))
+    delayed = optional_module("dask").delayed
+
+    def task(argument: Any) -> Any:
+        if isinstance(argument, Remembered):
+            return argument.source
+        if isinstance(argument, _Pair):
+            return delayed(_Pair)(task(argument.left), task(argument.right))
+        if not isinstance(argument, Lifted):
+            return argument
+        return delayed(Lifted)(
+            task(argument.source), argument.transform, argument.lag, argument.width
+        )
+
+    level = [delayed(function)(*map(task, job)) for job in jobs]
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        level = [delayed(merge)(*pair) for pair in pairs] + level[len(level) // 2 * 2 :]
+    return level[0].compute()

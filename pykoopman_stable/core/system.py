@@ -1,0 +1,323 @@
+"""The fitted continuous-time system."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import certificate
+from .arrays import EPS, LARGE, Array, adjoint, column_norms, read_only, solve_scaled
+from .checks import finite_rows, increasing_times, input_rows, positive_step
+from .display import Rows, html_table, text_table
+from .export import control_system, scipy_system
+from .propagation import propagate, step_each, transitions
+from .threads import one_blas_thread
+
+
+class Promises(NamedTuple):
+    """The last ``n_conserved`` states change only through the inputs; ``Q`` is the
+    given ``energy``; and no mode decays faster than ``most_damping``."""
+
+    n_conserved: int = 0
+    energy: Array | None = None
+    most_damping: float = np.inf
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearSystem:
+    """The model ``dx/dt = A x + B u``, with ``A = (J - R) Q``.
+
+    Read it from a fitted model's ``system_``. Its state is ``ur.conj().T @ z`` for a
+    lifted state ``z``. It is frozen, and so are its arrays.
+
+    A mode of real data that flips its sign at every step oscillates at the Nyquist
+    frequency, which no real matrix of the same order can express. The matrices are
+    then complex, the methods return real parts, and the exports add a hidden real
+    state for each such mode.
+
+    Attributes:
+        A: The generator, shape (r, r).
+        B: The input matrix, shape (r, m); m is 0 without inputs.
+        J: Skew-symmetric (skew-Hermitian for complex data), shape (r, r).
+        R: Positive semidefinite, shape (r, r). From ``LSI`` it may be indefinite.
+        Q: Positive definite, shape (r, r).
+        eigenvalues: Those of ``A``, shape (r,), slowest to decay first.
+        dt: The step of the host's discrete attributes.
+        decay_rate: The rate at which every mode but a constant decays, at least.
+        input_hold: How ``simulate`` fills the input between samples.
+    """
+
+    # The name under which every release has pickled and documented it.
+    __module__ = "pykoopman_stable.model.system"
+
+    A: Array
+    B: Array
+    J: Array
+    R: Array
+    Q: Array
+    eigenvalues: Array
+    dt: float
+    decay_rate: float
+    input_hold: str
+    _basis: Array
+    _eigenvectors: Array
+    _n_flips: int = 0
+    # Physics, as in ``Promises``.
+    _n_conserved: int = 0
+    _energy: Array | None = None
+    _most_damping: float = np.inf
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                object.__setattr__(self, field.name, read_only(value))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Going through __init__ keeps the arrays of a copy frozen.
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def simulate(self, x0: Any, t: Any, u: Any = None) -> Array:
+        """Integrate exactly from ``x0`` at time ``t[0]``.
+
+        Args:
+            x0: The initial state, shape (r,).
+            t: Increasing times, evenly spaced or not, shape (n,).
+            u: Inputs at those times, shape (n, m) or (n - 1, m).
+
+        Returns:
+            The states, shape (n, r). The first row is ``x0``.
+        """
+        return simulate(self, x0, t, u, np.eye(len(self.A)))
+
+    def discretize(self, dt: float) -> tuple[Array, Array]:
+        """The matrices of ``x_next = K x + G u`` over a step ``dt``, ``u`` held.
+
+        Returns:
+            ``K = expm(A dt)``, shape (r, r), and ``G``, shape (r, m).
+        """
+        order, steps = len(self.A), np.array([positive_step(dt)])
+        step = self._basis @ transitions(*in_basis(self), steps, False)[0]
+        step[:, :order] = step[:, :order] @ solve_scaled(self._basis, np.eye(order))
+        constant = certificate.constant_rows(self.A)
+        step[constant] = np.hstack([np.eye(order), self.B * steps])[constant]
+        step = step.real if self._n_flips else step
+        return step[:, :order], step[:, order:]
+
+    def lyapunov(self, x: Any) -> Any:
+        """The energy ``x^H Q x / 2``, which never rises along a free response.
+
+        Args:
+            x: One state, shape (r,), or one per row, shape (n, r).
+
+        Returns:
+            A float, or shape (n,).
+        """
+        inner = solve_scaled(self._basis, finite_rows(x, len(self.A), "x").T)
+        energy = (abs(inner) ** 2).sum(axis=0) / 2
+        return float(energy[0]) if np.ndim(x) < 2 and len(energy) == 1 else energy
+
+    def verify(self) -> bool:
+        """Check the guarantee again, from the stored arrays.
+
+        Returns:
+            True if the eigenvalues of ``A`` and of ``expm(A dt)`` are in bounds, the
+            Lyapunov inequality holds, ``J``, ``R`` and ``Q`` are the factors of ``A``,
+            and any ``invariants``, ``energy`` and ``lossless`` hold. False otherwise.
+        """
+        try:
+            with np.errstate(all="ignore"):
+                return holds(self, 0.0)
+        except (np.linalg.LinAlgError, ValueError, IndexError):
+            return False
+
+    def _has_own_factors(self) -> bool:
+        J, R, Q = certificate.factors(self.A, self._basis)
+        inner = certificate.generator_in_basis(self.A, self._basis)
+        rows = np.linalg.norm(self._basis, axis=1)
+        size = np.linalg.norm(inner) * np.outer(rows, rows)
+        root = np.sqrt(Q.diagonal().real)
+        # A constant's column of the basis must be an equilibrium.
+        drift = inner[:, certificate.constant_rows(self.A)]
+        inverse = solve_scaled(self._basis, np.eye(len(inner)))
+        reach = np.linalg.norm(abs(inverse) @ abs(self.A) @ abs(self._basis))
+        modes = self._eigenvectors
+        mode_reach = reach * np.outer(rows, np.linalg.norm(inverse @ modes, axis=0))
+        differences = [
+            (self.J - J, size),
+            (self.R - R, size),
+            (self.Q - Q, np.outer(root, root)),
+            (drift, reach),
+            (self.A @ modes - modes * self.eigenvalues, mode_reach),
+        ]
+        return bool((self.eigenvalues.real <= 0).all()) and all(
+            (abs(difference) <= 1e-6 * scale).all() for difference, scale in differences
+        )
+
+    def _keeps_its_physics(self) -> bool:
+        constant, Q = certificate.constant_rows(self.A), self.Q
+        first = len(constant) - self._n_conserved
+        if self.B[:first][constant[:first]].any() or not constant[first:].all():
+            return False
+        if self._energy is not None:
+            root = np.sqrt(Q.diagonal().real)
+            if not (abs(Q - self._energy) <= 1e-9 * np.outer(root, root)).all():
+                return False
+        if self._most_damping == np.inf:
+            return True
+        inner = certificate.generator_in_basis(self.A, self._basis)
+        return bool(np.linalg.norm(inner + adjoint(inner), 2) / 2 <= self._most_damping)
+
+    def to_control(self) -> Any:
+        """A continuous ``control.StateSpace`` whose outputs are the states."""
+        return control_system(*exported(self, np.eye(len(self.A))))
+
+    def to_scipy(self) -> Any:
+        """A continuous ``scipy.signal.StateSpace`` whose outputs are the states."""
+        return scipy_system(*exported(self, np.eye(len(self.A))))
+
+    def __repr__(self) -> str:
+        return text_table("LinearSystem", system_rows(self))
+
+    def _repr_html_(self) -> str:
+        return html_table("LinearSystem", system_rows(self))
+
+
+def basis_of(system: LinearSystem) -> Array:
+    """The certificate's ``T``."""
+    return system._basis
+
+
+def eigenvectors_of(system: LinearSystem) -> Array:
+    return system._eigenvectors
+
+
+def in_basis(system: LinearSystem) -> tuple[Array, Array]:
+    """``A`` and ``B`` where each step is a contraction, so rounding cannot grow."""
+    inner = certificate.generator_in_basis(system.A, system._basis)
+    return inner, solve_scaled(system._basis, system.B)
+
+
+def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Array:
+    """``system.simulate(x0, t, u) @ output.T``, in a single product."""
+    times = increasing_times(t)
+    start = finite_rows(x0, len(system.A), "x0")
+    if len(start) != 1:
+        raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
+    inputs = input_rows(u, system.B.shape[1], len(times) - 1)
+    return respond(system, start[0], times, inputs, output)
+
+
+def respond(
+    system: LinearSystem, start: Array, times: Array, inputs: Array, output: Array
+) -> Array:
+    """The same on checked arrays, with a row of ``inputs`` for each time."""
+    if system._n_flips and (np.iscomplexobj(start) or np.iscomplexobj(inputs)):
+        real, imaginary = (
+            respond(system, part(start), times, part(inputs), output)
+            for part in (np.real, np.imag)
+        )
+        return real + 1j * imaginary
+    inner = solve_scaled(system._basis, start[:, None])[:, 0]
+    linear = system.input_hold == "linear"
+    states = propagate(*in_basis(system), inner, times, inputs, linear)
+    if system._n_flips:
+        observed = (states @ system._basis.T).real @ output.T
+    else:
+        observed = states @ (output @ system._basis).T
+    observed[0] = output @ start
+    return observed
+
+
+def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> Array:
+    """Each state after its own step. ``drive`` is the input, and any change in it."""
+    linear = drive.shape[1] > system.B.shape[1]
+    rows = np.hstack([solve_scaled(system._basis, states.T).T, drive])
+    later = step_each(*in_basis(system), rows, steps, linear) @ system._basis.T
+    return later.real if system._n_flips and np.isrealobj(states) else later
+
+
+def promises_of(system: LinearSystem) -> Promises:
+    return Promises(system._n_conserved, system._energy, system._most_damping)
+
+
+def promising(system: LinearSystem, promises: Promises) -> LinearSystem:
+    """The system, with these for ``verify`` to check."""
+    n_conserved, energy, most = promises
+    return replace(system, _n_conserved=n_conserved, _energy=energy, _most_damping=most)
+
+
+def n_flips_of(system: LinearSystem) -> int:
+    """How many modes of a real model lie at the Nyquist frequency."""
+    return system._n_flips
+
+
+def exported(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
+    """``A``, ``B`` and ``C``, with a real state for each flip's imaginary part."""
+    A, B, count = system.A, system.B, system._n_flips
+    if not count:
+        return A, B, C
+    # Each state is taken in its own unit, so that a small one is not lost.
+    sizes = column_norms(system._basis.T)[:, None]
+    span = np.linalg.svd(A.imag * sizes.T / sizes)[0][:, :count]
+    out, back = sizes * span, (span / sizes).T
+    square = np.block([[A.real, -A.imag @ out], [back @ A.imag, back @ A.real @ out]])
+    return square, np.vstack([B.real, back @ B.imag]), np.pad(C, ((0, 0), (0, count)))
+
+
+def holds(system: LinearSystem, slack: float) -> bool:
+    """The checks of ``verify``, with ``slack`` to spare in the real parts."""
+    A, Q, rate = system.A, system.Q, system.decay_rate
+    return (
+        rate >= 0
+        and bool(np.isfinite(system.B).all())
+        and system._keeps_its_physics()
+        and certificate.is_definite(Q, 4 * EPS * abs(Q) if slack else None)
+        and certificate.dissipates(A, system._basis, rate, robustly=False)
+        and certificate.spectra_hold(A, system.discretize(system.dt)[0], rate, slack)
+        and system._has_own_factors()
+    )
+
+
+def system_rows(system: LinearSystem) -> Rows:
+    count, energy, most_damping = promises_of(system)
+    kept = {
+        f"{count} invariant(s)": count,
+        "given energy": energy is not None,
+        "lossless": most_damping < np.inf,
+    }
+    physics = ", ".join(name for name, held in kept.items() if held)
+    rows = [
+        ("order", str(len(system.A))),
+        ("inputs", str(system.B.shape[1])),
+        ("dt", f"{system.dt:.6g}"),
+        ("largest real part", f"{system.eigenvalues.real.max():.4g}"),
+        ("certified stable", "yes" if system.verify() else "no"),
+    ]
+    return [*rows, ("physics", physics)] if physics else rows
+
+
+def build_system(
+    A: Array,
+    B: Array,
+    basis: Array,
+    dt: float,
+    decay_rate: float,
+    input_hold: str,
+    n_flips: int = 0,
+) -> LinearSystem:
+    """Derive the factors and the spectrum from ``A`` and its certificate's basis."""
+    # The same layout and threads give a fit and its loaded copy the same digits, which
+    # decide the signs of the modes and the order of those that decay alike.
+    A, basis = np.ascontiguousarray(A), np.ascontiguousarray(basis)
+    with one_blas_thread() if len(A) <= LARGE else nullcontext():
+        inner = certificate.generator_in_basis(A, basis)
+        inner[:, certificate.constant_rows(A)] = 0
+        eigenvalues, vectors = np.linalg.eig(inner)
+        order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
+        vectors = basis @ vectors[:, order]
+        factors = certificate.factors(A, basis)
+    vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
+    matrices = A, B, *factors, eigenvalues[order].astype(complex)
+    return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors, n_flips)

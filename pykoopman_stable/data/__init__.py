@@ -1,1 +1,0 @@
-"""Private: runs, and their compression block by block."""

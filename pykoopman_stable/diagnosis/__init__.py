@@ -1,0 +1,1 @@
+"""What the data shows of a fit: findings, scores, residuals and modes."""

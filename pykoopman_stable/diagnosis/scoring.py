@@ -1,0 +1,52 @@
+"""Predictions beside the truth, for ``score`` and the residuals."""
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.model import Trained
+from ..core.probes import Probe
+from ..core.runs import Record, Run, Stretch
+from .metrics import checked_run, long_enough
+
+_STARTS = 200
+
+
+def predictable_runs(model: Trained, record: Record) -> list[Run]:
+    """Load and check the runs that are long enough to predict."""
+    runs = long_enough(record, model.lag)
+    return [checked_run(run, record, *model.sizes[:2]) for run in runs]
+
+
+def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
+    """The truth and the prediction at every row that has a past; NaN if not read."""
+    if run.y is not None:
+        return run.y[model.lag :], model.step(run.x, np.vstack([run.u, run.u[-1:]]))
+    steps = record.steps_in(run)[model.lag :]
+    return run.readings()[model.lag + 1 :], model.step(run.x[:-1], run.u, steps)
+
+
+def forecasts_and_truth(
+    model: Trained, record: Record, n_steps: int
+) -> list[tuple[Array, Array]]:
+    """Pairs of the truth and a forecast, from starts spread over the runs.
+
+    A forecast has ``n_steps`` rows, or as many as a shorter run allows.
+    """
+    if n_steps > 1 and record.form != "series":
+        raise ValueError(
+            f"n_steps={n_steps} needs whole runs, not snapshot pairs (x, y)."
+        )
+    runs, lag = predictable_runs(model, record), model.lag
+    if n_steps == 1:
+        return [one_step(model, record, run) for run in runs]
+    total, windows, probes = sum(len(run) - lag for run in runs), [], []
+    for run in runs:
+        size = min(n_steps, len(run) - lag - 1)
+        count = 1 + _STARTS * (len(run) - lag) // total
+        rows = np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int))
+        windows += [run.rows(row - lag, row + size + 1) for row in rows]
+        probes += [Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))] * len(rows)
+    return [
+        (run.readings()[lag + 1 :], run.x[lag + 1 :] - error[0])
+        for run, error in zip(windows, model.errors(windows, probes), strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Models that lift the measured states by a dictionary, as EDMD does."""

@@ -1,0 +1,90 @@
+"""Apply observables to each run, keeping inputs and times in step."""
+
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pykoopman.observables import Identity
+from scipy import sparse
+
+from ..core.errors import silenced
+from ..core.rank import MAX_ORDER
+from ..core.runs import Record, Run
+from ..core.storage import Lifted, side_by_side
+from ..nonlinear.kernel import Kernel, fit_kernel
+from ..observables.dictionaries import lag_of
+from ..observables.fast import row_function
+from ..observables.pod import fit_any
+from ..reading.sampling import split_at_skips
+from .derivatives import chain_rule
+
+
+def is_identity(observables: Any) -> bool:
+    return type(observables) is Identity
+
+
+def fit_identity(observables: Identity, n_features: int) -> Identity:
+    """The host's own fit would allocate n x n however wide the data is."""
+    observables.n_input_features_ = observables.n_output_features_ = n_features
+    observables.n_consumed_samples = 0
+    observables.measurement_matrix_ = (
+        np.eye(n_features)
+        if n_features <= MAX_ORDER
+        else sparse.identity(n_features, format="csr")
+    )
+    return observables
+
+
+def fit_to_record(
+    observables: Any, record: Record, intercept: bool = False, invariants: Any = None
+) -> Any:
+    """A copy of the observables, fitted to all the runs."""
+    if is_identity(observables):
+        return fit_identity(deepcopy(observables), record.n_features)
+    if isinstance(observables, Kernel):
+        return fit_kernel(deepcopy(observables), record, intercept)
+    return fit_any(observables, record, intercept, invariants)
+
+
+def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:
+    """Cut evenly spaced runs at skipped steps, which no delay may reach across.
+
+    With ``snap``, as for relifting, no single step may either, and jitter is ignored.
+    """
+    lag, step = lag_of(observables), record.schema.step
+    if not (lag or snap) or step is None:
+        return record
+    with silenced():
+        longest = max(map(len, split_at_skips(record, step, snap=snap).runs))
+    # Where no whole delay is left, the times are uneven rather than gappy.
+    return split_at_skips(record, step, snap=snap) if longest > lag + 1 else record
+
+
+def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
+    lag, width = lag_of(observables), observables.n_output_features_
+    transform = row_function(observables)
+    x, y = Lifted(run.x, transform, lag, width), None
+    if run.y is not None and derivative:
+        slope = partial(chain_rule, observables.transform)
+        y = Lifted(side_by_side(run.x, run.y), slope, lag, width)
+    elif run.y is not None:
+        y = Lifted(run.y, transform, lag, width)
+    return replace(run.rows(lag, len(run)), x=x, y=y, first_row=run.first_row)
+
+
+def lift(observables: Any, record: Record) -> Record:
+    """The record in the observables' space. Rows are lifted when they are read."""
+    if is_identity(observables):
+        return record
+    lag, derivative = lag_of(observables), record.form == "derivative"
+    least = lag + 1 + (record.form == "series")
+    runs = [run for run in record.runs if len(run) >= least]
+    if not runs:
+        raise ValueError(
+            f"Too few samples: the longest run has {max(map(len, record.runs))} rows, "
+            f"and a fit with these observables needs at least {least}."
+        )
+    lifted = tuple(_lift_run(observables, run, derivative) for run in runs)
+    return replace(record, runs=lifted, lag=lag)

@@ -1,1 +1,0 @@
-"""Private: the kinds of fitted model, behind one interface."""

@@ -1,1 +1,0 @@
-"""Private: how a fitted model does on data: scores, intervals and modes."""

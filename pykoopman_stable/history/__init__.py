@@ -1,0 +1,1 @@
+"""Models whose state is estimated from past outputs and inputs."""

@@ -1,0 +1,85 @@
+"""A real input-output model as a sum of modes, each a scalar recursion."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ..core.arrays import Array
+
+# A mode that shrinks by e^-16 in a step is a pure delay, to 1e-7.
+MOST_DAMPING = 16.0
+
+
+@dataclass(frozen=True)
+class Modes:
+    """``z' = exp(rates) z + drive v`` and ``y = Re(shapes z) + direct v``, per step.
+
+    ``v`` is the inputs, then the intercept's. Of a conjugate pair, only one is held.
+
+    Attributes:
+        paired: Which modes oscillate. The others are real, with a frequency of 0 or pi.
+        entry: From ``[past, 1]`` to the state at the row after that past.
+    """
+
+    rates: Array
+    paired: Array
+    drive: Array
+    shapes: Array
+    direct: Array
+    entry: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.rates) + int(self.paired.sum())
+
+    def frequency_response(self, frequencies: Array) -> Array:
+        """The outputs' answer to each input, at angular frequencies per step."""
+
+        def half(turns: Array) -> Array:
+            sizes = 1 / (np.expm1(1j * turns)[:, None] - np.expm1(self.rates))
+            return (self.shapes * sizes[:, None]) @ self.drive[:, :-1] / 2
+
+        return half(frequencies) + half(-frequencies).conj() + self.direct[:, :-1]
+
+    def n_past(self, width: int) -> int:
+        return (self.entry.shape[1] - 1) // width
+
+    def within(self, decay: Array, centre: Array) -> "Modes":
+        """With dampings of at least ``decay``, and the same flow at ``centre``."""
+        damping = np.clip(-self.rates.real, decay, np.maximum(decay, MOST_DAMPING))
+        rates, drive = 1j * self.rates.imag - damping, self.drive.copy()
+        drive[:, -1] += (np.exp(self.rates) - np.exp(rates)) * centre
+        return replace(self, rates=rates, drive=drive)
+
+    def states(self, v: Array) -> Array:
+        """The state at each row of ``v``, from zero at the first."""
+        poles, forcing = np.exp(self.rates), self.drive @ v.T
+        if not v[:, :-1].size:
+            spent = np.expm1(np.outer(np.arange(len(v)), self.rates))
+            return spent * (forcing[:, 0] / np.expm1(self.rates))
+        pairs = zip(poles, forcing, strict=True)
+        return np.array([lfilter([0, 1], [1, -pole], row) for pole, row in pairs]).T
+
+    def outputs(self, states: Array, u: Array) -> Array:
+        return (states @ self.shapes.T).real + u @ self.direct.T
+
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        return self.states(u)
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        waves = states[:, None] * np.exp(elapsed[..., None] * self.rates)
+        return np.tensordot(waves, self.shapes, (2, 1)).real
+
+    def entered(self, pasts: Array) -> Array:
+        return pasts @ self.entry[:, :-1].T + self.entry[:, -1]
+
+    def real_rows(self, rows: Array) -> Array:
+        """Rows over modes as rows over real states: real parts, then imaginary ones."""
+        return np.concatenate([rows.real, rows.imag[self.paired]])
+
+    def complex_rows(self, rows: Array) -> Array:
+        """The inverse."""
+        modes = rows[: len(self.rates)].astype(complex)
+        modes[self.paired] += 1j * rows[len(self.rates) :]
+        return modes

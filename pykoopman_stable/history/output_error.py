@@ -1,0 +1,160 @@
+"""Refine a sum of modes on its error over many steps.
+
+This is sLSI with ``J - R`` block diagonal: the parameters are each mode's frequency
+and its damping, which never goes below its bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.arrays import Array, column_norms
+from ..core.runs import Stretch
+from ..logs.signals import Signals, pasts
+from ..optim.marquardt import damped_solver, minimise
+from ..optim.modal_loss import OutputWindows, Response
+from ..optim.tensors import to_numpy
+from ..slsi.options import MODAL, Horizon, Options
+from ..slsi.stability.outcome import Ending
+from .modal_model import MOST_DAMPING, Modes
+
+# The initial states get no more parameters than this, which bounds each solve.
+_MOST_STARTS = 256
+
+
+class ModalPoint:
+    """``rows`` holds the rates, the drive and the starts, with a column a mode."""
+
+    def __init__(self, data: OutputWindows, decay: float, rows: Tensor) -> None:
+        self._bounds = decay, max(decay, MOST_DAMPING)
+        self.damping = (-rows[0].real).clamp(*self._bounds)
+        rates = torch.complex(-self.damping, rows[0].imag)
+        self.rows = torch.cat([rates[None], rows[1:]])
+        n_inputs = data.n_driving
+        self.drive = rows[1 : 1 + n_inputs].T
+        self.starts = rows[1 + n_inputs :]
+        self.response = Response(data, rates, self.drive, self.starts)
+        self.value = self.response.value
+
+    def linearised(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Which parts of ``rows`` are free, and their normal equations."""
+        data, (least, most) = self.response.data, self._bounds
+        curvature, slope = self.response.normal_equations()
+        # A real mode has no imaginary parts, and a damping at its bound rests there.
+        free = torch.stack([torch.ones_like(data.paired), data.paired])
+        free = free[:, None].repeat(1, len(self.rows), 1)
+        rising = slope[: len(self.damping)] < 0
+        free[0, 0] = torch.where(rising, self.damping < most, self.damping > least)
+        kept = free.flatten()
+        return free, curvature[kept][:, kept], slope[kept]
+
+    def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
+        data, least = self.response.data, self._bounds[0]
+        free, curvature, slope = self.linearised()
+        solve = damped_solver(curvature, slope)
+
+        def step(damping: float) -> ModalPoint:
+            change = slope.new_zeros(free.shape)
+            change[free] = solve(damping)
+            return ModalPoint(data, least, self.rows + torch.complex(*change))
+
+        return step
+
+
+def _windows(stretches: list[Stretch], n_past: int, horizon: Horizon) -> list[Stretch]:
+    """Windows that overlap by half, or whole stretches as far as padding allows."""
+    spans = [(run, max(start, n_past), stop) for run, start, stop in stretches]
+    spans = [(run, start, stop) for run, start, stop in spans if stop > start]
+    longest = 2 * sum(stop - start for _, start, stop in spans) // len(spans)
+    windows = []
+    for run, start, stop in spans:
+        size = min(
+            stop - start, longest, longest if horizon == "full" else int(horizon)
+        )
+        count = 1 + int(
+            np.ceil((stop - start - size) / size * (1 + (horizon != "full")))
+        )
+        firsts = np.linspace(start, stop - size, count).astype(int)
+        windows += [Stretch(run, first, first + size) for first in firsts]
+    return windows
+
+
+def start_of(
+    modes: Modes,
+    signals: Signals,
+    stretches: list[Stretch],
+    horizon: Horizon,
+    decay: float,
+    device: Any,
+) -> ModalPoint:
+    """The model as a point of the loss over the stretches' windows."""
+    n_past = modes.n_past(signals.width)
+    windows = _windows(stretches, n_past, horizon)
+    length = max(stop - start for _, start, stop in windows)
+    rows = np.zeros((len(windows), length, signals.width))
+    mask, before = np.zeros((len(windows), length, 1)), []
+    for index, window in enumerate(windows):
+        run, start, stop = window
+        rows[index, : stop - start] = signals.runs[run][start:stop]
+        mask[index, : stop - start] = signals.read_share(window) ** 0.5
+        before.append(pasts(signals.runs[run], np.array([start]), n_past)[0])
+    starts = modes.entered(np.array(before))
+    shown = modes.real_rows(starts.T).T
+    shown = np.column_stack(
+        [
+            shown / column_norms(shown),
+            np.full(len(shown), signals.intercept / len(shown) ** 0.5),
+        ]
+    )
+    tie, sizes, _ = np.linalg.svd(shown, full_matrices=False)
+    tie = tie[:, sizes >= 1e-10 * sizes[0]][:, : max(1, _MOST_STARTS // modes.order)]
+
+    def tensor(array: Array) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), device=device)
+
+    outputs, inputs = signals.split(rows)
+    parts = (outputs * signals.weights, inputs, mask)
+    y, v, known = (tensor(part.swapaxes(1, 2)) for part in parts)
+    data = OutputWindows(
+        y, v, known, tensor(tie), tensor(modes.paired), direct=signals.direct
+    )
+    return ModalPoint(
+        data, decay, tensor(np.vstack([modes.rates, modes.drive.T, tie.T @ starts]))
+    )
+
+
+class Refined(NamedTuple):
+    """A model, and how its descent ended. The losses are mean squared errors."""
+
+    modes: Modes
+    ending: Ending
+
+
+def refine(
+    modes: Modes,
+    signals: Signals,
+    stretches: list[Stretch],
+    horizon: Horizon,
+    decay: float,
+    options: Options,
+    record: Callable[[float], None],
+) -> Refined:
+    """The model after Levenberg-Marquardt; its ``entry`` is still the old one."""
+    start = start_of(modes, signals, stretches, horizon, decay, options.device)
+    data = start.response.data
+    unit = data.size / float(data.mask.square().sum())
+    end, ending = minimise(start, *options.budget(MODAL), record)
+    weights, direct = signals.weights[:, None], to_numpy(end.response.direct)
+    direct = np.pad(direct, ((0, 0), (data.n_driving - direct.shape[1], 0)))
+    found = replace(
+        modes,
+        rates=to_numpy(end.rows[0]),
+        drive=to_numpy(end.drive),
+        shapes=to_numpy(end.response.shapes) / weights,
+        direct=direct / weights,
+    )
+    return Refined(found, ending.scaled(unit))

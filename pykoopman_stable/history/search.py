@@ -1,0 +1,214 @@
+"""Choose the length of the past, the order and the horizon, by the selection rule."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.runs import Stretch
+from ..logs.signals import Signals
+from ..optim.cross_validation import CrossValidation, each_probe
+from ..optim.progress import Progress
+from ..slsi.options import Horizon
+from .candidates import Candidate, HistoryFits, Request
+from .drift import Drift, detached, kind_of_drift
+from .levels import Levels, Scores, response_size
+from .modal_model import Modes
+from .output_error import Refined
+from .predictor import Predictor
+from .short_pasts import Validation, short_pasts
+from .sizes import orders_up_to
+
+_HORIZONS: tuple[Horizon, ...] = (64, "full")
+# "auto" refines no higher order, since each iteration costs its cube.
+_MOST_REFINED = 64
+
+
+class Chosen(NamedTuple):
+    """A fit to all the rows, and the mean and the covariance of its past.
+
+    ``trials`` are its fits to the folds, with the rows that each left out.
+    """
+
+    fit: Refined
+    past_moments: tuple[Array, Array]
+    trials: list[tuple[Modes, list[Stretch]]]
+
+
+@dataclass(frozen=True)
+class Selected:
+    """``shorter`` is by the least length of past, with each one's relative error.
+
+    ``is_firm`` says that the folds agree on the answer to the inputs, and ``error``
+    is that of held-out forecasts at all leads.
+    """
+
+    candidate: Candidate
+    chosen: Chosen
+    predictor: Predictor
+    scores: Scores
+    one_step_loss: float
+    shorter: dict[int, tuple[Chosen, float]]
+    is_firm: bool
+    error: float
+
+
+class _Search:
+    def __init__(self, whole: Signals, request: Request, progress: Progress) -> None:
+        self._request = request
+        self._fits = fits = HistoryFits(whole, request, progress)
+        self._validation = CrossValidation(
+            fits.folds,
+            self._fit,
+            each_probe(fits.errors),
+            progress,
+            lambda key: key.horizon,
+        )
+
+    def _fit(self, key: Candidate, fold: int | None) -> Refined:
+        if not key.detached:
+            return self._fits.fit(key, fold)
+        fit = self._validation.fitted(key._replace(detached=0), fold)
+        rate = key.detached * self._fits.fading
+        return fit._replace(modes=detached(fit.modes, rate))
+
+    def _is_promising(self, candidate: Candidate) -> bool:
+        """Whether refining gains on the first fold. If not, the others are spared."""
+        plain = self._validation.score(candidate._replace(horizon=1), 1)
+        return self._validation.score(candidate, 1).error < plain.error
+
+    def _one_step_candidates(self, drift: Drift) -> list[Candidate]:
+        fits, asked, found = self._fits, self._request.order, []
+        if drift and asked is not None:
+            asked -= fits.signals.n_outputs
+        for n_past in (n for n in fits.lengths if n > bool(drift)):
+            folds = range(len(fits.folds)) or [None]
+            most = min(len(fits.predictor(n_past, f, drift).features) for f in folds)
+            orders = orders_up_to(most) if asked is None else [asked] * (asked > 0)
+            # An error over one step cannot tell which modes a long response needs.
+            orders = orders[-1:] if self._request.feedback else orders
+            found += [Candidate(n_past, order, 1, False, drift) for order in orders]
+        return sorted(found, key=lambda candidate: (candidate.order, candidate.n_past))
+
+    def _scored(self, candidates: list[Candidate]) -> Scores:
+        return {key: self._validation.score(key) for key in candidates}
+
+    def _damped(self, scores: Scores) -> list[Candidate]:
+        """The data hardly fixes a mode that outlasts it; a long forecast feels it."""
+        best = sorted(scores, key=lambda candidate: scores[candidate].error)[:3]
+        n_levels = self._fits.signals.n_outputs
+        return [
+            candidate._replace(damped=True)
+            for candidate in best
+            if any(
+                fit.modes.rates[n_levels * bool(candidate.drift) :].real.max()
+                > -self._fits.fading
+                for fit, _ in self._validation.held_out(candidate)
+            )
+        ]
+
+    def _refinements(self, scores: Scores) -> list[Candidate]:
+        """The best order and twice that, since refining lets a model use more modes."""
+        asked, shortlist, least = self._request.options.horizon, [], 1
+        most = _MOST_REFINED if asked == "auto" else np.inf
+        for _ in range(2):
+            if pool := {c: e for c, e in scores.items() if least <= c.order <= most}:
+                shortlist.append(self._validation.leader(pool))
+                least = 2 * shortlist[-1].order
+        horizons = [asked] * (asked != 1)
+        if asked == "auto":
+            longest = self._fits.longest
+            horizons = [h for h in _HORIZONS if h == "full" or 4 * int(h) < longest]
+            horizons *= not any(found.is_exact for found in scores.values())
+            horizons *= not self._request.feedback
+        return [c._replace(horizon=horizon) for horizon in horizons for c in shortlist]
+
+    def _best_of(self, drift: Drift) -> tuple[Candidate, Refined, Scores] | None:
+        """Find the best candidate with this kind of drift, and the scores of all."""
+        asked = self._request.options.horizon
+        if not (scores := self._scored(self._one_step_candidates(drift))):
+            return None
+        longer = self._refinements(scores)
+        refined = self._scored(
+            [key for key in longer if asked != "auto" or self._is_promising(key)]
+        )
+        if self._request.options.stable:
+            scores |= self._scored(self._damped(scores))
+        allowed = {**scores, **refined} if asked in (1, "auto") else refined
+        contenders = allowed
+        if self._request.feedback:
+            # The slightest gain over one step may be a large one in the plant's gain.
+            contenders = dict([min(allowed.items(), key=lambda item: item[1].error)])
+        return *self._validation.choose(contenders), scores | allowed
+
+    def _is_firm(self, key: Candidate) -> bool:
+        """Whether the folds agree on the response, to periods shorter than a fold."""
+        slowest = min(20 * self._fits.fading, 1)
+        size, error = response_size(
+            self._validation, key, np.geomspace(slowest, np.pi, 40)
+        )
+        return error < size / 3
+
+    def run(self) -> Selected:
+        fits, request = self._fits, self._request
+        if not fits.folds:
+            only = self._one_step_candidates(request.drift)[-1]
+            asked = request.options.horizon
+            only = only._replace(horizon=1 if asked == "auto" else asked)
+            return self._selected(only, fits.fit(only, None), {})
+        plain = self._best_of(None)
+        assert plain is not None
+        best, fit, scores = plain
+        levels = Levels(fits, self._validation)
+        if scores[best].is_exact or request.present or not levels.may_drift(best):
+            return self._selected(best, fit, scores)
+        best = best if request.feedback else levels.detach(best, scores)
+        if levels.may_gain_by_changes(best) and (
+            drifting := self._best_of(kind_of_drift(fits.changes()[0]))
+        ):
+            scores = scores | drifting[2]
+            best = drifting[0] if levels.prefers(drifting[0], best, scores) else best
+        return self._selected(best, self._validation.fitted(best, None), scores)
+
+    def _forecast_error(self, key: Candidate, scores: Scores) -> float:
+        if not (scores and self._request.feedback):
+            return scores[key].error if scores else np.nan
+        fit, errors = self._validation.fitted, each_probe(self._fits.errors)
+        return CrossValidation(self._fits.long_folds, fit, errors).score(key).error
+
+    def _refines(self, key: Candidate) -> bool:
+        is_free = self._request.options.horizon == "auto" and not self._request.feedback
+        return is_free and key.order <= _MOST_REFINED
+
+    def _chosen(self, key: Candidate, fit: Refined, validation: Validation) -> Chosen:
+        trials = [
+            (trial.modes, [*map(self._fits.place, stretches)])
+            for trial, stretches in validation.held_out(key)
+        ]
+        return Chosen(fit, self._fits.past_moments(key, None), trials)
+
+    def _selected(self, best: Candidate, fit: Refined, scores: Scores) -> Selected:
+        fits, shorter = self._fits, {}
+        if scores and not self._request.present:
+            ranked = sorted(scores, key=lambda key: scores[key].error)
+            for length, key, gain, validation in short_pasts(
+                fits, self._validation, best, ranked, self._refines
+            ):
+                own = self._validation.fitted(key, None)
+                shorter[length] = self._chosen(key, own, validation), gain
+        return Selected(
+            best,
+            self._chosen(best, fit, self._validation),
+            fits.predictor(best.n_past, None, best.drift),
+            scores,
+            fits.one_step_loss(fit.modes),
+            shorter,
+            self._is_firm(best),
+            self._forecast_error(best, scores),
+        )
+
+
+def select(signals: Signals, request: Request, progress: Progress) -> Selected:
+    """The best model of the signals, fitted to all of them."""
+    return _Search(signals, request, progress).run()

@@ -1,1 +1,0 @@
-"""Private: the public models, and the results of their calls."""

@@ -1,1 +1,0 @@
-"""Private: the fitted system, its certificate and its report."""

@@ -1,0 +1,1 @@
+"""Kernels, and nonlinear dynamics that a guard keeps bounded."""

@@ -1,0 +1,126 @@
+"""A linear system with bounded functions of its own state fed back into it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from torch import Tensor
+
+from ..core.arrays import Array, column_norms
+from ..core.factors import compress_rows
+from ..core.pickling import portable
+from .refinement import add_kronecker
+
+# How many of the leading states may have their linear effect corrected too.
+_MOST_CORRECTED = 10
+_MOST_BUMPS, _LEAST_BUMPS, _PARAMETERS = 10, 4, 400
+
+
+@portable
+@dataclass(frozen=True)
+class Feedback:
+    """A step map of ``r = [1, inputs, state]``, with Gaussian bumps along directions.
+
+    It is ``base @ r + weights @ [exp(-(directions @ r)^2 / 2), r[:k]]``.
+    """
+
+    base: Array
+    weights: Array
+    directions: Array
+
+    @classmethod
+    def around(
+        cls,
+        base: Array,
+        importance: Array,
+        n_bumps: int | None,
+        width: float,
+        seed: int,
+    ) -> "Feedback":
+        """Start from the linear ``base``, with bumps along random directions.
+
+        The directions favour the states of high ``importance``, which is at most 1.
+        """
+        n_rows, n_columns = base.shape
+        n_inputs = n_columns - len(importance) - 1
+        n_linear = min(n_columns, 1 + n_inputs + _MOST_CORRECTED)
+        affordable = (_PARAMETERS - n_rows * n_linear) // (n_rows + n_columns)
+        n_bumps = n_bumps or int(np.clip(affordable, _LEAST_BUMPS, _MOST_BUMPS))
+        directions = np.random.default_rng(seed).normal(size=(n_bumps, n_columns))
+        slopes = directions[:, 1:]
+        slopes *= np.sqrt(np.r_[np.full(n_inputs, 0.25), importance])
+        slopes /= width * np.linalg.norm(slopes, axis=1, keepdims=True)
+        return cls(base, np.zeros((n_rows, n_bumps + n_linear)), directions)
+
+    @property
+    def parameters(self) -> Array:
+        return np.r_[self.weights.ravel(), self.directions.ravel()]
+
+    def with_parameters(self, parameters: Array) -> "Feedback":
+        weights, directions = np.split(parameters, [self.weights.size])
+        return replace(
+            self,
+            weights=weights.reshape(self.weights.shape),
+            directions=directions.reshape(self.directions.shape),
+        )
+
+    def _terms(self, states: Array, u: Array) -> tuple[Array, Array, Array]:
+        """The rows ``r``, their projections, and what the weights apply to."""
+        rows = np.concatenate([np.ones((*u.shape[:-1], 1)), u, states], axis=-1)
+        along = rows @ self.directions.T
+        linear = rows[..., : self.weights.shape[1] - len(self.directions)]
+        return (
+            rows,
+            along,
+            np.concatenate([np.exp(along * along / -2), linear], axis=-1),
+        )
+
+    def __call__(self, states: Array, u: Array) -> Array:
+        rows, _, terms = self._terms(states, u)
+        return rows @ self.base.T + terms @ self.weights.T
+
+    def derivatives(
+        self, states: Array, u: Array, tensor: Callable[[Array], Tensor]
+    ) -> Iterator[tuple[Tensor, Callable[[Tensor], None]]]:
+        (rows, along, terms), count = self._terms(states, u), len(self.directions)
+        linear, first = self.base.copy(), 1 + u.shape[-1]
+        linear[:, : terms.shape[-1] - count] += self.weights[:, count:]
+        # How the results answer each projection, by time and window.
+        gains = self.weights[:, :count] * (-along * terms[..., :count])[..., None, :]
+        in_state = linear[:, first:] + gains @ self.directions[:, first:]
+
+        def add(row: Tensor, term: Tensor, gain: Tensor, total: Tensor) -> None:
+            add_kronecker(total[..., : self.weights.size], term)
+            by_bump = total[..., self.weights.size :].unflatten(2, (count, -1))
+            by_bump.addcmul_(gain[..., None], row[:, None, None])
+
+        for jacobian, *parts in zip(
+            *map(tensor, (in_state, rows, terms, gains)), strict=True
+        ):
+            yield jacobian, partial(add, *parts)
+
+
+def balanced(
+    K: Array, C: Array, states: Array, most: int
+) -> tuple[Array, Array, Array]:
+    """Whiten centred ``states``, and keep the directions that the outputs show most.
+
+    Returns the maps into and out of those coordinates, and their relative importance.
+    """
+    sizes = column_norms(states)
+    _, values, axes = np.linalg.svd(compress_rows(states / sizes), full_matrices=False)
+    # If nothing moves, or nothing that the outputs see, one idle state remains.
+    idle = np.zeros((1, len(K))), np.zeros((len(K), 1)), np.ones(1)
+    if not (kept := values > 1e-6 * values[0]).any():
+        return idle
+    values, axes = values[kept] / np.sqrt(len(states)), axes[kept]
+    into, out = axes / values[:, None] / sizes, (axes * values[:, None] * sizes).T
+    seen, power = C, K
+    for _ in range(7):  # over 128 steps
+        seen, power = compress_rows(np.vstack([seen, seen @ power])), power @ power
+    _, shown, turn = np.linalg.svd(seen @ out, full_matrices=False)
+    if not shown[0] > 0:
+        return idle
+    turn = turn[: min(most, int((shown > 1e-3 * shown[0]).sum()))]
+    return turn @ into, out @ turn.T, shown[: len(turn)] / shown[0]

@@ -1,0 +1,211 @@
+"""A dictionary of Gaussian functions that are placed and sized from the data."""
+
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from pykoopman.observables._base import BaseObservables
+from scipy.spatial.distance import cdist
+from sklearn.utils.validation import check_is_fitted
+
+from ..core.arrays import Array
+from ..core.checks import finite_rows, is_number, require_finite
+from ..core.pickling import Portable, portable
+from ..core.runs import Record
+from ..core.scaling import centre_and_scale
+from ..core.storage import is_complex, load
+from ..observables.dictionaries import feature_names, lag_of, lifted_names
+from ..observables.pod import fit_any
+from ..reading.shapes import make_record
+
+MAX_FEATURES = 1000
+_AUTO_FEATURES, _MOST_ROWS, _MOST_NUMBERS = 200, 2**13, 2**19
+# Mixtures of the functions that are weaker than this are rounding error.
+_WEAKEST = 1e-12
+
+
+@portable
+@dataclass(frozen=True)
+class Gaussians:
+    """The standardised state, then mixtures of ``exp(-|z - centre|^2 / (2 width^2))``.
+
+    The mixtures are orthonormal under the kernel's own norm, the smoothest first. A
+    ridge on them is therefore kernel ridge regression, in Nystroem's approximation.
+    """
+
+    centre: Array
+    scale: Array
+    centres: Array
+    width: float
+    mixing: Array
+
+    def _bumps(self, points: Array) -> Array:
+        return np.exp(cdist(points, self.centres, "sqeuclidean") / (-2 * self.width**2))
+
+    def __call__(self, rows: Array) -> Array:
+        points = (rows - self.centre) / self.scale
+        return np.concatenate([points, self._bumps(points) @ self.mixing], axis=1)
+
+    def with_width(self, width: float, keep_all: bool) -> "Gaussians":
+        """Change the width. Unless asked to ``keep_all``, drop mixtures that vanish."""
+        found = replace(self, width=width)
+        values, vectors = np.linalg.eigh(found._bumps(self.centres))
+        kept = (values > _WEAKEST * values[-1]) | keep_all
+        values = np.maximum(values[kept], _WEAKEST * values[-1])
+        # Signs are fixed by the first centre, so that rounding cannot flip them.
+        mixing = vectors[:, kept] * np.copysign(values**-0.5, vectors[0, kept])
+        return replace(found, mixing=np.ascontiguousarray(mixing[:, ::-1]))
+
+
+def _farthest_points(points: Array, count: int) -> Array:
+    """Start nearest the mean, and keep adding the point farthest from all so far."""
+    chosen = [int((points**2).sum(axis=1).round(9).argmin())]
+    distances = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        latest = cdist(points, points[chosen[-1:]], "sqeuclidean")[:, 0]
+        distances = np.minimum(distances, latest.round(9))
+        if not distances.max():
+            break
+        chosen.append(int(distances.argmax()))
+    return points[chosen]
+
+
+class Kernel(Portable, BaseObservables):
+    """The state, and bounded radial functions of it, with nothing to tune.
+
+    The state is standardised, so units and offsets do not change the result. In a
+    :class:`StableKoopman`, forecasts lift the state again at each step if that
+    validates. In the stock ``pk.Koopman``, a constant 1 comes last, for the offsets.
+
+    Args:
+        of: What to apply first: ``POD``, delays or another dictionary. Over a
+            :class:`History`, the functions feed back into its linear system, along
+            directions that are learned.
+        n_features: How many radial functions; at most 1,000. ``"auto"`` places up to
+            200, and keeps the mixtures of them that differ; over a ``History``, up
+            to 10.
+        width: Theirs, in standard deviations of the state. ``"auto"`` lets a
+            ``StableKoopman`` choose the one that explains a step best.
+
+    Attributes:
+        width_: The width in use.
+        measurement_matrix_: From the output back to the measured states.
+    """
+
+    __module__ = "pykoopman_stable"
+    include_state = False
+
+    def __init__(
+        self,
+        of: Any = None,
+        n_features: int | str = "auto",
+        width: float | str = "auto",
+    ) -> None:
+        self.of = of
+        self.n_features = n_features
+        self.width = width
+
+    def fit(self, x: Any, y: Any = None) -> Self:
+        """Place the functions among the rows of ``x``, shape (N, n), or of its runs."""
+        return fit_kernel(self, make_record(x), False)
+
+    def transform(self, x: Any) -> Any:
+        """The features of each row that has a whole past."""
+        check_is_fitted(self, "width_")
+        if isinstance(x, list) and x and np.ndim(x[0]) == 2:
+            return [self.transform(run) for run in x]
+        rows = finite_rows(x, self.n_input_features_, "x")
+        _require_real(rows)
+        inner = self._inner
+        return kernel_features(self, rows if inner is None else inner.transform(rows))
+
+    def inverse(self, y: Any) -> Array:
+        """The measured states of each row of the output."""
+        states: Array = super().inverse(y) + self._offset
+        return states
+
+    def get_feature_names(self, input_features: Any = None) -> list[str]:
+        """The names of the standardised state, then ``k0``, ``k1``, and so on."""
+        check_is_fitted(self, "width_")
+        names = feature_names(input_features, self.n_input_features_)
+        names = names if self._inner is None else lifted_names(self._inner, names)
+        names = [f"z({name})" for name in names]
+        names += [f"k{index}" for index in range(self._gaussians.mixing.shape[1])]
+        return names + ["1"] * (self.n_output_features_ - len(names))
+
+
+def _require_real(rows: Any) -> None:
+    if is_complex(rows):
+        raise ValueError("Kernel takes real data. Give the two parts as columns.")
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+def settings_of(kernel: Kernel) -> tuple[int | None, float | None]:
+    """``n_features`` and ``width``, checked, with None for ``"auto"``."""
+    count: Any = None if _is_auto(kernel.n_features) else kernel.n_features
+    width: Any = None if _is_auto(kernel.width) else kernel.width
+    is_count = is_number(count) and isinstance(count, Integral) and int(count) > 0
+    if not (_is_auto(kernel.n_features) or (is_count and count <= MAX_FEATURES)):
+        raise ValueError(
+            f'n_features must be "auto" or an integer from 1 to the limit of '
+            f"{MAX_FEATURES}, not {kernel.n_features!r}."
+        )
+    if not (_is_auto(kernel.width) or (is_number(width) and 1e-6 < width < 1e6)):
+        raise ValueError(f'width must be "auto" or a positive number, not {width!r}.')
+    return count, width
+
+
+def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) -> Any:
+    """Make ``kernel`` the fitted dictionary. If ``centred``, it has no constant."""
+    back = np.eye(len(gaussians.centre)) if inner is None else inner.measurement_matrix_
+    offset = gaussians.centre[None]
+    offset = (offset if inner is None else np.asarray(inner.inverse(offset)))[0]
+    C = np.pad(back * gaussians.scale, ((0, 0), (0, gaussians.mixing.shape[1])))
+    kernel.measurement_matrix_ = C if centred else np.column_stack([C, offset])
+    kernel._inner = inner
+    kernel._gaussians = gaussians
+    kernel._offset = offset * centred
+    kernel.n_input_features_, kernel.n_output_features_ = (
+        kernel.measurement_matrix_.shape
+    )
+    kernel.width_, kernel.n_consumed_samples = gaussians.width, lag_of(inner)
+    return kernel
+
+
+def kernel_features(kernel: Kernel, rows: Array) -> Array:
+    """The features of rows that ``of`` has been applied to, with any constant last."""
+    found = kernel._gaussians(rows)
+    has_constant = kernel.n_output_features_ > found.shape[1]
+    return np.column_stack([found, np.ones(len(found))]) if has_constant else found
+
+
+def parts_of_kernel(kernel: Kernel) -> tuple[Any, Gaussians]:
+    """The fitted copy of ``of``, and the functions."""
+    return kernel._inner, kernel._gaussians
+
+
+def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
+    """Fit ``kernel`` to a record."""
+    count, width = settings_of(kernel)
+    for run in record.runs:
+        _require_real(run.x)
+    inner = fit_any(kernel.of, record, centred)
+    lag, most = lag_of(inner), max(_MOST_NUMBERS // record.n_features, _MOST_ROWS)
+    if not (runs := [run for run in record.sampled(most).states() if len(run) > lag]):
+        raise ValueError(f"Too few samples: no run has more than {lag} rows.")
+    lift = np.asarray if inner is None else inner.transform
+    rows = np.vstack([lift(load(run)) for run in runs])
+    require_finite(rows := rows[:: 1 + len(rows) // _MOST_ROWS], "x")
+    centre, scale = centre_and_scale([rows])
+    count = count or int(np.clip(len(rows) // 4, 1, _AUTO_FEATURES))
+    centres = _farthest_points((rows - centre) / scale, count)
+    width = width or np.sqrt(rows.shape[1] / 2)
+    gaussians = Gaussians(centre, scale, centres, width, centres[:, :0])
+    keep_all = kernel.n_features != "auto"
+    return set_gaussians(
+        kernel, inner, gaussians.with_width(float(width), keep_all), centred
+    )

@@ -1,0 +1,156 @@
+"""The step maps that are tried for a model of measured states."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from math import comb
+from typing import Any
+
+import numpy as np
+
+from ..core.model import Relifting, Trained
+from ..core.runs import Record, Run
+from ..core.scaling import centre_and_scale
+from ..observables.dictionaries import lag_of
+from ..observables.pod import POD, coefficients
+from ..slsi.options import Options
+from .dynamics import in_windows, leading_pod, unit_dictionary
+from .guard import Region, box_around
+from .increments import (
+    MOST_DEGREE,
+    Increments,
+    Pairs,
+    Regression,
+    held_out_cost,
+    untrained,
+)
+from .kernel import Kernel, parts_of_kernel, set_gaussians
+from .refinement import (
+    Refined,
+    Windows,
+    refine,
+    stacked,
+    windows_over,
+)
+
+# Multiples of the evidence's ridge, which is too light for correlated residuals.
+_RIDGES = {"one step, smoother": 1e3, "one step": 1.0}
+_WINDOWS = {"12 steps": 12, "96 steps": 96}
+# Multiples of a kernel's default width.
+_WIDTHS = (4.0, 2.0, 1.0, 0.5, 0.25)
+_MOST_MONOMIALS = 20
+_REFINED_ROWS, _MOST_REFINED_STATE = 12_000, 24
+
+
+class _Rows:
+    """A record in a step map's standardised units."""
+
+    def __init__(self, observables: Any, record: Record) -> None:
+        self._pod, self._lag = leading_pod(observables), lag_of(observables)
+        rows = [coefficients(self._pod, run.x) for run in record.runs]
+        self.centre, self.scale = centre_and_scale(rows)
+        self.input_centre, self.input_scale = centre_and_scale(
+            [r.u for r in record.runs]
+        )
+        self.outputs = box_around((np.vstack(rows) - self.centre) / self.scale)
+        self.states = np.tile(self.outputs, self._lag + 1)
+        self.inputs = box_around(np.vstack([self.unit(run)[1] for run in record.runs]))
+
+    def _unit(self, x: Any) -> Any:
+        return (coefficients(self._pod, x) - self.centre) / self.scale
+
+    def unit(self, run: Run) -> tuple[Any, Any]:
+        """The map's state and the inputs, at each row with a whole past."""
+        inputs = (run.u[self._lag :] - self.input_centre) / self.input_scale
+        return in_windows(self._unit(run.x), self._lag), inputs
+
+    def pairs(self, record: Record) -> Pairs:
+        parts, width = [], len(self.centre)
+        for run in record.runs:
+            later = self._unit(run.x[self._lag + 1 :])
+            states, inputs = (part[: len(later)] for part in self.unit(run))
+            parts.append((states, inputs, later - states[:, -width:]))
+        return Pairs(*map(np.vstack, zip(*parts, strict=True)))
+
+    def layout(self, observables: Any, pairs: Pairs, degree: int) -> Increments:
+        features = unit_dictionary(observables, self.centre, self.scale, self.states)
+        return untrained(features, pairs, degree, scaled=ends_in_kernel(observables))
+
+
+def ends_in_kernel(observables: Any) -> bool:
+    """Whether the observables are a ``Kernel``, perhaps inside a ``POD``."""
+    last = observables.observables if isinstance(observables, POD) else observables
+    return isinstance(last, Kernel)
+
+
+def choose_width(kernel: Kernel, record: Record, centred: bool) -> None:
+    """Give a fitted kernel the width that predicts held-out steps best."""
+    (inner, gaussians), rows = parts_of_kernel(kernel), _Rows(kernel, record)
+    pairs, tried = rows.pairs(record), []
+    for factor in _WIDTHS:
+        found = gaussians.with_width(
+            factor * gaussians.width, kernel.n_features != "auto"
+        )
+        set_gaussians(kernel, inner, found, centred)
+        tried.append((held_out_cost(rows.layout(kernel, pairs, 1), pairs), found))
+        if len(tried) > 1 and tried[-1][0] > tried[-2][0]:
+            break
+    set_gaussians(kernel, inner, min(tried, key=lambda one: one[0])[1], centred)
+
+
+class StateMaps:
+    """Regressions of the change over one step, and their refinements over windows."""
+
+    is_convex = True  # its start, at least
+
+    def __init__(
+        self,
+        model: Trained,
+        record: Record,
+        options: Options,
+        show: Callable[[float], None],
+    ) -> None:
+        self._options, self._show = options, show
+        self._rows = rows = _Rows(model.observables, record)
+        pairs = rows.pairs(record)
+        self._layout = rows.layout(model.observables, pairs, 0)
+        best = held_out_cost(self._layout, pairs) if pairs.u.size else np.inf
+        for degree in range(1, MOST_DEGREE + 1) if pairs.u.size else ():
+            if degree > 1 and comb(pairs.u.shape[1] + degree, degree) > _MOST_MONOMIALS:
+                break
+            layout = rows.layout(model.observables, pairs, degree)
+            if (cost := held_out_cost(layout, pairs)) < best:
+                best, self._layout = cost, layout
+            elif degree > 1:
+                break
+        self.names = [*_RIDGES]
+        longest = max(map(len, record.runs)) - model.lag
+        if pairs.states.shape[1] <= _MOST_REFINED_STATE:
+            self.names += [
+                name for name, size in _WINDOWS.items() if size < 6 * longest
+            ]
+
+    def _relifting(self, step: Increments) -> Relifting:
+        rows = self._rows
+        region = Region(rows.states, rows.inputs, rows.outputs, np.inf)
+        units = rows.centre, rows.scale, rows.input_centre, rows.input_scale
+        return Relifting(replace(step.unmixed(), dictionary=None), region, *units)
+
+    def fits(self, record: Record) -> Iterator[Relifting]:
+        """Yield the map of each name in turn, each refinement from the one before."""
+        rows, options = self._rows, self._options
+        regression = Regression.of(self._layout, rows.pairs(record))
+        for factor in _RIDGES.values():
+            yield self._relifting(regression.fitted(factor * regression.ridge))
+        found: Refined[Increments] = regression.to_refine()
+        stepping = (run for run in map(rows.unit, record.runs) if len(run[0]) > 1)
+        states, inputs = zip(*stepping, strict=True)
+        for size in _WINDOWS.values():
+            spans = windows_over([*states], size, _REFINED_ROWS, 1)
+            ones = [np.ones((len(run), 1)) for run in states]
+            seen, u, mask = (stacked([*part], spans) for part in (states, inputs, ones))
+            windows = Windows(seen[0], seen[..., -len(rows.centre) :], u, mask, True)
+            rounds = [min(options.iterations(3), 3)] * 2
+            found = refine(
+                found, windows, rounds, 100 * options.tol, options.device, self._show
+            )
+            yield self._relifting(found.step)

@@ -1,0 +1,1 @@
+"""Optimisation and model selection that several fits share."""

@@ -1,0 +1,222 @@
+"""The one selection rule: forecast errors on blocks of rows that were held out.
+
+Each third of the rows is forecast, from many origins, by a fit to the other two.
+Errors are pooled in buckets of lead that double, and a score is the weighted mean of
+their logarithms. Pooling all leads would let the hopeless long ones decide.
+"""
+
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from itertools import pairwise
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.probes import LEADS, Probe
+from ..core.runs import Record, Stretch
+from ..slsi.options import Horizon
+from ..slsi.stability.admission import FAILURES
+from .progress import Progress
+
+Key = TypeVar("Key", bound=Hashable)
+Fit = TypeVar("Fit")
+
+_N_FOLDS = 3
+_ORIGINS = 96
+_BUCKETS = np.log2(LEADS).astype(int)
+# How many leads each sampled one stands for.
+_STANDS_FOR = 2.0**_BUCKETS / np.bincount(_BUCKETS)[_BUCKETS]
+# Relative errors below this differ only by rounding and the stability margin.
+_EXACT = 1e-6
+_LEAST_ROWS = 4 * _N_FOLDS
+
+
+class Fold(NamedTuple):
+    """``lateness`` is how far into their runs the held-out rows lie, from 0 to 1."""
+
+    training: list[Stretch]
+    probes: list[Probe]
+    lateness: float
+
+
+def blocked_folds(
+    lengths: list[int],
+    skip: int,
+    leads: Array = LEADS,
+    most_probes: int | None = None,
+    n_origins: int = _ORIGINS,
+) -> list[Fold]:
+    """Folds over runs, whose first ``skip`` rows only serve as a past; or none.
+
+    ``most_probes`` thins the held-out stretches of each, where there are many.
+    """
+    usable = np.maximum(np.array(lengths) - skip, 0)
+    if usable.sum() < _LEAST_ROWS:
+        return []
+    folds, offsets = [], np.cumsum(usable) - usable
+    for low, high in pairwise(np.linspace(0, usable.sum(), _N_FOLDS + 1).astype(int)):
+        training, probes, lateness = [], [], 0.0
+        for run, (length, offset) in enumerate(zip(lengths, offsets, strict=True)):
+            start, stop = map(
+                int, skip + np.clip([low - offset, high - offset], 0, usable[run])
+            )
+            if start == stop:
+                training.append(Stretch(run, 0, length))
+                continue
+            training += [Stretch(run, 0, start), Stretch(run, stop, length)]
+            count = 1 + n_origins * (stop - start) // (high - low)
+            probes.append(Probe(Stretch(run, start, stop), count, leads))
+            middle = ((start + stop) / 2 - skip) / usable[run]
+            lateness += middle * (stop - start) / (high - low)
+        training = [part for part in training if part.stop > part.start]
+        probes = probes[:: -(-len(probes) // (most_probes or len(probes)))]
+        folds.append(Fold(training, probes, lateness))
+    return folds
+
+
+class Score(NamedTuple):
+    """A typical relative error, and that in each bucket of lead."""
+
+    error: float
+    by_lead: Array
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no other candidate could do better."""
+        return self.error <= 2 * _EXACT
+
+
+def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
+    """Pool the relative ``errors`` of each fold's probes."""
+    squares, counts = np.zeros((2, len(folds), _BUCKETS[-1] + 1))
+    for index, fold in enumerate(folds):
+        for probe, found in zip(fold.probes, errors[index], strict=True):
+            sampled = slice(len(probe.leads))
+            weights = probe.exists * _STANDS_FOR[sampled]
+            sizes = np.where(probe.exists, (abs(found) ** 2).sum(axis=2), 0)
+            np.add.at(squares[index], _BUCKETS[sampled], (weights * sizes).sum(axis=0))
+            np.add.at(counts[index], _BUCKETS[sampled], weights.sum(axis=0))
+    total = counts.sum(axis=0)
+    late = np.array([fold.lateness for fold in folds])
+    # Folds are averaged after the root, so that one odd stretch does not decide.
+    # Later ones count more, since what is to be forecast comes after them.
+    typical = (late @ np.sqrt(squares * counts))[total > 0] / (late @ counts)[total > 0]
+    typical = np.maximum(np.nan_to_num(typical, nan=np.inf, posinf=np.inf), _EXACT)
+    mean = np.average(np.log(typical), weights=np.sqrt(total[total > 0]))
+    return Score(float(np.exp(mean)), typical)
+
+
+def training_rows(record: Record, fold: Fold) -> Record:
+    """The parts of the record that a fold is fitted to."""
+    parts = (record.runs[run].rows(start, stop) for run, start, stop in fold.training)
+    return record.with_runs(part for part in parts if len(part) > 1)
+
+
+def each_probe(
+    errors: Callable[[Fit, Probe], Array],
+) -> Callable[[Fit, list[Probe]], list[Array]]:
+    """Extend a function of one probe to several."""
+    return lambda fit, probes: [errors(fit, probe) for probe in probes]
+
+
+class CrossValidation(Generic[Key, Fit]):
+    """Fits candidates to each fold, once, and compares their held-out forecasts.
+
+    Args:
+        fit: Fits a candidate to the fold of that index, or to all the rows for None.
+        errors: The relative errors of a fit on some probes, which a score needs.
+        horizon: That of a candidate's loss.
+    """
+
+    def __init__(
+        self,
+        folds: list[Fold],
+        fit: Callable[[Key, int | None], Fit],
+        errors: Callable[[Fit, list[Probe]], list[Array]] | None = None,
+        progress: Progress | None = None,
+        horizon: Callable[[Key], Horizon] = lambda _: 1,
+    ) -> None:
+        self.folds, self._fit, self._errors = folds, fit, errors
+        self._progress, self._horizon = progress or Progress(), horizon
+        self._trials: dict[tuple[Key, int | None], Fit | None] = {}
+
+    def trial(self, key: Key, fold: int | None) -> Fit | None:
+        """The candidate's fit to a fold; None if it fails, as it may on few rows."""
+        if (key, fold) not in self._trials:
+            self._trials[key, fold] = None
+            with suppress(*FAILURES):
+                self._trials[key, fold] = self._fit(key, fold)
+        return self._trials[key, fold]
+
+    def fitted(self, key: Key, fold: int | None) -> Fit:
+        """The same fit; if it has failed, it is made again to raise the cause."""
+        return self.trial(key, fold) or self._fit(key, fold)
+
+    def held_out(self, key: Key) -> list[tuple[Fit, list[Stretch]]]:
+        """The candidate's fit to each fold, with the rows that it has not seen."""
+        return [
+            (fit, [probe.stretch for probe in fold.probes])
+            for index, fold in enumerate(self.folds)
+            if (fit := self.trial(key, index)) is not None
+        ]
+
+    def _missed(self, fit: Fit | None, fold: Fold) -> list[Array]:
+        with suppress(*FAILURES):
+            if self._errors and fit is not None:
+                return self._errors(fit, fold.probes)
+        return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
+
+    def _score_fits(self, fits: list[Fit | None]) -> Score:
+        return _score(self.folds[: len(fits)], [*map(self._missed, fits, self.folds)])
+
+    def by_fold(self, key: Key) -> Array:
+        """The candidate's typical error on each fold alone."""
+        missed = (self._missed(self.trial(key, k), f) for k, f in enumerate(self.folds))
+        pairs = zip(self.folds, missed, strict=True)
+        return np.array([_score([fold], [errors]).error for fold, errors in pairs])
+
+    def score(self, key: Key, n_folds: int | None = None) -> Score:
+        """Score a candidate on all the folds, or on the first few."""
+        if n_folds is None:
+            self._progress.count_candidate()
+        folds = range(len(self.folds))[:n_folds]
+        return self._score_fits([self.trial(key, fold) for fold in folds])
+
+    def seen(self, key: Key) -> Score:
+        """Score the candidate's fit to all the rows, on those rows."""
+        return self._score_fits([self.trial(key, None)] * len(self.folds))
+
+    def leader(self, scores: dict[Key, Score]) -> Key:
+        """The first candidate that ties with the best; the simplest must come first.
+
+        A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
+        is charged that much for the independent windows that its fit has to go on. A
+        tie is within that of the rows, at every lead.
+        """
+        parts = [probe.stretch for fold in self.folds for probe in fold.probes]
+        rows = sum(part.stop - part.start for part in parts)
+        whole = rows / len({part.run for part in parts})
+
+        def charged(key: Key) -> float:
+            horizon, by_lead = self._horizon(key), scores[key].by_lead
+            length = whole if horizon == "full" else min(int(horizon), whole)
+            # Errors that grow a-fold with the lead are correlated over about a^2 rows.
+            length = np.fmin(length, (by_lead.max() / by_lead[0]) ** 2)
+            return float(scores[key].error * (1 + np.sqrt(length / (2 * rows))))
+
+        bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))
+        return next(key for key in scores if (scores[key].by_lead <= bar).all())
+
+    def choose(self, scores: dict[Key, Score]) -> tuple[Key, Fit]:
+        """The winner, and its fit to all the rows.
+
+        That fit can land elsewhere than its trials did. It cannot be better than it is
+        on rows that it has seen, so its entry in ``scores`` is raised to that.
+        """
+        refitted = set()
+        while (key := self.leader(scores)) not in refitted:
+            refitted.add(key)
+            seen = self.seen(key)
+            scores[key] = seen if seen.error > scores[key].error else scores[key]
+        return key, self.fitted(key, None)

@@ -1,0 +1,1 @@
+"""One polynomial family of models over a range of parameters."""

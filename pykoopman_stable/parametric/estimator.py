@@ -1,0 +1,245 @@
+"""One model over a range of parameters, certified at each."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from pykoopman.observables import Identity
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from ..api.kinds import Recipe
+from ..api.koopman import ONE, StableKoopman, adopt
+from ..api.regressors import StableLSI
+from ..core.arrays import Array, read_only
+from ..core.display import html_table
+from ..core.errors import DiagnosisWarning, warn
+from ..core.linear_fit import make_fitted
+from ..core.model import Trained
+from ..core.pickling import Public, portable
+from ..core.report import FitReport
+from ..core.schema import Names, Schema
+from ..dictionary.lifting import fit_to_record, lift, without_skips
+from ..history.estimator import LiftedModel, kind_of
+from ..physics.lifting import lifted_laws
+from ..physics.reading import read_laws, require_real_laws
+from ..reading.gaps import split_at_gaps
+from ..reading.record import read_record
+from ..slsi.driver import Solution
+from .family import Family
+from .fit import solve_parametric
+from .reading import read_parameters, read_point
+
+
+@portable
+@dataclass(frozen=True)
+class ParametricFit:
+    """``parameters`` has a row for each run; ``errors`` pairs degrees with theirs."""
+
+    observables: Any
+    schema: Schema
+    family: Family
+    ur: Array
+    report: FitReport
+    n_samples: int
+    parameters: Array
+    names: Names
+    errors: tuple[tuple[int, float], ...]
+
+    def trained(self, p: Array) -> Trained:
+        system, outcome = self.family.at(_scaled(p, self.parameters))
+        reason = f"{self.report.stop_reason}; at this p, {outcome.ending.reason}"
+        report = replace(
+            self.report,
+            peak_growth=outcome.candidate.growth,
+            growth_limit=outcome.limit,
+            stop_reason=reason,
+        )
+        fitted = make_fitted(
+            Solution(system, self.ur, report, None), self.n_samples, Schema()
+        )
+        return LiftedModel(self.observables, fitted, self.schema)
+
+
+def _scaled(rows: Array, parameters: Array) -> Array:
+    """With each parameter's training range from -1 to 1."""
+    low, high = parameters.min(axis=0) / 2, parameters.max(axis=0) / 2
+    with np.errstate(over="ignore"):
+        return np.asarray((rows - (low + high)) / np.where(high > low, high - low, 1))
+
+
+def _require_suitable(recipe: Recipe, regressor: Any) -> None:
+    options = recipe.options
+    has_history = kind_of(recipe.observables).estimates_state
+    differentiates = options.differentiator is not None
+    refused = {
+        "History, whose state would differ from run to run": has_history,
+        f"{type(regressor).__name__}, which has no certificate": not options.stable,
+        "energy, which a polynomial would not keep exactly": options.energy is not None,
+        "lossless, which a polynomial would not keep exactly": options.lossless,
+        'solver="adam"': options.solver == "adam",
+        "a differentiator, since it fits whole runs": differentiates,
+    }
+    for what, is_used in refused.items():
+        if is_used:
+            raise ValueError(f"ParametricKoopman cannot use {what}.")
+
+
+class ParametricKoopman(Public, BaseEstimator):
+    """A model whose matrices are polynomials in some parameters.
+
+    One polynomial ``A(p)``, ``B(p)`` is fitted to all the runs, in a common basis.
+    The guarantee holds for each fixed ``p``, not for one that varies in time.
+
+    Args:
+        observables: As in :class:`StableKoopman`, but not a ``History``. A ``POD`` is
+            fitted to all the runs together.
+        regressor: A :class:`StableLSI`, for its options, such as ``invariants``,
+            ``decay_rate`` and ``verbose``. Whole runs are fitted unless its
+            ``horizon`` is a number above 1.
+        degree: That of the polynomial. ``"auto"`` chooses it by leaving out one
+            parameter value at a time.
+    """
+
+    __module__ = "pykoopman_stable"
+    _fit: ParametricFit | None = None
+
+    def __init__(
+        self,
+        observables: Any = None,
+        regressor: Any = None,
+        *,
+        degree: int | str = "auto",
+    ) -> None:
+        self.observables = observables
+        self.regressor = regressor
+        self.degree = degree
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, nested ones too, such as those of the default regressor."""
+        if any(name.startswith("regressor__") for name in params):
+            params = {"regressor": self._regressor(), **params}
+        super().set_params(**params)
+        return self
+
+    def _regressor(self) -> Any:
+        return StableLSI() if self.regressor is None else self.regressor
+
+    def _degree(self) -> int | None:
+        degree = self.degree
+        if isinstance(degree, str) and degree == "auto":
+            return None
+        if isinstance(degree, bool) or not isinstance(degree, Integral) or degree < 1:
+            raise ValueError(
+                f'degree must be a positive integer or "auto", not {degree!r}.'
+            )
+        return int(degree)
+
+    def fit(
+        self, runs: Any, parameters: Any, u: Any = None, dt: Any = ONE, *, t: Any = None
+    ) -> Self:
+        """Fit the model. A fit that fails leaves the earlier one as it was.
+
+        Args:
+            runs: A list or a 3-D array of runs, each read as in
+                :meth:`StableKoopman.fit`, as are ``u``, ``dt`` and ``t``.
+            parameters: A number or a row of numbers for each run. Runs may share them.
+
+        Returns:
+            The model itself.
+        """
+        observables = Identity() if self.observables is None else self.observables
+        recipe = Recipe.of(observables, self._regressor(), False, False)
+        degree = self._degree()
+        _require_suitable(recipe, self._regressor())
+        record = read_record(
+            (runs, None, u, None if dt is ONE else dt, t, None), gaps=True
+        )
+        rows, names = read_parameters(parameters, runs, len(record.runs))
+        places = dict(
+            zip((run.label for run in record.runs), _scaled(rows, rows), strict=True)
+        )
+        record = split_at_gaps(record)
+        options = read_laws(recipe.options, record.schema, record.n_features)
+        require_real_laws(options, record)
+        lifter = fit_to_record(observables, record, False, options.invariants)
+        options = lifted_laws(options, lifter, record)
+        record = without_skips(lifter, record)
+        family, ur, report, errors = solve_parametric(
+            lift(lifter, record), places, options, degree
+        )
+        for _, text in report.findings:
+            warn(text, DiagnosisWarning)
+        parts = family, ur, report, sum(map(len, record.runs)), read_only(rows), names
+        self._fit = ParametricFit(lifter, record.schema, *parts, tuple(errors.items()))
+        return self
+
+    def at(self, p: Any) -> StableKoopman:
+        """The fitted, certified model at any finite ``p``.
+
+        Where the polynomial is not stable, it is the nearest model that is. Outside
+        the range of the training values it warns.
+
+        Args:
+            p: A number, a row of numbers, or a dict or a Series of them by name.
+        """
+        fit = fit_of(self)
+        point = read_point(p, fit.parameters.shape[1], fit.names)
+        low, high = fit.parameters.min(axis=0), fit.parameters.max(axis=0)
+        is_outside = abs(_scaled(point, fit.parameters)) > 1 + 1e-9
+        if is_outside.any():
+            k = int(is_outside.argmax())
+            warn(
+                f"{parameter_names(fit)[k]} = {point[k]:g} lies outside the training "
+                f"range, {low[k]:g} to {high[k]:g}. The model is stable, but a guess."
+            )
+        model = StableKoopman(copy(fit.observables), copy(self._regressor()))
+        return adopt(model, fit.trained(point))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return self._fit is not None
+
+    @property
+    def degree_(self) -> int:
+        """The degree in use."""
+        return int(fit_of(self).family.powers.sum(axis=1).max())
+
+    @property
+    def degree_candidates_(self) -> tuple[tuple[int, float], ...]:
+        """Each validated degree, and its typical relative error at a left-out value."""
+        return fit_of(self).errors
+
+    @property
+    def parameters_(self) -> Array:
+        """The training values, with a row for each run."""
+        return fit_of(self).parameters.copy()
+
+    def _repr_html_(self) -> str:
+        rows = [("fitted", "no")]
+        if (fit := self._fit) is not None:
+            ranges = zip(parameter_names(fit), fit.parameters.T, strict=True)
+            rows = [
+                (name, f"{column.min():g} to {column.max():g}")
+                for name, column in ranges
+            ]
+            rows += [("degree", str(self.degree_)), ("order", str(fit.ur.shape[1]))]
+        return html_table(type(self).__name__, rows)
+
+
+def parameter_names(fit: ParametricFit) -> list[str]:
+    count = fit.parameters.shape[1]
+    return fit.names or (["p"] if count == 1 else [f"p[{k}]" for k in range(count)])
+
+
+def fit_of(model: ParametricKoopman) -> ParametricFit:
+    if model._fit is None:
+        raise NotFittedError("This ParametricKoopman is not fitted; call fit first.")
+    return model._fit
+
+
+def with_fit(model: ParametricKoopman, fit: ParametricFit) -> ParametricKoopman:
+    """Make ``model`` the one that ``fit`` describes."""
+    model._fit = fit
+    return model

@@ -1,0 +1,205 @@
+"""From runs at several parameter values to one polynomial family of systems."""
+
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..core.arrays import Array, sum_of_squares
+from ..core.report import FitReport
+from ..core.runs import Record, Run
+from ..optim.ladder import climb
+from ..optim.marquardt import minimise
+from ..optim.tensors import to_numpy
+from ..slsi.losses.integrators import fastest_rate
+from ..slsi.losses.samples import samples_of
+from ..slsi.losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss
+from ..slsi.losses.windows import WindowLoss
+from ..slsi.options import Horizon, Options
+from ..slsi.preparation import prepare, solving
+from ..slsi.problem import Problem
+from ..slsi.reporting import make_report
+from ..slsi.stability.logarithm import softened
+from ..slsi.stability.outcome import Ending
+from .degree import best_degree, candidate_powers, left_out, monomials
+from .family import Family
+from .findings import diagnose_values
+from .joint import JointPoint
+
+_TRIAL, _ITERATIONS = 6, 40
+# Odd and even terms may gain in turn, so one degree without gain ends nothing.
+_PATIENCE = 2
+
+
+class Solved(NamedTuple):
+    """``errors`` holds the validation error of each degree that was tried."""
+
+    family: Family
+    ur: Array
+    report: FitReport
+    errors: dict[int, float]
+
+
+class _Joint:
+    """Fits at any degree. ``groups`` holds the runs of each of the ``points``."""
+
+    def __init__(
+        self, problem: Problem, start: Array, groups: list[list[Run]], points: Array
+    ) -> None:
+        self._problem = problem
+        self._points = points
+        self._start = problem.tensor(start)
+        self.parts = [
+            replace(problem, record=problem.record.with_runs(g)) for g in groups
+        ]
+        self._samples = [*map(samples_of, self.parts)]
+        self._rate = fastest_rate(start)
+        self.losses = cache(self._new_losses)
+
+    def _new_losses(self, horizon: Horizon) -> list[GeneratorLoss]:
+        full, output = horizon == "full", self._problem.frame.output
+        length = self._problem.longest_run if full else int(horizon)
+        pairs = zip(self.parts, self._samples, strict=True)
+        return [
+            WindowLoss(*pair, output, length, self._rate, full, 1) for pair in pairs
+        ]
+
+    def orthogonal(self, powers: Array) -> tuple[Array, Array]:
+        """Terms at the points, and the matrix that gives the monomials from them."""
+        terms, upper = np.linalg.qr(monomials(self._points, powers))
+        signs = np.sign(upper.diagonal()) * np.sqrt(len(terms))
+        return terms * signs, upper / signs[:, None]
+
+    def point(
+        self, horizon: Horizon, powers: Array, lower: torch.Tensor | None
+    ) -> JointPoint:
+        """From the coefficients of a ``lower`` degree, or from the pooled fit."""
+        lower = self._start[None] if lower is None else lower
+        padded = torch.nn.functional.pad(
+            lower, (0, 0, 0, 0, 0, len(powers) - len(lower))
+        )
+        terms = self._problem.tensor(self.orthogonal(powers)[0])
+        return JointPoint(self.losses(horizon), terms, padded)
+
+    def descended(
+        self, point: JointPoint, most: int, tol: float
+    ) -> tuple[JointPoint, Ending]:
+        most = min(self._problem.options.iterations(most), most)
+        return minimise(point, most, tol, self._problem.show_loss)
+
+    def trial(
+        self, horizon: Horizon, powers: Array, lower: JointPoint | None
+    ) -> JointPoint:
+        """A short fit, from ever longer windows or from the degree below."""
+
+        def fit_stage(stage: int, start: torch.Tensor | None) -> torch.Tensor | None:
+            point = self.point(stage, powers, start)
+            return self.descended(point, 5 if stage == 1 else 2, 0.01)[0].coefficients
+
+        length = max(loss.horizon for loss in self.losses(horizon))
+        # The pooled fit is stable, so at least that start does not overflow.
+        starts = climb(None, length, fit_stage), lower.coefficients if lower else None
+        points = (self.point(horizon, powers, start) for start in starts)
+        return self.descended(min(points, key=lambda p: p.value), _TRIAL, 0.01)[0]
+
+    def error(self, point: JointPoint, powers: Array) -> float:
+        """The typical relative error at a left-out value; NaN if there is none."""
+        logs, output = [], self._problem.frame.output
+        for index in left_out(self.orthogonal(powers)[0]):
+            size = sum_of_squares(self._samples[index].targets @ output.T) or 1.0
+            logs.append(np.log(np.clip(point.held_out_loss(index) / size, 1e-12, 1e2)))
+        return float(np.exp(np.mean(logs) / 2)) if logs else np.nan
+
+
+def _fit(
+    joint: _Joint,
+    problem: Problem,
+    candidates: list[Array],
+    horizon: Horizon,
+    choose: bool,
+) -> tuple[Array, JointPoint, Ending, dict[int, float]]:
+    fits: dict[int, JointPoint] = {}
+    errors, best = dict[int, float](), len(candidates)
+    for degree, powers in enumerate(candidates, 1):
+        if not choose and degree < best:
+            continue
+        fits[degree] = joint.trial(horizon, powers, fits.get(degree - 1))
+        if choose and np.isfinite(error := joint.error(fits[degree], powers)):
+            errors[degree] = error
+            best = best_degree(errors, problem.record.n_pairs)
+            problem.progress.count_candidate()
+            # While the fit itself gains fast, it is the degree that limits it.
+            before = fits[max(degree - _PATIENCE, 1)].value
+            if degree >= best + _PATIENCE and fits[degree].value > 0.8 * before:
+                break
+    most = problem.options.iterations(_ITERATIONS)
+    tol = 10 * problem.options.tol
+    return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
+
+
+def solve_parametric(
+    record: Record, places: dict[str, Array], options: Options, degree: int | None
+) -> Solved:
+    """``places`` has the parameters of each run's label, scaled to lie within 1."""
+    horizon = "full" if options.horizon in (1, "auto") else options.horizon
+    data = prepare(record, replace(options, horizon=1), in_memory=True)
+    data, amounts = data.with_chosen_alpha(None), data.amounts
+    points, which = np.unique(
+        [places[run.label] for run in data.whole.runs], axis=0, return_inverse=True
+    )
+    candidates, which = candidate_powers(points, degree), which.ravel()
+    with data.fitted() as (problem, first):
+        problem = replace(problem, in_generators=True)
+        start = first.candidate.generator
+        if not problem.frame.n_moving:
+            raise ValueError(
+                "No state changes within any run, so there is nothing to fit."
+            )
+        start = softened(start if np.iscomplexobj(problem.features) else start.real)
+        # Any anchors of the invariants follow the runs, and serve every value.
+        runs, anchors = data.record.runs, data.record.runs[len(which) :]
+        groups = [
+            [*(runs[k] for k in np.flatnonzero(which == v)), *anchors]
+            for v in range(len(points))
+        ]
+        joint = _Joint(problem, start, groups, points)
+        powers, point, ending, errors = _fit(
+            joint, problem, candidates, horizon, degree is None
+        )
+        one_step = joint.point(1, powers, point.coefficients).value
+        terms, upper = joint.orthogonal(powers)
+        joint.losses.cache_clear()
+    if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
+        exact = replace(options, integrator="exact")
+        found = solve_parametric(record, places, exact, degree)
+        reason = f"{found.report.stop_reason}; {RK4_DIVERGED}"
+        return found._replace(report=replace(found.report, stop_reason=reason))
+    if not np.isfinite(point.value + one_step):
+        raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
+    coefficients = to_numpy(point.coefficients)
+    family = Family(
+        # In the order of a loaded array, so that both give the same digits.
+        replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
+        powers,
+        np.linalg.solve(upper, coefficients.reshape(len(powers), -1)),
+        tuple(map(np.ascontiguousarray, problem.starts)),
+        None if amounts is None else np.ascontiguousarray(amounts.gains),
+        one_step,
+        record.dt,
+        float(options.decay_rate),
+        options.max_growth,
+        options.input_hold,
+    )
+    breached = amounts and data.breach(problem, family.at(0 * points[0])[0])
+    generators = np.tensordot(terms, coefficients, 1)
+    with solving(Options(), small=True):
+        findings = (breached,) if breached else diagnose_values(joint.parts, generators)
+    loss = point.value * problem.loss_unit
+    # The growth is that of one system, so it is filled in for each.
+    others = {"peak_growth": np.nan, "growth_limit": np.nan, "findings": findings}
+    report = make_report(
+        ending.scaled(problem.loss_unit), loss, loss, horizon, **others
+    )
+    return Solved(family, data.ur(problem), report, errors)

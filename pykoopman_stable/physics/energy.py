@@ -1,0 +1,242 @@
+"""Fit a model whose energy is given, or that loses none."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from torch import Tensor
+
+from ..core import certificate
+from ..core.arrays import Array, adjoint, column_norms, triangular_factor
+from ..core.system import LinearSystem, Promises, build_system, holds, promising
+from ..optim.ladder import climb
+from ..optim.marquardt import minimise
+from ..optim.tensors import to_numpy
+from ..slsi.compression.summarize import Summary
+from ..slsi.losses.integrators import fastest_rate
+from ..slsi.losses.samples import samples_of
+from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss
+from ..slsi.losses.windows import WindowLoss
+from ..slsi.options import BRIEF, Horizon
+from ..slsi.problem import Problem, make_problem
+from ..slsi.solvers.descent import descend
+from ..slsi.solvers.multi_step import WindowFits, free_loss
+from ..slsi.stability.admission import FAILURES, Candidate
+from ..slsi.stability.factorization import certify, least_margin
+from ..slsi.stability.growth import Growth
+from ..slsi.stability.logarithm import softened
+from ..slsi.stability.outcome import Ending, NoCertificate, Outcome
+from ..slsi.stability.projection import LEAST_AUTO_LIMIT
+from ..slsi.stability.regions import region_around
+from .dissipative import DissipativePoint
+
+# The most that a lossless model may decay in a step, where rounding needs a margin.
+_MOST_LOSS = 1e-7
+_ITERATIONS = 60
+_ILL_CONDITIONED = (
+    "No model with this energy could be certified in float64: it is too "
+    "ill-conditioned. Rescale the states so that its eigenvalues are closer."
+)
+
+
+def _loss(
+    problem: Problem, output: Array, rate: float, horizon: Horizon
+) -> GeneratorLoss:
+    if problem.record.form == "derivative":
+        return DerivativeLoss(problem, output)
+    full = horizon == "full"
+    length = problem.longest_run if full else int(horizon)
+    return WindowLoss(problem, samples_of(problem), output, length, rate, full, 2)
+
+
+def _outcome(
+    loss: GeneratorLoss,
+    system: LinearSystem,
+    generator: Array,
+    floor: float,
+    ending: Ending,
+) -> Outcome:
+    """The energy bounds the growth, so that is only reported."""
+    spectrum = np.linalg.eig(generator[:, : len(generator)])
+    growth = Growth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
+    found = Candidate(system, generator, loss.value(generator), growth)
+    is_free = loss.problem.options.max_growth is None
+    limit = np.inf if is_free else max(LEAST_AUTO_LIMIT, 2 * growth)
+    return Outcome(loss.problem, found, min(floor, found.loss), limit, ending)
+
+
+class _Energy:
+    """``Q``, and coordinates ``root @ x`` in which it is the identity.
+
+    The first of those are the moving states' distances from their equilibrium.
+    """
+
+    def __init__(self, problem: Problem, Q: Array) -> None:
+        frame, self._problem, self._Q = problem.frame, problem, Q
+        # Reversed, the frame's order has the constants last, as an upper factor needs.
+        order = frame.order[::-1]
+        try:
+            upper = adjoint(np.linalg.cholesky(Q[np.ix_(order, order)]))
+        except np.linalg.LinAlgError as error:
+            raise NoCertificate(_ILL_CONDITIONED) from error
+        self.lower = solve_triangular(upper, np.eye(len(Q)))[::-1, ::-1]
+        self._basis = replace(frame, lower=self.lower).columns_to_user(np.eye(len(Q)))
+        self.root = np.roll(upper[::-1], -frame.n_constant, 0)[:, np.argsort(order)]
+        self._back = np.argsort(np.roll(frame.order, -frame.n_constant))
+
+    def system(self, inner: Array, inputs: Array) -> tuple[LinearSystem, float]:
+        """From ``J - R`` and ``B`` per step; and the extra decay due to rounding."""
+        problem, d, frame = self._problem, len(inner), self._problem.frame
+        options = problem.options
+        columns = self._basis[:, :d]
+        margin = least_margin(problem)
+        promises = Promises(
+            0, self._Q, 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
+        )
+        B = columns @ inputs * (frame.scale / frame.input_scale / frame.step)
+        basis, rate = self._basis[:, self._back], float(options.decay_rate)
+        for shift in margin * (10.0 ** np.arange(4 if options.lossless else 10) - 1):
+            A = columns @ (inner - shift * np.eye(d)) @ self.root[:d] / frame.step
+            if certificate.dissipates(A, basis, rate, robustly=True):
+                system = build_system(
+                    A, B, basis, problem.record.dt, rate, options.input_hold
+                )
+                system = promising(system, promises)
+                if holds(system, (shift + margin) / frame.step / 4):
+                    return system, shift
+        raise NoCertificate(_ILL_CONDITIONED)
+
+
+def _moderate(square: Array, rate: float) -> Array:
+    """Cut down the huge couplings of states that hold almost no energy."""
+    left, sizes, right = np.linalg.svd(square)
+    return np.asarray((left * np.minimum(sizes, 2 * rate)) @ right)
+
+
+def _in_energy_frame(
+    problem: Problem, summary: Summary, energy: _Energy
+) -> tuple[Problem, float]:
+    """The problem in the energy's coordinates, over a size that makes the data's 1."""
+    frame = problem.frame
+    size = float(
+        np.linalg.norm(energy.root @ frame.columns_to_user(np.eye(len(frame.lower))))
+    )
+    frame = replace(frame, lower=energy.lower * size)
+    parts = problem.basis, problem.options, problem.progress, frame
+    problem = make_problem(problem.record, summary, *parts)
+    unit = problem.loss_unit * size**2
+    return replace(problem, loss_unit=unit, in_generators=True), size
+
+
+def _noise_weights(loss: WindowLoss, generator: Array) -> Array:
+    """Weigh each state by its sensor's noise, as the residuals of whole runs show it.
+
+    That makes the loss the likelihood, which the energy's norm is not.
+    """
+    frame, d = loss.problem.frame, len(generator)
+    columns = frame.columns_to_user(np.eye(len(frame.lower), d))
+    noise = column_norms(loss.residuals(generator).reshape(-1, d) @ columns.T)
+    sizes = column_norms(loss.problem.features[:, :d] @ columns.T)
+    shares = np.where(columns.any(axis=1), noise / sizes, 0)
+    # A column that fits exactly must not take all the weight.
+    weights = triangular_factor(
+        columns / np.maximum(noise, 0.01 * shares.max() * sizes)[:, None]
+    )
+    return np.asarray(weights * np.sqrt(d) / np.linalg.norm(weights))
+
+
+def energy_in(ur: Array, energy: Array) -> Array:
+    """Express an energy, or its diagonal, in the orthonormal basis ``ur``."""
+    Q = adjoint(ur) @ (energy[:, None] * ur if energy.ndim == 1 else energy @ ur)
+    return np.asarray((Q + adjoint(Q)) / 2)
+
+
+def fit_energy(
+    problem: Problem, summary: Summary, Q: Array, horizon: Horizon, first: Outcome
+) -> Outcome:
+    """Minimise the error in the energy's norm, from the stable fit ``first``.
+
+    A fit of whole runs then goes on to the most likely model under sensor noise.
+    """
+    energy = _Energy(problem, Q)
+    d = problem.frame.n_moving
+    options = problem.options
+    if not d:
+        still = energy.system(np.zeros((0, 0)), np.zeros((0, problem.record.n_inputs)))
+        return replace(first, candidate=replace(first.candidate, system=still[0]))
+    start = softened(first.candidate.generator)
+    start = start if np.iscomplexobj(problem.features) else start.real
+    onto = energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d))
+    rate = fastest_rate(start)
+    square = _moderate(np.linalg.solve(onto.T, (onto @ start[:, :d]).T).T, rate)
+    problem, size = _in_energy_frame(problem, summary, energy)
+    inner = problem.tensor(np.hstack([square, onto @ start[:, len(Q) :] / size]))
+    loss_at = partial(_loss, problem, np.eye(d), rate)
+    loss = loss_at(horizon)
+
+    def fit_stage(stage: int, start: Tensor) -> Tensor:
+        point = DissipativePoint(loss_at(stage), start)
+        return minimise(point, *options.budget(BRIEF), problem.show_loss)[0].inner
+
+    point = DissipativePoint(loss, climb(inner, loss.horizon, fit_stage))
+    most = options.iterations(_ITERATIONS)
+    point, ending = minimise(point, most, options.tol, problem.show_loss)
+    if horizon == "full" and isinstance(loss, WindowLoss) and np.isfinite(point.value):
+        weighted = _loss(problem, _noise_weights(loss, point.generator), rate, horizon)
+        again = DissipativePoint(weighted, point.inner)
+        point, last = minimise(again, most, options.tol, problem.show_loss)
+        ending = replace(last, losses=ending.losses)
+    square, inputs = np.hsplit(to_numpy(point.inner), [d])
+    system, shift = energy.system(square, inputs * size)
+    generator = point.generator - shift * np.eye(d, problem.width)
+    return _outcome(loss, system, generator, free_loss(loss, generator), ending)
+
+
+def _lossless_modes(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome | None:
+    options, start = problem.options, first.candidate.generator
+    if horizon == 1:
+        loss = _loss(problem, problem.frame.output, fastest_rate(start), 1)
+        start = problem.step_map(start) if loss.discrete else softened(start)
+        found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
+        floor = first.floor
+    else:
+        fits = WindowFits(problem, measured, first)
+        loss = windows = fits.loss_at(horizon)
+        found, floor = fits.fit(windows, loss.value(start))
+    region = region_around(problem, np.zeros(0), loss.discrete)
+    generator = region.generator(found.matrix, problem.width)
+    values, vectors = np.linalg.eig(generator[:, : len(generator)])
+    if (certified := certify(problem, generator, values, vectors, 0.0)) is None:
+        return None
+    system = promising(
+        certified[0], Promises(most_damping=2 * _MOST_LOSS / problem.frame.step)
+    )
+    generator = generator - certified[1] * np.eye(*generator.shape)
+    if not system.verify():
+        return None
+    return _outcome(loss, system, generator, floor, found.ending)
+
+
+def fit_lossless(
+    problem: Problem,
+    summary: Summary,
+    horizon: Horizon,
+    measured: Array | None,
+    first: Outcome,
+) -> Outcome:
+    """With every eigenvalue on the boundary, and whatever energy their modes give."""
+    with suppress(*FAILURES):
+        if found := _lossless_modes(problem, horizon, measured, first):
+            return found
+    # Modes that merge have no energy, so the data's covariance gives one.
+    identity = np.eye(len(problem.frame.lower))
+    with suppress(*FAILURES):
+        inverse = np.linalg.inv(problem.frame.columns_to_user(identity))
+        found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
+        return found.noting("Q is the inverse covariance")
+    found = fit_energy(problem, summary, identity, horizon, first)
+    return found.noting("Q is the identity")

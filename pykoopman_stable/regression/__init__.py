@@ -1,1 +1,0 @@
-"""Private: the two regressors and their scoring."""

@@ -1,1 +1,0 @@
-"""Private: the stable fit as a pysindy optimizer."""

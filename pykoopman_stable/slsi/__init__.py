@@ -1,0 +1,1 @@
+"""The paper's method: stable linear system identification, ``A = (J - R) Q``."""

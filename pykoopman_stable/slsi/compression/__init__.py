@@ -1,0 +1,1 @@
+"""Reduce the data to a small factor and a basis, in one pass."""

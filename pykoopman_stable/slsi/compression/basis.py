@@ -1,0 +1,123 @@
+"""Choose the orthonormal basis ``ur`` that the model lives in."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from ...core.arrays import Array, adjoint, column_norms
+from ...core.factors import compress_rows
+from ...core.rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
+from .summarize import Summary
+
+_LEAST_SHARE = 1e-14
+# Columns that differ by less than this factor cannot bury each other in rounding.
+_GRADED = 1e6
+
+
+@dataclass(frozen=True)
+class Basis:
+    """``vectors`` is (n, r), or None for the identity.
+
+    ``constant`` marks the coordinates that never change, and ``weakest`` is the
+    least singular value kept, once each feature is scaled to unit norm. If
+    ``is_fed``, the inputs do change the constants, and only they.
+    """
+
+    vectors: Array | None
+    constant: Array
+    weakest: float = 1.0
+    is_fed: bool = False
+
+    def project(self, rows: Array) -> Array:
+        return rows if self.vectors is None else rows @ self.vectors.conj()
+
+
+def _leading(rows: Array, rank: int | None = None) -> tuple[Array, Array]:
+    """Orthonormal bases of the leading column space and row space."""
+    left, values, right = np.linalg.svd(rows, full_matrices=False)
+    rank = numerical_rank(values[:rank])
+    return left[:, :rank], right[:rank].T
+
+
+def _graded_orthonormal(vectors: Array) -> Array:
+    """An orthonormal basis, strongest first, that is accurate in small rows too."""
+    order = np.argsort(-abs(vectors).max(axis=1, initial=0.0), kind="stable")
+    if not vectors.size:
+        return vectors
+    return qr(vectors[order], mode="economic", pivoting=True)[0][np.argsort(order)]
+
+
+def _staircase(directions: Array, scale: Array) -> Array:
+    """The same span, turned so that large features are exactly 0 where they can be.
+
+    Large features that depend on each other cancel only to rounding, which would
+    otherwise bury the direction of a far smaller feature.
+    """
+    turned = directions.copy()
+    for step in range(turned.shape[1]):
+        rest = turned[:, step:]
+        sizes = np.linalg.norm(rest, axis=1)
+        rest[sizes < _LEAST_SHARE] = 0
+        pivot = int(np.argmax(sizes * scale * (sizes >= _LEAST_SHARE)))
+        # A Householder reflection leaves the pivot's row with a single entry.
+        normal = rest[pivot].conj() / sizes[pivot]
+        normal[0] += normal[0] / abs(normal[0]) if normal[0] else 1
+        rest -= np.outer(rest @ normal, normal.conj() / abs(normal[0]))
+    return turned
+
+
+def _with_constants(moving: Array, resting: Array, weakest: float) -> Basis:
+    mask = np.arange(moving.shape[1] + resting.shape[1]) >= moving.shape[1]
+    return Basis(np.hstack([moving, resting]), mask, weakest)
+
+
+def _truncated(x: Array, constant: Array, rank: int, weakest: float) -> Basis:
+    """The leading POD modes, after one direction for each constant."""
+    resting = _leading(x * constant)[1] if constant.any() else x[:0].T
+    if resting.shape[1] >= rank:
+        resting, constant = resting[:, :0], np.zeros_like(constant)
+    moving = _leading(x * ~constant, rank - resting.shape[1])[1]
+    return _with_constants(
+        moving * ~constant[:, None], resting * constant[:, None], weakest
+    )
+
+
+def choose_basis(
+    summary: Summary, svd_rank: float, tolerance: float = RANK_TOLERANCE
+) -> Basis:
+    """The basis that ``svd_rank`` asks for, less directions below ``tolerance``."""
+    x = compress_rows(summary.split()[1])
+    n = x.shape[1]
+    if not x.any():
+        return Basis(None if n == 1 else np.eye(n, 1), np.zeros(1, bool))
+    constant = summary.constant & x.any(axis=0)
+    # A column in small units is not thereby noise.
+    scale = column_norms(x)
+    scaled = x / scale
+    level = _leading(scaled[:, constant])[0] if constant.any() else x[:, :0]
+    means = adjoint(level) @ scaled
+    centred = (scaled - level @ means) * ~constant
+    values = np.linalg.svd(centred, compute_uv=False)
+    n_moving = int((values > tolerance * max(values[0], 1.0)).sum())
+    n_moving = min(n_moving, len(x) - len(means))
+    weakest = float(values[:n_moving].min(initial=1.0))
+    if not keeps_all(svd_rank):
+        # Columns that never move hold no noise, so they must not set the threshold.
+        judged = x[:, ~summary.constant] if svd_rank == 0 and n_moving else x
+        spectrum = np.linalg.svd(judged, compute_uv=False)
+        rank = select_rank(spectrum, (summary.n_pairs, judged.shape[1]), svd_rank)
+        rank += len(means) * (judged is not x)
+        if rank < n_moving + len(means):
+            return _truncated(x, constant, rank, float(values[rank - 1]))
+    if n_moving + len(means) == n:
+        return Basis(None, constant, weakest)
+    _, values, right = np.linalg.svd(centred, full_matrices=False)
+    directions = right[:n_moving].T * values[:n_moving]
+    if scale.max() > _GRADED * scale.min():
+        directions = _staircase(directions, scale)
+    moving = _graded_orthonormal(directions * (scale * ~constant)[:, None])
+    resting = (means * scale).T
+    for _ in range(2):
+        resting = resting - moving @ (adjoint(moving) @ resting)
+    return _with_constants(moving, _graded_orthonormal(resting), weakest)

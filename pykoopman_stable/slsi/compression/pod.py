@@ -1,0 +1,149 @@
+"""POD modes of data that is read block by block."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...core.arrays import Array, sum_of_squares
+from ...core.checks import require_finite
+from ...core.factors import compress_rows, stack_factors
+from ...core.rank import (
+    MAX_ORDER,
+    RANK_TOLERANCE,
+    is_count,
+    numerical_rank,
+    require_order,
+    select_rank,
+)
+from ...core.storage import Lifted, fold, load, row_blocks
+
+_OVERSAMPLING = 20
+_POWER_PASSES = 2
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Orthonormal ``vectors`` (n, r), the singular values found, the sum of squares."""
+
+    vectors: Array
+    singular_values: Array
+    energy: float
+
+
+def _read(block: Any, first_row: int) -> Array:
+    rows = load(block)
+    require_finite(rows, "x", first_row)
+    return rows
+
+
+def _sketch(block: Any, first_row: int, index: int, size: int, seed: Any) -> Array:
+    rows = _read(block, first_row)
+    mix = np.random.default_rng([seed, index]).standard_normal((len(rows), size))
+    return rows.T @ mix
+
+
+def _power(block: Any, vectors: Array) -> Array:
+    rows = load(block)
+    return rows.T @ (rows @ vectors.conj()).conj()
+
+
+def _projected(block: Any, vectors: Array) -> tuple[Array, float]:
+    rows = load(block)
+    return compress_rows(rows @ vectors.conj()), sum_of_squares(rows)
+
+
+def _merge_projected(a: tuple[Array, float], b: tuple[Array, float]) -> Any:
+    return stack_factors(a[0], b[0]), a[1] + b[1]
+
+
+def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> Modes:
+    """Subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    jobs = [(*block, index, size, seed) for index, block in enumerate(blocks)]
+    vectors = np.linalg.qr(fold(_sketch, jobs, operator.add))[0]
+    for remaining in range(_POWER_PASSES, -1, -1):
+        factor, energy = fold(
+            _projected, [(block, vectors) for block, _ in blocks], _merge_projected
+        )
+        _, values, rotation = np.linalg.svd(factor, full_matrices=False)
+        vectors = vectors @ rotation.T
+        # A sketch that has rank to spare already holds the whole row space.
+        if not remaining or numerical_rank(values) < size:
+            break
+        image = fold(_power, [(block, vectors) for block, _ in blocks], operator.add)
+        vectors = np.linalg.qr(image)[0]
+    return Modes(vectors, values, energy)
+
+
+def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
+    """Exact modes of long data by QR factors; randomised ones of wide data."""
+    shape = (sum(map(len, arrays)), arrays[0].shape[1])
+    narrow = shape[1] <= MAX_ORDER
+    blocks = [
+        (array[rows], rows.start)
+        for array in arrays
+        for rows in row_blocks(array, len(array), 4 * shape[1] if narrow else 16)
+    ]
+    if narrow:
+        factor = fold(lambda *job: compress_rows(_read(*job)), blocks, stack_factors)
+        _, values, right = np.linalg.svd(factor, full_matrices=False)
+        found = Modes(right.T, values, sum_of_squares(values))
+        rank = select_rank(values, shape, svd_rank)
+    elif svd_rank == 0:
+        raise ValueError(
+            "svd_rank=0 takes the median of all singular values, which needs all the "
+            f"data in memory and at most {MAX_ORDER} rows or columns; x has shape "
+            f"{shape}. Give svd_rank as a rank or as a fraction of the energy."
+        )
+    else:
+        wanted = int(svd_rank) if is_count(svd_rank) else 32
+        while True:
+            size = min(wanted + _OVERSAMPLING, *shape)
+            found = _randomized(blocks, size, seed)
+            values = found.singular_values
+            rank = select_rank(values, shape, svd_rank, found.energy)
+            if min(rank, numerical_rank(values)) <= wanted or size == min(shape):
+                break
+            require_order(wanted + 1)
+            wanted = min(2 * wanted, MAX_ORDER)
+    rank = max(1, numerical_rank(values[:rank]))
+    return Modes(found.vectors[:, :rank].copy(), values, found.energy)
+
+
+def _outside(axes: Array, rows: Array) -> Array:
+    require_finite(rows, "x")
+    return rows - rows @ axes.conj() @ axes.T
+
+
+def modes_beside(
+    arrays: list[Any],
+    weights: Array,
+    svd_rank: float,
+    modes: Callable[[list[Any], float], Modes],
+) -> Modes:
+    """Leading ``modes`` of what the rows of ``weights`` miss, then their span.
+
+    A state keeps ``weights @ x`` when it is projected on the result.
+    """
+    count, width = weights.shape
+    axes = np.linalg.qr(weights.conj().T)[0]
+    if is_count(svd_rank) and svd_rank <= count < width:
+        raise ValueError(
+            f"The {count} invariant(s) take as many directions, so a rank of "
+            f"svd_rank={svd_rank} leaves none to move. Raise it."
+        )
+    rest = [Lifted(array, partial(_outside, axes), 0, width) for array in arrays]
+    found = modes(rest, max(svd_rank - count, 1) if is_count(svd_rank) else svd_rank)
+    jobs = [(a[rows], axes) for a in arrays for rows in row_blocks(a, len(a))]
+    sizes = np.linalg.norm(fold(_projected, jobs, _merge_projected)[0], axis=0)
+    rank, values = found.vectors.shape[1], found.singular_values
+    rank = int((values[:rank] > RANK_TOLERANCE * sizes.max()).sum())
+    both = np.linalg.qr(np.hstack([axes, found.vectors[:, :rank]]))[0]
+    values = np.r_[values[:rank], sizes, values[rank:]][
+        : max(len(values), rank + count)
+    ]
+    vectors = np.roll(both, -count, axis=1)
+    return Modes(vectors, values, found.energy + sum_of_squares(sizes))

@@ -1,0 +1,61 @@
+"""All the windows of a stored record, read block by block and compressed."""
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.factors import compress_rows, stack_factors
+from ...core.runs import Record
+from ...core.storage import fold, load, row_blocks
+from ..compression.basis import Basis
+from ..compression.summarize import pair_rows
+from ..frame import Frame
+from ..problem import Problem
+
+# A window with more numbers than this costs too much to compress.
+_MOST_NUMBERS = 2048
+
+
+def _factor(
+    x: Array, u: Array | None, horizon: int, frame: Frame, basis: Basis, linear: bool
+) -> Array:
+    """Rows of a first state, the drive at each step, and the state after each."""
+    states, d = frame.whiten(basis.project(load(x))), frame.n_moving
+    drive = pair_rows(states, None, u if u is None else load(u), "series", linear, 1.0)[
+        0
+    ]
+    drive = np.hstack([states[:-1, d:], drive / np.tile(frame.input_scale, 1 + linear)])
+    count = -(-len(drive) // horizon)
+    firsts = np.linspace(0, len(drive) - horizon, count).round().astype(int)
+    rows = firsts[:, None] + np.arange(horizon)
+    parts = states[firsts, :d], drive[rows], states[1:, :d][rows]
+    weight = np.sqrt(len(drive) / rows.size)
+    return weight * compress_rows(
+        np.hstack([part.reshape(count, -1) for part in parts])
+    )
+
+
+def compressed_windows(
+    problem: Problem, whole: Record, horizon: int
+) -> list[Array] | None:
+    """First states, drives and later states of a few windows with the loss of all.
+
+    The axes are window, time and signal. None if the windows are too large, or if
+    most rows lie in shorter runs.
+    """
+    d, width = problem.frame.n_moving, problem.features.shape[1]
+    runs = [run for run in whole.runs if len(run) > horizon]
+    n_pairs = sum(len(run) - 1 for run in runs)
+    if d + horizon * width > _MOST_NUMBERS or 2 * n_pairs < whole.n_pairs:
+        return None
+    jobs, settings = [], (horizon, problem.frame, problem.basis, problem.linear)
+    for run in runs:
+        blocks = row_blocks(run.x, len(run) - 1, least=horizon)
+        for rows in blocks:
+            part = run.rows(min(rows.start, rows.stop - horizon), rows.stop + 1)
+            jobs.append((part.x, part.u, *settings))
+    factor = fold(_factor, jobs, stack_factors) * np.sqrt(whole.n_pairs / n_pairs)
+    parts = np.hsplit(factor, [d, d + horizon * (width - d)])
+    shapes = (1, d), (horizon, width - d), (horizon, d)
+    return [
+        part.reshape(len(factor), *s) for part, s in zip(parts, shapes, strict=True)
+    ]

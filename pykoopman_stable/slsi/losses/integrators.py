@@ -1,0 +1,126 @@
+"""Differentiable maps over a step, for any set of step lengths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.arrays import Array
+
+_NODES = 12
+_CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+
+
+def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
+    """The first terms of the exponential's series, for each step."""
+    identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
+    powers, highest = torch.stack([identity, matrix]), matrix
+    while len(powers) < n_terms:
+        highest = highest @ highest
+        powers = torch.cat([powers, powers @ highest])
+    orders = torch.arange(n_terms, device=steps.device)
+    weights = steps[:, None] ** orders / orders.clamp(min=1).cumprod(0)
+    flat = weights.to(matrix.dtype) @ powers[:n_terms].flatten(1)
+    return flat.unflatten(1, matrix.shape)
+
+
+def augmented(generator: Tensor, n_ramped: int) -> Tensor:
+    """The square generator of the states, the inputs and the last inputs' slopes."""
+    d, width = generator.shape
+    block = torch.nn.functional.pad(generator, (0, n_ramped, 0, width + n_ramped - d))
+    block[width - n_ramped : width, width:].fill_diagonal_(1)
+    return block
+
+
+def step_maps(generator: Tensor, steps: Tensor, n_ramped: int, rk4: bool) -> Tensor:
+    """Maps from features to the next state, shape (len(steps), n_features, d).
+
+    The last ``n_ramped`` inputs vary linearly, and their changes end the features.
+    """
+    d, width = generator.shape
+    block = augmented(generator, n_ramped)
+    if rk4:
+        # On a linear system, RK4's four stages add up to this polynomial.
+        maps = _taylor(block, steps, 5)
+    else:
+        # The steps share their powers, which torch's matrix_exp would recompute.
+        reach = float(torch.linalg.matrix_norm(block.detach(), 1) * steps.max())
+        halvings = int(np.ceil(np.log2(max(reach, 0.5) / 0.7)).clip(0))
+        longest = steps.max()
+        maps = _taylor(block * (longest / 2**halvings), steps / longest, 16)
+        for _ in range(halvings):
+            maps = maps @ maps
+    maps = maps[:, :d].mT
+    if not n_ramped:
+        return maps
+    return torch.cat([maps[:, :width], maps[:, width:] / steps[:, None, None]], dim=1)
+
+
+def rk4_stages(
+    generator: Tensor, x: Tensor, drive: Tensor, change: Tensor, steps: Tensor
+) -> Tensor:
+    """One RK4 step of every row, stage by stage, as the paper takes it."""
+    d = x.shape[1]
+    A, B = generator[:, :d].T, generator[:, d:].T
+
+    def slope(state: Tensor, share: float) -> Tensor:
+        return state @ A + (drive + share * change) @ B if len(B) else state @ A
+
+    first = slope(x, 0.0)
+    second = slope(x + steps / 2 * first, 0.5)
+    third = slope(x + steps / 2 * second, 0.5)
+    fourth = slope(x + steps * third, 1.0)
+    return x + steps / 6 * (first + 2 * second + 2 * third + fourth)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The map of sample ``rows[i]`` is ``weights[i]`` times the maps at ``nodes``."""
+
+    rows: Array
+    nodes: slice
+    weights: Array
+
+
+def _lagrange(points: Array, nodes: Array) -> Array:
+    others = ~np.eye(len(nodes), dtype=bool)
+    gaps = points[:, None] - nodes
+    columns = [
+        gaps[:, keep].prod(axis=1) / (node - nodes[keep]).prod()
+        for node, keep in zip(nodes, others, strict=True)
+    ]
+    return np.stack(columns, axis=1)
+
+
+def fastest_rate(generator: Array) -> float:
+    """A bound for the eigenvalues that a descent from ``generator`` will meet."""
+    radius = abs(np.linalg.eigvals(generator[:, : len(generator)])).max()
+    return float(np.clip(1.5 * radius, np.pi / 2, 30.0))
+
+
+def step_panels(steps: Array, rate: float) -> tuple[Array, list[Panel]]:
+    """A few step lengths whose maps give those of all ``steps`` by interpolation.
+
+    The error is about 1e-10 for eigenvalues of modulus up to ``rate``.
+    """
+    bins = np.floor((steps - steps.min()) * rate / np.pi)
+    order = np.argsort(bins, kind="stable")
+    nodes: list[float] = []
+    panels = []
+    for rows in np.split(order, np.flatnonzero(np.diff(bins[order])) + 1):
+        _, first, which = np.unique(
+            np.log(steps[rows]).round(12), return_index=True, return_inverse=True
+        )
+        distinct = steps[rows][first]
+        if len(distinct) <= _NODES:
+            weights = np.eye(len(distinct))[which]
+        else:
+            low, span = steps[rows].min(), np.ptp(steps[rows])
+            weights = _lagrange((steps[rows] - low) / span, _CHEBYSHEV)
+            distinct = low + span * _CHEBYSHEV
+        panels.append(
+            Panel(rows, slice(len(nodes), len(nodes) + len(distinct)), weights)
+        )
+        nodes.extend(distinct)
+    return np.array(nodes), panels

@@ -1,0 +1,107 @@
+"""Linear recursions over batches of windows. Time is the first axis.
+
+``maps`` is one matrix for all steps, with states of shape (time, window, d), or a stack
+of shape (time, window, d, d), with states of shape (time, window, 1, d).
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from ...core.propagation import accumulate
+
+# From this many numbers a step, a plain loop beats the doubling scheme.
+_WIDE = 1500
+# The same in multiplications a step, where doubling has to multiply a stack of maps.
+_HEAVY = 20_000
+# The most sensitivities to hold at once.
+_CURVED = 2**21
+
+
+def _is_heavy(maps: Tensor) -> bool:
+    return maps.ndim > 2 and maps[0].numel() * maps.shape[-1] >= _HEAVY
+
+
+def forward(maps: Tensor, states: Tensor) -> Tensor:
+    """``states[j] += states[j - 1] @ maps[j]``, in place."""
+    if _is_heavy(maps):
+        for (before, after), step in zip(pairwise(states), maps[1:], strict=True):
+            after.baddbmm_(before, step)
+    elif maps.ndim > 2 or states[0].numel() < _WIDE:
+        accumulate(maps, states)
+    else:
+        for before, after in pairwise(states.unbind()):
+            after.addmm_(before, maps)
+    return states
+
+
+def backward(maps: Tensor, pulls: Tensor) -> Tensor:
+    """The adjoint: ``pulls[j] += pulls[j + 1] @ maps[j + 1]^H``; may work in place."""
+    if _is_heavy(maps):
+        # Conjugating the pulls spares a copy of the maps.
+        pulls = pulls.conj().resolve_conj()
+        rows, steps = pulls.unbind(), maps.mT.unbind()
+        for j in range(len(rows) - 1, 0, -1):
+            rows[j - 1].baddbmm_(rows[j], steps[j])
+        return pulls.conj().resolve_conj()
+    back = maps.mH.resolve_conj()
+    back = back.flip(0).roll(1, 0) if maps.ndim > 2 else back.contiguous()
+    return forward(back, pulls.flip(0)).flip(0)
+
+
+def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
+    """For each window, the Gram matrix from its initial state to its outputs."""
+    if _is_heavy(maps):
+        gram, own = torch.zeros_like(maps[0]), weight @ weight.mH
+        for step, counts in zip(maps.unbind()[::-1], mask.flip(0), strict=True):
+            gram = step @ gram.addcmul_(own, counts) @ step.mH
+        return gram
+    if maps.ndim > 2:
+        flows = torch.zeros_like(maps)
+        flows[0] = maps[0]
+        seen = forward(maps, flows) @ weight
+        return ((seen @ seen.mH) * mask).sum(dim=0)
+    lengths, which = mask.real.sum(dim=(0, 2)).long().unique(return_inverse=True)
+    power, block = maps, (maps @ weight) @ (maps @ weight).mH
+    total = maps.new_zeros((len(lengths), *maps.shape))
+    # Each length is a sum of powers of two, and each block covers one of them.
+    for bit in range(int(lengths[-1]).bit_length()):
+        used = ((lengths >> bit) & 1).bool()[:, None, None]
+        total = torch.where(used, block + power @ total @ power.mH, total)
+        power, block = power @ power, block + power @ block @ power.mH
+    return total[which]
+
+
+def window_curvature(
+    square: Tensor, weight: Tensor, features: Tensor, mask: Tensor, fit_starts: bool
+) -> Tensor:
+    """The Gram matrix of the outputs' sensitivities to each entry of one map.
+
+    A change at one step meets all earlier ones through the Gramian of the steps that
+    are left, which costs the order times less than multiplying the sensitivities.
+    """
+    (length, count, width), d = features.shape, len(square)
+    identity = torch.eye(d, dtype=square.dtype, device=square.device)
+    powers = forward(
+        square, torch.cat([identity[None], square.new_zeros(length, d, d)])
+    )
+    seen = powers[:-1] @ weight
+    left = mask.real.flip(0).cumsum(0).flip(0).long().flatten() - 1
+    gramians = (seen @ seen.mH).cumsum(0)[left]
+    rows = features.flatten(0, 1)
+    halves = []
+    for part in features.split(max(1, _CURVED // gramians.numel()), dim=2):
+        kicks = (part[..., None, None] * identity).view(length, -1, d)
+        moved = forward(square, kicks.clone()).sub_(kicks, alpha=0.5)
+        pulled = moved.view(len(rows), -1, d) @ gramians
+        halves.append((rows.mH @ pulled.flatten(1)).view(width, -1, d).transpose(0, 1))
+    half = torch.cat(halves).flatten(1)
+    if not fit_starts:
+        return half + half.mH
+    shared = gramians.view(length, count, d, d) @ powers[1:, None].mH
+    cross = torch.einsum("twj,twbc->wjbc", features, shared).flatten(1, 2)
+    own = square @ shared[0] + weight @ weight.mH
+    own += 1e-13 * own.abs().amax(dim=(1, 2), keepdim=True) * identity
+    solved = torch.linalg.solve(own, cross.mH)
+    return half + half.mH - cross.transpose(0, 1).flatten(1) @ solved.flatten(0, 1)

@@ -1,0 +1,173 @@
+"""The solver's options, checked once."""
+
+from dataclasses import dataclass, replace
+from itertools import compress
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from ..core.checks import is_number
+from ..core.rank import check_svd_rank
+from ..core.report import FitReport
+
+Horizon = int | str
+
+
+class Effort(NamedTuple):
+    """A stage's default number of iterations, and its multiple of ``tol``."""
+
+    iterations: int
+    looseness: float
+
+
+# Enough to reach the next stage's basin, or to be judged.
+BRIEF = Effort(6, 1e3)
+# Noise blurs the minimum of a loss over windows, so polishing it gains nothing.
+WINDOWS, MODAL = Effort(40, 100.0), Effort(15, 300.0)
+# Whole runs fix the eigenvalues sharply, which repays a tight tolerance.
+WHOLE_RUNS = Effort(40, 0.01)
+
+
+def _is_integer(value: Any, least: int) -> bool:
+    return is_number(value) and isinstance(value, Integral) and int(value) >= least
+
+
+def _is_one_of(value: Any, *words: str) -> bool:
+    return isinstance(value, str) and value in words
+
+
+@dataclass(frozen=True)
+class Options:
+    """The regressor's parameters. ``stable`` is false for the baseline."""
+
+    svd_rank: Any = -1
+    horizon: Any = 1
+    decay_rate: Any = 0.0
+    max_growth: Any = None
+    alpha: Any = 0.0
+    integrator: str = "exact"
+    solver: str = "auto"
+    input_hold: str = "zoh"
+    device: Any = "cpu"
+    random_state: Any = 0
+    verbose: Any = False
+    differentiator: Any = None
+    max_iter: Any = None
+    tol: Any = 1e-5
+    invariants: Any = None
+    energy: Any = None
+    lossless: Any = False
+    stable: bool = True
+    ridge_on_inputs: bool = True
+    forgetting: Any = 1.0
+
+    def __post_init__(self) -> None:
+        check_svd_rank(self.svd_rank)
+        growth, seed = self.max_growth, self.random_state
+        rules = {
+            "horizon": (
+                _is_integer(self.horizon, 1)
+                or _is_one_of(self.horizon, "full", "auto"),
+                'a positive integer, "full" or "auto"',
+            ),
+            "max_growth": (
+                growth is None
+                or _is_one_of(growth, "auto")
+                or (isinstance(growth, float) and growth == np.inf)
+                or (is_number(growth) and growth >= 1),
+                'a number of at least 1, "auto" or None',
+            ),
+            "alpha": (
+                _is_one_of(self.alpha, "auto")
+                or (is_number(self.alpha) and self.alpha >= 0),
+                'a non-negative number or "auto"',
+            ),
+            "max_iter": (
+                self.max_iter is None or _is_integer(self.max_iter, 1),
+                "a positive integer or None",
+            ),
+            "random_state": (
+                seed is None
+                or _is_integer(seed, 0)
+                or isinstance(seed, np.random.RandomState | np.random.Generator),
+                "a non-negative integer, a numpy generator or None",
+            ),
+            "forgetting": (
+                is_number(self.forgetting) and 0 < self.forgetting <= 1,
+                "a number above 0 and at most 1",
+            ),
+            "verbose": (isinstance(self.verbose, Integral | np.bool_), "True or False"),
+            "lossless": (isinstance(self.lossless, bool | np.bool_), "True or False"),
+        }
+        for name in ("decay_rate", "tol"):
+            value = getattr(self, name)
+            rules[name] = (is_number(value) and value >= 0, "a non-negative number")
+        for name, words in (
+            ("integrator", ("exact", "rk4")),
+            ("solver", ("auto", "adam")),
+            ("input_hold", ("zoh", "linear")),
+        ):
+            wanted = " or ".join(f'"{word}"' for word in words)
+            rules[name] = (_is_one_of(getattr(self, name), *words), wanted)
+        for name, (holds, wanted) in rules.items():
+            if not holds:
+                raise ValueError(
+                    f"{name} must be {wanted}, not {getattr(self, name)!r}."
+                )
+        try:
+            torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
+        except Exception as error:  # torch raises a different type for each device
+            raise ValueError(
+                f"device={self.device!r} is not available for float64 tensors: "
+                f"{str(error).partition(chr(10))[0]}"
+            ) from error
+
+    @property
+    def laws(self) -> list[str]:
+        """The names of the physical laws that are asked for."""
+        given = self.invariants is not None, self.energy is not None, self.lossless
+        return list(compress(("invariants", "energy", "lossless"), given))
+
+    @property
+    def lawless(self) -> "Options":
+        return replace(self, invariants=None, energy=None, lossless=False)
+
+    @property
+    def linear_hold(self) -> bool:
+        return self.input_hold == "linear"
+
+    @property
+    def growth_limit(self) -> float:
+        """``max_growth`` as a number; NaN while it is still to be chosen."""
+        if isinstance(self.max_growth, str):
+            return np.nan
+        return np.inf if self.max_growth is None else float(self.max_growth)
+
+    def iterations(self, default: int) -> int:
+        """``max_iter``, or the default of the stage that asks."""
+        return default if self.max_iter is None else int(self.max_iter)
+
+    def budget(self, effort: Effort) -> tuple[int, float]:
+        """The most iterations and the tolerance of a stage. A brief one stays brief."""
+        most = self.iterations(effort.iterations)
+        most = min(most, effort.iterations) if effort is BRIEF else most
+        return most, self.tol * effort.looseness
+
+    @property
+    def brief(self) -> "Options":
+        """The options of a trial fit."""
+        return replace(self, max_iter=self.budget(BRIEF)[0])
+
+    def as_chosen(self, report: FitReport) -> "Options":
+        """The options that repeat a fit quietly, with the choices that it made."""
+        alpha = report.alpha if self.alpha == "auto" else self.alpha
+        return replace(self, horizon=report.horizon, alpha=alpha, verbose=False)
+
+    def seed(self) -> int:
+        """A seed from ``random_state``, drawn without any global generator."""
+        state = self.random_state
+        if isinstance(state, np.random.RandomState):
+            return int(state.randint(2**31))
+        return int(np.random.default_rng(state).integers(2**31))

@@ -1,0 +1,45 @@
+"""What the user is told about a fit: the report, and warnings."""
+
+from typing import Any
+
+import numpy as np
+
+from ..core.errors import warn
+from ..core.report import FitReport
+from .options import Horizon
+from .problem import Problem
+from .stability.outcome import Ending, Outcome
+
+
+def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
+    options, record = problem.options, problem.record
+    if options.integrator == "rk4" and record.form != "derivative":
+        clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
+        step = max((steps.max() for steps in clocks), default=record.step)
+        reach = step * abs(outcome.candidate.system.eigenvalues).max()
+        if reach > 1:
+            warn(
+                f"The step {step:.4g} is too long for RK4 to be accurate: times the "
+                f"fastest eigenvalue it is {reach:.3g}, and should be below 1. "
+                'Use integrator="exact".'
+            )
+
+
+def make_report(
+    ending: Ending, loss: float, floor: float, horizon: Horizon, **others: Any
+) -> FitReport:
+    """Build the report of any fit, from losses in the user's units.
+
+    ``floor`` is the loss without the constraint, and ``others`` are further fields.
+    """
+    history = ending.losses + (loss,) * (ending.losses[-1:] != (loss,))
+    return FitReport(
+        loss=loss,
+        unconstrained_loss=floor,
+        horizon=horizon,
+        n_iter=max(len(ending.losses) - 1, 0),
+        converged=ending.converged,
+        stop_reason=ending.reason,
+        loss_history=history,
+        **others,
+    )

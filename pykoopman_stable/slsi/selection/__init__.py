@@ -1,0 +1,1 @@
+"""Choose the rank, the ridge and the horizon of a fit."""

@@ -1,0 +1,139 @@
+"""Choose the basis by fitting: weak directions that stand in the way are given up."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import tee
+
+import numpy as np
+
+from ...core.arrays import sum_of_squares
+from ...core.rank import RANK_TOLERANCE, require_order
+from ...core.runs import Record
+from ...optim.progress import Progress
+from ..compression.basis import Basis, choose_basis
+from ..compression.summarize import Summary
+from ..options import Options
+from ..problem import Problem, make_problem
+from ..solvers.multi_step import fit_first_step
+from ..stability.admission import Candidate, is_close
+from ..stability.factorization import uncertified
+from ..stability.outcome import Ending, NoCertificate, Outcome
+from ..stability.projection import LEAST_AUTO_LIMIT
+
+# A direction weaker than this can defeat the correction or the certificate.
+_WEAK = 1e-5
+# Up to this order, a full search in each basis takes little time.
+_CHEAP, _DEAR = 64, 600
+
+
+def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
+    """The basis that was asked for, then ones with ever fewer weak directions."""
+    tolerance = RANK_TOLERANCE
+    while True:
+        basis = choose_basis(summary, svd_rank, tolerance)
+        require_order(len(basis.constant))
+        yield basis
+        if basis.constant.all() or max(basis.weakest, tolerance / 100) > _WEAK:
+            return
+        # Any cut turns ur to the data's principal axes, where Q is far better
+        # conditioned. That may be all it takes, so the first cut is the least.
+        factor = 1.01 if basis.vectors is None else 100
+        tolerance = factor * max(basis.weakest, tolerance)
+
+
+def _all_constant(problem: Problem) -> Outcome:
+    generator = np.zeros((0, problem.width), problem.features.dtype)
+    candidate = Candidate(uncertified(problem, generator), generator, 0.0, 1.0)
+    limit = problem.options.growth_limit
+    limit = LEAST_AUTO_LIMIT if np.isnan(limit) else limit
+    ending = Ending(True, "every observable is constant")
+    return Outcome(problem, candidate, 0.0, limit, ending)
+
+
+def _whole_loss(summary: Summary, problem: Problem, loss: float) -> float:
+    """Add what the basis leaves out of the targets to a loss."""
+    targets, vectors = summary.split()[2], problem.basis.vectors
+    if vectors is None:
+        return loss
+    lost = (targets - problem.basis.project(targets) @ vectors.T) / problem.frame.scale
+    return loss + sum_of_squares(lost)
+
+
+def first_fit(problem: Problem) -> Outcome:
+    return fit_first_step(problem) if problem.frame.n_moving else _all_constant(problem)
+
+
+def _first_easy_fit(
+    summary: Summary, problems: Iterator[Problem]
+) -> tuple[Problem, Outcome] | None:
+    """Find a basis whose best candidate is admitted, and is close to least squares.
+
+    Weak directions of a large basis can defeat every candidate, each at a high price.
+    """
+    floor, slack = None, 0.5
+    for problem in problems:
+        if floor is None:
+            if (
+                problem.frame.n_moving <= _CHEAP
+                or problem.basis.weakest > _WEAK
+                or not problem.is_plain
+            ):
+                return None
+            floor = _whole_loss(
+                summary, problem, problem.residual_loss(problem.solution)
+            )
+            # In its own columns such a basis is seldom certified, and failing is slow.
+            if problem.frame.n_moving > _DEAR and problem.basis.vectors is None:
+                continue
+        with suppress(NoCertificate):
+            outcome = first_fit(replace(problem, is_hasty=True))
+            # If no wider basis could be certified at all, a looser match will do.
+            loss = _whole_loss(summary, problem, outcome.candidate.loss)
+            slack = 1e-3 if outcome.hindered else slack
+            if is_close(loss, floor, slack):
+                return problem, replace(outcome, problem=problem)
+            if not outcome.hindered:
+                break
+    return None
+
+
+def fit_in_best_basis(
+    record: Record,
+    summary: Summary,
+    options: Options,
+    progress: Progress,
+    bases: Iterator[Basis] | None = None,
+    fit: Callable[[Problem], Outcome] = first_fit,
+) -> tuple[Problem, Outcome]:
+    """The one-step fit, and its problem, in the basis of least whole loss."""
+    problems = (
+        make_problem(record, summary, basis, options, progress)
+        for basis in bases or _narrowing_bases(summary, options.svd_rank)
+    )
+    hasty, patient = tee(problems)
+    if (
+        bases is None
+        and fit is first_fit
+        and (found := _first_easy_fit(summary, hasty))
+    ):
+        return found
+    tries = []
+    for problem in patient:
+        try:
+            outcome = fit(problem)
+        except NoCertificate as error:
+            failure = error
+            continue
+        tries.append((problem, outcome))
+        if not (outcome.hindered or outcome.is_costly):
+            break
+    if not tries:
+        raise failure
+
+    def charged(found: tuple[Problem, Outcome]) -> float:
+        # A tie goes to the basis that truncates nothing.
+        factor = 1.0 if found[0].basis.vectors is None else 1.01
+        return _whole_loss(summary, found[0], factor * found[1].candidate.loss)
+
+    return min(tries, key=charged)

@@ -1,0 +1,123 @@
+"""Choose the weight of a ridge: by the evidence, or by held-out linear forecasts."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from ...core.arrays import Array, adjoint, inverse_of, sum_of_squares
+from ...core.probes import Probe, forecast_errors
+from ...core.runs import Record
+from ...optim.cross_validation import (
+    CrossValidation,
+    blocked_folds,
+    each_probe,
+    training_rows,
+)
+from ...optim.evidence import best_ridge
+from ...optim.progress import Progress
+from ..compression.summarize import Summary, summarize
+
+# Ridges, as powers of ten of the strongest direction's sum of squares.
+_DECADES, _NONE = (*range(-2, -17, -2), -19, -22), -300
+_MOST_NUMBERS, _MOST_PROBES = 2**22, 20
+
+
+class _Ridges:
+    """The one-step map of some rows under any ridge on the states."""
+
+    def __init__(self, summary: Summary) -> None:
+        self._drive, self._x, self._y = summary.split()
+        self._free = np.linalg.pinv(self._drive, 1e-10)
+        x, y = (part - self._drive @ (self._free @ part) for part in (self._x, self._y))
+        left, self.sizes, self._right = np.linalg.svd(x, full_matrices=False)
+        self._along, self._squares = adjoint(left) @ y, (abs(y) ** 2).sum(axis=0)
+        self._count = summary.n_pairs
+
+    def by_evidence(self) -> float:
+        along = self.sizes[:, None] * self._along
+        return best_ridge(self.sizes**2, along, self._squares, self._count)
+
+    def maps(self, alpha: float) -> tuple[Array, Array]:
+        is_seen = self.sizes > 1e-12 * self.sizes[0]
+        gains = self.sizes * is_seen / (self.sizes**2 + alpha + 1e-300)
+        K = adjoint(self._right) @ (gains[:, None] * self._along)
+        return K.T, (self._free @ (self._y - self._x @ K)).T
+
+
+@dataclass(frozen=True)
+class _Modes:
+    """A one-step map in its eigenvectors, with growing modes put on the boundary."""
+
+    logs: Array
+    drive: Array
+    shapes: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, K: Array, G: Array, output: Array) -> "_Modes":
+        poles, vectors = np.linalg.eig(K)
+        logs = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
+        inverse = inverse_of(vectors)
+        return cls(logs, inverse @ G, output @ vectors, inverse)
+
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        states = np.zeros((len(u), len(start)), complex)
+        if u.size:
+            waves = np.exp(times[:-1, None] * self.logs)
+            states[1:] = fftconvolve(waves, u[:-1] @ self.drive.T, axes=0)[: len(u) - 1]
+        return states
+
+    def outputs(self, states: Array, u: Array) -> Array:
+        return states @ self.shapes.T
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        waves = states[:, None] * np.exp(elapsed[..., None] * self.logs)
+        return np.tensordot(waves, self.shapes, (2, 1))
+
+
+def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> float:
+    """The ridge whose forecasts of the ``measured`` states are best on held-out rows.
+
+    Where there are no even runs to forecast, the evidence decides.
+    """
+    n_pairs = record.n_pairs
+    record = record.sampled(max(_MOST_NUMBERS // record.n_features, 4096)).loaded()
+    whole = _Ridges(summarize(record, False))
+    folds = blocked_folds(
+        [len(run) for run in record.runs], 1, most_probes=_MOST_PROBES
+    )
+    if not (folds and record.even and record.form == "series"):
+        return whole.by_evidence()
+    output = np.eye(record.n_features) if measured is None else measured
+    truths = [run.x @ output.T for run in record.runs]
+    size = np.sqrt(sum(map(sum_of_squares, truths)) / sum(map(len, truths))) or 1.0
+    ridges = cache(lambda k: _Ridges(summarize(training_rows(record, folds[k]), False)))
+
+    def fit(decade: int, fold: int | None) -> _Modes:
+        own = whole if fold is None else ridges(fold)
+        return _Modes.of(*own.maps(own.sizes[0] ** 2 * 10.0**decade), output)
+
+    @each_probe
+    def errors(modes: _Modes, probe: Probe) -> Array:
+        index, start, stop = probe.stretch
+        run = record.runs[index].rows(start - 1, stop)
+        u = np.zeros((len(run), 0)) if run.u is None else run.u
+        u = u if len(u) == len(run) else np.vstack([u, u[-1:]])
+        starts = run.x[probe.origins] @ modes.inverse.T
+        truth = truths[index][start - 1 : stop]
+        return (
+            forecast_errors(modes, probe, starts, truth, u, np.arange(len(run))) / size
+        )
+
+    validation = CrossValidation(folds, fit, errors, progress)
+    scores = {decade: validation.score(decade) for decade in _DECADES}
+    best = validation.leader(scores)
+    # A ridge must gain more than the scatter among the held-out stretches.
+    doubt = np.sqrt(1 / (2 * sum(len(fold.probes) for fold in folds)))
+    if validation.score(_NONE).error <= scores[best].error * (1 + min(doubt, 0.1)):
+        return 0.0
+    scores |= {decade: validation.score(decade) for decade in (best + 1, best - 1)}
+    best = validation.choose(dict(sorted(scores.items(), reverse=True)))[0]
+    return float(whole.sizes[0] ** 2 * 10.0**best * n_pairs / record.n_pairs)

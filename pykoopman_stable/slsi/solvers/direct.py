@@ -1,0 +1,173 @@
+"""Fit a nonlinear dictionary over many steps, through a regression for each lead.
+
+Such a dictionary does not close, so a descent over windows can bend it to them and
+ruin the forecasts beyond their end. Here the measured states at each lead are
+regressed on the dictionary directly, and go on past the horizon by the one-step
+model. The map that best carries each lead's predictor to the next is then the
+solution of a linear least-squares problem.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_solve
+
+from ...core.arrays import Array, adjoint, sum_of_squares
+from ...core.propagation import accumulate
+from ..losses.integrators import fastest_rate
+from ..losses.samples import samples_of
+from ..losses.windows import WindowLoss
+from ..options import Horizon
+from ..problem import Problem
+from ..stability.admission import Pool
+from ..stability.outcome import Outcome, outcome_of
+from ..stability.projection import settle
+from ..stability.quadratic import Quadratic, damped_root
+from ..stability.regions import region_around
+from ..stability.spectrum import Spectrum
+
+# The weight of the one-step model, beside that of the measured states themselves.
+_ANCHOR = 0.1
+# A direction with less of its data at some lead than this keeps the one-step forecast.
+_LEAST_SHARE = 1e-3
+_MOST_LEADS, _MOST_NUMBERS = 1024, 2**21
+
+
+def _output(problem: Problem, measured: Array) -> Array:
+    """From the frame's ``[moving, constants]`` to the measured states."""
+    return measured @ problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
+
+
+def is_dictionary(problem: Problem, measured: Array | None) -> bool:
+    """Whether the state holds functions of the measured ones, over even steps."""
+    options, d = problem.options, problem.frame.n_moving
+    if (
+        measured is None
+        or problem.record.lag
+        or problem.basis.is_fed
+        or options.lossless
+    ):
+        return False
+    has_more = np.linalg.matrix_rank(_output(problem, measured)[:, :d]) < d
+    return bool(has_more and problem.is_plain and options.solver == "auto")
+
+
+class DirectFits:
+    """Fits of one problem at any horizon. ``measured`` gives the states that count."""
+
+    def __init__(self, problem: Problem, measured: Array, first: Outcome) -> None:
+        self._problem, self._first, self._samples = problem, first, samples_of(problem)
+        self._C, order = _output(problem, measured), len(problem.frame.lower)
+        self._step = problem.step_map(first.candidate.generator)
+        self._K = np.vstack([self._step[:, :order], np.eye(order)[len(self._step) :]])
+        # At the last leads, too few rows are left to regress on.
+        self.longest = int(
+            np.clip(3 * self._samples.lengths.max() // 4, 1, _MOST_LEADS)
+        )
+
+    def _unforced(self) -> tuple[Array, Array]:
+        """The states before and after each pair, less their response to the inputs."""
+        samples, order = self._samples, len(self._K)
+        states, inputs = np.hsplit(samples.features, [order])
+        later = np.hstack([samples.targets, states[:, len(self._step) :]])
+        if not inputs.size:
+            return states, later
+        forced = np.pad(
+            inputs @ self._step[:, order:].T, ((0, 0), (0, order - len(self._step)))
+        )
+        before = np.zeros_like(forced)
+        for stop, length in zip(samples.lengths.cumsum(), samples.lengths, strict=True):
+            accumulate(self._K.T, run := forced[stop - length : stop])
+            before[stop - length + 1 : stop] = run[:-1]
+        return states - before, later - forced
+
+    @cached_property
+    def _predictors(self) -> tuple[list[Array], Array]:
+        """Each lead's map from a state to the measured ones, and its squared error."""
+        problem, lengths, order = self._problem, self._samples.lengths, len(self._K)
+        states, (before, after) = self._samples.features[:, :order], self._unforced()
+        seen = after @ self._C.T
+        left = np.concatenate([np.arange(n, 0, -1) for n in lengths])
+        ridge = problem.features[len(problem.features) - problem.n_ridge :, :order]
+        share = _LEAST_SHARE / problem.stands_for
+        gram = adjoint(states) @ states + adjoint(ridge) @ ridge + share * np.eye(order)
+        maps, squares = [self._C], []
+        for _ in range(self.longest):
+            maps.append(maps[-1] @ self._K)
+        # Each lead corrects the one-step model's forecast; a few share one product.
+        parts = 1 + self.longest * seen.size // _MOST_NUMBERS
+        for leads in np.array_split(
+            np.arange(1, self.longest + 1), min(parts, self.longest)
+        ):
+            truth = seen[
+                np.minimum(np.arange(len(left))[:, None] + leads - 1, len(left) - 1)
+            ]
+            iterated = before @ np.vstack([maps[lead] for lead in leads]).T
+            missed = (truth - iterated.reshape(truth.shape)) * (left[:, None] >= leads)[
+                ..., None
+            ]
+            squares += [*(abs(missed) ** 2).sum(axis=(0, 2))]
+            pulls = np.tensordot(states.conj(), missed, (0, 0))
+            for lead, pull in zip(leads, pulls.swapaxes(0, 1), strict=True):
+                gone = states[left == lead - 1]  # they have no row this far ahead
+                gram = gram - adjoint(gone) @ gone
+                maps[lead] = maps[lead] + np.linalg.solve(gram, pull).T
+        return maps, np.array(squares)
+
+    def _quadratic(self, horizon: int) -> Quadratic:
+        maps, squares = self._predictors
+        maps, (d, order) = maps[: horizon + 1], (len(self._step), len(self._K))
+        while len(maps) <= 4 * self.longest // 3:
+            maps.append(maps[-1] @ self._K)
+        now, later = np.vstack(maps[:-1]), np.vstack(maps[1:])
+        anchor = np.sqrt(_ANCHOR * sum_of_squares(self._C[:, :d]))
+        root = damped_root(now[:, :d], anchor)
+        wanted = adjoint(now[:, :d]) @ (later - now @ self._K)
+        best = self._step.copy()
+        best[:, :order] += cho_solve((root, False), wanted)
+        features = self._problem.features[:, : self._problem.width]
+        return Quadratic(
+            self._problem, best, features, root, float(squares[:horizon].sum())
+        )
+
+    def trial(self, horizon: Horizon) -> Array:
+        """The map over one step, with its spectrum only clipped; for validation."""
+        quadratic = self._quadratic(int(horizon))
+        start = Spectrum(quadratic.centre)
+        return quadratic.complete(
+            start.clipped(region_around(self._problem, start.values, True))
+        )
+
+    def fit(self, horizon: int) -> Outcome:
+        """The certified fit, unless the one-step model is better over the windows."""
+        problem, first, quadratic = self._problem, self._first, self._quadratic(horizon)
+        d = len(self._step)
+
+        def score(matrix: Array) -> float:
+            return quadratic.base + quadratic.distance(problem.tensor(matrix[:, :d]))
+
+        pool = Pool(problem, lambda found: score(problem.step_map(found)), first.limit)
+        pool.best = replace(first.candidate, loss=pool.loss(first.candidate.generator))
+        start = Spectrum(quadratic.centre)
+        region = region_around(problem, start.values, True)
+        outcome = outcome_of(pool, 0.0, settle(pool, quadratic, start, region, score))
+        rate = fastest_rate(first.candidate.generator)
+        loss = WindowLoss(
+            replace(problem, n_ridge=0),
+            self._samples,
+            self._C[:, :d],
+            horizon,
+            rate,
+            False,
+            2,
+        )
+        rivals = (
+            replace(c, loss=loss.value(c.generator))
+            for c in (outcome.candidate, first.candidate)
+        )
+        own, rough = rivals
+        best = min(own, rough, key=lambda candidate: candidate.loss)
+        ending = replace(outcome.ending, losses=(rough.loss, best.loss))
+        floor = min(best.loss, loss.score(quadratic.best))
+        return replace(outcome, candidate=best, floor=floor, ending=ending)

@@ -1,0 +1,112 @@
+"""A short cut to the best fit of whole runs without inputs.
+
+Such runs are sums of modes, whose shapes drop out by variable projection. What is left
+is each mode's frequency and damping, and a descent on those takes milliseconds.
+"""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ...core.arrays import Array
+from ...core.modes import distinct_modes
+from ...core.storage import load
+from ...history.output_error import ModalPoint
+from ...optim.marquardt import minimise
+from ...optim.modal_loss import OutputWindows
+from ...optim.tensors import to_numpy
+from ...optim.whiteness import colour
+from ..problem import Problem
+from ..stability.admission import FAILURES
+from ..stability.outcome import Ending
+from ..stability.regions import MARGIN
+from .restarts import residual_peak
+
+_MOST_UNKNOWNS = 512
+_ITERATIONS = 30
+_FADES = 4.0
+
+
+class FreeFit(NamedTuple):
+    """``floor`` is the loss without the bound on the dampings."""
+
+    generator: Array
+    loss: float
+    floor: float
+    ending: Ending
+
+
+def _suits(problem: Problem) -> bool:
+    options, d = problem.options, problem.frame.n_moving
+    lengths = [*map(len, problem.record.runs)]
+    is_exact = options.integrator == "exact" and not problem.n_ridge
+    is_small = d * (len(lengths) + 1) <= _MOST_UNKNOWNS
+    return (
+        is_exact
+        and is_small
+        and not options.lossless
+        and max(lengths) <= 2 * min(lengths)
+        and problem.width == d
+        and min(lengths) > 4 * d
+        and np.isrealobj(problem.features)
+    )
+
+
+def _windows(problem: Problem) -> tuple[Array, Array, Array]:
+    """Whitened states, their times in steps, and the mask: (run, signal, time)."""
+    record, frame = problem.record, problem.frame
+    shape = len(record.runs), 1, problem.longest_run
+    states = np.zeros((shape[0], frame.n_moving, shape[2]))
+    times, mask = np.zeros((2, *shape))
+    for index, run in enumerate(record.runs):
+        clock = np.arange(len(run)) if record.even else (run.t - run.t[0]) / frame.step
+        whitened = frame.whiten(problem.basis.project(load(run.x)))
+        states[index, :, : len(run)] = whitened.T
+        times[index, 0, : len(run)], mask[index, 0, : len(run)] = clock, 1
+    return states, times, mask
+
+
+def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+    options = problem.options
+    states, times, mask = _windows(problem)
+    rates, vectors = np.linalg.eig(generator)
+    kept, _, paired = distinct_modes(rates)
+    starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
+    rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]) + 0j
+    tie = np.eye(len(states))
+    parts = output @ states, states[:, :0], mask, tie, paired, times, rows
+    *tensors, start = (torch.tensor(part, device=options.device) for part in parts)
+    data = OutputWindows(*tensors)
+    least = problem.decay + MARGIN if options.stable else -np.inf
+    # Noise makes the one-step fit too damped, so a lighter start may be nearer.
+    light = start.clone()
+    light[0].real.clamp_(min=-_FADES / data.length)
+    point = min(
+        (ModalPoint(data, least, s) for s in (start, light)), key=lambda p: p.value
+    )
+    most = options.iterations(_ITERATIONS)
+    point, ending = minimise(point, most, options.tol, problem.show_loss)
+    residual = to_numpy(point.response.residual)
+    by_run = residual.reshape(len(residual), len(states), -1).T
+    is_coloured = colour(residual, int(mask.sum())) > 1
+    if not ending.converged or is_coloured or residual_peak(by_run):
+        return None
+    rates = to_numpy(point.rows[0])
+    shapes = to_numpy(point.response.shapes)
+    shapes = np.linalg.solve(output, np.hstack([shapes, shapes[:, paired].conj()]))
+    A = np.linalg.solve(shapes.T, (shapes * np.r_[rates, rates[paired].conj()]).T).T
+    free = point
+    if (point.damping <= least).any():
+        free = minimise(ModalPoint(data, -np.inf, point.rows), 4, 0.01)[0]
+    ending = ending.scaled(data.size)
+    return FreeFit(A.real, point.value * data.size, free.value * data.size, ending)
+
+
+def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+    """None unless the fit leaves white noise, so that no more is to be found."""
+    with suppress(*FAILURES):
+        if _suits(problem) and np.isrealobj(generator):
+            return _descended(problem, output, generator)
+    return None

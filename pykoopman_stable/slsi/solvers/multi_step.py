@@ -1,0 +1,277 @@
+"""Which solver serves which loss, and where each one starts."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...core.arrays import Array
+from ...core.runs import Record
+from ...optim.ladder import climb
+from ..losses.blocks import compressed_windows
+from ..losses.integrators import fastest_rate
+from ..losses.samples import Samples, compressed_samples, samples_of
+from ..losses.steps import (
+    DIVERGED,
+    RK4_DIVERGED,
+    DerivativeLoss,
+    GeneratorLoss,
+    PairLoss,
+)
+from ..losses.weighting import window_losses
+from ..losses.windows import WindowLoss
+from ..options import BRIEF, WHOLE_RUNS, WINDOWS, Horizon
+from ..problem import Problem, least_squares
+from ..stability.admission import Pool, is_close
+from ..stability.logarithm import softened
+from ..stability.outcome import Ending, NoCertificate, Outcome, outcome_of
+from ..stability.projection import settle
+from ..stability.regions import region_around
+from ..stability.spectrum import Spectrum, clip_generator
+from .adam import run_adam, staged_loss
+from .descent import Descent, descend, local_quadratic
+from .direct import DirectFits, is_dictionary
+from .free_runs import fit_free_runs
+from .one_step import fit_one_step
+from .restarts import revived
+
+_ITERATIONS = 40
+
+
+def _finish(
+    pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, ending: Ending
+) -> Outcome:
+    """Certify a minimiser, within the growth limit."""
+    if (value := loss.score(matrix)) < DIVERGED:
+        quadratic = local_quadratic(loss, matrix, value)
+        start = Spectrum(quadratic.centre)
+        region = region_around(pool.problem, start.values, loss.discrete)
+        settle(pool, quadratic, start, region, loss.score)
+    return outcome_of(pool, floor, ending)
+
+
+def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
+    """A generator from the shortest steps, whatever their lengths."""
+    d, width = problem.frame.n_moving, problem.width
+    n_short = max(len(samples.steps) // 4, 4 * width)
+    short = samples.where(samples.steps <= np.sort(samples.steps)[:n_short][-1])
+    middle = short.features[:, :width].copy()
+    change = short.targets - middle[:, :d]
+    middle[:, :d] += change / 2
+    ramps = short.features[:, width:]
+    middle[:, width - ramps.shape[1] :] += ramps / 2
+    generator = least_squares(middle * short.steps[:, None], change)
+    return clip_generator(problem, generator, 0.0)
+
+
+def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
+    """Uneven times, RK4 or a linear hold, starting from the plain fit."""
+    options, start = problem.options, rough.candidate.generator
+    most, tol = options.iterations(2 * _ITERATIONS), options.tol / 100
+    starts = [start]
+    samples = compressed_samples(problem)
+    if not problem.record.even:
+        samples = samples_of(problem)
+        with suppress(np.linalg.LinAlgError):
+            starts.append(_trapezoid_start(problem, samples))
+    rate = max(map(fastest_rate, starts))
+    loss = PairLoss(problem, samples, rate)
+    # Long gaps give the loss many minima, so they join last. Delays and missing rows
+    # may have taken away every step of the typical length.
+    longest = 2 * max(1.0, samples.steps.min())
+    while longest < samples.steps.max():
+        part = PairLoss(problem, samples.where(samples.steps <= longest), rate)
+        found = descend(part, min(starts, key=part.value), most // 4, tol, free=True)
+        starts, longest = [found.matrix, start], 8 * longest
+    free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
+    pool = Pool(problem, loss.value, options.growth_limit)
+    outcome = _finish(pool, loss, free.matrix, free.value, free.ending)
+    if outcome.candidate.loss > free.value * (1 + 1e-4) + 1e-17:
+        pool.offer(start)
+        assert pool.best is not None
+        bound = descend(loss, pool.best.generator, most, options.tol)
+        floor = min(free.value, bound.value)
+        outcome = _finish(pool, loss, bound.matrix, floor, bound.ending)
+    return outcome
+
+
+def _with_exact_steps(problem: Problem) -> Problem:
+    return replace(problem, options=replace(problem.options, integrator="exact"))
+
+
+def fit_first_step(problem: Problem) -> Outcome:
+    """The default solver's fit at horizon 1."""
+    options, record, width = problem.options, problem.record, problem.width
+    if problem.is_plain or record.form == "derivative":
+        return fit_one_step(problem)
+    ramps = problem.features[:, width:] @ problem.solution[:, width:].T
+    rough = replace(
+        problem,
+        options=replace(options, max_iter=min(options.iterations(10), 10)),
+        features=problem.features[:, :width],
+        targets=problem.targets - ramps,
+    )
+    start = fit_one_step(rough)
+    try:
+        return _refine_one_step(problem, start)
+    except NoCertificate:
+        if options.integrator == "exact":
+            raise
+        return fit_first_step(_with_exact_steps(problem)).noting(RK4_DIVERGED)
+
+
+def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
+    return descend(loss, start, *loss.problem.options.budget(BRIEF), free=free)
+
+
+def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
+    """The least loss near ``matrix`` without any constraint."""
+    return _briefly(loss, matrix, free=True).value
+
+
+class WindowFits:
+    """Fits of one problem over windows of any length, which share their stages.
+
+    ``measured`` maps the basis's coordinates to the states that windows score.
+    """
+
+    def __init__(
+        self, problem: Problem, measured: Array | None, first: Outcome
+    ) -> None:
+        self._problem, self._generator = problem, first.candidate.generator
+        self._loss = window_losses(problem, measured, self._generator)
+        to_matrix = problem.step_map if problem.is_plain else softened
+        self._first = to_matrix(self._generator)
+        self._stages = {full: {1: self._first} for full in (False, True)}
+
+    def loss_at(self, horizon: Horizon) -> WindowLoss:
+        full = horizon == "full"
+        return self._loss(self._problem.longest_run if full else int(horizon), full)
+
+    def _start(self, length: int, fit_starts: bool) -> Array:
+        def fit_stage(stage: int, start: Array) -> Array:
+            return _briefly(self._loss(stage, fit_starts), start).matrix
+
+        return climb(self._first, length, fit_stage, self._stages[fit_starts])
+
+    def trial(self, horizon: Horizon) -> Array:
+        """Make a short fit, for validation."""
+        loss = self.loss_at(horizon)
+        found = _briefly(loss, self._start(loss.horizon, False)).matrix
+        self._stages[loss.fit_starts][loss.horizon] = found
+        return found
+
+    def fit(self, loss: WindowLoss, rough: float) -> tuple[Descent, float]:
+        """Find the best stable matrix, and the least loss without the constraint.
+
+        ``rough`` is the ``loss`` of the one-step fit.
+        """
+        problem, full = self._problem, loss.fit_starts
+        # The ladder's start is easier to descend from, unless the other is far ahead.
+        start = self._start(loss.horizon, full)
+        if not loss.score(start) <= 3 * rough:
+            start = self._first if loss.discrete else self._generator
+        budget = problem.options.budget(WHOLE_RUNS if full else WINDOWS)
+        found = descend(loss, start, *budget)
+        may_revive = full and problem.record.even and found.value < np.inf
+        for _ in range(3 * may_revive):
+            start = revived(loss, found.matrix)
+            if not loss.score(start) < found.value:
+                break
+            found = descend(loss, start, *budget)
+        return found, free_loss(loss, found.matrix) if found.is_bound else found.value
+
+
+def _fit_windows(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    fits = WindowFits(problem, measured, first)
+    generator = first.candidate.generator
+    loss, full = fits.loss_at(horizon), horizon == "full"
+    pool = Pool(problem, loss.value, first.limit)
+    quick = fit_free_runs(problem, loss.output, generator) if full else None
+    if (
+        quick
+        and pool.offer(quick.generator)
+        and is_close(pool.best_loss, quick.loss, 1e-5)
+    ):
+        return outcome_of(pool, quick.floor, quick.ending)
+    if (rough := loss.value(generator)) <= pool.best_loss:
+        pool.best = replace(first.candidate, loss=rough)
+    found, floor = fits.fit(loss, rough)
+    return _finish(pool, loss, found.matrix, floor, found.ending)
+
+
+def fit_all_windows(
+    problem: Problem,
+    whole: Record,
+    horizon: Horizon,
+    measured: Array | None,
+    rough: Outcome,
+) -> Outcome:
+    """Carry on from a fit to the problem's sample, on the ``whole`` stored record."""
+    is_sampled = horizon == "full" or is_dictionary(problem, measured)
+    windows = None if is_sampled else compressed_windows(problem, whole, int(horizon))
+    if windows is None:
+        rows = sum(map(len, problem.record.runs))
+        return rough.noting(f"windows came from {rows:,} spread rows")
+    generator, options = rough.candidate.generator, problem.options
+    loss = WindowFits(problem, measured, rough).loss_at(horizon)
+    loss.use_windows(*windows)
+    pool = Pool(problem, loss.value, rough.limit)
+    pool.best = replace(rough.candidate, loss=loss.value(generator))
+    start = problem.step_map(generator) if loss.discrete else generator
+    found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
+    floor = free_loss(loss, found.matrix) if found.is_bound else found.value
+    return _finish(pool, loss, found.matrix, floor, found.ending)
+
+
+def _fit_by_adam(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    """The default solver's fit gives only the floor and the growth limit here."""
+    options = problem.options
+    rate = fastest_rate(first.candidate.generator)
+    loss: GeneratorLoss
+    floor, staged = first.floor, None
+    if problem.record.form == "derivative":
+        loss = DerivativeLoss(problem, problem.frame.output)
+    elif horizon == 1:
+        samples = samples_of(problem)
+        loss = PairLoss(problem, samples, rate)
+        if options.integrator == "rk4" and not options.alpha:
+            staged = staged_loss(problem, samples)
+    else:
+        loss = WindowFits(problem, measured, first).loss_at(horizon)
+        floor = loss.value(first.candidate.generator)
+    generator, ending = run_adam(problem, staged or loss)
+    pool = Pool(problem, loss.value, first.limit)
+    with suppress(NoCertificate):
+        return replace(_finish(pool, loss, generator, floor, ending), ending=ending)
+    candidate = replace(first.candidate, loss=loss.value(first.candidate.generator))
+    reason = "Adam diverged, so this is the default solver's fit"
+    return replace(first, candidate=candidate, ending=replace(ending, reason=reason))
+
+
+def fit_horizon(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    """The fit that the options ask for, given the default one at horizon 1.
+
+    ``measured`` maps the basis's coordinates to the states that windows score.
+    """
+    options = problem.options
+    if options.solver == "adam":
+        outcome = _fit_by_adam(problem, horizon, measured, first)
+    elif horizon == 1:
+        outcome = first
+    elif (
+        horizon != "full" and measured is not None and is_dictionary(problem, measured)
+    ):
+        outcome = DirectFits(problem, measured, first).fit(int(horizon))
+    else:
+        outcome = _fit_windows(problem, horizon, measured, first)
+    if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
+        return outcome
+    exact = _with_exact_steps(problem)
+    return fit_horizon(exact, horizon, measured, first).noting(RK4_DIVERGED)

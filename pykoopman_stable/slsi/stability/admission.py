@@ -1,0 +1,87 @@
+"""Keep the certified model of least loss that stays within the growth limit."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ...core.arrays import Array
+from ...core.system import LinearSystem
+from ..problem import Problem
+from .factorization import certify, least_margin, uncertified
+from .growth import Growth, growth_in_user_axes
+
+Loss = Callable[[Array], float]
+# Losses are relative to the data's sum of squares; this much is the margin's doing.
+NEGLIGIBLE = 1e-17
+FAILURES = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError, OverflowError)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    system: LinearSystem
+    generator: Array
+    loss: float
+    growth: float
+
+
+def is_close(loss: float, ideal: float, tolerance: float = 1e-3) -> bool:
+    return loss <= ideal * (1 + tolerance) + NEGLIGIBLE
+
+
+class Pool:
+    """Certifies the generators that are offered, and keeps the best admissible."""
+
+    def __init__(self, problem: Problem, loss: Loss, limit: float) -> None:
+        self.problem, self.loss, self.limit = problem, loss, limit
+        self.best: Candidate | None = None
+        # Whether the limit or the certificate turned away a search's best matrix.
+        self.hindered = False
+
+    @property
+    def best_loss(self) -> float:
+        return np.inf if self.best is None else self.best.loss
+
+    def _admit(self, generator: Array, loss: float) -> None:
+        problem = self.problem
+        values, vectors = np.linalg.eig(generator[:, : len(generator)])
+        growth = Growth(problem, generator, values, vectors)
+        # The peak is sampled, so leave room for one that was missed.
+        allowed, shift = 1 + 0.97 * (self.limit - 1), 0.0
+        if problem.options.stable:
+            shift = max(values.real.max() + problem.decay + least_margin(problem), 0.0)
+        peak, missing = growth.peak(shift, allowed)
+        for _ in range(4):
+            if peak <= allowed or not missing < 10:
+                break
+            shift += 1.1 * missing
+            peak, missing = growth.peak(shift, allowed)
+        identity = np.eye(*generator.shape)
+        if shift:
+            loss = self.loss(generator - shift * identity)
+        if not (peak <= allowed and loss < self.best_loss):
+            return
+        found = certify(problem, generator, values, vectors, shift)
+        if found is None and problem.options.stable:
+            return
+        system, final = found or (uncertified(problem, generator), 0.0)
+        if final > shift + 1e-15:
+            loss = self.loss(generator - final * identity)
+            peak = growth.peak(final, allowed)[0]
+        if found and not growth.is_reliable(final):
+            delivered = growth_in_user_axes(problem, system.A)
+            if delivered.is_reliable(0.0):
+                peak = delivered.peak(0.0, allowed)[0]
+        if peak <= allowed and loss < self.best_loss:
+            self.best = Candidate(system, generator - final * identity, loss, peak)
+
+    def offer(self, generator: Array) -> bool:
+        """Whether the generator, damped as far as it needs, is the best so far."""
+        before = self.best
+        with suppress(*FAILURES):
+            loss = self.loss(generator)
+            if before is None or loss < before.loss:
+                self._admit(generator, loss)
+        return self.best is not before

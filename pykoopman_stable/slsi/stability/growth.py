@@ -1,0 +1,230 @@
+"""How far the free response of the training states grows before it decays."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import matrix_balance
+
+from ...core.arrays import EPS, LARGE, Array, adjoint, sum_of_squares
+from ...core.propagation import exponential
+from ..problem import Problem
+
+Curve = tuple[Array, Array]
+# Up to this order, a loop over steps costs more than its products.
+_SMALL = 24
+_HOPELESS = 1e60
+_CANCELLING = 1e12
+_CHUNK_ENTRIES = 2**19
+# The share by which rounding may move a rate of decay, if the peak is to be trusted.
+_RATE_ERROR = 1e-2
+
+
+class _Response:
+    """The squared norm of the training states over time, relative to the start."""
+
+    def __init__(self, problem: Problem) -> None:
+        frame = problem.frame
+        self.output = frame.columns_to_user(np.eye(len(frame.lower)))
+        self.starts = [
+            rows.T / np.linalg.norm(self.output @ rows.T) for rows in problem.starts
+        ]
+
+    def after(self, mapped: Array) -> float:
+        """The value at the time when ``output`` times the flow map is ``mapped``."""
+        pairs = zip(self.starts, self._isotropic, strict=True)
+        return max(
+            size * sum_of_squares(mapped) if size else sum_of_squares(mapped @ start)
+            for start, size in pairs
+        )
+
+    @cached_property
+    def _isotropic(self) -> list[float]:
+        """The squared size of each start that is white, and so needs no product."""
+        sizes = [abs(start[0, 0]) for start in self.starts]
+        return [
+            size**2
+            * (
+                start.shape[0] == start.shape[1]
+                and np.allclose(abs(start), size * np.eye(len(start)), 0, 1e-9 * size)
+            )
+            for start, size in zip(self.starts, sizes, strict=True)
+        ]
+
+
+class _ModalResponse:
+    """The same as a sum over modes, at O(r^2) for each time."""
+
+    def __init__(self, response: _Response, square: Array, vectors: Array) -> None:
+        d = len(vectors)
+        inverse = np.linalg.inv(vectors)
+        # How far rounding the matrix can move each eigenvalue, to first order.
+        self.errors = (
+            EPS * np.linalg.norm(square[:d, :d]) * np.linalg.norm(inverse, axis=1)
+        )
+        left = response.output[:, :d] @ vectors
+        rights = [inverse @ start[:d] for start in response.starts]
+        self.forced = len(square) > d
+        if self.forced:
+            left = np.hstack([left, left, response.output[:, d:]])
+            rights = [
+                np.vstack([right, inverse @ square[:d, d:] @ start[d:], start[d:]])
+                for right, start in zip(rights, response.starts, strict=True)
+            ]
+        outer = adjoint(left) @ left
+        self.forms = [outer * (right @ adjoint(right)).T for right in rights]
+
+    def _waves(self, values: Array, times: Array) -> Array:
+        exponents = np.outer(times, values)
+        if not self.forced:
+            return np.exp(exponents)
+        rises = np.expm1(exponents)
+        ones = np.ones((len(times), len(self.forms[0]) - 2 * len(values)))
+        return np.hstack([rises + 1, rises / values, ones])
+
+    def at(self, values: Array, times: Array) -> Array:
+        found = []
+        for part in np.array_split(
+            times, 1 + len(times) * len(self.forms[0]) // _CHUNK_ENTRIES
+        ):
+            waves = self._waves(values, part)
+            conjugates = waves.conj()
+            each = [((conjugates @ f) * waves).sum(axis=1).real for f in self.forms]
+            found.append(np.max(each, axis=0))
+        return np.concatenate(found)
+
+    def envelope(self, values: Array, times: Array) -> Array:
+        """The value if all modes were in phase."""
+        waves = abs(self._waves(values, times))
+        return np.max([((waves @ abs(f)) * waves).sum(axis=1) for f in self.forms], 0)
+
+
+def _stepped_curve(
+    response: _Response, square: Array, first: float, last: float, per_octave: int
+) -> Curve:
+    """Samples up to time ``last``, by products with a step that keeps doubling."""
+    step = exponential(square * (first / per_octave))
+    mapped = response.output @ exponential(square * first)
+    times, values = [first], [response.after(mapped)]
+    while times[-1] < last and values[-1] < _HOPELESS:
+        spacing = times[-1] / per_octave
+        for _ in range(per_octave):
+            mapped = mapped @ step
+            times.append(times[-1] + spacing)
+            values.append(response.after(mapped))
+        step = step @ step
+    return np.array(times), np.array(values)
+
+
+def _sampled_curves(
+    at: Callable[[Array], Array], first: float, last: float, per_octave: int
+) -> Iterator[Curve]:
+    """An even spread in the logarithm of time, then closer looks at its peaks."""
+    times: Array = np.geomspace(
+        first, last, 2 + int(per_octave * np.log2(last / first))
+    )
+    width = 2 ** (1 / per_octave) - 1
+    for _ in range(3):
+        values = at(times)
+        yield times, values
+        highest = times[np.argsort(values)[-max(3, per_octave // 16) :]]
+        times = np.outer(highest, 1 + np.linspace(-width, width, 33)).ravel()
+        width /= 16
+
+
+class Growth:
+    """``norm(X expm(A t)^T) / norm(X)`` for one generator, shifted left at will."""
+
+    def __init__(
+        self, problem: Problem, generator: Array, values: Array, vectors: Array
+    ) -> None:
+        self._response = _Response(problem)
+        self._values = values.astype(complex)
+        self._square = problem.frame.square(generator)
+        self._modal = None
+        with suppress(np.linalg.LinAlgError):
+            self._modal = _ModalResponse(self._response, self._square, vectors)
+
+    def is_reliable(self, shift: float) -> bool:
+        """Whether rounding the generator hardly changes how fast its modes decay."""
+        rates = shift - self._values.real
+        modal = self._modal
+        return modal is not None and bool((modal.errors < _RATE_ERROR * rates).all())
+
+    def _curves(self, shift: float, per_octave: int, limit: float) -> Iterator[Curve]:
+        values = self._values - shift
+        modal = self._modal
+        square = self._square.copy()
+        square[np.diag_indices(len(values))] -= shift
+        # Before this time, the states cannot have grown to the limit.
+        first = np.clip(np.log(limit), 1e-3, 0.5) / max(
+            float(np.linalg.norm(square)), 1e-3
+        )
+        last = max((10 + 2 * len(values)) / -values.real.max(), 4 * first)
+        noisy = octaves = np.geomspace(first, last, 2 + int(np.log2(last / first)))
+        if modal is not None:
+            # Nearly parallel modes cancel; their sum is noise until they decay.
+            noisy = octaves[~(modal.envelope(values, octaves) < _CANCELLING)]
+        if len(noisy):
+            samples = min(per_octave // 2, 64) if len(values) <= LARGE else 4
+            yield _stepped_curve(self._response, square, first, 2 * noisy[-1], samples)
+            first = 2 * noisy[-1]
+        if modal is not None and first < last:
+            yield from _sampled_curves(
+                partial(modal.at, values), first, last, per_octave
+            )
+
+    def peak(self, shift: float, limit: float) -> tuple[float, float]:
+        """The peak, and about how much more shift would bring it down to ``limit``."""
+        if self._values.real.max() >= shift:
+            return np.inf, np.inf
+        curves = list(self._curves(shift, 16, limit))
+        if limit / 2 < np.sqrt(max(values.max() for _, values in curves)) <= limit:
+            curves += self._curves(
+                shift, 512 if len(self._values) <= LARGE else 64, limit
+            )
+        times, values = map(np.concatenate, zip(*curves, strict=True))
+        sizes = np.sqrt(np.nan_to_num(values, nan=np.inf).clip(1e-300))
+        peak = float(sizes.max())
+        return peak if peak > 1 + 1e-9 else 1.0, (np.log(sizes / limit) / times).max()
+
+
+def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
+    """The growth under ``A`` as the user receives it, with its states only rescaled.
+
+    Whitening makes a matrix ill-conditioned if it drives weak states with strong ones.
+    """
+    frame = problem.frame
+    ordered = A[np.ix_(frame.order, frame.order)] * frame.step
+    square, (sizes, _) = matrix_balance(ordered, permute=False, separate=True)
+    axes = replace(frame, lower=np.diag(sizes))
+    starts = tuple(
+        axes.whiten(frame.scale * frame.columns_to_user(rows.T).T)
+        for rows in problem.starts
+    )
+    generator = np.roll(square[frame.n_constant :], -frame.n_constant, axis=1)
+    modes = np.linalg.eig(generator[:, : frame.n_moving])
+    return Growth(replace(problem, frame=axes, starts=starts), generator, *modes)
+
+
+def early_growth(problem: Problem, step_map: Array) -> float:
+    """The peak over the first 100 steps of a map on ``[moving, constants]``."""
+    response = _Response(problem)
+    output, start, peak = response.output, response.starts[0], 1.0
+    if len(step_map) <= _SMALL:
+        states = start[None]
+        while len(states) <= 100:
+            states = np.vstack([states, step_map @ states])
+            step_map = step_map @ step_map
+        return float(
+            np.nanmax([peak, *np.linalg.norm(output @ states[:101], axis=(1, 2))])
+        )
+    time, stride = 0, 1
+    while time + stride <= 100:
+        start, time = step_map @ start, time + stride
+        peak = max(peak, float(np.linalg.norm(output @ start)))
+        if len(step_map) > LARGE and time == 4 * stride:
+            step_map, stride = step_map @ step_map, 2 * stride
+    return peak

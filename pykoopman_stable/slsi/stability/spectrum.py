@@ -1,0 +1,188 @@
+"""Move a matrix's eigenvalues into a region at the least cost, by SQP."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
+from torch import Tensor
+
+from ...core.arrays import Array
+from ...optim.tensors import squared_norm, to_numpy
+from ..problem import Problem
+from .quadratic import Quadratic
+from .regions import HalfPlane, Region
+
+_KEPT_ITERATES = 16
+_PATIENCE = 12
+
+
+class Spectrum:
+    """A matrix with its eigendecomposition."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        values, self.right = torch.linalg.eig(matrix)
+        self.matrix, self.values = matrix, to_numpy(values)
+
+    @cached_property
+    def left(self) -> Tensor:
+        inverse, failed = torch.linalg.inv_ex(self.right)
+        if failed or not inverse.abs().max() < 1e15:
+            return torch.linalg.pinv(self.right)
+        return inverse
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.matrix.device)
+
+    def like_matrix(self, product: Tensor) -> Tensor:
+        return product if self.matrix.is_complex() else product.real
+
+    def clipped(self, region: Region) -> Tensor:
+        """The matrix with each stray eigenvalue moved onto the boundary."""
+        moves = region.clip(self.values) - self.values
+        stray = np.flatnonzero(moves)
+        if not len(stray):
+            return self.matrix
+        index = self.tensor(stray)
+        change = (self.right[:, index] * self.tensor(moves[stray])) @ self.left[index]
+        return self.matrix + self.like_matrix(change)
+
+    def violation(self, region: Region) -> float:
+        return float(np.maximum(region.constraints(self.values)[1], 0).sum())
+
+
+def clip_generator(problem: Problem, generator: Array, decay: float) -> Array:
+    """The generator with each mode decaying at least at ``decay``."""
+    square, rest = np.hsplit(generator, [len(generator)])
+    plane = HalfPlane(decay, np.isrealobj(generator))
+    return np.hstack([to_numpy(Spectrum(problem.tensor(square)).clipped(plane)), rest])
+
+
+@dataclass(frozen=True)
+class Path:
+    """Feasible matrices, each nearer than the one before, and the last iterate."""
+
+    iterates: list[Tensor]
+    last: Spectrum
+    losses: list[float]
+    converged: bool
+
+
+def _square(matrix: Tensor) -> float:
+    return float(squared_norm(matrix))
+
+
+def multipliers(gram: Array, excess: Array) -> Array:
+    """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``."""
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    unit = gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram))
+    root = np.linalg.cholesky(unit)
+    right = solve_triangular(root, excess / scale, lower=True)
+    size = np.linalg.norm(right) or 1.0
+    return nnls(root.T, right / size, maxiter=30 * len(gram))[0] * size / scale
+
+
+class Bounds:
+    """A region's constraints, linear in a change ``left @ X @ right`` of a matrix.
+
+    Constraint i changes by ``Re(a_i @ X @ b_i)``: its gradient has rank one.
+    """
+
+    def __init__(
+        self, region: Region, point: Spectrum, left: Tensor, right: Tensor
+    ) -> None:
+        which, self.excess, direction = region.constraints(point.values)
+        index, kind = point.tensor(which), point.right.dtype
+        a = point.tensor(direction.astype(complex))[:, None] * point.left[index]
+        self._a = a = a @ left.to(kind)
+        self._b = b = (right.to(kind) @ point.right[:, index]).T
+        gram = (a @ a.mH) * (b @ b.mH)
+        if region.real:
+            gram = (gram + (a @ a.T) * (b @ b.T)) / 2
+        self.gram, self._point = to_numpy(gram.real), point
+
+    def changes(self, x: Tensor) -> Array:
+        """What ``x``, or each of a stack, adds to each excess."""
+        return to_numpy(((self._a @ x.to(self._a.dtype)) * self._b).sum(dim=-1).real)
+
+    def gradients(self) -> Array:
+        """A flattened one for each constraint, of a real matrix."""
+        return to_numpy((self._a[:, :, None] * self._b[:, None]).real.flatten(1))
+
+    def combined(self, weights: Array) -> Tensor:
+        """The weighted sum of the gradients."""
+        total = (self._a.T * self._point.tensor(weights)) @ self._b
+        return self._point.like_matrix(total.conj().resolve_conj())
+
+
+def _linearised_optimum(
+    quadratic: Quadratic, region: Region, point: Spectrum, offset: Tensor
+) -> tuple[Tensor, float]:
+    """The best offset under the linearised constraints, and the top multiplier."""
+    bounds = Bounds(region, point, quadratic.left_inverse, quadratic.right_inverse)
+    if not len(bounds.excess):
+        return torch.zeros_like(offset), 0.0
+    weights = multipliers(bounds.gram, bounds.excess - bounds.changes(offset))
+    return -bounds.combined(weights), float(weights.max())
+
+
+def correct_spectrum(
+    quadratic: Quadratic,
+    region: Region,
+    point: Spectrum,
+    base: float,
+    max_iter: int,
+    tol: float,
+    record: Callable[[float], None],
+) -> Path:
+    """Descend from ``point``. The loss is ``base`` plus the quadratic's distance."""
+    iterates = [point.clipped(region)]
+    bests = [base + quadratic.distance(iterates[0])]
+    offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
+    trials = 2 * max_iter + 4
+    for _ in range(max_iter):
+        if bests[-1] - base <= tol * base + 1e-19:
+            return Path(iterates, point, bests, True)
+        try:
+            optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
+        except (np.linalg.LinAlgError, RuntimeError, ValueError):
+            # Eigenvalues have merged, and have no gradient.
+            return Path(iterates, point, bests, True)
+        step = optimum - offset
+        change = quadratic.left_inverse @ step @ quadratic.right_inverse
+        if not change.abs().max() < 1e100:
+            return Path(iterates, point, bests, True)
+        # A penalty that may fall quickly lets the iterates cycle.
+        penalty = max(2 * multiplier, 0.9 * penalty)
+        merit = _square(offset) / 2 + penalty * point.violation(region)
+        length = min(1.0, 2 * length)
+        while length > 1e-6 and (trials := trials - 1) >= 0:
+            trial = Spectrum(point.matrix + length * change)
+            distance = _square(offset + length * step)
+            if distance / 2 + penalty * trial.violation(region) < merit:
+                break
+            length /= 2
+        else:
+            return Path(iterates, point, bests, trials >= 0)
+        point, offset = trial, offset + length * step
+        feasible = point.clipped(region)
+        loss = base + quadratic.distance(feasible)
+        if loss < bests[-1]:
+            iterates.append(feasible)
+            if len(iterates) > _KEPT_ITERATES:
+                del iterates[1:-4:2]
+        bests.append(min(bests[-1], loss))
+        record(bests[-1])
+        allowed = tol * bests[-1]
+        settled = _square(step) <= allowed and bests[-1] <= base + distance + allowed
+        stalled = (
+            len(bests) > _PATIENCE
+            and bests[-_PATIENCE - 1] - bests[-1] <= _PATIENCE * allowed
+            and bests[-1] <= base + distance + 100 * allowed
+        )
+        if settled or stalled:
+            return Path(iterates, point, bests, True)
+    return Path(iterates, point, bests, False)

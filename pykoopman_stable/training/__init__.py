@@ -1,1 +1,0 @@
-"""Private: from a record to a fitted model of each kind."""

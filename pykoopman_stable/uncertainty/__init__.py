@@ -1,0 +1,1 @@
+"""Forecast intervals and standard errors of any fitted model."""
