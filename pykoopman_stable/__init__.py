@@ -8,6 +8,7 @@ import importlib.util as _util
 import typing as _typing
 
 from . import _old_names
+from .core.defaults import default as _default  # noqa: F401  (pickles name it)
 
 if _typing.TYPE_CHECKING:
     from .api.forecast import Forecast as Forecast

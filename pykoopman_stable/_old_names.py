@@ -3,7 +3,7 @@
 import importlib
 import sys
 from functools import partial
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 # Each old module, and the one that now holds what was taken from it; "" for a public
@@ -21,9 +21,9 @@ _MOVED = {
     "adapters.sindy_optimizer": "",
     "adapters.tables": ".core.schema",
     "backend": "",
-    "backend.solve": ".slsi.driver",
+    "backend.solve": "",
     "data": "",
-    "data.compression": ".slsi.compression.summarize",
+    "data.compression": ".core.summary",
     "data.runs": ".core.runs",
     "data.stream": ".core.stream",
     "model": "",
@@ -42,7 +42,9 @@ def _find(home: str, name: str) -> Any:
     # Tools probe every loaded module for special names, which must import nothing.
     if name.startswith("_"):
         raise AttributeError(name)
-    name = "Schema" if name == "Labels" else name
+    if name == "Solution":  # LinearFit has taken over its fields
+        return SimpleNamespace
+    name = {"Labels": "Schema", "Fitted": "LinearFit"}.get(name, name)
     return getattr(importlib.import_module(__package__ + home), name)
 
 

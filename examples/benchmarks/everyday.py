@@ -107,15 +107,15 @@ def large() -> None:
 
 
 def diagnosis() -> None:
-    from pykoopman_stable.dictionary import fitting
-    from pykoopman_stable.slsi import driver
+    from pykoopman_stable.dictionary import regression
+    from pykoopman_stable.slsi import preparation
 
-    x, summarize = synthetic.noisy_modes(10**6, 50, 0.1), driver.summarize
+    x, summarize = synthetic.noisy_modes(10**6, 50, 0.1), preparation.summarize
 
     def without() -> None:
         with (
-            mock.patch.object(driver, "summarize", lambda *a, **_: summarize(*a)),
-            mock.patch.object(fitting, "swapped_axes", lambda _: None),
+            mock.patch.object(preparation, "summarize", lambda *a, **_: summarize(*a)),
+            mock.patch.object(regression, "swapped_axes", lambda _: None),
         ):
             StableLSI().fit(x)
 

@@ -139,19 +139,17 @@ def league_table() -> None:
 
 def overflows_unguarded(model: Any, start: np.ndarray, u: Any) -> bool:
     """Step the model's own map, with nothing to stop it."""
-    from pykoopman_stable.api.attributes import trained
-    from pykoopman_stable.observables.fast import window_function
+    from pykoopman_stable.api.attributes import model_of
+    from pykoopman_stable.nonlinear.windowed import window_function
 
-    parts, features = trained(model).relifting, window_function(model.observables)[1]
+    parts = model_of(model).saved_parts()["relifting"]
+    features = window_function(model.observables)[1]
     step = replace(
-        parts.step,
-        dictionary=lambda z: features((z * parts.scale + parts.centre)[:, None]),
+        parts.step, dictionary=lambda z: features(parts.outputs.invert(z)[:, None])
     )
-    state = (start[None] - parts.centre) / parts.scale
+    state = parts.outputs.apply(start[None])
     for inputs in np.zeros((LONG, 0)) if u is None else u[:LONG]:
-        state = step(state, (inputs[None] - parts.input_centre) / parts.input_scale)[
-            :, :2
-        ]
+        state = step(state, parts.inputs.apply(inputs[None]))[:, :2]
         if not np.isfinite(state).all():
             return True
     return False

@@ -1,5 +1,6 @@
 """What a fitted ``StableKoopman`` shows of its linear model, and exports."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,38 +8,66 @@ from pykoopman import Koopman
 from sklearn.exceptions import NotFittedError
 
 from ..core.arrays import Array, is_eye
+from ..core.calibration import Calibration
 from ..core.certificate import constant_rows
 from ..core.display import html_table, name_list
 from ..core.errors import warn
 from ..core.export import control_system, scipy_system
-from ..core.model import Evidence, Trained
-from ..core.pickling import Public
+from ..core.model import Model
 from ..core.report import FitReport
+from ..core.saving.pickling import PublicModel, pickled_state
 from ..core.schema import Schema
-from ..core.system import LinearSystem, exported, promises_of
-from ..history.estimator import kind_of
-from ..nonlinear.dynamics import relifted
+from ..core.system import LinearSystem, certificate_of, exported
 from ..observables.dictionaries import lifted_names
-from .base_regressor import fitted_of, names_in, summary_rows
+from .base_regressor import fit_of, names_in, summary_rows
+from .kinds import restore_model
 
 
-class FittedAttributes(Public, Koopman):
+class FittedAttributes(PublicModel, Koopman):
     """The part of ``StableKoopman`` that only reads the fit."""
+
+    _model: Model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model by its parts. The pipeline has its fit already."""
+        state = dict(vars(self))
+        if model := state.pop("_model", None):
+            state |= {f"_{key}": part for key, part in model.saved_parts().items()}
+            state.update(
+                _schema=model.schema,
+                _point=model.linear.point,
+                _evidence=model.calibration,
+            )
+        return pickled_state(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "_pipeline"):
+            return
+
+        def read(key: str, spec: Any = None, **sizes: int) -> Any:
+            return self.__dict__.pop(f"_{key}", None)
+
+        fit, schema = fit_of(self._regressor()), read("schema") or Schema()
+        model = restore_model(self._observable(), fit, schema, read("point"), read)
+        self._model = replace(model, calibration=read("evidence") or Calibration())
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the observables, built from those of the columns."""
-        names = parts_of(self)[2].modelled if input_features is None else input_features
-        return lifted_names(parts_of(self)[0], names)
+        names = (
+            model_of(self).schema.modelled if input_features is None else input_features
+        )
+        return lifted_names(model_of(self).observables, names)
 
     @property
     def system_(self) -> LinearSystem:
         """The continuous model; ``C`` maps its state to the measured ones."""
-        return parts_of(self)[1].system_
+        return model_of(self).system
 
     @property
     def report_(self) -> FitReport:
         """How the fit went."""
-        return parts_of(self)[1].report_
+        return model_of(self).report
 
     @property
     def continuous_lamda_array(self) -> Array:
@@ -48,36 +77,36 @@ class FittedAttributes(Public, Koopman):
     @property
     def n_features_in_(self) -> int:
         """The number of columns of ``x``, empty ones included."""
-        present = parts_of(self)[2].present
+        present = model_of(self).schema.present
         return int(self.n_input_features_) if present is None else len(present)
 
     @property
     def feature_names_in_(self) -> Array:
         """``state_names_`` as an array; absent without names."""
-        return names_in(parts_of(self)[2].states)
+        return names_in(model_of(self).schema.states)
 
     @property
     def C(self) -> Array:
         """From the state to the measured ones, shape (n, r); NaN for empty ones."""
-        return self._by_column(trained(self).C)
+        return self._by_column(model_of(self).linear.C)
 
     def _by_column(self, rows: Array) -> Array:
-        return np.array(self._schema.widened(rows.T).T)
+        return np.array(model_of(self).schema.widened(rows.T).T)
 
     @property
     def D(self) -> Array:
         """The feedthrough, shape (n, m). It is zero without a ``History``."""
-        return self._by_column(trained(self).D)
+        return self._by_column(model_of(self).linear.D)
 
     @property
     def x_offset_(self) -> Array:
         """The states at rest under ``u_offset_``; zero without an intercept."""
-        return self._by_column(trained(self).x_offset)
+        return self._by_column(model_of(self).linear.x_offset)
 
     @property
     def u_offset_(self) -> Array:
         """The mean of the training inputs; zero without an intercept."""
-        return trained(self).u_offset.copy()
+        return model_of(self).linear.u_offset.copy()
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the measured states.
@@ -93,7 +122,7 @@ class FittedAttributes(Public, Koopman):
             *matrices,
             states=self.get_feature_names() if is_lifted else None,
             inputs=self.input_names_,
-            outputs=self._schema.modelled,
+            outputs=model_of(self).schema.modelled,
         )
 
     def to_scipy(self) -> Any:
@@ -101,21 +130,21 @@ class FittedAttributes(Public, Koopman):
         return scipy_system(*self._exported())
 
     def _exported(self) -> tuple[Array, Array, Array, Array]:
-        model = trained(self)
-        if model.relifting is not None:
+        model = model_of(self)
+        if model.dynamics is not model.linear:
             warn(
                 "This model's forecasts are relifted, but the export is its linear "
                 "model, which forecasts as with relift=False."
             )
-        n_conserved = promises_of(model.system).n_conserved
+        n_conserved = certificate_of(model.system).n_conserved
         if model.system.B.size and constant_rows(model.system.A).sum() > n_conserved:
             warn(
                 "A constant observable is a pole at 0 that no input reaches, so the "
                 "gain of the export is undefined. Use fit_intercept=True in its place."
             )
-        A, B, C = exported(model.system, model.C)
+        A, B, C = exported(model.system, model.linear.C)
         kept = B.any(axis=1) | (not (model.report.drift and B.any()))
-        return A[np.ix_(kept, kept)], B[kept], C[:, kept], model.D
+        return A[np.ix_(kept, kept)], B[kept], C[:, kept], model.linear.D
 
     def _repr_html_(self) -> str:
         rows = [("observables", type(self.observables).__name__)]
@@ -126,22 +155,17 @@ class FittedAttributes(Public, Koopman):
         return html_table(type(self).__name__, rows + summary_rows(self._regressor()))
 
 
-def parts_of(model: Koopman) -> tuple[Any, Any, Schema]:
-    """The fitted observables, regressor and schema of any ``pk.Koopman``."""
-    if not hasattr(model, "_pipeline"):
-        name = type(model).__name__
+def require_fitted(estimator: Koopman) -> None:
+    """Refuse a ``pk.Koopman``, or a subclass of it, that has not been fitted."""
+    if not hasattr(estimator, "_pipeline"):
+        name = type(estimator).__name__
         raise NotFittedError(f"This {name} is not fitted; call fit first.")
-    return model._observable(), model._regressor(), getattr(model, "_schema", Schema())
 
 
-def trained(model: Koopman) -> Trained:
-    """The fit of any ``pk.Koopman`` around one of our regressors."""
-    observables, regressor, schema = parts_of(model)
-    point = getattr(model, "_point", None)
-    evidence = getattr(model, "_evidence", None) or Evidence()
-    kind = kind_of(observables)
-    for_logs = getattr(model, "_repair", None), getattr(model, "_shorter", ())
-    linear = kind(
-        observables, fitted_of(regressor), schema, point, evidence, None, *for_logs
-    )
-    return relifted(linear, getattr(model, "_relifting", None))
+def model_of(estimator: Koopman) -> Model:
+    """The model of a ``StableKoopman``, or of a ``pk.Koopman`` around our regressor."""
+    require_fitted(estimator)
+    if isinstance(estimator, FittedAttributes):
+        return estimator._model
+    fit = fit_of(estimator._regressor())
+    return restore_model(estimator._observable(), fit, Schema())

@@ -9,21 +9,22 @@ from sklearn.exceptions import NotFittedError
 
 from ..core.arrays import Array, adjoint
 from ..core.checks import is_number, require_finite, step_inputs
+from ..core.defaults import unmarked
 from ..core.display import Rows, html_table
 from ..core.errors import warn
-from ..core.linear_fit import Fitted, modal_error
-from ..core.pickling import Public, unmarked
+from ..core.linear_fit import LinearFit
 from ..core.propagation import held_inputs
 from ..core.report import FitReport, report_rows
-from ..core.runs import Record
+from ..core.runs import Record, checked_run, long_enough
+from ..core.saving.pickling import PublicModel
 from ..core.schema import Names
 from ..core.stream import continued, stream_after
-from ..core.system import LinearSystem, advance, eigenvectors_of, simulate, system_rows
-from ..diagnosis.metrics import checked_run, long_enough, scored
-from ..dictionary.regression import fit_record, require_partial, warn_new_findings
+from ..core.system import LinearSystem, advance, certificate_of, simulate, system_rows
+from ..diagnosis.scoring import scored
+from ..dictionary.regression import fit_record, require_partial, warn_of_findings
 from ..physics.reading import read_laws
 from ..reading.reader import Reader
-from ..reading.record import read_record
+from ..reading.record import Earlier, read_record
 from ..reading.times import step_seconds
 from ..slsi.options import Options
 
@@ -35,11 +36,11 @@ def _frozen(array: Array) -> Array:
     return view
 
 
-class Estimator(Public, EDMDc):
+class Estimator(PublicModel, EDMDc):
     """Subclasses only list their parameters. The host gives inputs to EDMDc alone."""
 
     _stable = True
-    _fitted: Fitted | None = None
+    _fitted: LinearFit | None = None
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store each argument of ``__init__`` untouched, as scikit-learn requires."""
@@ -74,9 +75,7 @@ class Estimator(Public, EDMDc):
         """
         record = read_record((x, y, u, dt, t, x_dot))
         options = read_laws(options_of(self), record.schema, record.n_features)
-        return self._adopt(
-            warn_new_findings(fit_record(record, options), record), record
-        )
+        return self._adopt(fit_record(record, options), record, None)
 
     def partial_fit(
         self,
@@ -108,22 +107,28 @@ class Estimator(Public, EDMDc):
         options = replace(options_of(self), forgetting=forgetting)
         earlier = self._fitted
         stream = earlier.stream if earlier else None
-        before = earlier.earlier(earlier.schema) if earlier else None
+        before = Earlier.of(earlier, earlier.schema) if earlier else None
         record = read_record((x, y, u, dt, t, x_dot), before)
         require_partial(record, options, earlier)
         if stream is not None:
             record = continued(stream, record, 1, new_run)
         fitted = fit_record(record, options, earlier=earlier)
-        return self._adopt(warn_new_findings(fitted, record, earlier), record)
+        return self._adopt(fitted, record, earlier)
 
-    def _adopt(self, fitted: Fitted, record: Record) -> Self:
-        if not modal_error(fitted) < 1e-4:
+    def _adopt(
+        self, fitted: LinearFit, record: Record, earlier: LinearFit | None
+    ) -> Self:
+        """Warn of what the fit found, and then make it the regressor's."""
+        report = warn_of_findings(
+            fitted.report, record, earlier.report if earlier else None
+        )
+        if not fitted.modal_error() < 1e-4:
             warn(
                 "The eigenvectors are nearly parallel, so psi, and pk.Koopman.simulate "
                 "without inputs, are inaccurate. StableKoopman.simulate and "
                 "system_.simulate do not use them."
             )
-        self._fitted = replace(fitted, stream=stream_after(record, 1))
+        self._fitted = replace(fitted, report=report, stream=stream_after(record, 1))
         return self
 
     def predict(self, x: Any, u: Any = None, t: Any = None) -> Array:
@@ -139,7 +144,7 @@ class Estimator(Public, EDMDc):
         Returns:
             Shape (N, n), or (len(t), n) for an array of times.
         """
-        fitted, system, ur = fitted_of(self), self.system_, self.ur
+        fitted, system, ur = fit_of(self), self.system_, self.ur
         reader = self._reader()
         require_finite(states := reader.states(x, "x"), "x")
         states, inputs = states @ ur.conj(), reader.inputs(u)
@@ -176,7 +181,7 @@ class Estimator(Public, EDMDc):
 
     def _reader(self) -> Reader:
         sizes = len(self.ur), self.n_control_features_, self.ur.shape[1]
-        return Reader(fitted_of(self).schema, sizes, self.system_.dt)
+        return Reader(fit_of(self).schema, sizes, self.system_.dt)
 
     def to_control(self) -> Any:
         """``system_`` as a continuous ``control.StateSpace``."""
@@ -192,27 +197,27 @@ class Estimator(Public, EDMDc):
     @property
     def system_(self) -> LinearSystem:
         """The continuous model, in the coordinates ``ur.conj().T @ z``."""
-        return fitted_of(self).solution.system
+        return fit_of(self).system
 
     @property
     def report_(self) -> FitReport:
         """How the fit went."""
-        return fitted_of(self).solution.report
+        return fit_of(self).report
 
     @property
     def ur(self) -> Array:
         """The orthonormal basis, shape (n, r); the identity if nothing is cut."""
-        return _frozen(fitted_of(self).solution.ur)
+        return _frozen(fit_of(self).ur)
 
     @property
     def state_matrix_(self) -> Array:
         """``expm(A dt)``, shape (r, r)."""
-        return _frozen(fitted_of(self).step_map)
+        return _frozen(fit_of(self).step_map)
 
     @property
     def control_matrix_(self) -> Array:
         """The effect of an input held over one step, shape (r, m)."""
-        return _frozen(fitted_of(self).input_map)
+        return _frozen(fit_of(self).input_map)
 
     @property
     def coef_(self) -> Array:
@@ -227,7 +232,7 @@ class Estimator(Public, EDMDc):
     @property
     def eigenvectors_(self) -> Array:
         """Unit eigenvectors in columns, shape (r, r)."""
-        return eigenvectors_of(self.system_)
+        return certificate_of(self.system_).eigenvectors
 
     @property
     def unnormalized_modes(self) -> Array:
@@ -237,7 +242,7 @@ class Estimator(Public, EDMDc):
     @property
     def n_samples_(self) -> int:
         """How many rows were fitted."""
-        return fitted_of(self).n_samples
+        return fit_of(self).n_samples
 
     @property
     def n_input_features_(self) -> int:
@@ -262,18 +267,18 @@ class Estimator(Public, EDMDc):
     @property
     def state_names_(self) -> Names:
         """The names of the columns of ``x``, or None without pandas."""
-        return fitted_of(self).schema.states
+        return fit_of(self).schema.states
 
     @property
     def input_names_(self) -> Names:
         """The same for ``u``."""
-        return fitted_of(self).schema.inputs
+        return fit_of(self).schema.inputs
 
     def _compute_phi(self, x_col: Array) -> Array:
         return adjoint(self.ur) @ np.reshape(x_col, (len(self.ur), -1))
 
     def _compute_psi(self, x_col: Array) -> Array:
-        return fitted_of(self).modal_inverse @ self._compute_phi(x_col)
+        return fit_of(self).modal_inverse @ self._compute_phi(x_col)
 
     def _repr_html_(self) -> str:
         return html_table(repr(self), summary_rows(self))
@@ -292,7 +297,7 @@ def options_of(regressor: Estimator) -> Options:
     return Options(**given, stable=regressor._stable)
 
 
-def fitted_of(regressor: Estimator) -> Fitted:
+def fit_of(regressor: Estimator) -> LinearFit:
     if regressor._fitted is None:
         raise NotFittedError(
             f"This {type(regressor).__name__} is not fitted; call fit first. After "
@@ -301,7 +306,7 @@ def fitted_of(regressor: Estimator) -> Fitted:
     return regressor._fitted
 
 
-def install(regressor: Estimator, fitted: Fitted) -> Estimator:
+def install(regressor: Estimator, fitted: LinearFit) -> Estimator:
     """Make ``regressor`` the model that ``fitted`` describes."""
     regressor._fitted = fitted
     return regressor

@@ -8,15 +8,15 @@ import numpy as np
 from ..core.arrays import Array, gaps_in
 from ..core.checks import increasing_times, input_rows, require_finite
 from ..core.errors import warn
-from ..core.model import Trained
+from ..core.model import Model
+from ..core.series import Series, require_steps, whole_steps
 from ..reading.containers import unwrapped
 from ..reading.indexes import time_axis
-from ..reading.reader import Series, require_steps
-from ..reading.sampling import whole_steps
+from ..reading.reader import Reader
 
 
 def across_gaps(
-    model: Trained, rows: Series, call: Callable[[Array, Array], Array]
+    model: Model, rows: Series, call: Callable[[Array, Array], Array]
 ) -> Array:
     """Apply ``call`` to ``x`` and ``u``, with NaN where a result rests on a gap."""
     reads = model.reads_inputs
@@ -31,13 +31,13 @@ def across_gaps(
     return np.where(broken[:, None], np.nan, found) if broken.any() else found
 
 
-def states(model: Trained, rows: Series) -> Array:
+def states(model: Model, rows: Series) -> Array:
     """The state at each row that has a whole past."""
     return across_gaps(model, rows, lambda x, u: model.states(x, u[: len(x)]))
 
 
-def predict(model: Trained, x: Any, u: Any) -> Array:
-    rows = model.reader.rows(x, u, "x")
+def predict(model: Model, x: Any, u: Any) -> Array:
+    rows = Reader.of(model).rows(x, u, "x")
     later = across_gaps(model, rows, model.step)
     # The feedthrough needs the next input too.
     unknown = gaps_in(rows.u[1:]) | np.r_[rows.skips, False]
@@ -45,24 +45,24 @@ def predict(model: Trained, x: Any, u: Any) -> Array:
     return np.where(lacks_next[:, None], np.nan, later) if lacks_next.any() else later
 
 
-def last_state(model: Trained, x_past: Any, u: Any) -> Array:
+def last_state(model: Model, x_past: Any, u: Any) -> Array:
     """The state at the last row of a past, which may have gaps."""
-    past = model.reader.past(x_past, None, None, 0)
+    past = Reader.of(model).past(x_past, None, None, 0)
     if model.sizes[1] and (model.reads_inputs or past.broken(model.lag)[-1:].any()):
         if u is None:
             raise ValueError(
                 "This state depends on inputs: give u for each row of x_past."
             )
-        past = model.reader.past(x_past, u, None, 0)
+        past = Reader.of(model).past(x_past, u, None, 0)
     return model.last_state(past)
 
 
-def simulate(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
+def simulate(model: Model, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
     """``n_steps`` is None if not given. With times, the result includes the start."""
     if t is not None and n_steps is not None:
         raise ValueError("Give n_steps or t, not both.")
-    reader, u = model.reader, unwrapped(u, "u", model.schema)
-    if model.estimates_state:
+    reader, u = Reader.of(model), unwrapped(u, "u", model.schema)
+    if reader.takes_any_past:
         start = reader.past(x0, None, None, 0, "x0")
     else:
         start = reader.rows(x0, None, "x0", needs_inputs=False)
@@ -82,7 +82,7 @@ def simulate(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
     times = None if t is None else increasing_times(reader.times(t))
     if times is None and not is_timed:
         n_steps = require_steps(1 if n_steps is None else n_steps, max(model.sizes))
-    if model.estimates_state:
+    if reader.takes_any_past:
         if times is not None and (whole_steps(times, reader.dt) != 1).any():
             step = model.schema.duration(reader.dt)
             raise ValueError(
@@ -114,7 +114,9 @@ def simulate(model: Trained, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
     skips = np.pad(start.skips, (0, len(times) - n_past))
     values = model.forecast(Series(start.x, inputs, times, skips))[0]
     return (
-        np.vstack([states(model, start) @ model.C.T + model.x_offset, values])
+        np.vstack(
+            [states(model, start) @ model.linear.C.T + model.linear.x_offset, values]
+        )
         if is_timed
         else values
     )

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, read_only
-from ..core.calibration import Bands, as_columns
+from ..core.arrays import Array, as_columns, read_only
+from ..core.calibration import Bands
 from ..core.checks import is_number
 from ..core.display import Rows, html_table, name_list, text_table
 from ..core.errors import optional_module
-from ..core.model import Trained
-from ..core.pickling import Portable
+from ..core.model import Model
+from ..core.saving.pickling import Portable
 from ..core.schema import Schema
+from ..core.series import Series
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
-from ..reading.reader import Series
 from ..reading.times import is_dated
 
 # A plot shows as much of the past as is forecast, and at most this many rows more.
@@ -145,23 +145,24 @@ class Forecast(Portable):
         return html_table("Forecast", self._rows())
 
 
-def _start_deviation(model: Trained, root: Array, bands: Bands | None) -> Array | float:
+def _start_deviation(model: Model, root: Array, bands: Bands | None) -> Array | float:
     """The outputs' deviation at the bands' leads, due to an uncertain first state."""
     if bands is None or not len(root):
         return 0.0
     # Several leads of each octave, so that an oscillation's phase averages out.
     near = (bands.leads[:, None] * 2.0 ** np.array([-0.3, 0, 0.3])).round()
-    starts = model.flow.in_basis(root)
-    later = model.flow.free_outputs(starts, near.reshape(1, -1) * bands.step)
+    starts = model.linear.simulator.in_basis(root)
+    later = model.linear.simulator.free_outputs(
+        starts, near.reshape(1, -1) * bands.step
+    )
     variances = (as_columns(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
     return np.asarray(np.sqrt(variances.mean(axis=1)))
 
 
-def make_forecast(model: Trained, past: Series) -> Forecast:
+def make_forecast(model: Model, past: Series) -> Forecast:
     """Forecast a past, and keep what its intervals and its plot need."""
-    values, model, origin, elapsed, outside, bands = model.forecast(past)
+    values, elapsed, outside, model, origin, bands = model.forecast(past)
     n_past = len(past.x)
-    bands = bands or model.evidence.bands
     times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
     shown = slice(max(n_past - len(values) - _MORE_SHOWN, 0), n_past)

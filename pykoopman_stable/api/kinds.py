@@ -1,59 +1,72 @@
-"""A model's parameters, checked, and their defaults."""
+"""The table of the kinds of model, and the choice of one for some arguments."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..core.checks import switch
-from ..core.pickling import default
-from ..history.estimator import kind_of, unwrapped_history
-from ..nonlinear.kernel import settings_of
-from ..nonlinear.state_maps import ends_in_kernel
-from ..physics.lifting import require_lawful
-from ..slsi.options import Options
+from ..core.defaults import default
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
+from ..core.model import Model
+from ..core.schema import Schema
+from ..dictionary.kind import DictionaryKind
+from ..history.kind import HistoryKind
+from ..kind import Kind, PartReader, Recipe
+from ..nonlinear.kinds import NonlinearHistory, NonlinearStates
 from .base_regressor import Estimator, options_of
+
+# The first that accepts the observables serves them.
+KINDS: tuple[Kind, ...] = (
+    NonlinearHistory(),
+    NonlinearStates(),
+    HistoryKind(),
+    DictionaryKind(),
+)
+
+
+def kind_for(observables: Any, relift: bool = False) -> Kind:
+    """The kind of model that these observables make, with or without ``relift``."""
+    return next(kind for kind in KINDS if kind.accepts(observables, relift))
 
 
 def regressor_defaults(observables: Any) -> dict[str, Any]:
     """The options of the default regressor that depend on the observables."""
-    has_history = kind_of(observables).estimates_state
-    return {
-        "horizon": default("auto" if has_history else 1),
-        "alpha": default(
-            "auto" if ends_in_kernel(observables) and not has_history else 0.0
-        ),
-    }
+    defaults = kind_for(observables).defaults(observables)
+    return {"horizon": default(defaults.horizon), "alpha": default(defaults.alpha)}
 
 
-class Recipe(NamedTuple):
-    """``relift`` is None where validation decides. ``bumps`` are for a ``History``."""
-
-    observables: Any
-    options: Options
-    intercept: bool
-    relift: bool | None = False
-    bumps: tuple[Any, ...] = ()
-
-    @classmethod
-    def of(
-        cls, observables: Any, regressor: Any, fit_intercept: Any, relift: Any
-    ) -> "Recipe":
-        if not isinstance(regressor, Estimator):
-            raise TypeError(
-                "StableKoopman needs a StableLSI or an LSI as its regressor, not "
-                f"{type(regressor).__name__}. Use pk.Koopman for others."
-            )
-        options, has_kernel = options_of(regressor), ends_in_kernel(observables)
-        intercept = switch("fit_intercept", fit_intercept)
-        relift = switch("relift", relift)
-        if intercept is None:
-            intercept = kind_of(observables).estimates_state or (
-                has_kernel and not options.laws
-            )
-        linear = unwrapped_history(observables)
-        require_lawful(linear, options, intercept)
-        bumps = () if linear is observables else settings_of(observables)
-        # A kernel's result must not depend on the units of the inputs either.
-        options = replace(options, ridge_on_inputs=not has_kernel)
-        return cls(
-            linear, options, intercept, relift if has_kernel else bool(relift), bumps
+def read_recipe(
+    observables: Any, regressor: Any, fit_intercept: Any, relift: Any
+) -> tuple[Kind, Recipe]:
+    """Check a model's arguments, and give each ``"auto"`` its kind's meaning."""
+    if not isinstance(regressor, Estimator):
+        raise TypeError(
+            "StableKoopman needs a StableLSI or an LSI as its regressor, not "
+            f"{type(regressor).__name__}. Use pk.Koopman for others."
         )
+    options = options_of(regressor)
+    intercept, relift = switch("fit_intercept", fit_intercept), switch("relift", relift)
+    kind = kind_for(observables, bool(relift))
+    defaults = kind.defaults(observables, bool(options.laws))
+    return kind, Recipe(
+        observables,
+        replace(options, ridge_on_inputs=defaults.ridge_on_inputs),
+        defaults.fit_intercept if intercept is None else intercept,
+        defaults.relift if relift is None else relift,
+    )
+
+
+def _no_parts(key: str, spec: Any, **sizes: int) -> None:
+    return None
+
+
+def restore_model(
+    observables: Any,
+    fit: LinearFit,
+    schema: Schema,
+    point: OperatingPoint | None = None,
+    read: PartReader = _no_parts,
+) -> Model:
+    """Put a model together from fitted observables, their regressor's fit and parts."""
+    kind = kind_for(observables, fit.report.relifted)
+    return kind.restore(observables, fit, schema, point, read)

@@ -2,36 +2,35 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
-from pykoopman import Koopman
 from pykoopman.observables import Identity
 from sklearn.metrics import r2_score
 from sklearn.pipeline import Pipeline
 
 from ..core.arrays import Array
+from ..core.defaults import Default, default
 from ..core.errors import silenced
-from ..core.model import Trained
-from ..core.pickling import Default, default
-from ..diagnosis.metrics import scored
+from ..core.model import Model
+from ..core.runs import Record
+from ..core.series import require_steps
 from ..diagnosis.mode_table import mode_table
-from ..diagnosis.scoring import forecasts_and_truth
-from ..dictionary.lifting import is_identity
-from ..history.estimator import unwrapped_history
-from ..nonlinear.kinds import calibrated, train
-from ..reading.reader import require_steps
-from ..reading.record import read_record
+from ..diagnosis.scoring import forecasts_and_truth, scored
+from ..dictionary.regression import warn_of_findings
+from ..kind import Kind, Recipe
+from ..observables.dictionaries import is_identity
+from ..reading.reader import Reader, read_runs
+from ..reading.record import Earlier, read_record
 from . import calls
-from .attributes import FittedAttributes, parts_of, trained
+from .attributes import FittedAttributes, model_of
 from .base_regressor import Estimator, install
 from .forecast import Forecast, make_forecast
-from .kinds import Recipe, regressor_defaults
+from .kinds import kind_for, read_recipe, regressor_defaults
 from .regressors import StableLSI
 
 # The host's default of 1, told apart from a 1 that the caller passes.
 ONE = default(1)
-Model = TypeVar("Model", bound=Koopman)
 
 
 def _transposed(values: Any) -> Any:
@@ -49,7 +48,9 @@ class StableKoopman(FittedAttributes):
             :class:`History`; ``Identity()`` by default.
         regressor: A :class:`StableLSI` or an :class:`LSI`. The default is
             ``StableLSI()``, with ``horizon="auto"`` for a ``History`` and else
-            ``alpha="auto"`` for a ``Kernel``.
+            ``alpha="auto"`` for a ``Kernel``. A regressor that you pass is used as it
+            is: ``StableLSI(decay_rate=0.1)`` has ``horizon=1`` and ``alpha=0``. To keep
+            the defaults, name them, or call ``set_params(regressor__decay_rate=0.1)``.
         quiet: Hide the warnings of a fit, as in the host.
         fit_intercept: Learn the operating point, so that data in raw units works.
             ``"auto"`` does so with a ``History`` or a ``Kernel``.
@@ -97,21 +98,18 @@ class StableKoopman(FittedAttributes):
                 setattr(self.regressor, name, value)
         return self
 
-    def _train(
-        self,
-        data: tuple[Any, ...],
-        earlier: Trained | None,
-        forgetting: float = 1.0,
-        **how: bool,
+    def _read_recipe(self, regressor: Any) -> tuple[Kind, Recipe]:
+        return read_recipe(self.observables, regressor, self.fit_intercept, self.relift)
+
+    def _adopt_fit(
+        self, model: Model, record: Record, earlier: Model | None = None
     ) -> Self:
-        recipe = Recipe.of(
-            self.observables, self.regressor, self.fit_intercept, self.relift
+        """Warn of what a fit to ``record`` found, and then make it the fitted model."""
+        report = warn_of_findings(
+            model.report, record, earlier.report if earlier else None
         )
-        recipe = recipe._replace(options=replace(recipe.options, forgetting=forgetting))
-        known = earlier.fitted.earlier(earlier.schema) if earlier else None
-        with silenced(self.quiet):
-            record = read_record(data, known, gaps=True)
-            return adopt(self, train(recipe, record, earlier, **how))
+        adopt(self, model.with_fit(report=report))
+        return self
 
     def fit(
         self,
@@ -140,7 +138,10 @@ class StableKoopman(FittedAttributes):
         Returns:
             The model itself.
         """
-        return self._train((x, y, u, None if dt is ONE else dt, t, x_dot), None)
+        kind, recipe = self._read_recipe(self.regressor)
+        data = x, y, u, None if dt is ONE else dt, t, x_dot
+        with silenced(self.quiet):
+            return self._adopt_fit(*kind.fit(recipe, read_record(data, gaps=True)))
 
     def partial_fit(
         self,
@@ -158,9 +159,15 @@ class StableKoopman(FittedAttributes):
 
         Delays reach back across chunks. The observables are fitted on the first.
         """
-        earlier = trained(self) if hasattr(self, "_schema") else None
+        kind, recipe = self._read_recipe(self.regressor)
+        recipe = recipe._replace(options=replace(recipe.options, forgetting=forgetting))
+        earlier = getattr(self, "_model", None)
+        known = Earlier.of(earlier.fit, earlier.schema) if earlier else None
         data = x, y, u, None if dt is ONE else dt, t, x_dot
-        return self._train(data, earlier, forgetting, partial=True, new_run=new_run)
+        with silenced(self.quiet):
+            record = read_record(data, known, gaps=True)
+            model, record = kind.partial_fit(recipe, record, earlier, new_run)
+            return self._adopt_fit(model, record, earlier)
 
     def predict(self, x: Any, u: Any = None) -> Array:
         """The measured states one step ``dt`` after each row of ``x``.
@@ -174,7 +181,7 @@ class StableKoopman(FittedAttributes):
         Returns:
             Shape (N - n_consumed_samples, n); NaN where the rows have a gap.
         """
-        model = trained(self)
+        model = model_of(self)
         return model.schema.wrap(calls.predict(model, x, u))
 
     def simulate(
@@ -197,7 +204,7 @@ class StableKoopman(FittedAttributes):
             Shape (n_steps, n), starting one step after ``x0``; or, with times, shape
             (len(t), n), starting at ``x0``.
         """
-        model, steps = trained(self), None if n_steps is ONE else n_steps
+        model, steps = model_of(self), None if n_steps is ONE else n_steps
         return model.schema.wrap(calls.simulate(model, x0, u, steps, t))
 
     def forecast(
@@ -217,8 +224,8 @@ class StableKoopman(FittedAttributes):
         Returns:
             A :class:`Forecast`, which keeps the names and continues the dates.
         """
-        model = trained(self)
-        reader, width = model.reader, max(model.sizes)
+        model = model_of(self)
+        reader, width = Reader.of(model), max(model.sizes)
         n_steps = None if n_steps is None else require_steps(n_steps, width)
         if (runs := reader.each_past(x_past, u, t)) is None:
             return make_forecast(model, reader.past(x_past, u, t, n_steps))
@@ -244,11 +251,12 @@ class StableKoopman(FittedAttributes):
         Returns:
             The model itself.
         """
-        model = trained(self)
-        settings = parts_of(self)[1], self.fit_intercept, self.relift
-        recipe = Recipe.of(self.observables, *settings)
-        record = model.record(x, None, u, t)
-        self._evidence = calibrated(model, recipe, record, refit)
+        model = model_of(self)
+        recipe = self._read_recipe(self._regressor())[1]
+        kind = kind_for(model.observables, model.report.relifted)
+        self._model = kind.calibrate(
+            model, recipe, read_runs(model, x, None, u, t), refit
+        )
         return self
 
     def mode_table(self, x_past: Any = None, u: Any = None, *, unit: Any = None) -> Any:
@@ -270,7 +278,7 @@ class StableKoopman(FittedAttributes):
                 ``"h"``, ``"D"``, ``"W"``, ``"M"``, ``"Y"`` or a duration. By default
                 it is the second.
         """
-        model = trained(self)
+        model = model_of(self)
         state = None if x_past is None else calls.last_state(model, x_past, u)
         return mode_table(model, state, unit)
 
@@ -294,8 +302,8 @@ class StableKoopman(FittedAttributes):
             n_steps: Above 1, every row of forecasts that long is scored, from about
                 200 starts spread over the runs.
         """
-        model = trained(self)
-        record = model.record(x, y, u, t)
+        model = model_of(self)
+        record = read_runs(model, x, y, u, t)
         pairs = forecasts_and_truth(model, record, require_steps(n_steps, 1))
         return scored(pairs, cast_as_real, metric, **metric_kws)
 
@@ -304,45 +312,36 @@ class StableKoopman(FittedAttributes):
 
         A ``History`` with inputs needs those too, in as many columns.
         """
-        reads = (model := trained(self)).reads_inputs
+        reads = (model := model_of(self)).reads_inputs
         u = _transposed(u_col) if reads and u_col is not None else None
-        rows = model.reader.rows(_transposed(x_col), u, "x_col.T", needs_inputs=reads)
+        rows = Reader.of(model).rows(
+            _transposed(x_col), u, "x_col.T", needs_inputs=reads
+        )
         return calls.states(model, rows).T
 
     def psi(self, x_col: Any, u_col: Any = None) -> Array:
         """The eigenfunctions, shape (r, N), with arguments as in :meth:`phi`."""
-        return trained(self).fitted.modal_inverse @ self.phi(x_col, u_col)
+        return model_of(self).fit.modal_inverse @ self.phi(x_col, u_col)
 
 
-def adopt(model: Model, result: Trained) -> Model:
-    """Make ``model`` the fitted one. As in the host, the caller's parts are too."""
-    observables, fitted, schema = result.observables, result.fitted, result.schema
-    regressor = install(copy(model.regressor), fitted)
-    dt = fitted.solution.system.dt
-    own = unwrapped_history(model.observables)
-    if type(own) is type(observables):
-        # Any inner observables stay the caller's, so set_params cannot reach the fit.
-        learned = {
-            k: v for k, v in vars(observables).items() if k not in ("observables", "of")
-        }
-        vars(own).update(learned)
+def adopt(estimator: StableKoopman, model: Model) -> StableKoopman:
+    """Make ``model`` the estimator's. As in the host, its arguments get fitted too."""
+    observables, fit, schema = model.observables, model.fit, model.schema
+    regressor = install(copy(estimator.regressor), fit)
+    kind_for(estimator.observables).publish(estimator.observables, model)
     # Alone, the regressor could not continue from raw rows or centred ones.
-    is_plain = is_identity(observables) and result.point is None
-    install(model.regressor, fitted if is_plain else fitted.without_continuation())
-    vars(model).update(
+    is_plain = is_identity(observables) and model.linear.point is None
+    install(estimator.regressor, fit if is_plain else fit.without_continuation())
+    dt = fit.system.dt
+    estimator.__dict__.update(
+        _model=model,
         _pipeline=Pipeline([("observables", observables), ("regressor", regressor)]),
         _amplitudes=None,
         n_input_features_=observables.n_input_features_,
         n_output_features_=observables.n_output_features_,
         n_control_features_=regressor.n_control_features_,
-        _schema=schema,
-        _point=result.point,
-        _evidence=result.evidence,
-        _relifting=result.relifting,
-        _repair=result.repair,
-        _shorter=result.shorter,
         state_names_=schema.states,
         input_names_=schema.inputs,
-        time={"tstart": 0, "tend": dt * (fitted.n_samples - 1), "dt": dt},
+        time={"tstart": 0, "tend": dt * (fit.n_samples - 1), "dt": dt},
     )
-    return model
+    return estimator

@@ -11,6 +11,10 @@ class StableLSI(Estimator):
     It fits ``dx/dt = A x + B u`` with ``A = (J - R) Q``. Use it where ``EDMD`` or
     ``EDMDc`` would go, or alone. A fit returns a certified model or raises.
 
+    Passed to a :class:`StableKoopman`, it replaces that model's default regressor,
+    which has ``horizon="auto"`` for a :class:`History` and ``alpha="auto"`` for a
+    :class:`Kernel`. Name those here to keep them.
+
     Args:
         svd_rank: As in EDMD: -1, 1.0 or None keeps all above the numerical rank,
             0 uses the optimal threshold, a fraction keeps that share of the

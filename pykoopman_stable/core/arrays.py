@@ -80,3 +80,16 @@ def inverse_of(vectors: Array) -> Array:
         return np.linalg.inv(scaled) / rows
     except np.linalg.LinAlgError:  # a Jordan block has too few eigenvectors
         return np.linalg.pinv(scaled) / rows
+
+
+def as_columns(values: Array) -> Array:
+    """With any imaginary parts after the real ones, along the last axis."""
+    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
+    return np.concatenate(parts, axis=-1)
+
+
+def interpolated(at: Array, points: Array, rows: Array) -> Array:
+    """Rows between those at ``points``; the first or last one beyond them."""
+    place = np.interp(at, points, np.arange(len(points)))
+    below, share = place.astype(int), (place % 1)[:, None]
+    return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share

@@ -1,58 +1,89 @@
-"""How far forecasts have missed held-out rows, by lead, and the intervals from it."""
+"""What a model keeps of its errors on data, and the intervals that follow from it."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..uncertainty.panels import Panel, log_sizes
-from .arrays import Array
-from .pickling import portable
+from .arrays import Array, as_columns, interpolated
+from .saving.declarations import (
+    NON_NEGATIVE,
+    NOT_EMPTY,
+    POSITIVE,
+    Requires,
+    Shape,
+    saved_part,
+)
 
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 # Few records show more of the tail than this, so the rest is no lighter than normal.
-_SEEN_LEVEL = 0.9
-_LEAST_OBSERVED = 8
+SEEN_LEVEL = 0.9
+_INCREASING = Requires(
+    lambda leads: len(leads) and leads[0] >= 1 and (np.diff(leads) > 0).all(),
+    "increasing from 1",
+)
 
 
-class Errors(NamedTuple):
-    """Errors of shape (origin, lead, output), of which those that ``exist`` count.
-
-    ``observed`` has their shape, and is false where the truth is itself an estimate.
-    """
-
-    errors: Array
-    leads: Array
-    exist: Array
-    observed: Array
-
-
-def _deviate(level: Array | float) -> Array:
+def normal_half_width(level: Array | float) -> Array:
     """The half width of a standard normal's interval."""
     return np.asarray(ndtri((1 + level) / 2))
 
 
-def as_columns(values: Array) -> Array:
-    """With any imaginary parts after the real ones, along the last axis."""
-    parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
-    return np.concatenate(parts, axis=-1)
-
-
-def interpolated(at: Array, points: Array, rows: Array) -> Array:
-    """Rows between those at ``points``; the first or last one beyond them."""
-    place = np.interp(at, points, np.arange(len(points)))
-    below, share = place.astype(int), (place % 1)[:, None]
-    return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share
-
-
-def _rising(widths: Array, first: Array) -> Array:
+def non_decreasing(widths: Array, first: Array) -> Array:
     """Keep each column from falling, from its row ``first`` on."""
     is_later = np.arange(widths.shape[-2])[:, None] >= first
     return np.where(is_later, np.maximum.accumulate(widths * is_later, axis=-2), widths)
 
 
-@portable
+# A series' size is that of this many of its latest changes.
+_CHANGES = 64
+
+
+def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
+    """The log of each real column's mean change between readings, up to ``rows``.
+
+    With them comes the number of changes behind each, which is 0 where none is known.
+    """
+    logs, counts = np.zeros((2, len(rows), x.shape[1]))
+    for column, log, count in zip(x.T, logs.T, counts.T, strict=True):
+        known = np.flatnonzero(~np.isnan(column))
+        totals = np.r_[0, abs(np.diff(column[known])).cumsum()]
+        last = np.maximum(np.searchsorted(known, rows, "right") - 1, 0)
+        first = np.maximum(last - _CHANGES, 0)
+        sums = totals[last] - totals[first]
+        count[:] = (last - first) * (sums > 0)
+        log[sums > 0] = np.log(sums[sums > 0] / count[sums > 0])
+    return logs, counts
+
+
+@saved_part("Panel")
+@dataclass(frozen=True)
+class SizeLaw:
+    """For each real output, errors go as the series' size to the ``power``.
+
+    ``mean`` and ``variance`` are those of the logarithms of the runs' sizes.
+    """
+
+    mean: Annotated[Array, Shape("n_parts")]
+    variance: Annotated[Array, Shape("n_parts"), POSITIVE]
+    power: Annotated[
+        Array,
+        Shape("n_parts"),
+        Requires(lambda power: ((power >= 0) & (power <= 1)).all(), "from 0 to 1"),
+    ]
+
+    def factors(self, logs: Array, counts: Array) -> Array:
+        """The errors at these ``log_sizes``, over those at the usual size.
+
+        Few changes show a size badly, so it counts for less, and the factor is larger.
+        """
+        doubt = 1 / (1 + counts * self.variance)
+        likely = (1 - doubt) * (logs - self.mean) + doubt * self.variance / 2
+        return np.asarray(np.exp(self.power * likely))
+
+
+@saved_part("Bands")
 @dataclass(frozen=True)
 class Bands:
     """Quantiles of absolute errors.
@@ -64,11 +95,13 @@ class Bands:
         panel: How the errors follow the size of a series, if they do.
     """
 
-    quantiles: Array
-    leads: Array
-    checked: int
-    step: float
-    panel: Panel | None = None
+    leads: Annotated[Array, Shape("n_leads"), _INCREASING]
+    quantiles: Annotated[
+        Array, Shape(f"{len(LEVELS)} * n_leads", "n_parts"), NON_NEGATIVE
+    ]
+    checked: Annotated[int, POSITIVE]
+    step: Annotated[float, POSITIVE]
+    panel: SizeLaw | None = None
 
     def after(self, past: Array) -> "Bands":
         """The bands for a series of the size of this past."""
@@ -80,7 +113,7 @@ class Bands:
 
     def at_level(self, level: float) -> Array:
         """Half widths, shape (len(leads), n)."""
-        known, wanted = _deviate(LEVELS), _deviate(level)
+        known, wanted = normal_half_width(LEVELS), normal_half_width(level)
         table = self.quantiles.reshape(len(LEVELS), -1)
         widths = interpolated(wanted[None], known, table)[0]
         widths = widths * wanted / np.clip(wanted, known[0], known[-1])
@@ -91,43 +124,31 @@ class Bands:
         widths, known = self.at_level(level), np.log(self.leads)
         # Errors go on growing as they did over the last octaves, at most linearly.
         span = slice(-min(3, len(known)), None)
-        logs = np.log(self.at_level(_SEEN_LEVEL)[span] + 1e-300)
+        logs = np.log(self.at_level(SEEN_LEVEL)[span] + 1e-300)
         power = np.clip((logs[-1] - logs[0]) / (np.ptp(known[span]) or 1.0), 0, 1)
         least = widths.argmin(axis=0)
-        widths = _rising(np.hypot(widths, _deviate(level) * extra), least)
+        widths = non_decreasing(
+            np.hypot(widths, normal_half_width(level) * extra), least
+        )
         beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
         return interpolated(np.log(leads), known, widths) * beyond**power
 
 
-def _quantiles(found: list[Errors], octave: int) -> tuple[Array, float]:
-    """The quantiles of the errors in an octave of leads, and its typical lead."""
-    parts = []
-    for errors, leads, exist, observed in found:
-        used = exist & (np.log2(leads).astype(int) == octave)
-        leads = np.broadcast_to(leads, used.shape)
-        parts.append((abs(as_columns(errors[used])), observed[used], leads[used]))
-    errors, observed, leads = map(np.concatenate, zip(*parts, strict=True))
-    table = np.quantile(errors, LEVELS, axis=0, method="weibull")
-    observed = np.tile(observed, errors.shape[1] // observed.shape[1])
-    counts = observed.sum(axis=0)
-    for k in np.flatnonzero((counts >= _LEAST_OBSERVED) & (counts < len(errors))):
-        table[:, k] = np.quantile(errors[observed[:, k], k], LEVELS, method="weibull")
-    return table, np.exp(np.log(leads).mean())
+@saved_part("Evidence")
+@dataclass(frozen=True)
+class Calibration:
+    """What a model keeps of its data for intervals and modes; None where not known.
 
-
-def bands_of(found: list[Errors], step: float, settles: bool) -> Bands:
-    """Tabulate the errors of forecasts whose models were fitted to other rows.
-
-    They may only fall with the lead if the model ``settles`` from a rough start.
+    Attributes:
+        bands: The errors on held-out rows.
+        states: Without inputs, the first training state, as one row. With inputs,
+            rows whose Gram matrix is the mean square of the training states.
+        mode_errors: A row for each mode: its eigenvalue's real and imaginary parts,
+            then their standard errors.
+        mode_residuals: The same two parts, then the mode's residual over a step.
     """
-    checked = max(int(part.leads[-1]) for part in found)
-    octaves = range(int(np.log2(checked)) + 1)
-    tables, centres = zip(*(_quantiles(found, k) for k in octaves), strict=True)
-    table = np.stack(tables, axis=1)
-    # The last octaves have too few origins to show a fall.
-    early = table[_SEEN_LEVEL == LEVELS][0, : max(len(tables) - 3, 1)]
-    table = _rising(table, early.argmin(axis=0) * settles)
-    tail = np.flatnonzero(LEVELS > _SEEN_LEVEL)
-    normal = _deviate(LEVELS[tail]) / _deviate(_SEEN_LEVEL)
-    table[tail] = np.maximum(table[tail], normal[:, None, None] * table[tail[0] - 1])
-    return Bands(table.reshape(-1, table.shape[-1]), np.array(centres), checked, step)
+
+    bands: Bands | None = None
+    states: Annotated[Array | None, Shape(None, "order", kinds="fc"), NOT_EMPTY] = None
+    mode_errors: Annotated[Array | None, Shape(None, 4), NOT_EMPTY] = None
+    mode_residuals: Annotated[Array | None, Shape(None, 3), NOT_EMPTY] = None

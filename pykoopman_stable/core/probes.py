@@ -37,7 +37,7 @@ class Probe:
         self.exists = rows < length
 
 
-class LinearModel(Protocol):
+class Simulator(Protocol):
     def respond(self, start: Array, u: Array, times: Array) -> Array:
         """The state at each time, in any one response to the inputs."""
 
@@ -52,7 +52,7 @@ class LinearModel(Protocol):
 
 
 def forecast_errors(
-    model: LinearModel,
+    model: Simulator,
     probe: Probe,
     starts: Array,
     truth: Array,
@@ -75,7 +75,7 @@ def forecast_errors(
 
 
 @dataclass(frozen=True)
-class Flow:
+class LinearSimulator:
     """``ds/dt = A s + B u``, with the outputs ``C s``.
 
     If ``real``, only the real part of ``basis @ s`` counts, and ``C`` applies to that.

@@ -1,8 +1,10 @@
 """The record of how a fit went."""
 
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 from .display import Rows, html_table, name_list, text_table
+from .saving.declarations import NON_NEGATIVE
 
 Finding = tuple[str, str]
 
@@ -70,11 +72,11 @@ class FitReport:
     order: int | None = None
     history_candidates: tuple[tuple[int, int, int | str, bool, float], ...] = ()
     findings: tuple[Finding, ...] = ()
-    alpha: float = 0.0
+    alpha: Annotated[float, NON_NEGATIVE] = 0.0
     relifted: bool = False
     relift_candidates: tuple[tuple[str, float], ...] = ()
-    filled: float = 0.0
-    drift: str | None = None
+    filled: Annotated[float, NON_NEGATIVE] = 0.0
+    drift: Literal["slow modes", "level", "trend"] | None = None
     feedback: bool = False
 
     def __repr__(self) -> str:

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .arrays import Array
-from .checks import require_finite
-from .pickling import portable
+from .checks import finite_rows, input_rows, require_finite
+from .saving.declarations import saved_part
 from .schema import Schema
 from .storage import is_stored, load, project
 
@@ -42,7 +42,7 @@ def thinned(lengths: list[int], most: int) -> list[Stretch]:
     return [parts[index] for index in picks.round().astype(int)]
 
 
-@portable
+@saved_part("Run")
 @dataclass(frozen=True)
 class Run:
     """Samples in rows. ``y`` holds next snapshots or derivatives, if any.
@@ -184,3 +184,19 @@ def usable(record: Record, linear: bool) -> Record:
             f"row(s), and a fit needs at least {1 + (record.form == 'series')}."
         )
     return record.with_runs(kept)
+
+
+def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
+    """In memory, with finite values, and with a time and an input for each row."""
+    x = finite_rows(load(run.x), width, "x" + run.label)
+    y = None if run.y is None else finite_rows(load(run.y), width, "y" + run.label)
+    u = input_rows(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
+    t = np.arange(len(x)) * record.step if record.even else run.t
+    return Run(x, y, u, t, observed=run.observed)
+
+
+def long_enough(record: Record, lag: int = 0) -> list[Run]:
+    least = lag + 1 + (record.form == "series")
+    if not (runs := [run for run in record.runs if len(run) >= least]):
+        raise ValueError(f"Too few samples: a score needs a run of {least} rows.")
+    return runs

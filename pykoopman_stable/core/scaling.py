@@ -1,10 +1,12 @@
-"""The centre and the scale of each column."""
+"""Standardise columns, and undo that."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 import numpy as np
 
 from .arrays import Array, column_norms
+from .saving.declarations import POSITIVE, Shape
 from .storage import sample_rows
 
 
@@ -17,3 +19,28 @@ def centre_and_scale(arrays: list[Any], centred: bool = True) -> tuple[Array, Ar
     centre = (rows[0] + (rows - rows[0]).mean(axis=0)) * centred
     moving = (rows != centre).any(axis=0)
     return centre, np.where(moving, column_norms(rows - centre) / np.sqrt(len(rows)), 1)
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The map ``z = (x - centre) / scale`` on rows, with both of shape (n_columns,)."""
+
+    centre: Annotated[Array, Shape("n_columns")]
+    scale: Annotated[Array, Shape("n_columns"), POSITIVE]
+
+    @classmethod
+    def fit(cls, arrays: list[Any], centred: bool = True) -> "Scaling":
+        """Standardise the stacked rows of ``arrays``, as ``centre_and_scale`` does."""
+        return cls(*centre_and_scale(arrays, centred))
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.centre)
+
+    def apply(self, rows: Array) -> Array:
+        """From the user's units to standardised ones, along the last axis."""
+        return (rows - self.centre) / self.scale
+
+    def invert(self, rows: Array) -> Array:
+        """From standardised units back to the user's."""
+        return rows * self.scale + self.centre

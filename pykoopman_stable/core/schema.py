@@ -1,20 +1,82 @@
 """What a fit learns about the form of the user's data, apart from its numbers."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import asdict, dataclass, field
 from datetime import timedelta
 from itertools import compress
-from typing import Any
+from math import prod
+from typing import Annotated, Any
 
 import numpy as np
 
 from .arrays import Array
-from .pickling import portable
+from .saving.codec import decode
+from .saving.declarations import (
+    POSITIVE,
+    Invalid,
+    Shape,
+    StoredAs,
+    one_of,
+    saved_part,
+)
+from .saving.entry import Entry
 
 Names = list[str] | None
 Layout = dict[str, Any]
+CALENDARS = ("months", "business days", "days")
+_DTYPES = r"bool|(datetime|timedelta)64\[(D|h|m|s|ms|us|ns)\]"
 
 
-@portable
+@dataclass(frozen=True)
+class _SavedVariable:
+    name: str | None
+    shape: Annotated[list[Annotated[int, POSITIVE]], Shape("n_dims")]
+    dims: Annotated[list[str], Shape("n_dims")]
+
+
+@dataclass(frozen=True)
+class _SavedLayout:
+    """The entries of a ``Layout``, which is a plain dictionary in memory."""
+
+    time: str
+    dataset: bool
+    variables: list[_SavedVariable]
+    coords: dict[str, list[Any]]
+    dtypes: dict[str, str] = field(default_factory=dict)
+
+    def check_loaded(self) -> None:
+        for variable in self.variables:
+            for dim, size in zip(variable.dims, variable.shape, strict=True):
+                if dim in self.coords and not _are_labels(self.coords[dim], size):
+                    raise Invalid("coords", f"{size} numbers or texts for {dim!r}")
+        if not all(re.fullmatch(_DTYPES, dtype) for dtype in self.dtypes.values()):
+            raise Invalid("dtypes", "types of dates, durations or bools")
+
+
+def _are_labels(values: Any, count: int) -> bool:
+    return len(values) == count and all(type(v) in (int, float, str) for v in values)
+
+
+def _plain_keys(keys: list[Any]) -> list[Any] | None:
+    """The labels, if JSON can hold them: numbers, texts, or tuples of those."""
+    tuples = (key if isinstance(key, tuple) else [key] for key in keys)
+    return keys if all(_are_labels(parts, len(parts)) for parts in tuples) else None
+
+
+def _loaded_keys(saved: list[Any]) -> list[Any]:
+    keys = [tuple(key) if isinstance(key, list) else key for key in saved]
+    if _plain_keys(keys) is None:
+        raise Invalid("", "numbers, texts, or lists of those")
+    return keys
+
+
+_SAVED_KEYS = StoredAs(
+    Annotated[list[Any], Shape("n_columns")], _plain_keys, _loaded_keys
+)
+_SAVED_LAYOUT = StoredAs(_SavedLayout, dict, asdict)
+
+
+@saved_part("Schema")
 @dataclass(frozen=True)
 class Schema:
     """Later data is read by it, and results are given back in its form.
@@ -34,19 +96,19 @@ class Schema:
         step: The spacing of the rows, if it is even but for jitter and gaps.
     """
 
-    states: Names = None
-    inputs: Names = None
-    keys: list[Any] | None = None
-    present: Array | None = None
-    layout: Layout | None = None
-    input_layout: Layout | None = None
+    states: Annotated[Names, Shape("n_columns")] = None
+    inputs: Annotated[Names, Shape("n_inputs")] = None
+    keys: Annotated[list[Any] | None, _SAVED_KEYS] = None
+    present: Annotated[Array | None, Shape("n_columns", kinds="b")] = None
+    layout: Annotated[Layout | None, _SAVED_LAYOUT] = None
+    input_layout: Annotated[Layout | None, _SAVED_LAYOUT] = None
     timed: bool = False
-    origin: Any = None
-    time_axis: str | None = None
+    origin: Annotated[Any, StoredAs(str, str, np.datetime64)] = None
+    time_axis: Annotated[str | None, one_of("dates", "coordinate", "index")] = None
     time_name: str | None = None
-    unit: float = 1.0
-    calendar: str | None = None
-    step: float | None = None
+    unit: Annotated[float, POSITIVE] = 1.0
+    calendar: Annotated[str | None, one_of(*CALENDARS)] = None
+    step: Annotated[float | None, POSITIVE] = None
 
     @property
     def has_clock(self) -> bool:
@@ -104,3 +166,17 @@ class Schema:
             layout["variables"][0]["shape"] if layout and not layout["dataset"] else ()
         )
         return rows.reshape(*rows.shape[:-1], *shape) if len(shape) > 1 else rows
+
+
+def load_schema(entry: Entry, n_outputs: int, n_inputs: int) -> Schema:
+    """Decode a file's schema, for a model of that many measured states and inputs."""
+    present = decode(Annotated[Array | None, Shape(None, kinds="b")], entry["present"])
+    if present is not None and present.sum() != n_outputs:
+        entry["present"].refuse(f"true for {n_outputs} columns")
+    n_columns = n_outputs if present is None else len(present)
+    schema: Schema = decode(Schema, entry, n_columns=n_columns, n_inputs=n_inputs)
+    for name, width in (("layout", n_columns), ("input_layout", n_inputs)):
+        layout = getattr(schema, name)
+        if layout and sum(prod(part["shape"]) for part in layout["variables"]) != width:
+            entry[name]["variables"].refuse(f"of {width} points in all")
+    return schema

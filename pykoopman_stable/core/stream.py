@@ -1,25 +1,52 @@
 """What one chunk of data hands to the next."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from .pickling import portable
-from .runs import Record, Run
+from .arrays import Array
+from .runs import Form, Record, Run
+from .saving.declarations import (
+    NOT_EMPTY,
+    POSITIVE,
+    NotInFiles,
+    Shape,
+    Size,
+    StoredAs,
+    saved_part,
+)
 from .storage import load
 
 
-@portable
+@dataclass(frozen=True)
+class _SavedTail:
+    """The last rows of a run, as a file holds them."""
+
+    x: Annotated[Array, Shape("n_rows", "n_features", kinds="fc"), NOT_EMPTY]
+    u: Annotated[Array | None, Shape(None, "n_inputs", kinds="fc")]
+    t: Annotated[Array | None, Shape("n_rows")]
+
+    @classmethod
+    def of(cls, run: Run) -> "_SavedTail":
+        return cls(run.x, run.u, run.t)
+
+    def build(self) -> Run:
+        return Run(self.x, u=self.u, t=self.t)
+
+
+@saved_part("Stream")
 @dataclass(frozen=True)
 class Stream:
     """The shape of the data so far. ``tail`` holds the last rows of its last run."""
 
-    form: str
-    step: float
-    n_features: int
-    n_inputs: int
-    tail: Run | None
+    form: Form
+    step: Annotated[float, POSITIVE]
+    n_features: Annotated[int, POSITIVE, Size("n_features")]
+    n_inputs: Annotated[int, NotInFiles] = 0
+    tail: Annotated[
+        Run | None, StoredAs(_SavedTail, _SavedTail.of, _SavedTail.build)
+    ] = None
 
 
 def stream_after(record: Record, n_rows: int) -> Stream:

@@ -15,13 +15,24 @@ from .propagation import propagate, step_each, transitions
 from .threads import one_blas_thread
 
 
-class Promises(NamedTuple):
-    """The last ``n_conserved`` states change only through the inputs; ``Q`` is the
-    given ``energy``; and no mode decays faster than ``most_damping``."""
+class Certificate(NamedTuple):
+    """What a ``LinearSystem`` holds beyond its public matrices.
 
-    n_conserved: int = 0
-    energy: Array | None = None
-    most_damping: float = np.inf
+    Attributes:
+        basis: The ``T`` of ``Q = (T T^H)^-1``, shape (r, r).
+        eigenvectors: Unit columns, shape (r, r), in the order of the eigenvalues.
+        n_flips: How many modes of a real model lie at the Nyquist frequency.
+        n_conserved: How many of the last states change only through the inputs.
+        energy: The ``Q`` that the user gave, if any.
+        most_damping: No mode of a lossless system decays faster than this.
+    """
+
+    basis: Array
+    eigenvectors: Array
+    n_flips: int
+    n_conserved: int
+    energy: Array | None
+    most_damping: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,10 +71,10 @@ class LinearSystem:
     dt: float
     decay_rate: float
     input_hold: str
+    # The fields of ``Certificate``. Pickles give them by position.
     _basis: Array
     _eigenvectors: Array
     _n_flips: int = 0
-    # Physics, as in ``Promises``.
     _n_conserved: int = 0
     _energy: Array | None = None
     _most_damping: float = np.inf
@@ -184,13 +195,9 @@ class LinearSystem:
         return html_table("LinearSystem", system_rows(self))
 
 
-def basis_of(system: LinearSystem) -> Array:
-    """The certificate's ``T``."""
-    return system._basis
-
-
-def eigenvectors_of(system: LinearSystem) -> Array:
-    return system._eigenvectors
+def certificate_of(system: LinearSystem) -> Certificate:
+    """The private fields of a system, for the rest of the package."""
+    return Certificate(*(getattr(system, f"_{name}") for name in Certificate._fields))
 
 
 def in_basis(system: LinearSystem) -> tuple[Array, Array]:
@@ -238,19 +245,9 @@ def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> 
     return later.real if system._n_flips and np.isrealobj(states) else later
 
 
-def promises_of(system: LinearSystem) -> Promises:
-    return Promises(system._n_conserved, system._energy, system._most_damping)
-
-
-def promising(system: LinearSystem, promises: Promises) -> LinearSystem:
-    """The system, with these for ``verify`` to check."""
-    n_conserved, energy, most = promises
-    return replace(system, _n_conserved=n_conserved, _energy=energy, _most_damping=most)
-
-
-def n_flips_of(system: LinearSystem) -> int:
-    """How many modes of a real model lie at the Nyquist frequency."""
-    return system._n_flips
+def promising(system: LinearSystem, **laws: Any) -> LinearSystem:
+    """Set any of ``n_conserved``, ``energy`` and ``most_damping``, for ``verify``."""
+    return replace(system, **{f"_{name}": value for name, value in laws.items()})
 
 
 def exported(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
@@ -281,7 +278,7 @@ def holds(system: LinearSystem, slack: float) -> bool:
 
 
 def system_rows(system: LinearSystem) -> Rows:
-    count, energy, most_damping = promises_of(system)
+    count, energy, most_damping = certificate_of(system)[-3:]
     kept = {
         f"{count} invariant(s)": count,
         "given energy": energy is not None,

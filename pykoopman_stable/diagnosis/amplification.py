@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from ..core.arrays import sum_of_squares
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.report import Finding
 from ..core.runs import Record
 from ..core.scaling import centre_and_scale
@@ -14,7 +14,7 @@ from ..core.storage import load
 _LEAST_RUNS, _MOST_RUNS, _MOST_STEPS, _POINTS = 4, 128, 64, 512
 
 
-def weak_finding(model: Trained, record: Record) -> Finding | None:
+def weak_finding(model: Model, record: Record) -> Finding | None:
     """Forecast from new points among the runs' starts.
 
     No truth is known there, but a sound forecast swings no wider than the data does.
@@ -35,12 +35,16 @@ def weak_finding(model: Trained, record: Record) -> Finding | None:
         points = starts[picks[:, :, 0]].mean(axis=0)
     with np.errstate(all="ignore"), suppress(ValueError):
         states = model.states(points, np.zeros((len(points), 0)))
-        states, seen, squares = states[np.isfinite(states).all(axis=1)], model.C, 0.0
+        states, seen, squares = (
+            states[np.isfinite(states).all(axis=1)],
+            model.linear.C,
+            0.0,
+        )
         n_steps = min(max(map(len, runs)), _MOST_STEPS)
         for _ in range(n_steps):
-            seen = seen @ model.fitted.step_map
+            seen = seen @ model.fit.step_map
             squares += sum_of_squares(
-                (states @ seen.T + model.x_offset - centre) / scale
+                (states @ seen.T + model.linear.x_offset - centre) / scale
             )
         swing = np.sqrt(squares / (n_steps * max(len(states), 1) * len(centre)))
         # With as much noise as signal, a forecast is no better than the mean.

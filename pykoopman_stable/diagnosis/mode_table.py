@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.errors import optional_module
-from ..core.model import Trained
-from ..core.modes import Distinct, distinct_modes
-from ..core.system import eigenvectors_of, n_flips_of
+from ..core.model import Model
+from ..core.modes import Distinct
+from ..core.system import certificate_of
 from ..reading.times import unit_seconds
 from ..uncertainty.mode_residuals import known_residuals
 
@@ -18,20 +18,9 @@ from ..uncertainty.mode_residuals import known_residuals
 _MOST_GAIN = 10.0
 
 
-def modes_of(model: Trained, *, of_state: bool = False) -> Distinct:
-    """The modes of the outputs or of the state; complex outputs have no pairs."""
-    system = model.system
-    real = np.isrealobj(model.fitted.step_map) and (of_state or np.isrealobj(model.C))
-    modes = distinct_modes(system.eigenvalues * system.dt, real, n_flips_of(system))
-    rates = system.eigenvalues[modes.places]
-    return modes._replace(rates=np.where(modes.rates.imag == 0, rates.real, rates))
-
-
-def _weights(
-    model: Trained, modes: Distinct, state: Array | None
-) -> tuple[Array, bool]:
+def _weights(model: Model, modes: Distinct, state: Array | None) -> tuple[Array, bool]:
     """Each mode's coordinate, and whether it has a phase."""
-    inverse, known = model.fitted.modal_inverse[modes.places], model.evidence.states
+    inverse, known = model.fit.modal_inverse[modes.places], model.calibration.states
     if state is not None:
         return inverse @ state, True
     if known is None:
@@ -42,28 +31,28 @@ def _weights(
     return inverse @ known[0] * np.exp(back * (back.real < np.log(_MOST_GAIN))), True
 
 
-def _looked_up(model: Trained, known: Array | None, rates: Array, width: int) -> Array:
+def _looked_up(model: Model, known: Array | None, rates: Array, width: int) -> Array:
     """For each rate, the figures in the ``known`` row of the nearest eigenvalue."""
     if known is None:
         return np.full((len(rates), width), np.nan)
-    is_real = np.isrealobj(model.fitted.step_map)
+    is_real = np.isrealobj(model.fit.step_map)
     upper = np.where(is_real & (rates.imag < 0), rates.conj(), rates)
     return known[abs(upper[:, None] - known[:, :2] @ [1, 1j]).argmin(axis=1), 2:]
 
 
 def mode_columns(
-    model: Trained, state: Array | None = None, unit: float = 1.0
+    model: Model, state: Array | None = None, unit: float = 1.0
 ) -> dict[str, Array]:
     """The table's columns, with time counted in ``unit``."""
-    modes = modes_of(model)
+    modes = model.linear.modes()
     rates = modes.rates
-    shapes = model.C @ eigenvectors_of(model.system)[:, modes.places]
+    shapes = model.linear.C @ certificate_of(model.system).eigenvectors[:, modes.places]
     weights, has_phase = _weights(model, modes, state)
     peaks = shapes[abs(shapes).argmax(axis=0), np.arange(len(rates))]
     waves = peaks * weights * (1 + modes.paired)
-    if has_phase and np.isrealobj(model.fitted.step_map) and np.isrealobj(model.C):
+    if has_phase and np.isrealobj(model.fit.step_map) and np.isrealobj(model.linear.C):
         waves = np.where(modes.paired, waves, waves.real + 0j)
-    errors = _looked_up(model, model.evidence.mode_errors, rates, 2)
+    errors = _looked_up(model, model.calibration.mode_errors, rates, 2)
     errors = errors * (rates != 0)[:, None]
     residuals = _looked_up(model, known_residuals(model), rates, 1)[:, 0]
     rates, errors = rates * unit, errors * unit
@@ -83,18 +72,18 @@ def mode_columns(
         }
 
 
-def _note(model: Trained, state: Array | None) -> str:
+def _note(model: Model, state: Array | None) -> str:
     notes = []
-    if model.evidence.mode_errors is None:
+    if model.calibration.mode_errors is None:
         notes.append(
             'No errors: noise biases a one-step fit. Use StableLSI(horizon="full").'
-            if model.report.horizon == 1 and not model.estimates_state
+            if model.report.horizon == 1 and not model.estimator.filters_noise
             else "No errors: they need a small model that leaves only white sensor "
             "noise over its training runs. "
             'Use StableLSI(horizon="full") or, if noise drives the system, '
             "model.calibrate(x, u=u) on a History model."
         )
-    if state is None and model.evidence.states is None:
+    if state is None and model.calibration.states is None:
         notes.append("No amplitudes: pass x_past.")
     return " ".join(notes)
 
@@ -137,7 +126,7 @@ def _cell(value: Any) -> Any:
     return f"{value:.4g}" if isinstance(value, float | complex) else value
 
 
-def mode_table(model: Trained, state: Array | None, unit: Any) -> Any:
+def mode_table(model: Model, state: Array | None, unit: Any) -> Any:
     """Tabulate the modes at ``state``, the largest amplitude first."""
     schema, scale = model.schema, 1.0
     is_dated = schema.axis == "dates" and schema.unit == 1

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.runs import Record
 from ..core.scaling import centre_and_scale
 from ..uncertainty.bands import probe_errors, sampled, spread_probes, whole_runs
@@ -23,7 +23,7 @@ class Residuals(NamedTuple):
     n_rows: int
 
 
-def residuals_of(model: Trained, record: Record) -> Residuals:
+def residuals_of(model: Model, record: Record) -> Residuals:
     record = sampled(record)
     runs = predictable_runs(model, record)
     found = probe_errors(model, record, spread_probes(model, whole_runs(model, record)))

@@ -1,23 +1,26 @@
 """Predictions beside the truth, for ``score`` and the residuals."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
+from sklearn.metrics import r2_score
 
 from ..core.arrays import Array
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, Stretch
-from .metrics import checked_run, long_enough
+from ..core.runs import Record, Run, Stretch, checked_run, long_enough
 
 _STARTS = 200
 
 
-def predictable_runs(model: Trained, record: Record) -> list[Run]:
+def predictable_runs(model: Model, record: Record) -> list[Run]:
     """Load and check the runs that are long enough to predict."""
     runs = long_enough(record, model.lag)
     return [checked_run(run, record, *model.sizes[:2]) for run in runs]
 
 
-def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
+def one_step(model: Model, record: Record, run: Run) -> tuple[Array, Array]:
     """The truth and the prediction at every row that has a past; NaN if not read."""
     if run.y is not None:
         return run.y[model.lag :], model.step(run.x, np.vstack([run.u, run.u[-1:]]))
@@ -26,7 +29,7 @@ def one_step(model: Trained, record: Record, run: Run) -> tuple[Array, Array]:
 
 
 def forecasts_and_truth(
-    model: Trained, record: Record, n_steps: int
+    model: Model, record: Record, n_steps: int
 ) -> list[tuple[Array, Array]]:
     """Pairs of the truth and a forecast, from starts spread over the runs.
 
@@ -50,3 +53,31 @@ def forecasts_and_truth(
         (run.readings()[lag + 1 :], run.x[lag + 1 :] - error[0])
         for run, error in zip(windows, model.errors(windows, probes), strict=True)
     ]
+
+
+def scored(
+    pairs: list[tuple[Array, Array]],
+    cast_as_real: bool | None = None,
+    metric: Callable[..., Any] = r2_score,
+    **keywords: Any,
+) -> Any:
+    """The metric of (truth, prediction) pairs, with imaginary parts as columns.
+
+    Where the truth has holes, it is the mean of each column's metric on its readings.
+    """
+    both = [np.vstack(part) for part in zip(*pairs, strict=True)]
+    takes_complex = cast_as_real is not None and metric is not r2_score
+    if cast_as_real:
+        both = [part.real for part in both]
+    elif any(map(np.iscomplexobj, both)) and not takes_complex:
+        both = [np.hstack([part.real, part.imag]) for part in both]
+    if (known := ~np.isnan(both[0])).all():
+        return metric(*both, **keywords)
+    scores = [
+        metric(*(part[rows, k, None] for part in both), **keywords)
+        for k, rows in enumerate(known.T)
+        if rows.sum() > 1
+    ]
+    if not scores:
+        raise ValueError("Too few samples: no column has two readings to score.")
+    return np.hstack(scores) if np.ndim(scores[0]) else float(np.mean(scores))

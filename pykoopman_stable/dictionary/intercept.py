@@ -6,19 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..core.certificate import constant_rows
-from ..core.linear_fit import Fitted, make_fitted
-from ..core.model import OperatingPoint
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
 from ..core.runs import Record, Run
 from ..core.scaling import centre_and_scale
 from ..core.storage import side_by_side, standardised
-from ..core.system import (
-    basis_of,
-    build_system,
-    in_basis,
-    n_flips_of,
-    promises_of,
-    promising,
-)
+from ..core.system import certificate_of, in_basis
 
 
 def mean_point(lifted: Record) -> OperatingPoint:
@@ -45,16 +38,16 @@ def with_intercept_input(point: OperatingPoint, lifted: Record) -> Record:
 
 
 def intercept_to_equilibrium(
-    fitted: Fitted, point: OperatingPoint
-) -> tuple[Fitted, OperatingPoint]:
-    """Remove the constant input b, and solve A x = -b for the offset."""
-    solution, system = fitted.solution, fitted.solution.system
+    fit: LinearFit, point: OperatingPoint
+) -> tuple[LinearFit, OperatingPoint]:
+    """Remove the constant input b, and solve ``A s = -b`` for the resting state."""
+    system = fit.system
+    certificate = certificate_of(system)
     (A, B), moving = in_basis(system), ~constant_rows(system.A)
     rest = np.linalg.lstsq(A[np.ix_(moving, moving)], -B[moving, -1], 1e-300)[0]
-    rest = basis_of(system)[:, moving] @ rest
-    rest = rest.real if n_flips_of(system) else rest
-    settings = system.dt, system.decay_rate, system.input_hold, n_flips_of(system)
-    system = build_system(system.A, system.B[:, :-1], basis_of(system), *settings)
-    solution = replace(solution, system=promising(system, promises_of(solution.system)))
-    point = replace(point, lifted=point.centre + solution.ur @ rest)
-    return make_fitted(solution, fitted.n_samples, fitted.schema), point
+    rest = certificate.basis[:, moving] @ rest
+    rest = rest.real if certificate.n_flips else rest
+    system = replace(system, B=system.B[:, :-1])
+    unforced = LinearFit.from_system(system, fit.ur, fit.report, fit.n_samples)
+    point = replace(point, lifted=point.centre + fit.ur @ rest)
+    return replace(unforced, summary=fit.summary), point

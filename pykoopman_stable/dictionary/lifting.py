@@ -1,51 +1,16 @@
 """Apply observables to each run, keeping inputs and times in step."""
 
-from copy import deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-from pykoopman.observables import Identity
-from scipy import sparse
-
 from ..core.errors import silenced
-from ..core.rank import MAX_ORDER
 from ..core.runs import Record, Run
 from ..core.storage import Lifted, side_by_side
-from ..nonlinear.kernel import Kernel, fit_kernel
-from ..observables.dictionaries import lag_of
+from ..observables.dictionaries import is_identity, lag_of
 from ..observables.fast import row_function
-from ..observables.pod import fit_any
 from ..reading.sampling import split_at_skips
 from .derivatives import chain_rule
-
-
-def is_identity(observables: Any) -> bool:
-    return type(observables) is Identity
-
-
-def fit_identity(observables: Identity, n_features: int) -> Identity:
-    """The host's own fit would allocate n x n however wide the data is."""
-    observables.n_input_features_ = observables.n_output_features_ = n_features
-    observables.n_consumed_samples = 0
-    observables.measurement_matrix_ = (
-        np.eye(n_features)
-        if n_features <= MAX_ORDER
-        else sparse.identity(n_features, format="csr")
-    )
-    return observables
-
-
-def fit_to_record(
-    observables: Any, record: Record, intercept: bool = False, invariants: Any = None
-) -> Any:
-    """A copy of the observables, fitted to all the runs."""
-    if is_identity(observables):
-        return fit_identity(deepcopy(observables), record.n_features)
-    if isinstance(observables, Kernel):
-        return fit_kernel(deepcopy(observables), record, intercept)
-    return fit_any(observables, record, intercept, invariants)
 
 
 def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:

@@ -4,29 +4,40 @@ from dataclasses import replace
 from typing import Any
 
 from ..core.errors import DiagnosisWarning, warn
-from ..core.linear_fit import Fitted, make_fitted
+from ..core.linear_fit import LinearFit
 from ..core.rank import MAX_ORDER
+from ..core.report import Finding, FitReport
 from ..core.runs import Record
+from ..diagnosis.findings import diagnose
 from ..diagnosis.shape import swapped_axes
+from ..optim.solving import solving
+from ..physics.fit import solve_with_laws
 from ..physics.reading import require_real_laws
-from ..slsi.driver import solve
+from ..slsi.driver import Solution, solve
 from ..slsi.options import Options
 from ..slsi.preparation import whole_record_needs
 from .derivatives import differentiate
 
 
-def _all_at_once(record: Record, options: Options) -> list[str]:
+def _options_that_need_all_rows(record: Record, options: Options) -> list[str]:
     needs = whole_record_needs(record, options)
-    return needs + ["A differentiator"] * (options.differentiator is not None)
+    return needs if options.differentiator is None else [*needs, "A differentiator"]
 
 
-def require_partial(record: Record, options: Options, earlier: Fitted | None) -> None:
-    """Refuse a chunk that ``partial_fit`` could not add to ``earlier``."""
-    if needs := _all_at_once(record, options):
+def require_summary_suffices(record: Record, options: Options) -> None:
+    """Refuse options that cannot work from the summary that ``partial_fit`` keeps."""
+    if needs := _options_that_need_all_rows(record, options):
         raise ValueError(
             f"{needs[0]} needs all the data in memory at once, so partial_fit "
             "cannot take it. Use fit."
         )
+
+
+def require_partial(
+    record: Record, options: Options, earlier: LinearFit | None
+) -> None:
+    """Refuse a chunk that ``partial_fit`` could not add to ``earlier``."""
+    require_summary_suffices(record, options)
     if record.n_features > MAX_ORDER:
         raise ValueError(
             f"partial_fit takes up to {MAX_ORDER} features, not "
@@ -35,8 +46,7 @@ def require_partial(record: Record, options: Options, earlier: Fitted | None) ->
         )
     if earlier is None:
         return
-    before = earlier.solution
-    if before.summary is None or before.system.input_hold != options.input_hold:
+    if earlier.summary is None or earlier.system.input_hold != options.input_hold:
         raise ValueError(
             "partial_fit cannot continue this model: it was fitted with other "
             "options, or with ones that need all the data at once. Start again "
@@ -44,39 +54,58 @@ def require_partial(record: Record, options: Options, earlier: Fitted | None) ->
         )
 
 
+def _findings(solution: Solution, measurement: Any) -> tuple[Finding, ...]:
+    """Diagnose a fit. A broken law explains all else, and a kept one is no fault."""
+    data, problem, report = solution.data, solution.problem, solution.report
+    if report.findings:
+        return report.findings
+    with solving(small=data.is_small):
+        measured = data.measured(problem.basis, measurement)
+        found = diagnose(problem, solution.outcome, data.glimpse, report, measured)
+    excused = ["constraint"] if data.options.laws else []
+    return tuple((kind, text) for kind, text in found if kind not in excused)
+
+
 def fit_record(
     record: Record,
     options: Options,
     measurement: Any = None,
-    earlier: Fitted | None = None,
-) -> Fitted:
-    """Fit ``record``, together with the data behind ``earlier``."""
+    earlier: LinearFit | None = None,
+) -> LinearFit:
+    """Fit and diagnose the lifted ``record``, together with the data of ``earlier``.
+
+    ``measurement``, shape (n_outputs, n_lifted), gives the measured states; None if
+    they are the lifted ones.
+    """
     if options.differentiator is not None:
         record = differentiate(record, options.differentiator)
-    summary = None if earlier is None else earlier.solution.summary
     require_real_laws(options, record)
-    solution = solve(record, options, measurement, summary)
-    n_samples = sum(map(len, record.runs))
-    if earlier is not None and solution.summary is not None:
-        n_samples = solution.summary.n_pairs + (record.form == "series")
-    if _all_at_once(record, options):
-        solution = replace(solution, summary=None)
-    return make_fitted(solution, n_samples, record.schema)
+    if options.laws:
+        solution = solve_with_laws(record, options, measurement)
+    else:
+        before = None if earlier is None else earlier.summary
+        solution = solve(record, options, measurement, before)
+    summary, n_samples = solution.data.summary, sum(map(len, record.runs))
+    if earlier is not None:
+        n_samples = summary.n_pairs + (record.form == "series")
+    report = replace(solution.report, findings=_findings(solution, measurement))
+    fit = LinearFit.from_system(solution.system, solution.ur, report, n_samples)
+    is_final = record.n_features > MAX_ORDER or _options_that_need_all_rows(
+        record, options
+    )
+    return replace(fit, schema=record.schema, summary=None if is_final else summary)
 
 
-def warn_new_findings(
-    fitted: Fitted,
-    raw: Record,
-    earlier: Fitted | None = None,
-) -> Fitted:
-    """Merge the diagnostics into the report, and warn once about new ones.
+def warn_of_findings(
+    report: FitReport, raw: Record, earlier: FitReport | None
+) -> FitReport:
+    """Warn once of the findings that no ``earlier`` chunk had, and merge them with its.
 
     Swapped axes in the ``raw`` record explain all the others.
     """
-    cause, report = swapped_axes(raw), fitted.solution.report
+    cause = swapped_axes(raw)
     findings = (cause,) if cause else report.findings
-    known = dict(earlier.solution.report.findings if earlier else ())
+    known = dict(earlier.findings if earlier else ())
     if new := [text for kind, text in findings if kind not in known]:
         warn("\n".join(new), DiagnosisWarning)
-    report = replace(report, findings=tuple((known | dict(findings)).items()))
-    return fitted.with_report(report)
+    return replace(report, findings=tuple((known | dict(findings)).items()))

@@ -8,13 +8,15 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.probes import LEADS, Probe, forecast_errors
 from ..core.runs import Stretch
+from ..logs.arx import with_free_level
 from ..logs.signals import Signals, pasts
 from ..optim.cross_validation import blocked_folds
+from ..optim.ladder import Horizon
 from ..optim.progress import Progress
-from ..slsi.options import Horizon, Options
-from ..slsi.stability.outcome import Ending
+from ..optim.solving import Ending
+from ..slsi.options import Options
 from ..slsi.stability.regions import MARGIN
-from .drift import Drift, changes_of, integrated, with_free_level
+from .drift import Drift, changes_of, integrated
 from .entry import with_fitted_entry
 from .modal_model import Modes
 from .output_error import Refined, refine

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.runs import Record, Run
-from ..core.scaling import centre_and_scale
+from ..core.scaling import Scaling, centre_and_scale
 from ..core.storage import Lifted, is_complex, side_by_side, standardised
 from ..logs.signals import Signals
 from ..observables.dictionaries import lag_of
@@ -36,23 +36,22 @@ class Channels:
     inner: Any
     record: Record
     signals: Signals
-    centre: Array
-    scale: Array
+    scaling: Scaling
     to_user: Callable[[Array], Array]
     measurement: Array
 
     @property
     def input_scale(self) -> Array:
-        return self.scale[self.signals.n_outputs :]
+        return self.scaling.scale[self.signals.n_outputs :]
 
     def encoder(self, found: Realisation) -> Encoder:
         moments = found.past_mean, found.past_covariance
-        return Encoder(self.centre, self.scale, found.entry, *moments)
+        return Encoder(self.scaling, *moments, found.entry)
 
     def measured(self, found: Realisation) -> tuple[Array, Array]:
         """The measurement matrix, and the outputs at the operating point."""
         p = self.signals.n_outputs
-        level = self.centre[:p] + self.scale[:p] * found.level
+        level = self.scaling.centre[:p] + self.scaling.scale[:p] * found.level
         return self.measurement @ found.C, self.to_user(level[None])[0]
 
 
@@ -114,5 +113,10 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         if np.vstack(observed).sum(axis=0).max() >= _LEAST_OBSERVED:
             signals = replace(signals, observed=observed)
     return Channels(
-        inner, record.with_runs(runs), signals, centre, scale, to_user, measurement
+        inner,
+        record.with_runs(runs),
+        signals,
+        Scaling(centre, scale),
+        to_user,
+        measurement,
     )

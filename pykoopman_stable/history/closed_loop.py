@@ -7,9 +7,9 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.report import Finding
 from ..logs.inputs import find_loop
-from ..logs.preparation import named_inputs
 from .candidates import Request
 from .channels import Channels
+from .findings import named_inputs
 from .realise import Realised, realise
 
 # An integrator's pole is found to within a few e-folds over the length of its log.

@@ -18,14 +18,6 @@ from .modal_model import Modes
 
 # A "trend" is a level that also has a steady slope.
 Drift = Literal["level", "trend"] | None
-# The variance of a level that is not known, beside standardised rows.
-_ANY_LEVEL = 1e4
-
-
-def with_free_level(covariance: Array, width: int) -> Array:
-    """The covariance of rows end to end, if each column may lie at any level."""
-    n_rows = len(covariance) // width
-    return covariance + _ANY_LEVEL * np.tile(np.eye(width), (n_rows, n_rows))
 
 
 def detached(modes: Modes, rate: float) -> Modes:

@@ -1,28 +1,29 @@
 """From rows of outputs and inputs to the state of a ``History``."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.pickling import portable
+from ..core.saving.declarations import NOT_EMPTY, Inline, Shape, saved_part
+from ..core.scaling import Scaling
 from ..logs.signals import JITTER
 
 
-@portable
+@saved_part("Encoder")
 @dataclass(frozen=True)
 class Encoder:
-    """The state is ``entry @ [past, 1]``, for a past of ``(rows - centre) / scale``."""
+    """The state is ``entry @ [past, 1]``, for a past of ``scaling.apply(rows)``."""
 
-    centre: Array
-    scale: Array
-    entry: Array
-    past_mean: Array
-    past_covariance: Array
+    scaling: Annotated[Scaling, Inline()]
+    past_mean: Annotated[Array, Shape("past_size"), NOT_EMPTY]
+    past_covariance: Annotated[Array, Shape("past_size", "past_size")]
+    entry: Annotated[Array, Shape("n_out", "past_size + 1")]
 
     @property
     def n_past(self) -> int:
-        return len(self.past_mean) // len(self.centre)
+        return len(self.past_mean) // self.scaling.n_columns
 
     def _completed(self, pasts: Array) -> tuple[Array, Array]:
         """Estimate the NaN that all the pasts share, and the covariance that leaves."""
@@ -38,7 +39,7 @@ class Encoder:
 
     def states(self, rows: Array) -> Array:
         """The state at each row that has a whole past."""
-        rows, n_past = (rows - self.centre) / self.scale, self.n_past
+        rows, n_past = self.scaling.apply(rows), self.n_past
         count, states = len(rows) - n_past + 1, self.entry[:, -1]
         for lag, part in enumerate(np.hsplit(self.entry[:, :-1], n_past)):
             states = states + rows[n_past - 1 - lag :][:count] @ part.T
@@ -50,7 +51,7 @@ class Encoder:
         ``copies`` are the rows, and then any draws of the cells that were filled. With
         the state come rows whose Gram matrix is the variance due to what is missing.
         """
-        copies = (copies[:, : -self.n_past - 1 : -1] - self.centre) / self.scale
+        copies = self.scaling.apply(copies[:, : -self.n_past - 1 : -1])
         pasts = np.full((len(copies), len(self.past_mean)), np.nan)
         pasts[:, : copies[0].size] = copies.reshape(len(copies), -1)
         linear, root = self.entry[:, :-1], self.entry.T[:0]

@@ -1,12 +1,16 @@
-"""Models whose state is a function of the last rows, or an estimate from a past."""
+"""A state that a ``History`` estimates from a raw past of the outputs and inputs."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model import Evidence, Origin, Prediction, Trained
+from ..core.interfaces import Origin, StateEstimator
+from ..core.model import Model, Prediction
+from ..core.runs import Record
+from ..core.series import Series, whole_steps
 from ..logs.pasts import (
     Gridded,
     completions,
@@ -15,112 +19,121 @@ from ..logs.pasts import (
     with_last_input,
     without_faults,
 )
-from ..nonlinear.kernel import Kernel
-from ..reading.reader import Series
-from ..reading.sampling import whole_steps
+from ..logs.repair import Repair
 from .channels import real_outputs
-from .observable import History, last_state
+from .observable import last_state
+from .saving import SavedShortPast
+
+# A linear model for short pasts replaces nonlinear dynamics only if it has at most this
+# share of the main linear model's error.
+_GAIN_OVER_NONLINEAR = 0.5
 
 
-class LiftedModel(Trained):
-    """The state is a dictionary's value at the last whole rows."""
+class ShortPastModel(NamedTuple):
+    """A model for pasts from ``length`` rows to twice that.
 
-    estimates_state = False
+    On those, its error was ``gain`` times that of the main model.
+    """
 
-    def lifted(self, x: Array, u: Array) -> Array:
-        return np.asarray(self.observables.transform(x))
-
-    def origin(self, past: Series) -> Origin:
-        lag, whole = self.lag, np.flatnonzero(~past.broken(self.lag))
-        if not len(whole):
-            raise ValueError(
-                f"These observables start from {lag + 1} consecutive whole row(s), "
-                f"which the {len(past.x)} given lack. History takes any past."
-            )
-        rows = slice(whole[-1], whole[-1] + lag + 1)
-        state = self.states(past.x[rows], past.u[rows])
-        return Origin(int(whole[-1]) + lag, state[0], state[:0])
+    length: int
+    gain: float
+    model: Model
 
 
-class HistoryModel(Trained):
-    """The state is a ``History``'s estimate, from the outputs and the inputs."""
+@dataclass(frozen=True)
+class HistoryEstimator(StateEstimator):
+    """Screens a past, puts it on the model's grid, fills it, and encodes it.
 
-    estimates_state = True
+    Attributes:
+        repair: What the fit learned of its log; None if that was stored or too wide.
+        short_pasts: By increasing ``length``.
+    """
 
-    def lifted(self, x: Array, u: Array) -> Array:
+    takes_any_past = filters_noise = True
+
+    observables: Any
+    repair: Repair | None = None
+    short_pasts: tuple[ShortPastModel, ...] = ()
+
+    def lift(self, x: Array, u: Array) -> Array:
         return np.asarray(self.observables.transform(x, u))
 
     def origin(self, past: Series) -> Origin:
-        """The past must be on the grid."""
         row = int(np.flatnonzero(~np.isnan(past.x).all(axis=1))[-1])
         row = len(past.x) - 1 if np.isnan(past.u[row:]).any() else row
-        x, u = past.x[: row + 1], past.u[: row + 1]
-        copies = completions(x, u, self.repair, self.lag)
-        lifted, root = last_state(self.observables, *copies)
-        return Origin(row, self.reduced(lifted), root @ self.fitted.solution.ur.conj())
+        copies = completions(
+            past.x[: row + 1], past.u[: row + 1], self.repair, self.lag
+        )
+        return Origin(row, *last_state(self.observables, *copies))
 
-    def _gridded(self, past: Series) -> Gridded:
+    @property
+    def fills_holes(self) -> bool:
+        return self.repair is not None
+
+    def repaired(self, record: Record) -> Record:
+        if self.repair is None or record.is_stored or record.form != "series":
+            return record
+        return self.repair.whole(record)
+
+    def _gridded(self, model: Model, past: Series) -> Gridded:
         """Screen the past, and put it and the rows after it on the model's grid."""
-        n_past, dt = len(past.x), self.system.dt
-        if np.iscomplexobj(past.x) != np.iscomplexobj(self.C):
-            real_outputs(None, np.iscomplexobj(self.C), past.x[-1:])
+        n_past, dt, schema = len(past.x), model.system.dt, model.schema
+        is_complex = np.iscomplexobj(model.linear.C)
+        if np.iscomplexobj(past.x) != is_complex:
+            real_outputs(None, is_complex, past.x[-1:])  # refuses a complex past
             past = replace(past, x=past.x.astype(complex))
         if self.repair is not None:
-            warn_of_future_markers(past, self.repair, self.schema)
-            past = without_faults(past, self.repair, self.schema, self.lag)
+            warn_of_future_markers(past, self.repair, schema)
+            past = without_faults(past, self.repair, schema, self.lag)
         skips = whole_steps(past.times[n_past - 1 :], dt) > 1
-        if self.reads_inputs and self.schema.is_even and skips.any():
+        if model.reads_inputs and schema.is_even and skips.any():
             raise ValueError(
-                f"This model works in even steps of {self.schema.duration(dt)}, but u "
+                f"This model works in even steps of {schema.duration(dt)}, but u "
                 f"skips some after {past.place(n_past - 1 + int(skips.argmax()))}. "
                 "Fill them."
             )
-        grid = gridded(past, self.schema, dt, self.lag)
+        grid = gridded(past, schema, dt, self.lag)
         if self.repair is None:
             return grid
         return grid._replace(series=with_last_input(grid.series, self.repair))
 
-    def _suited_to(self, past: Series) -> Trained:
-        """This model, or one that was found better for so short a past."""
+    def aligned(self, model: Model, past: Series) -> Series:
+        return self._gridded(model, past).series
+
+    def _best_model(self, model: Model, past: Series) -> Model:
+        """The main ``model``, or one that was found better for so short a past."""
         n_known = len(past.x) - int((~np.isnan(past.x)).any(axis=1).argmax())
+        if n_known > self.lag:
+            return model
         n_rows = n_known - self.lag + self.observables.n_past_ - 1
-        # It would lose the nonlinear part, which only a large gain makes up for.
-        most = 1.0 if self.relifting is None else 0.5
-        for part in reversed(self.shorter):
-            is_short = part.length <= n_rows < 2 * part.length and n_known <= self.lag
-            if is_short and part.gain < most:
-                known = part.point, Evidence(part.bands), None, self.repair
-                return HistoryModel(part.observables, part.fitted, self.schema, *known)
-        return self
+        most = 1.0 if model.dynamics is model.linear else _GAIN_OVER_NONLINEAR
+        for length, gain, shorter in reversed(self.short_pasts):
+            if length <= n_rows < 2 * length and gain < most:
+                return shorter
+        return model
 
-    def last_state(self, past: Series) -> Array:
-        return super().last_state(self._gridded(past).series)
-
-    def forecast(self, past: Series) -> Prediction:
-        grid = self._gridded(past)
-        found = self._suited_to(grid.series).roll_out(grid.series)
+    def forecast(self, model: Model, past: Series) -> Prediction:
+        """Forecast on the grid, and interpolate to the times that were asked for."""
+        grid = self._gridded(model, past)
+        found = self._best_model(model, grid.series).rollout(grid.series)
         times, outside = grid.series.times, found.outside
         if outside is not None:
             outside = outside[np.searchsorted(times[-len(outside) :], grid.wanted)]
-        bands = found.model.evidence.bands
         return found._replace(
-            bands=bands and bands.after(grid.series.x),
             values=grid.at_wanted(found.values),
             elapsed=grid.wanted - times[found.origin.row],
             outside=outside,
         )
 
+    @property
+    def fallbacks(self) -> tuple[Model, ...]:
+        return tuple(short.model for short in self.short_pasts)
 
-def unwrapped_history(observables: Any) -> Any:
-    """The ``History`` of a ``Kernel`` over one, which is its whole linear model."""
-    is_wrapped = isinstance(observables, Kernel) and isinstance(observables.of, History)
-    return observables.of if is_wrapped else observables
+    def with_fallbacks(self, models: Sequence[Model]) -> StateEstimator:
+        pairs = zip(self.short_pasts, models, strict=True)
+        short_pasts = tuple(short._replace(model=model) for short, model in pairs)
+        return replace(self, short_pasts=short_pasts)
 
-
-def kind_of(observables: Any) -> type[Trained]:
-    """The kind of model that these observables make."""
-    return (
-        HistoryModel
-        if isinstance(unwrapped_history(observables), History)
-        else LiftedModel
-    )
+    def saved_parts(self) -> dict[str, Any]:
+        shorter = tuple(SavedShortPast.of(*short) for short in self.short_pasts)
+        return {"repair": self.repair, "shorter": shorter}

@@ -1,43 +1,42 @@
-"""Fit a ``History`` and its dynamics together."""
+"""Fit a ``History`` and its dynamics together, and put a saved one together again."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
-from typing import cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..api.kinds import Recipe
-from ..core.calibration import Bands
-from ..core.linear_fit import make_fitted
-from ..core.model import Evidence, OperatingPoint, Shorter, Trained
-from ..core.report import Finding, FitReport
-from ..core.runs import Record, Run, Stretch
-from ..core.scaling import centre_and_scale
+from ..core.checks import switch
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
+from ..core.model import Model
+from ..core.report import FitReport
+from ..core.runs import Record, Stretch
 from ..core.schema import Schema
 from ..core.system import LinearSystem
-from ..diagnosis.findings import growth_finding, spike_finding, wild_finding
-from ..diagnosis.metrics import checked_run
-from ..diagnosis.scoring import one_step
-from ..logs.preparation import (
-    drift_finding,
-    excitation_finding,
-    for_any_level,
-    prepare_log,
-)
+from ..kind import Defaults, Kind, PartReader, Recipe, Refit
+from ..logs.preparation import for_any_level, prepare_log
+from ..logs.repair import Repair
 from ..observables.dictionaries import lag_of
-from ..slsi.driver import Solution
 from ..slsi.options import Options
-from ..uncertainty.bands import bands_of_folds, sampled
-from ..uncertainty.mode_errors import mode_errors, sampled_residuals, training_states
+from ..uncertainty.bands import bands_of_folds
+from ..uncertainty.mode_errors import (
+    jackknife_errors,
+    mode_errors,
+    sampled_residuals,
+    training_states,
+)
 from .candidates import Request
-from .channels import Channels, read_channels
+from .channels import Channels, read_channels, require_real_inputs
 from .closed_loop import fit_plant
-from .drift import Drift
-from .estimator import HistoryModel
-from .observable import History, feedthrough_of, set_state, sizes_of, state_of
+from .estimator import HistoryEstimator, ShortPastModel
+from .findings import drift_finding, excitation_finding, row_findings
+from .observable import History, n_inputs_of, set_state, sizes_of
 from .realise import Realisation, Validated, realise
+from .saving import SavedShortPast
+from .sizes import gaps_finding
 
 # The regressor's options that mean nothing here, and why.
 _UNUSED = {
@@ -51,6 +50,11 @@ _UNUSED = {
 
 
 def _require_suitable(record: Record, options: Options) -> None:
+    if options.laws:
+        raise ValueError(
+            f"{' and '.join(options.laws)} cannot be exact with History, whose state "
+            "is an estimate from a past. Use the measured states themselves, or POD."
+        )
     for name, reason in _UNUSED.items():
         if getattr(options, name) != getattr(Options, name):
             raise ValueError(
@@ -62,134 +66,197 @@ def _require_suitable(record: Record, options: Options) -> None:
         raise ValueError(f"History needs whole runs, not {given}. Call fit(x, u=u).")
 
 
-def _is_surprised(model: Trained, record: Record, run: Run) -> bool:
-    """Whether the run has a jump that is not the model's answer to its inputs."""
-    if len(run) <= model.lag + 1:
-        return True
-    run = checked_run(run, record, *model.sizes[:2])
-    jumps = abs(np.diff(run.x, axis=0)).max(axis=0)
-    missed = abs(run.x[model.lag + 1 :] - one_step(model, record, run)[1]).max(axis=0)
-    # A fit can bend to a row of totals, so a jump must also lie within the usual range.
-    usual = np.ptp(np.quantile(run.x.real, [0.02, 0.98], axis=0), axis=0)
-    return bool(((missed > jumps / 2) | (jumps > 3 * usual)).any())
-
-
-def _findings(
-    model: Trained, record: Record, options: Options, radius: float
-) -> tuple[Finding, ...]:
-    """Look for wild rows and growth. A History lacks no offset and no past."""
-    runs = [run for run in sampled(record).runs if len(run) > 1]
-    if record.is_stored or not runs:
-        return ()
-    scale = centre_and_scale(record.states())[1]
-    # A wild output shows without the inputs, whose effect may come much later.
-    stretches = [replace(run, x=(run.x / scale)[:, :64], u=None) for run in runs]
-    found = wild_finding(stretches, [], record, 0)
-    if found and not any(_is_surprised(model, record, run) for run in runs):
-        found = None
-    found = found or spike_finding(record)
-    if found is None and options.stable:
-        found = growth_finding(stretches, record, lambda: radius)
-    return () if found is None else (found,)
-
-
-def _trained(
+def _as_model(
     history: History,
     channels: Channels,
     n_samples: int,
     report: FitReport,
     system: LinearSystem,
     state: Realisation,
-) -> Trained:
+) -> Model:
+    """A realisation of standardised signals as a model in the user's units."""
     history, order = copy(history), len(system.A)
     set_state(
         history, channels.inner, channels.encoder(state), *channels.measured(state)
     )
-    fitted = make_fitted(
-        Solution(system, np.eye(order), report, None), n_samples, Schema()
-    )
-    inputs = channels.centre[channels.signals.n_outputs :]
+    fit = LinearFit.from_system(system, np.eye(order), report, n_samples)
+    inputs = channels.scaling.centre[channels.signals.n_outputs :]
     D = channels.measurement @ state.D / channels.input_scale
     point = OperatingPoint(np.zeros(order), inputs, D)
-    return HistoryModel(history, fitted, channels.record.schema, point)
+    return Model.from_fit(HistoryEstimator(history), fit, channels.record.schema, point)
 
 
-def fit(
-    recipe: Recipe, whole: Record, earlier: Trained | None, partial: bool, new_run: bool
-) -> tuple[Trained, Record]:
-    """Choose the sizes, and fit the model. The record comes back as it was cut."""
-    if partial:
-        raise ValueError("History chooses its state from all the data. Use fit.")
-    history, options, intercept, relift, _ = recipe
-    (n_past, order), feedthrough = sizes_of(history), feedthrough_of(history)
-    _require_suitable(whole, options)
-    log = prepare_log(whole, is_auto=n_past is None, saturates=relift is not False)
-    channels = read_channels(history.observables, log.record, intercept)
-    record, lag = channels.record, lag_of(channels.inner)
-    request = Request(n_past, order, options)
-    found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
-    n_samples = sum(map(len, log.record.runs))
-    trained = functools.partial(_trained, history, channels, n_samples)
-    first = trained(found.report, *found.main.model)
-    findings = [
-        *log.findings,
-        excitation_finding(channels, first.observables.n_past_),
-        drift_finding(channels, first),
-        feedback,
-        *_findings(first, log.record, options, found.radius),
-    ]
-    report = replace(
-        found.report, findings=tuple(filter(None, findings)), filled=log.filled
+def _with_repair(
+    model: Model, repair: Repair | None, short_pasts: Iterable[ShortPastModel] = ()
+) -> Model:
+    """The model and those for short pasts, all of which repair a past alike."""
+    short_pasts = tuple(
+        short._replace(model=_with_repair(short.model, repair)) for short in short_pasts
+    )
+    return replace(
+        model, estimator=HistoryEstimator(model.observables, repair, short_pasts)
     )
 
-    def bands_of(validated: Validated) -> Bands | None:
-        folds = [
-            (trained(report, *fit), [Stretch(r, a + lag, b + lag) for r, a, b in held])
-            for fit, held in validated.trials
+
+def _restored(
+    history: Any, fit: LinearFit, schema: Schema, point: OperatingPoint | None
+) -> Model:
+    n_read = n_inputs_of(history)
+    n_fed = fit.system.B.shape[1] if point and point.D is not None else 0
+    if n_read != n_fed:
+        raise ValueError(f"The History reads {n_read} input(s), which the model lacks.")
+    return Model.from_fit(HistoryEstimator(history), fit, schema, point)
+
+
+def _restored_short_past(saved: SavedShortPast, main: Model) -> ShortPastModel:
+    system, history = saved.system, saved.observables
+    is_alike = (
+        type(history) is History
+        and history.measurement_matrix_.dtype == main.linear.C.dtype
+        and system.dt == main.system.dt
+    )
+    if not is_alike:
+        raise ValueError(
+            "Each entry of model.shorter must be a History of the same columns and "
+            "step as the model's."
+        )
+    fit = LinearFit.from_system(
+        system, np.eye(len(system.A)), main.report, main.fit.n_samples
+    )
+    model = _restored(history, fit, main.schema, saved.operating_point)
+    return ShortPastModel(
+        saved.length, saved.gain, model.with_calibration(bands=saved.bands)
+    )
+
+
+class HistoryKind(Kind):
+    """Subspace identification from a raw log, with its sizes cross-validated."""
+
+    def accepts(self, observables: Any, relift: bool) -> bool:
+        return isinstance(observables, History)
+
+    def defaults(self, observables: Any, has_laws: bool = False) -> Defaults:
+        return Defaults(horizon="auto", fit_intercept=True)
+
+    def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        history, options, intercept, relift = recipe
+        n_past, order = sizes_of(history)
+        feedthrough = switch("feedthrough", history.feedthrough)
+        _require_suitable(record, options)
+        require_real_inputs(record)
+        log = prepare_log(record, saturates=relift is not False)
+        channels = read_channels(history.observables, log.record, intercept)
+        record, lag = channels.record, lag_of(channels.inner)
+        request = Request(n_past, order, options)
+        found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
+        as_model = partial(_as_model, history, channels, sum(map(len, log.record.runs)))
+
+        def validated_model(validated: Validated) -> Model:
+            folds = [
+                (
+                    as_model(found.report, *fit),
+                    [
+                        Stretch(run, start + lag, stop + lag)
+                        for run, start, stop in held
+                    ],
+                )
+                for fit, held in validated.trials
+            ]
+            model = as_model(found.report, *validated.model)
+            return model.with_calibration(bands=bands_of_folds(folds, record))
+
+        model = validated_model(found.main)
+        is_cut = log.repair is None and n_past is None
+        findings = [
+            gaps_finding(log.record, 1 + record.n_inputs) if is_cut else None,
+            *log.findings,
+            excitation_finding(channels, model.observables.n_past_),
+            drift_finding(channels, model),
+            feedback,
+            *row_findings(model, log.record, options, found.radius),
         ]
-        return bands_of_folds(folds, record)
+        model = model.with_report(
+            findings=tuple(filter(None, findings)), filled=log.filled
+        )
+        model = model.with_calibration(
+            states=training_states(model, record),
+            mode_errors=mode_errors(model, record),
+            mode_residuals=sampled_residuals(model, record),
+        )
+        short_pasts = (
+            ShortPastModel(length, gain, validated_model(validated))
+            for length, (validated, gain) in found.shorter.items()
+        )
+        repair = for_any_level(log) if model.report.drift else log.repair
+        return _with_repair(model, repair, short_pasts), record
 
-    shorter = []
-    for length, (validated, gain) in found.shorter.items():
-        own = trained(report, *validated.model)
-        assert own.point is not None
-        parts = own.observables, own.fitted, own.point, bands_of(validated)
-        shorter.append(Shorter(length, gain, *parts))
-    model = replace(
-        trained(report, *found.main.model),
-        repair=for_any_level(log) if report.drift else log.repair,
-        shorter=tuple(shorter),
-    )
-    bands = bands_of(found.main)
-    evidence = Evidence(
-        bands,
-        training_states(model, record),
-        mode_errors(model, record),
-        sampled_residuals(model, record),
-    )
-    return replace(model, evidence=evidence), record
+    def partial_fit(
+        self, recipe: Recipe, record: Record, earlier: Model | None, new_run: bool
+    ) -> tuple[Model, Record]:
+        raise ValueError("History chooses its state from all the data. Use fit.")
 
+    def fit_observables(self, recipe: Recipe, record: Record) -> Any:
+        raise ValueError(
+            "ParametricKoopman cannot use History, whose state would differ from run "
+            "to run."
+        )
 
-def refitter(
-    model: Trained, options: Options, past_factor: int = 1
-) -> Callable[[Record], Trained]:
-    """Make a function that fits a History of the model's sizes to other rows."""
-    inner, encoder, _ = state_of(known := model.observables)
-    history, report = History(observables=inner), model.report
-    request = Request(
-        known.n_past_ * past_factor,
-        known.order_,
-        options,
-        validated=False,
-        drift=None if report.drift == "slow modes" else cast(Drift, report.drift),
-        feedback=report.feedback,
-    )
+    def refit(self, model: Model, options: Options, past_factor: int = 1) -> Refit:
+        """``past_factor`` multiplies the length of the past."""
+        known, report = model.observables, model.report
+        history = History(observables=known._inner)
+        request = Request(
+            known.n_past_ * past_factor,
+            known.order_,
+            options,
+            validated=False,
+            drift=None if report.drift == "slow modes" else report.drift,
+            feedback=report.feedback,
+        )
+        has_intercept = bool(known._encoder.scaling.centre.any())
 
-    def refit(record: Record) -> Trained:
-        channels = read_channels(inner, record, intercept=bool(encoder.centre.any()))
-        signals = replace(channels.signals, direct=bool(model.D.any()))
-        found = realise(signals, request, record.dt, channels.input_scale)
-        fit = found.report, *found.main.model
-        return _trained(history, channels, record.n_pairs, *fit)
+        def refit(record: Record) -> Model:
+            channels = read_channels(known._inner, record, has_intercept)
+            signals = replace(channels.signals, direct=bool(model.linear.D.any()))
+            found = realise(signals, request, record.dt, channels.input_scale)
+            return _as_model(
+                history, channels, record.n_pairs, found.report, *found.main.model
+            )
 
-    return refit
+        return refit
+
+    def calibrate(
+        self, model: Model, recipe: Recipe, record: Record, refit: bool
+    ) -> Model:
+        """This also finds the modes' standard errors, if the fit could not."""
+        model = super().calibrate(model, recipe, record, refit)
+        if not refit or model.calibration.mode_errors is not None:
+            return model
+        longer = self.refit(
+            model, recipe.options.as_chosen(model.report), past_factor=2
+        )
+        return model.with_calibration(
+            mode_errors=jackknife_errors(model, record, longer)
+        )
+
+    def restore(
+        self,
+        observables: Any,
+        fit: LinearFit,
+        schema: Schema,
+        point: OperatingPoint | None,
+        read: PartReader,
+    ) -> Model:
+        model = _restored(observables, fit, schema, point)
+        n_outputs, n_inputs, _ = model.sizes
+        n_columns = n_outputs * (1 + np.iscomplexobj(model.linear.C)) + n_inputs
+        repair = read("repair", Repair, n_columns=n_columns)
+        saved = read(
+            "shorter",
+            tuple[SavedShortPast, ...],
+            n_outputs=n_outputs,
+            n_inputs=n_inputs,
+        )
+        return _with_repair(
+            model, repair, (_restored_short_past(s, model) for s in saved or ())
+        )

@@ -6,9 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from ..core.arrays import Array
-
-# A mode that shrinks by e^-16 in a step is a pure delay, to 1e-7.
-MOST_DAMPING = 16.0
+from ..optim.modal_descent import MOST_DAMPING
 
 
 @dataclass(frozen=True)

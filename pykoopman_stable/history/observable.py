@@ -8,9 +8,9 @@ from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array, gaps_in
-from ..core.checks import finite_rows, require_finite, switch
-from ..core.pickling import Portable
+from ..core.checks import finite_rows, require_finite
 from ..core.rank import MAX_ORDER
+from ..core.saving.pickling import Portable
 from ..core.storage import load
 from ..observables.dictionaries import feature_names, lag_of
 from ..reading.shapes import make_record
@@ -26,6 +26,10 @@ class History(Portable, BaseObservables):
     point, in any units, and takes logs with holes, uneven times, drift and faulty
     sensors. In the stock ``pk.Koopman`` it takes whole rows and no inputs, and a
     constant 1 follows the state to carry the offsets.
+
+    The default regressor of a ``StableKoopman`` has ``horizon="auto"`` here. A
+    regressor that you pass replaces it, so write ``StableLSI(horizon="auto", ...)`` to
+    change its other options only.
 
     Args:
         n_past: How many rows the state is made from. ``"auto"`` chooses by
@@ -44,6 +48,11 @@ class History(Portable, BaseObservables):
 
     __module__ = "pykoopman_stable"
     include_state = False
+    _why_not_nested = (
+        "History must be the outermost observable, since it reads the inputs too. "
+        "Put the others inside it: History(observables=...). Only a StableKoopman "
+        "takes Kernel(History())."
+    )
     # Released pickles lack this.
     feedthrough: bool | str = "auto"
 
@@ -151,12 +160,7 @@ def n_inputs_of(history: History) -> int:
     """How many inputs the state is made from."""
     inner = history._inner
     n = history.n_input_features_ if inner is None else inner.n_output_features_
-    return len(history._encoder.centre) - int(n * (1 + history._is_complex))
-
-
-def state_of(history: History) -> tuple[Any, Encoder, Array]:
-    """The fitted dictionary, the encoder, and the outputs at the operating point."""
-    return history._inner, history._encoder, history._offset
+    return history._encoder.scaling.n_columns - int(n * (1 + history._is_complex))
 
 
 def _signals(history: History, x: Array) -> Array:
@@ -180,8 +184,3 @@ def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
     """Estimate the state at the end of copies of a past, as the encoder does."""
     outputs = np.stack([_signals(history, copy) for copy in x])
     return history._encoder.last_state(np.concatenate([outputs, u], axis=2))
-
-
-def feedthrough_of(history: History) -> bool | None:
-    """``feedthrough``, checked, with None for ``"auto"``."""
-    return switch("feedthrough", history.feedthrough)

@@ -15,54 +15,17 @@ from torch import Tensor
 from ..core.arrays import Array, column_norms
 from ..core.runs import Stretch
 from ..logs.signals import Signals, pasts
-from ..optim.marquardt import damped_solver, minimise
-from ..optim.modal_loss import OutputWindows, Response
+from ..optim.ladder import Horizon
+from ..optim.marquardt import minimise
+from ..optim.modal_descent import ModalPoint
+from ..optim.modal_loss import OutputWindows
+from ..optim.solving import Ending
 from ..optim.tensors import to_numpy
-from ..slsi.options import MODAL, Horizon, Options
-from ..slsi.stability.outcome import Ending
-from .modal_model import MOST_DAMPING, Modes
+from ..slsi.options import MODAL, Options
+from .modal_model import Modes
 
 # The initial states get no more parameters than this, which bounds each solve.
 _MOST_STARTS = 256
-
-
-class ModalPoint:
-    """``rows`` holds the rates, the drive and the starts, with a column a mode."""
-
-    def __init__(self, data: OutputWindows, decay: float, rows: Tensor) -> None:
-        self._bounds = decay, max(decay, MOST_DAMPING)
-        self.damping = (-rows[0].real).clamp(*self._bounds)
-        rates = torch.complex(-self.damping, rows[0].imag)
-        self.rows = torch.cat([rates[None], rows[1:]])
-        n_inputs = data.n_driving
-        self.drive = rows[1 : 1 + n_inputs].T
-        self.starts = rows[1 + n_inputs :]
-        self.response = Response(data, rates, self.drive, self.starts)
-        self.value = self.response.value
-
-    def linearised(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Which parts of ``rows`` are free, and their normal equations."""
-        data, (least, most) = self.response.data, self._bounds
-        curvature, slope = self.response.normal_equations()
-        # A real mode has no imaginary parts, and a damping at its bound rests there.
-        free = torch.stack([torch.ones_like(data.paired), data.paired])
-        free = free[:, None].repeat(1, len(self.rows), 1)
-        rising = slope[: len(self.damping)] < 0
-        free[0, 0] = torch.where(rising, self.damping < most, self.damping > least)
-        kept = free.flatten()
-        return free, curvature[kept][:, kept], slope[kept]
-
-    def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
-        data, least = self.response.data, self._bounds[0]
-        free, curvature, slope = self.linearised()
-        solve = damped_solver(curvature, slope)
-
-        def step(damping: float) -> ModalPoint:
-            change = slope.new_zeros(free.shape)
-            change[free] = solve(damping)
-            return ModalPoint(data, least, self.rows + torch.complex(*change))
-
-        return step
 
 
 def _windows(stretches: list[Stretch], n_past: int, horizon: Horizon) -> list[Stretch]:

@@ -7,47 +7,11 @@ from scipy.linalg import block_diag
 
 from ..core.arrays import Array, inverse_of
 from ..core.modes import distinct_modes
+from ..logs.arx import fading_regression
 from ..logs.signals import Moments, Signals
-from ..optim.evidence import evidence_costs
 from .modal_model import Modes
 
-# By how many decades the prior's variance may fall over the length of the past.
-_FADES = (0.0, 1.5, 3.0, 6.0)
-# Ridge strengths, relative to the strongest direction, from rounding error upwards.
-_STRENGTHS = 10 ** np.arange(-14, 2, 0.25)
 _LEAST = 1e-300
-
-
-def _ridge(
-    gram: Array, cross: Array, squares: Array, count: int
-) -> tuple[float, Array]:
-    """Minus twice the log evidence, and the weights, at each output's best ridge."""
-    values, vectors = np.linalg.eigh(gram)
-    values, along = np.maximum(values, 0), vectors.T @ cross
-    ridges = (values[-1] or 1.0) * _STRENGTHS
-    costs = evidence_costs(values, along, squares, count, ridges)
-    best = ridges[costs.argmin(axis=0)]
-    return float(costs.min(axis=0).sum()), vectors @ (along / (values[:, None] + best))
-
-
-def fading_regression(
-    gram: Array, n_outputs: int, width: int, count: int, direct: bool = True
-) -> Array:
-    """Regress a row's outputs on ``[its inputs, its past]``, from their Gram matrix.
-
-    The prior fades with the lag, at the rate of the best evidence. Unless ``direct``,
-    the row's own inputs get no weight.
-    """
-    p, n_past = n_outputs, len(gram) // width - 1
-    lags = np.arange(p, len(gram))[:, None] // width
-    squares, tries = np.maximum(gram.diagonal()[:p], 0), []
-    for fade in _FADES if n_past > 1 else _FADES[:1]:
-        prior = 10 ** (-fade * np.maximum(lags - 1, 0) / n_past / 2)
-        prior *= direct | (lags > 0)
-        parts = prior * gram[p:, p:] * prior.T, prior * gram[p:, :p]
-        cost, weights = _ridge(*parts, squares, count)
-        tries.append((cost, (prior * weights).T))
-    return min(tries, key=lambda found: found[0])[1]
 
 
 def _invertible(step: Array) -> Array:

@@ -11,10 +11,9 @@ from ..core.report import FitReport
 from ..core.runs import Stretch
 from ..core.system import LinearSystem
 from ..logs.signals import Signals
+from ..optim.solving import FAILURES, solving
 from ..slsi.options import Options
-from ..slsi.preparation import solving
 from ..slsi.reporting import make_report
-from ..slsi.stability.admission import FAILURES
 from ..slsi.stability.factorization import certify_modal
 from ..slsi.stability.projection import LEAST_AUTO_LIMIT
 from ..slsi.stability.regions import MARGIN
@@ -42,7 +41,7 @@ def _select(signals: Signals, request: Request, step: float) -> Selected:
     options = request.options
     decay = float(options.decay_rate) * step
     decay = decay + MARGIN * max(1.0, decay) if options.stable else -np.inf
-    with solving(options, small=True) as progress:
+    with solving(small=True, verbose=options.verbose) as progress:
         return select(signals, replace(request, decay=decay), progress)
 
 
@@ -134,14 +133,14 @@ def _realised(
     )
 
 
-Model = tuple[LinearSystem, Realisation]
+SystemAndState = tuple[LinearSystem, Realisation]
 
 
 class Validated(NamedTuple):
     """A model, and each fold's fit of it with the rows that were left out."""
 
-    model: Model
-    trials: list[tuple[Model, list[Stretch]]]
+    model: SystemAndState
+    trials: list[tuple[SystemAndState, list[Stretch]]]
 
 
 class Realised(NamedTuple):

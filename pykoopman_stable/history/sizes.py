@@ -1,12 +1,11 @@
 """Which lengths of past, and which orders, are worth validating."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.report import Finding
 from ..core.runs import Record
+from ..logs.arx import select_arx_order
 from ..logs.signals import Signals
 
 # The most numbers in a past that is chosen, and in one that is asked for.
@@ -30,28 +29,6 @@ def orders_up_to(most: int) -> list[int]:
     """Two to an octave while they are small, and ``most`` itself."""
     ladder = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256]
     return [order for order in ladder if order < most] + [most]
-
-
-def telling_length(signals: Signals, longest: int, shares: Any = 1.0) -> int:
-    """The length of past that predicts one step best, by Akaike's final error.
-
-    ``shares`` of each output's rows were measured, and the others tell nothing.
-    """
-    moments = signals.moments(signals.everything, longest)
-    p = signals.n_outputs
-    width = signals.width
-    gram = moments.centred(signals.intercept)[1]
-    floor = 1e-10 * (moments.gram.diagonal().max() or 1.0)
-    # One Cholesky factor holds the regressions on pasts of every length.
-    root = np.linalg.cholesky(
-        np.roll(gram, (-p, -p), (0, 1)) + floor * np.eye(len(gram))
-    )
-    left = np.cumsum(root[-p:, ::-1] ** 2, axis=1)[:, ::-1]
-    sizes = np.arange(1, longest + 1) * width + width - p
-    counts = moments.count * np.reshape(shares, (-1, 1))
-    spare = np.maximum(counts - sizes, 1)
-    costs = signals.relevance**2 @ np.log(left[:, sizes] * (counts + sizes) / spare)
-    return int(costs.argmin()) + 1
 
 
 def _n_rows(lengths: Array, n_past: int) -> int:
@@ -125,5 +102,5 @@ def past_lengths(signals: Signals, n_past: int | None, order: int | None) -> lis
         or (length <= _ALWAYS and 2 * _n_rows(lengths, length) >= lengths.sum())
     )
     if most < supported[-1]:
-        most = max(most, 2 * telling_length(signals, supported[-1]) - 1)
+        most = max(most, 2 * select_arx_order(signals, supported[-1]) - 1)
     return [length for length in supported if length <= most]

@@ -6,12 +6,14 @@ banded Cholesky factor gives their mean and draws of them.
 
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, get_lapack_funcs, pinvh
 
 from ..core.arrays import Array
-from ..core.pickling import portable
+from ..core.saving.declarations import Inline, Invalid, Shape, StoredAs, saved_part
+from ..core.scaling import Scaling
 
 # Variances below this share of a column's own would make the precision singular.
 LEAST_VARIANCE = 1e-10
@@ -29,24 +31,39 @@ def _root_of(band: Array) -> Array:
     return cholesky_banded(np.r_[band[:1] * 1.001, band[1:]], lower=True)
 
 
-@portable
+def _unstacked(taps: Array) -> Array:
+    width = taps.shape[1]
+    if len(taps) < 2 * width or len(taps) % width:
+        raise Invalid("", "two or more square matrices, one below the other")
+    return taps.reshape(-1, width, width)
+
+
+_STACKED = StoredAs(
+    Annotated[Array, Shape(None, "n_columns")], np.concatenate, _unstacked
+)
+
+
+@saved_part("Autoregression")
 @dataclass(frozen=True)
 class Autoregression:
     """``sum(taps[k] @ z[t - k]) - level`` is standard white noise.
 
-    ``z`` is ``(rows - centre) / scale``.
+    ``z`` is ``scaling.apply(rows)``.
 
     Attributes:
         taps: Shape (order + 1, width, width).
         mean, covariance: Those of ``order`` rows of ``z`` end to end, oldest first.
     """
 
-    centre: Array
-    scale: Array
-    taps: Array
-    level: Array
-    mean: Array
-    covariance: Array
+    scaling: Annotated[Scaling, Inline()]
+    taps: Annotated[Array, _STACKED]
+    level: Annotated[Array, Shape("n_columns")]
+    mean: Annotated[Array, Shape("n_lagged")]
+    covariance: Annotated[Array, Shape("n_lagged", "n_lagged")]
+
+    def check_loaded(self) -> None:
+        if len(self.mean) != self.order * len(self.level):
+            raise Invalid("mean", f"of length {self.order * len(self.level)}")
 
     @property
     def order(self) -> int:
@@ -59,7 +76,7 @@ class Autoregression:
 
     def residuals(self, rows: Array) -> Array:
         """The white noise behind whole rows; zero for the first ``order`` of them."""
-        found = self._residuals((rows - self.centre) / self.scale)
+        found = self._residuals(self.scaling.apply(rows))
         return np.pad(found, ((len(rows) - len(found), 0), (0, 0)))
 
     def _band(self, holes: Array, n_rows: int, first: Array) -> Array:
@@ -67,7 +84,7 @@ class Autoregression:
 
         ``first`` is the precision of the first rows, which have no equation.
         """
-        order, width = self.order, len(self.centre)
+        order, width = self.order, self.scaling.n_columns
         rows, columns = np.divmod(holes, width)
         # sums[d, k] adds up the first k products of taps that lie d rows apart.
         sums = np.zeros((order + 2, order + 2, width, width))
@@ -92,7 +109,7 @@ class Autoregression:
 
     def _block(self, rows: Array, noise: Array) -> Array:
         """Copies of ``rows``, whose holes are the mean plus a row of ``noise``."""
-        z = np.nan_to_num((rows - self.centre) / self.scale)
+        z = np.nan_to_num(self.scaling.apply(rows))
         holes = np.flatnonzero(np.isnan(rows))
         if not len(holes):
             return rows[None]
@@ -106,9 +123,11 @@ class Autoregression:
         mean = -cho_solve_banded((root, True), slope.ravel()[holes])
         (tbtrs,) = get_lapack_funcs(("tbtrs",), (root,))
         found = mean + tbtrs(root, noise.T, "L", "T")[0].T
-        columns = holes % len(self.centre)
+        columns = holes % self.scaling.n_columns
         copies = np.tile(rows.ravel(), (len(noise), 1))
-        copies[:, holes] = found * self.scale[columns] + self.centre[columns]
+        copies[:, holes] = (
+            found * self.scaling.scale[columns] + self.scaling.centre[columns]
+        )
         return copies.reshape(len(noise), *rows.shape)
 
     def filled(self, rows: Array, noise: Array) -> Array:

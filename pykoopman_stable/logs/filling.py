@@ -12,9 +12,8 @@ from scipy.linalg import solve_triangular
 
 from ..core.arrays import Array, column_norms
 from ..core.runs import thinned
-from ..history.drift import with_free_level
-from ..history.predictor import fading_regression
-from ..history.sizes import telling_length
+from ..core.scaling import Scaling
+from .arx import fading_regression, select_arx_order, with_free_level
 from .autoregression import LEAST_VARIANCE, Autoregression
 from .signals import Signals
 
@@ -71,8 +70,7 @@ def _regressed(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
     # Few rows show a covariance badly, so its weakest directions count for less.
     floor = LEAST_VARIANCE + np.diag(noise) * len(past) / moments.count
     return Autoregression(
-        np.zeros(width),
-        np.ones(width),
+        Scaling(np.zeros(width), np.ones(width)),
         taps.reshape(width, -1, width).swapaxes(0, 1),
         taps @ mean,
         mean[past],
@@ -105,8 +103,8 @@ def fit_autoregression(
     whole, most = [*map(_interpolated, runs)], _most_order(runs)
     regress = _in_differences if drifts else _regressed
     if shares.min() == 1:
-        model = regress(whole, telling_length(_signals(whole), most), n_outputs)
-        return replace(model, centre=centre, scale=scale)
+        model = regress(whole, select_arx_order(_signals(whole), most), n_outputs)
+        return replace(model, scaling=Scaling(centre, scale))
     # Each round keeps as much of the last one's error as is missing.
     n_rounds = int(
         min(_ROUNDS_FOR_EACH_ORDER * (3 + 2 / max(shares.min(), 0.01)), _MOST_ROUNDS)
@@ -116,10 +114,10 @@ def fit_autoregression(
         if count % _ROUNDS_FOR_EACH_ORDER == 0:
             # Draws bear out the model that made them, so it grows only from below.
             longest = min(4 << count // _ROUNDS_FOR_EACH_ORDER, most)
-            order = telling_length(_signals(whole), longest, shares.clip(0.01))
+            order = select_arx_order(_signals(whole), longest, shares.clip(0.01))
         model = regress(whole, order, n_outputs)
         whole = [model.filled(run, noise_for(run, rng))[0] for run in runs]
-    return replace(model, centre=centre, scale=scale)
+    return replace(model, scaling=Scaling(centre, scale))
 
 
 def with_held_inputs(rows: Array, n_outputs: int) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..core.arrays import Array
-from ..history.sizes import telling_length
+from .arx import select_arx_order
 from .signals import Signals, pasts
 
 _MOST_LAGS, _MOST_NUMBERS = 32, 512
@@ -135,7 +135,7 @@ def find_loop(signals: Signals, share: float) -> Loop:
     if width == p or most < 2:
         return Loop(*np.zeros((4, width - p), bool))
     moments = signals.moments(signals.everything, most)
-    gram, lags = moments.centred(True)[1], telling_length(signals, most // 2)
+    gram, lags = moments.centred(True)[1], select_arx_order(signals, most // 2)
     places = np.arange(len(gram)).reshape(-1, width)
     now, inputs, outputs = places[0, p:], places[1:, p:].ravel(), places[: lags + 1, :p]
     # Filled cells say nothing new, and repeat the chance patterns of the others.

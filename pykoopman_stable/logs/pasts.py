@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.calibration import interpolated
+from ..core.arrays import Array, interpolated
 from ..core.errors import warn
 from ..core.runs import Run
 from ..core.schema import Schema
+from ..core.series import Series
 from ..reading.grid import held_means, nearest_means, places_of, require_grid
-from ..reading.reader import Series
 from .autoregression import REACH
 from .faults import markers
 from .filling import noise_for, with_held_inputs

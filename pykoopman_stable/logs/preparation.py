@@ -6,22 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.display import name_list
 from ..core.errors import warn
-from ..core.model import Trained
 from ..core.report import Finding
 from ..core.runs import Record
-from ..core.schema import Schema
-from ..core.storage import is_complex, sample_rows
-from ..history.channels import Channels, require_real_inputs
-from ..history.sizes import gaps_finding
+from ..core.storage import is_complex
 from ..reading.gaps import split_at_gaps, with_holes
 from ..reading.grid import on_grid
 from ..reading.sampling import split_at_skips
 from . import repair
 from .autoregression import Autoregression
 from .filling import fit_autoregression, with_held_inputs
-from .inputs import tied_inputs
 from .repair import Repair, joined, n_real_columns
 from .sensors import learn_sensors
 
@@ -75,25 +69,22 @@ def _require_row_step(record: Record) -> None:
         )
 
 
-def _cut_at_gaps(whole: Record, is_auto: bool) -> Log:
+def _cut_at_gaps(whole: Record) -> Log:
     """Stored and wide data is not repaired: each row with a NaN ends a run."""
     raw = split_at_gaps(whole)
     record = split_at_skips(raw, raw.schema.step or raw.step, snap=True)
     _require_row_step(record)
-    cut = is_auto and gaps_finding(record, 1 + record.n_inputs)
-    return Log(record, None, 0.0, (cut,) if cut else ())
+    return Log(record, None, 0.0, ())
 
 
-def prepare_log(whole: Record, *, is_auto: bool, saturates: bool) -> Log:
+def prepare_log(whole: Record, *, saturates: bool) -> Log:
     """Screen the sensors, put the rows on a grid, and fill its holes.
 
-    ``is_auto`` says that the past is to be chosen, and ``saturates`` that the model can
-    learn a limit of the outputs.
+    ``saturates`` says that the model can learn a limit of the outputs.
     """
-    require_real_inputs(whole)
     n_outputs = whole.n_features * (1 + any(is_complex(r.x) for r in whole.runs))
     if whole.is_stored or n_outputs + whole.n_inputs > MAX_REPAIRED:
-        return _cut_at_gaps(whole, is_auto)
+        return _cut_at_gaps(whole)
     record = with_holes(whole)
     _require_readings(record)
     rows = [joined(run.x, run.u) for run in record.runs]
@@ -130,44 +121,3 @@ def for_any_level(log: Log) -> Repair | None:
     if log.repair is None:
         return None
     return replace(log.repair, autoregression=_autoregression(log.record, drifts=True))
-
-
-def named_inputs(schema: Schema, mask: Array) -> str:
-    return (
-        name_list([schema.column_name("u", k) for k in np.flatnonzero(mask)]) + " of u"
-    )
-
-
-def excitation_finding(channels: Channels, n_past: int) -> Finding | None:
-    """Name the inputs whose own effect the log cannot show."""
-    signals, schema = channels.signals, channels.record.schema
-    # A move within a run's first past is never seen to start.
-    runs = [run[n_past:] for run in signals.runs if len(run) > n_past]
-    still, tied = tied_inputs(sample_rows(runs)[:, signals.n_outputs :])
-    texts = [
-        "An input never moved in the rows that were fitted: "
-        f"{named_inputs(schema, still)}."
-    ] * bool(still.any())
-    texts += [
-        "Some inputs moved together, so only their joint effect is known: "
-        f"{named_inputs(schema, tied)}."
-    ] * bool(tied.any())
-    advice = (
-        "Forecasts that move them otherwise are wrong. Log them moving on their own."
-    )
-    return ("excitation", " ".join([*texts, advice])) if texts else None
-
-
-def drift_finding(channels: Channels, model: Trained) -> Finding | None:
-    """Say that a few steps cannot tell an output's drift from the plant's answer."""
-    signals, system = channels.signals, model.system
-    inputs = sample_rows([*signals.runs])[:, signals.n_outputs :]
-    n_moves = np.diff(inputs, axis=0).any(axis=1).sum()
-    slowest = abs(system.eigenvalues).min() * system.dt * max(map(len, signals.runs))
-    if model.report.drift or not 0 < n_moves <= 3 or slowest > 1:
-        return None
-    return "drift", (
-        "A mode outlasts the log, so the steady gain is not known: the plant "
-        "integrates its input, or an output drifts. More moves of the inputs would "
-        "tell which."
-    )

@@ -6,11 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.calibration import as_columns
+from ..core.arrays import Array, as_columns
 from ..core.display import name_list
-from ..core.pickling import portable
 from ..core.runs import Record, Run
+from ..core.saving.declarations import saved_part
 from ..core.schema import Schema
 from .autoregression import Autoregression
 from .filling import noise_for, restarts, with_held_inputs
@@ -114,7 +113,7 @@ def filled(record: Record, model: Autoregression) -> Record:
     return record.with_runs(runs)
 
 
-@portable
+@saved_part("Repair")
 @dataclass(frozen=True)
 class Repair:
     """What a model has learned of its log, to repair later data in the same way."""

@@ -6,11 +6,12 @@ the inputs explain is real, however odd it looks.
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Annotated
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.pickling import portable
+from ..core.saving.declarations import Shape, saved_part
 from . import faults
 from .faults import STANDS_OUT
 from .signals import pasts
@@ -93,7 +94,7 @@ def _is_answered(outputs: Array, rows: Array, *, beyond_doubt: bool = False) -> 
     return False
 
 
-@portable
+@saved_part("Sensors")
 @dataclass(frozen=True)
 class Sensors:
     """How each column behaves when it is sound. The outputs come first.
@@ -107,13 +108,13 @@ class Sensors:
         clips: Whether each of those is the end of the sensor's range.
     """
 
-    middle: Array
-    spread: Array
-    jump: Array
-    quantum: Array
-    is_held: Array
-    limits: Array
-    clips: Array
+    middle: Annotated[Array, Shape("n_columns")]
+    spread: Annotated[Array, Shape("n_columns")]
+    jump: Annotated[Array, Shape("n_columns")]
+    quantum: Annotated[Array, Shape("n_columns")]
+    is_held: Annotated[Array, Shape("n_columns", kinds="b")]
+    limits: Annotated[Array, Shape(2, "n_columns")]
+    clips: Annotated[Array, Shape(2, "n_columns", kinds="b")]
 
     def _far(self, rows: Array, n_outputs: int) -> Array:
         """Mask markers, and far values that are not an input and the answer to it."""

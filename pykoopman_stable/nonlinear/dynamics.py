@@ -1,199 +1,253 @@
-"""Models that step a nonlinear map under a guard, beside their linear one."""
+"""Dynamics that step a nonlinear map under a guard, beside the linear model."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.checks import require_finite
-from ..core.model import Prediction, Relifting, Trained
+from ..core.interfaces import Dynamics, Rollout, Start
+from ..core.linear import LinearDynamics
+from ..core.model import Model
 from ..core.probes import LEADS, Probe
 from ..core.propagation import transitions
 from ..core.runs import Run
-from ..history.estimator import HistoryModel, LiftedModel, kind_of
-from ..history.observable import History, state_of
-from ..observables.fast import window_function
+from ..core.saving.declarations import Inline, Invalid, Scope, Shape, saved_part
+from ..core.scaling import Scaling
+from ..core.schema import Schema
+from ..core.series import require_steps, whole_steps
+from ..kind import PartReader
+from ..observables.dictionaries import lag_of
 from ..observables.pod import POD, coefficients
-from ..reading.reader import Series, require_steps
-from ..reading.sampling import whole_steps
-from .guard import Guard
-from .increments import Dictionary, Increments
+from .feedback import Feedback
+from .guard import Guard, Region
+from .increments import Increments
+from .windowed import count_map_outputs, in_windows, leading_pod, unit_dictionary
 
 
-def in_windows(rows: Array, lag: int) -> Array:
-    """Each row with the ``lag`` before it, end to end with the newest last."""
-    count = max(len(rows) - lag, 0)
-    return np.hstack([rows[age : age + count] for age in range(lag + 1)])
+@saved_part("Relifting")
+@dataclass(frozen=True)
+class Relifting:
+    """A nonlinear step map and its region, both in standardised units.
 
+    Any finite region keeps the forecasts bounded, whatever the map is.
 
-def unit_dictionary(
-    observables: Any, centre: Array, scale: Array, box: Array
-) -> Dictionary:
-    """The observables as a function of standardised windows.
-
-    A host's dictionary may refuse what is not finite. No state far outside the ``box``
-    is ever kept, so the function may be constant out there.
+    Attributes:
+        outputs: Standardises the measured states, or their POD coefficients.
+        inputs: Standardises the inputs.
+        into, out: With a ``History``, the maps from the row ``[linear state, 1]``
+            to the map's state, and from ``[map's state, 1]`` back.
     """
-    function = window_function(observables)[1]
-    low, high = box + np.diff(box, axis=0) * [[-1], [1]]
 
-    def features(states: Array) -> Array:
-        windows = np.fmin(np.fmax(states, low), high).reshape(
-            len(states), -1, len(centre)
-        )
-        return function(windows * scale + centre)
+    region: Region
+    step: Increments | Feedback
+    outputs: Annotated[Scaling, Inline(), Scope(n_columns="n_map_outputs")]
+    inputs: Annotated[Scaling, Inline("input_"), Scope(n_columns="n_inputs")]
+    into: Annotated[Array | None, Shape("order + 1", "n_map_states")] = None
+    out: Annotated[Array | None, Shape("n_map_states + 1", "order")] = None
 
-    return features
-
-
-def leading_pod(observables: Any) -> POD | None:
-    """The ``POD`` that is applied before anything else, if there is one."""
-    inner = (
-        state_of(observables)[0] if isinstance(observables, History) else observables
-    )
-    return window_function(inner)[0]
+    def check_loaded(self) -> None:
+        if isinstance(self.step, Feedback):
+            if self.into is None or self.out is None:
+                raise Invalid("into" if self.into is None else "out", "a matrix")
+        elif not 0 <= self.region.radius < np.inf:
+            raise Invalid("region", "one whose radius is finite, and 0 or more")
+        elif not self.step.takes_states_of(self.region.states.shape[1]):
+            raise Invalid("step", "one with as many weights as terms")
 
 
-class _Relifted(Trained):
-    """The map's state at a row gives the outputs there, and the state at the next."""
+@dataclass(frozen=True)
+class Guarded(Dynamics):
+    """Steps the map inside its region, and the ``linear`` model elsewhere.
+
+    The map's state at a row gives the outputs there, and the state at the next row. A
+    subclass says what that state is.
+
+    Attributes:
+        shift: How many rows after its origin the first state of a forecast is.
+        step_type: The class of the map that it steps.
+    """
 
     # Each origin is stepped on its own, so the longest leads would cost too much.
     leads = LEADS[LEADS <= 2048]
-    # How many rows after its origin the first state of a forecast is.
+    needs_even_steps = True
     shift: ClassVar[int]
+    step_type: ClassVar[type]
+
+    linear: LinearDynamics
+    observables: Any
+    schema: Schema
     relifting: Relifting
 
+    @classmethod
+    def add_to(cls, model: Model, relifting: Relifting) -> Model:
+        """The linear ``model``, with these dynamics in place of its own."""
+        dynamics = cls(model.linear, model.observables, model.schema, relifting)
+        return replace(model, dynamics=dynamics)
+
+    @classmethod
+    def restore(cls, model: Model, read: PartReader, **sizes: int) -> Model:
+        """Add the saved map to a linear model whose report says that it has one."""
+        if not model.report.relifted:
+            return model
+        relifting = read(
+            "relifting",
+            Relifting,
+            n_map_outputs=count_map_outputs(model.observables),
+            n_inputs=model.sizes.n_inputs,
+            n_lifted=len(model.fit.ur),
+            order=model.sizes.order,
+            **sizes,
+        )
+        if relifting is None or not isinstance(relifting.step, cls.step_type):
+            raise ValueError("model.relifting must hold a step map of its observables.")
+        return cls.add_to(model, relifting)
+
     @abstractmethod
-    def starts(self, x: Array, u: Array, states: Array) -> tuple[Array, Array]:
-        """The map's and the linear first states, from the last ``len(states)`` rows."""
+    def first_states(self, start: Start) -> tuple[Array, Array]:
+        """The map's first states, and the linear ones in the certificate's basis."""
 
     @property
     @abstractmethod
-    def guard(self) -> Guard: ...
+    def guard(self) -> Guard:
+        """The map, with the ways from its state to the linear one and back."""
 
     @cached_property
     def pod(self) -> POD | None:
+        """The ``POD`` whose coefficients are the map's outputs, if any."""
         return leading_pod(self.observables)
 
-    def _measured(self, outputs: Array) -> Array:
+    def _to_user(self, outputs: Array) -> Array:
         """The measured states, from the map's outputs."""
-        rows, pod = outputs * self.relifting.scale + self.relifting.centre, self.pod
+        rows, pod = self.relifting.outputs.invert(outputs), self.pod
         if pod is None:
             return rows
         return np.asarray(rows @ pod.modes_.T + (0 if pod.mean_ is None else pod.mean_))
 
-    def _unit_outputs(self, matrix: Array) -> Array:
-        """Turn changes of the measured states into those of the map's outputs."""
-        return (
-            matrix if self.pod is None else matrix @ self.pod.modes_
-        ) / self.relifting.scale
+    def _to_map(self, x: Array) -> Array:
+        """The map's outputs, from rows of the measured states."""
+        return self.relifting.outputs.apply(coefficients(self.pod, x))
 
-    @property
-    def _rest(self) -> Array:
-        """The map's outputs at the linear model's operating point."""
-        rest = coefficients(self.pod, self.x_offset[None])[0]
-        return (rest - self.relifting.centre) / self.relifting.scale
+    def _changes_to_map(self, changes: Array) -> Array:
+        """The same for rows of changes of the measured states."""
+        changes = changes if self.pod is None else changes @ self.pod.modes_
+        return changes / self.relifting.outputs.scale
 
-    def unit_inputs(self, u: Array) -> Array:
-        if np.iscomplexobj(u):
-            raise ValueError("u is complex, but a relifted model takes real data.")
-        return (u - self.relifting.input_centre) / self.relifting.input_scale
-
-    def _affine(self, matrix: Array) -> Array:
-        """From ``[unit inputs, 1]`` to ``matrix`` times the inputs' deviations."""
-        parts = self.relifting
-        level = matrix @ (parts.input_centre - self.u_offset)
-        return np.vstack([(matrix * parts.input_scale).T, level])
+    def _in_map_inputs(self, matrix: Array) -> Array:
+        """Write ``matrix @ (u - u_offset)`` as ``[the map's inputs, 1] @ result``."""
+        inputs = self.relifting.inputs
+        level = matrix @ (inputs.centre - self.linear.u_offset)
+        return np.vstack([(matrix * inputs.scale).T, level])
 
     def _linear_step(self) -> Array:
-        flow, dt = self.flow, np.array([self.system.dt])
-        K, G = np.hsplit(transitions(flow.A, flow.B, dt, False)[0], [len(flow.A)])
-        return np.vstack([K.T, self._affine(G)])
+        """From ``[state, the map's inputs, 1]`` to the next state, as in ``Guard``."""
+        simulator, dt = self.linear.simulator, np.array([self.linear.system.dt])
+        step = transitions(simulator.A, simulator.B, dt, False)[0]
+        K, G = np.hsplit(step, [len(simulator.A)])
+        return np.vstack([K.T, self._in_map_inputs(G)])
 
     def _roll(
-        self, starts: tuple[Array, Array], u: Array, spans: Array, leads: Array
+        self, first: tuple[Array, Array], u: Array, spans: Array, leads: Array
     ) -> tuple[Array, Array]:
-        """Forecast from each origin's span of ``u``, and flag the linear rows."""
-        inputs, first = self.unit_inputs(u), spans + np.array([self.shift, 0])
+        """Forecast from each of the ``first`` states, over its ``[start, stop]`` of u.
+
+        Returns:
+            The outputs, shape (state, lead, n), and which of them are linear.
+        """
+        if np.iscomplexobj(u):
+            raise ValueError("u is complex, but a relifted model takes real data.")
+        inputs, spans = (
+            self.relifting.inputs.apply(u),
+            spans + np.array([self.shift, 0]),
+        )
         # A state's own row is read before it steps, so the step before made it.
         wanted = np.union1d(leads - self.shift, leads - 1)
-        outputs, left = self.guard.roll(*starts, inputs, first, wanted)
+        outputs, is_linear = self.guard.roll(*first, inputs, spans, wanted)
         own, made = (np.searchsorted(wanted, leads - k) for k in (self.shift, 1))
-        return self._measured(outputs[:, own]), left[:, made]
+        return self._to_user(outputs[:, own]), is_linear[:, made]
 
-    def _ticks(self, durations: Array) -> Array:
-        counts = whole_steps(np.r_[0, durations.cumsum()], self.system.dt)
+    def _count_steps(self, times: Array) -> Array:
+        """How many steps lie between successive times. Refuses a part of one."""
+        dt, show = self.linear.system.dt, self.schema.duration
+        counts = whole_steps(times, dt)
         if not counts.all():
-            show = self.schema.duration
             raise ValueError(
-                f"A relifted model works in even steps of {show(self.system.dt)}, and "
-                f"cannot take one of {show(durations[counts.argmin()])}. Use those "
-                "times, or relift=False."
+                f"A relifted model works in even steps of {show(dt)}, and cannot take "
+                f"one of {show(np.diff(times)[counts.argmin()])}. Use those times, or "
+                "relift=False."
             )
         return counts
 
-    def roll_out(self, past: Series) -> Prediction:
-        row, state, _ = origin = self.origin(past)
-        require_finite(state, "The dictionary at the start")
-        u, counts = self.inputs_from(past, row), self._ticks(np.diff(past.times[row:]))
-        require_steps(int(counts.sum()), max(self.sizes[1], len(self.relifting.centre)))
-        leads = counts.cumsum()[len(past.x) - row - 1 :]
-        u = u.repeat(np.r_[counts, 1], 0)
-        starts = self.starts(past.x[: row + 1], past.u[: row + 1], state[None])
-        values, left = self._roll(starts, u, np.array([[0, len(u)]]), leads)
-        return Prediction(values[0], self, origin, leads * self.system.dt, left[0])
+    def step(self, start: Start, u: Array, durations: Array | None = None) -> Array:
+        rows = np.arange(len(start.states))[:, None]
+        spans = rows + np.array([0, 2])
+        return self._roll(self.first_states(start), u, spans, np.array([1]))[0][:, 0]
 
-    def step(self, x: Array, u: Array, durations: Array | None = None) -> Array:
-        starts = self.starts(x, u[:-1], self.states(x, u[:-1]))
-        rows = np.arange(self.lag, len(x))
-        return self._roll(starts, u, np.c_[rows, rows + 2], np.array([1]))[0][:, 0]
+    def rollout(self, start: Start, u: Array, times: Array, first: int) -> Rollout:
+        require_finite(start.states[0], "The dictionary at the start")
+        counts = self._count_steps(times)
+        require_steps(
+            int(counts.sum()), max(u.shape[1], self.relifting.outputs.n_columns)
+        )
+        leads, u = counts.cumsum()[first - 1 :], u.repeat(np.r_[counts, 1], 0)
+        spans = np.array([[0, len(u)]])
+        values, is_linear = self._roll(self.first_states(start), u, spans, leads)
+        return Rollout(values[0], leads * self.linear.system.dt, is_linear[0])
 
-    def errors(self, runs: list[Run], probes: list[Probe]) -> list[Array]:
-        starts, spans, offset = [], [], 0
-        for run, probe in zip(runs, probes, strict=True):
-            known = run.rows(0, probe.origins[-1] + self.lag + 1)
-            both = self.starts(known.x, known.u, self.states(known.x, known.u))
-            starts.append([part[probe.origins] for part in both])
-            rows, offset = offset + self.lag + probe.origins, offset + len(run)
+    def errors(
+        self, starts: list[Start], runs: list[Run], probes: list[Probe]
+    ) -> list[Array]:
+        """All the probes are stepped in one batch, on their runs end to end."""
+        firsts, spans, offset = [], [], 0
+        for start, run, probe in zip(starts, runs, probes, strict=True):
+            firsts.append([part[probe.origins] for part in self.first_states(start)])
+            rows, offset = offset + probe.origins, offset + len(run)
             spans.append(np.c_[rows, np.full(len(rows), offset)])
-        first, lifted = (np.vstack(part) for part in zip(*starts, strict=True))
-        leads = max((p.leads for p in probes), key=len)
-        u = np.vstack([r.u for r in runs])
-        values = self._roll((first, lifted), u, np.vstack(spans), leads)[0]
+        states, lifted = (np.vstack(part) for part in zip(*firsts, strict=True))
+        leads = max((probe.leads for probe in probes), key=len)
+        u = np.vstack([run.u for run in runs])
+        values = self._roll((states, lifted), u, np.vstack(spans), leads)[0]
         parts = np.split(values, np.cumsum([len(span) for span in spans[:-1]]))
         return [
-            run.x[self.lag + 1 :][probe.rows] - part[:, : len(probe.leads)]
+            run.x[1:][probe.rows] - part[:, : len(probe.leads)]
             for run, probe, part in zip(runs, probes, parts, strict=True)
         ]
 
+    def around(self, linear: LinearDynamics) -> Dynamics:
+        return replace(self, linear=linear)
 
-class ReliftedStates(_Relifted, LiftedModel):
+    def saved_parts(self) -> dict[str, Any]:
+        return {"relifting": self.relifting}
+
+
+class GuardedIncrements(Guarded):
     """The map's state is the last measured rows, or their POD coefficients."""
 
-    shift = 0
+    shift, step_type = 0, Increments
 
-    def starts(self, x: Array, u: Array, states: Array) -> tuple[Array, Array]:
+    def first_states(self, start: Start) -> tuple[Array, Array]:
+        x, _, states = start
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a relifted model takes real data.")
-        rows = coefficients(self.pod, x[len(x) - len(states) - self.lag :])
-        rows = (rows - self.relifting.centre) / self.relifting.scale
-        return in_windows(rows, self.lag), self.flow.in_basis(states)
+        lag = lag_of(self.observables)
+        rows = self._to_map(x[len(x) - len(states) - lag :])
+        return in_windows(rows, lag), self.linear.simulator.in_basis(states)
 
     @cached_property
     def guard(self) -> Guard:
-        parts = self.relifting
-        ur = self.fitted.solution.ur
-        width = len(self.relifting.centre)
-        assert isinstance(parts.step, Increments)
+        relifting, linear = self.relifting, self.linear
+        width, simulator = relifting.outputs.n_columns, linear.simulator
+        assert isinstance(relifting.step, Increments)
         features = unit_dictionary(
-            self.observables, parts.centre, parts.scale, parts.region.states
+            self.observables, relifting.outputs, relifting.region.states
         )
-        into = self.flow.in_basis(ur.conj())
-        level = 0 if self.point is None else self.point.lifted
-        out, rest = self._unit_outputs(self.flow.basis.T @ self.C.T), self._rest
+        into = simulator.in_basis(linear.fit.ur.conj())
+        level = 0 if linear.point is None else linear.point.lifted
+        out = self._changes_to_map(simulator.basis.T @ linear.C.T)
+        rest = self._to_map(linear.x_offset[None])[0]
 
         def fallback(_: Array, later: Array, states: Array, u: Array) -> Array:
             newest = (later @ out).real + rest
@@ -204,30 +258,34 @@ class ReliftedStates(_Relifted, LiftedModel):
         def lift(states: Array) -> Array:
             return np.asarray((features(states) - level) @ into)
 
-        step = replace(parts.step, dictionary=features)
-        return Guard(step, parts.region, lift, self._linear_step(), fallback)
+        step = replace(relifting.step, dictionary=features)
+        return Guard(step, relifting.region, lift, self._linear_step(), fallback)
 
 
-class ReliftedHistory(_Relifted, HistoryModel):
-    """The map's state is a reduction of the one that ``History`` predicts next.
+class GuardedFeedback(Guarded):
+    """The map's state is a reduction of the one that a ``History`` predicts next.
 
     Its estimate at the last row would not do: a fast mode's is huge there.
     """
 
-    shift, settles = 1, True
+    shift, step_type = 1, Feedback
+    errors_fall_at_first = True
 
-    def starts(self, x: Array, u: Array, states: Array) -> tuple[Array, Array]:
-        later = self.advanced(states, u[len(u) - len(states) :])
+    def first_states(self, start: Start) -> tuple[Array, Array]:
+        _, u, states = start
+        later = self.linear.next_states(states, u[len(u) - len(states) :])
         into = np.asarray(self.relifting.into)
-        return later @ into[:-1] + into[-1], self.flow.in_basis(later)
+        return later @ into[:-1] + into[-1], self.linear.simulator.in_basis(later)
 
     @cached_property
     def guard(self) -> Guard:
-        parts, basis = self.relifting, self.flow.basis
-        into, out = np.asarray(parts.into), self.flow.in_basis(np.asarray(parts.out))
-        onto, shapes = basis.T @ into[:-1], self._unit_outputs(basis.T @ self.C.T)
-        direct = self._unit_outputs(self._affine(self.D))
-        direct[-1] += self._rest
+        relifting, linear = self.relifting, self.linear
+        basis = linear.simulator.basis
+        into = np.asarray(relifting.into)
+        out = linear.simulator.in_basis(np.asarray(relifting.out))
+        onto, shapes = basis.T @ into[:-1], self._changes_to_map(basis.T @ linear.C.T)
+        direct = self._changes_to_map(self._in_map_inputs(linear.D))
+        direct[-1] += self._to_map(linear.x_offset[None])[0]
 
         def fallback(now: Array, later: Array, _: Array, u: Array) -> Array:
             outputs = (now @ shapes).real + u @ direct[:-1] + direct[-1]
@@ -236,13 +294,6 @@ class ReliftedHistory(_Relifted, HistoryModel):
         def lift(states: Array) -> Array:
             return states @ out[:-1] + out[-1]
 
-        return Guard(parts.step, parts.region, lift, self._linear_step(), fallback)
-
-
-def relifted(model: Trained, relifting: Relifting | None) -> Trained:
-    """The same linear model, with this nonlinear part or with none."""
-    kind = kind_of(model.observables)
-    if relifting is not None:
-        kind = ReliftedHistory if kind.estimates_state else ReliftedStates
-    parts = model.fitted, model.schema, model.point, model.evidence
-    return kind(model.observables, *parts, relifting, model.repair, model.shorter)
+        return Guard(
+            relifting.step, relifting.region, lift, self._linear_step(), fallback
+        )

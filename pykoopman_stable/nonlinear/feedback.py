@@ -3,21 +3,24 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Annotated
 
 import numpy as np
 from torch import Tensor
 
 from ..core.arrays import Array, column_norms
 from ..core.factors import compress_rows
-from ..core.pickling import portable
+from ..core.saving.declarations import Invalid, Shape, saved_part
 from .refinement import add_kronecker
 
 # How many of the leading states may have their linear effect corrected too.
 _MOST_CORRECTED = 10
 _MOST_BUMPS, _LEAST_BUMPS, _PARAMETERS = 10, 4, 400
+_N_ARGUMENTS, _N_RESULTS = "1 + n_inputs + n_map_states", "n_map_states + n_map_outputs"
+DEFAULT_WIDTH = 1.0
 
 
-@portable
+@saved_part("Feedback")
 @dataclass(frozen=True)
 class Feedback:
     """A step map of ``r = [1, inputs, state]``, with Gaussian bumps along directions.
@@ -25,9 +28,15 @@ class Feedback:
     It is ``base @ r + weights @ [exp(-(directions @ r)^2 / 2), r[:k]]``.
     """
 
-    base: Array
-    weights: Array
-    directions: Array
+    base: Annotated[Array, Shape(_N_RESULTS, _N_ARGUMENTS)]
+    weights: Annotated[Array, Shape(_N_RESULTS, None)]
+    directions: Annotated[Array, Shape(None, _N_ARGUMENTS)]
+
+    def check_loaded(self) -> None:
+        if not 0 <= self.weights.shape[1] - len(self.directions) <= self.base.shape[1]:
+            raise Invalid(
+                "weights", "as wide as the directions and some of their columns"
+            )
 
     @classmethod
     def around(

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.model import Relifting, Trained
+from ..core.model import Model
 from ..core.runs import Record, Run
-from ..core.scaling import centre_and_scale
+from ..core.scaling import Scaling
 from ..observables.pod import coefficients
 from ..slsi.options import Options
-from .dynamics import leading_pod
-from .feedback import Feedback, balanced
+from .dynamics import GuardedFeedback, Relifting
+from .feedback import DEFAULT_WIDTH, Feedback, balanced
 from .guard import Region, box_around
 from .refinement import (
     Refined,
@@ -21,6 +21,7 @@ from .refinement import (
     stacked,
     windows_over,
 )
+from .windowed import leading_pod
 
 # The length of the windows in each stage, and its rounds of five iterations.
 _STAGES = {
@@ -34,7 +35,7 @@ _MOST_ORDER, _MOST_ROWS, _FIRST_RIDGE = 32, 16_000, 0.01
 _WORK = 2e9
 
 
-def _runs_with_a_past(model: Trained, record: Record) -> list[Run]:
+def _runs_with_a_past(model: Model, record: Record) -> list[Run]:
     """The runs that have a row to predict after the model's whole past."""
     return [run for run in record.runs if len(run) > model.lag + 1]
 
@@ -46,7 +47,7 @@ class FeedbackMaps:
 
     def __init__(
         self,
-        model: Trained,
+        model: Model,
         record: Record,
         options: Options,
         show: Callable[[float], None],
@@ -56,34 +57,38 @@ class FeedbackMaps:
         self._model, self._options, self._show = model, options, show
         self._pod = pod = leading_pod(model.observables)
         runs = _runs_with_a_past(model, record)
-        centre, scale = centre_and_scale([coefficients(pod, run.x) for run in runs])
-        input_centre, input_scale = centre_and_scale([run.u for run in runs])
-        self._units = centre, scale, input_centre, input_scale
+        self._outputs = outputs = Scaling.fit(
+            [coefficients(pod, run.x) for run in runs]
+        )
+        self._inputs = inputs = Scaling.fit([run.u for run in runs])
         states = np.vstack([*map(self._predicted, runs)])
         mean = states.mean(axis=0)
-        K, G = (model.fitted.step_map, model.fitted.input_map)
-        C, D = (m if pod is None else pod.modes_.T @ m for m in (model.C, model.D))
-        C, D = C / scale[:, None], D / scale[:, None]
+        K, G = (model.fit.step_map, model.fit.input_map)
+        C, D = (
+            m if pod is None else pod.modes_.T @ m
+            for m in (model.linear.C, model.linear.D)
+        )
+        C, D = C / outputs.scale[:, None], D / outputs.scale[:, None]
         into, out, importance = balanced(K, C, states - mean, _MOST_ORDER)
         self._into = np.vstack([into.T, -into @ mean])
         self._out = np.vstack([out.T, mean])
-        drive = input_centre - model.u_offset
-        rest = coefficients(pod, model.x_offset[None])
+        drive = inputs.centre - model.linear.u_offset
+        rest = coefficients(pod, model.linear.x_offset[None])
         base = np.vstack(
             [
-                into @ np.c_[K @ mean + G @ drive - mean, G * input_scale, K @ out],
+                into @ np.c_[K @ mean + G @ drive - mean, G * inputs.scale, K @ out],
                 np.c_[
-                    (rest[0] - centre) / scale + C @ mean + D @ drive,
-                    D * input_scale,
+                    outputs.apply(rest[0]) + C @ mean + D @ drive,
+                    D * inputs.scale,
                     C @ out,
                 ],
             ]
         )
         self._start = Feedback.around(
-            base, importance, n_bumps, width or 1.0, options.seed()
+            base, importance, n_bumps, width or DEFAULT_WIDTH, options.seed()
         )
         size, order = len(self._start.parameters), len(into)
-        work = size * (len(centre) * size / 2 + len(base) * order)
+        work = size * (outputs.n_columns * size / 2 + len(base) * order)
         self._n_rows = int(np.clip(_WORK / work, 1024, _MOST_ROWS))
         # With many outputs even the fewest rows are costly, so stages are left out.
         affordable = len(_STAGES) * _WORK / (work * self._n_rows)
@@ -92,20 +97,20 @@ class FeedbackMaps:
     def _predicted(self, run: Run) -> Array:
         """The linear state at each row, from the whole past before that row."""
         states = self._model.states(run.x[:-1], run.u[:-1])
-        return self._model.advanced(states, run.u[self._model.lag : -1])
+        return self._model.linear.next_states(states, run.u[self._model.lag : -1])
 
-    def fits(self, record: Record) -> Iterator[Relifting]:
+    def fits(self, record: Record) -> Iterator[Model]:
         """Yield the map after each stage in turn."""
-        (centre, scale, input_centre, input_scale), options = self._units, self._options
+        options = self._options
         first = self._model.lag + 1
         runs = _runs_with_a_past(self._model, record)
         starts = [
             self._predicted(run) @ self._into[:-1] + self._into[-1] for run in runs
         ]
         outputs = [
-            (coefficients(self._pod, run.x[first:]) - centre) / scale for run in runs
+            self._outputs.apply(coefficients(self._pod, run.x[first:])) for run in runs
         ]
-        inputs = [(run.u[first:] - input_centre) / input_scale for run in runs]
+        inputs = [self._inputs.apply(run.u[first:]) for run in runs]
         boxes = box_around(np.vstack(inputs)), box_around(np.vstack(outputs))
         found = Refined(self._start, _FIRST_RIDGE)
         for size, n_rounds in _STAGES.values():
@@ -122,4 +127,7 @@ class FeedbackMaps:
             # The feedback may use a state beyond the range of its linear estimates.
             met = simulate(found.step, seen[0], u)[0][:-1][mask[..., 0] > 0]
             region = Region(box_around(np.vstack([*starts, met])), *boxes, np.inf)
-            yield Relifting(found.step, region, *self._units, self._into, self._out)
+            relifting = Relifting(
+                region, found.step, self._outputs, self._inputs, self._into, self._out
+            )
+            yield GuardedFeedback.add_to(self._model, relifting)

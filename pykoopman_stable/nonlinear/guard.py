@@ -5,11 +5,12 @@ docs/guarantee.md proves that the result is bounded for all time.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.pickling import portable
+from ..core.saving.declarations import Shape, saved_part
 from .refinement import StepMap, simulate
 
 # The region reaches this share of each column's range beyond the training data.
@@ -31,14 +32,14 @@ def inside(box: Array, rows: Array) -> Array:
     return np.asarray(((box[0] <= rows) & (rows <= box[1])).all(axis=-1))
 
 
-@portable
+@saved_part("Region")
 @dataclass(frozen=True)
 class Region:
     """Boxes for a map's state, inputs and outputs; a ``radius`` for lifted states."""
 
-    states: Array
-    inputs: Array
-    outputs: Array
+    states: Annotated[Array, Shape(2, "n_map_states")]
+    inputs: Annotated[Array, Shape(2, "n_inputs")]
+    outputs: Annotated[Array, Shape(2, "n_map_outputs")]
     radius: float
 
 

@@ -3,15 +3,25 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import combinations_with_replacement
-from typing import NamedTuple
+from math import comb
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ..core.arrays import Array
-from ..core.pickling import portable
-from ..core.scaling import centre_and_scale
+from ..core.saving.declarations import (
+    POSITIVE,
+    Inline,
+    NotInFiles,
+    Scope,
+    Shape,
+    Size,
+    between,
+    saved_part,
+)
+from ..core.scaling import Scaling, centre_and_scale
+from ..observables.polynomial import monomial_factors, monomials
 from ..optim.evidence import best_ridge
 from .refinement import Refined, add_kronecker
 
@@ -22,18 +32,7 @@ MOST_DEGREE, _MOST_PRODUCTS, _MOST_REFINED = 3, 480, 400
 _MOST_COMPARED, _NUDGE = 6000, 1e-6
 
 
-def monomial_factors(n: int, degree: int) -> Array:
-    """For each monomial of degree 1 or more, its factors' places in ``[1, values]``."""
-    found = [*combinations_with_replacement(range(n + 1), degree)]
-    return np.array(found[1:], int).reshape(len(found) - 1, degree)
-
-
-def monomials(values: Array, factors: Array) -> Array:
-    padded = np.concatenate([np.ones((len(values), 1)), values], axis=1)
-    return np.asarray(padded[:, factors].prod(axis=2))
-
-
-@portable
+@saved_part("Increments")
 @dataclass(frozen=True)
 class Increments:
     """A step map whose state is the last few rows, the newest last.
@@ -47,14 +46,20 @@ class Increments:
         dictionary: From states to rows of features. It is never stored.
     """
 
-    weights: Array
-    centre: Array
-    scale: Array
-    degree: int
-    n_products: int
-    n_inputs: int
-    basis: Array | None = None
-    dictionary: Dictionary | None = None
+    weights: Annotated[Array, Shape("n_map_outputs", None)]
+    scaling: Annotated[Scaling, Inline(), Scope(n_columns="n_lifted")]
+    degree: Annotated[int, between(1, MOST_DEGREE)]
+    n_products: Annotated[int, POSITIVE]
+    n_inputs: Annotated[int, Size("n_inputs")]
+    basis: Annotated[Array | None, NotInFiles] = None
+    dictionary: Annotated[Dictionary | None, NotInFiles] = None
+
+    def takes_states_of(self, size: int) -> bool:
+        """Whether there is one weight for each term, for states of this ``size``."""
+        n_terms = 1 + size + self.scaling.n_columns
+        n_monomials = comb(self.n_inputs + self.degree, self.degree) - 1
+        n_weights = n_terms + self.n_products * n_monomials
+        return self.n_products <= n_terms and self.weights.shape[1] == n_weights
 
     @cached_property
     def _factors(self) -> Array:
@@ -66,7 +71,7 @@ class Increments:
 
     def terms(self, states: Array, u: Array) -> Array:
         assert self.dictionary is not None
-        features = (self.dictionary(states) - self.centre) / self.scale
+        features = self.scaling.apply(self.dictionary(states))
         level = np.full((len(states), 1), _LINEAR)
         terms = np.concatenate([level, _LINEAR * states, features], axis=1)
         if not self.n_inputs:
@@ -143,7 +148,9 @@ def untrained(
     n_products = min(max(n_products, n_linear), n_linear + len(centre)) if degree else 1
     sizes = max(degree, 1), n_products, n_inputs
     scale = np.ones_like(scale) if scaled else scale * np.sqrt(len(scale))
-    return Increments(pairs.changes[:0].T, centre, scale, *sizes, None, dictionary)
+    return Increments(
+        pairs.changes[:0].T, Scaling(centre, scale), *sizes, None, dictionary
+    )
 
 
 def _blocks(layout: Increments, pairs: Pairs, count: int) -> Iterator[Array]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pykoopman.observables._base import BaseObservables
@@ -11,12 +11,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array
 from ..core.checks import finite_rows, is_number, require_finite
-from ..core.pickling import Portable, portable
 from ..core.runs import Record
-from ..core.scaling import centre_and_scale
+from ..core.saving.declarations import POSITIVE, Inline, Shape, saved_part
+from ..core.saving.pickling import Portable
+from ..core.scaling import Scaling
 from ..core.storage import is_complex, load
+from ..history.observable import History
 from ..observables.dictionaries import feature_names, lag_of, lifted_names
-from ..observables.pod import fit_any
+from ..observables.pod import POD, fit_any
 from ..reading.shapes import make_record
 
 MAX_FEATURES = 1000
@@ -25,7 +27,7 @@ _AUTO_FEATURES, _MOST_ROWS, _MOST_NUMBERS = 200, 2**13, 2**19
 _WEAKEST = 1e-12
 
 
-@portable
+@saved_part("Gaussians")
 @dataclass(frozen=True)
 class Gaussians:
     """The standardised state, then mixtures of ``exp(-|z - centre|^2 / (2 width^2))``.
@@ -34,17 +36,16 @@ class Gaussians:
     ridge on them is therefore kernel ridge regression, in Nystroem's approximation.
     """
 
-    centre: Array
-    scale: Array
-    centres: Array
-    width: float
-    mixing: Array
+    scaling: Annotated[Scaling, Inline()]
+    centres: Annotated[Array, Shape("n_centres", "n_columns")]
+    width: Annotated[float, POSITIVE]
+    mixing: Annotated[Array, Shape("n_centres", None)]
 
     def _bumps(self, points: Array) -> Array:
         return np.exp(cdist(points, self.centres, "sqeuclidean") / (-2 * self.width**2))
 
     def __call__(self, rows: Array) -> Array:
-        points = (rows - self.centre) / self.scale
+        points = self.scaling.apply(rows)
         return np.concatenate([points, self._bumps(points) @ self.mixing], axis=1)
 
     def with_width(self, width: float, keep_all: bool) -> "Gaussians":
@@ -78,6 +79,10 @@ class Kernel(Portable, BaseObservables):
     :class:`StableKoopman`, forecasts lift the state again at each step if that
     validates. In the stock ``pk.Koopman``, a constant 1 comes last, for the offsets.
 
+    The default regressor of a ``StableKoopman`` has ``alpha="auto"`` here, or over a
+    :class:`History` ``horizon="auto"``. A regressor that you pass replaces it, so write
+    ``StableLSI(alpha="auto", ...)`` to change its other options only.
+
     Args:
         of: What to apply first: ``POD``, delays or another dictionary. Over a
             :class:`History`, the functions feed back into its linear system, along
@@ -106,6 +111,10 @@ class Kernel(Portable, BaseObservables):
         self.n_features = n_features
         self.width = width
 
+    @property
+    def _why_not_nested(self) -> str | None:
+        return getattr(self.of, "_why_not_nested", None)
+
     def fit(self, x: Any, y: Any = None) -> Self:
         """Place the functions among the rows of ``x``, shape (N, n), or of its runs."""
         return fit_kernel(self, make_record(x), False)
@@ -113,6 +122,8 @@ class Kernel(Portable, BaseObservables):
     def transform(self, x: Any) -> Any:
         """The features of each row that has a whole past."""
         check_is_fitted(self, "width_")
+        if wraps_history(self):
+            return self.of.transform(x)
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
         rows = finite_rows(x, self.n_input_features_, "x")
@@ -122,12 +133,16 @@ class Kernel(Portable, BaseObservables):
 
     def inverse(self, y: Any) -> Array:
         """The measured states of each row of the output."""
+        if wraps_history(self):
+            return np.asarray(self.of.inverse(y))
         states: Array = super().inverse(y) + self._offset
         return states
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the standardised state, then ``k0``, ``k1``, and so on."""
         check_is_fitted(self, "width_")
+        if wraps_history(self):
+            return list(self.of.get_feature_names(input_features))
         names = feature_names(input_features, self.n_input_features_)
         names = names if self._inner is None else lifted_names(self._inner, names)
         names = [f"z({name})" for name in names]
@@ -161,10 +176,14 @@ def settings_of(kernel: Kernel) -> tuple[int | None, float | None]:
 
 def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) -> Any:
     """Make ``kernel`` the fitted dictionary. If ``centred``, it has no constant."""
-    back = np.eye(len(gaussians.centre)) if inner is None else inner.measurement_matrix_
-    offset = gaussians.centre[None]
+    back = (
+        np.eye(gaussians.scaling.n_columns)
+        if inner is None
+        else inner.measurement_matrix_
+    )
+    offset = gaussians.scaling.centre[None]
     offset = (offset if inner is None else np.asarray(inner.inverse(offset)))[0]
-    C = np.pad(back * gaussians.scale, ((0, 0), (0, gaussians.mixing.shape[1])))
+    C = np.pad(back * gaussians.scaling.scale, ((0, 0), (0, gaussians.mixing.shape[1])))
     kernel.measurement_matrix_ = C if centred else np.column_stack([C, offset])
     kernel._inner = inner
     kernel._gaussians = gaussians
@@ -183,11 +202,6 @@ def kernel_features(kernel: Kernel, rows: Array) -> Array:
     return np.column_stack([found, np.ones(len(found))]) if has_constant else found
 
 
-def parts_of_kernel(kernel: Kernel) -> tuple[Any, Gaussians]:
-    """The fitted copy of ``of``, and the functions."""
-    return kernel._inner, kernel._gaussians
-
-
 def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
     """Fit ``kernel`` to a record."""
     count, width = settings_of(kernel)
@@ -200,12 +214,23 @@ def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
     lift = np.asarray if inner is None else inner.transform
     rows = np.vstack([lift(load(run)) for run in runs])
     require_finite(rows := rows[:: 1 + len(rows) // _MOST_ROWS], "x")
-    centre, scale = centre_and_scale([rows])
+    scaling = Scaling.fit([rows])
     count = count or int(np.clip(len(rows) // 4, 1, _AUTO_FEATURES))
-    centres = _farthest_points((rows - centre) / scale, count)
+    centres = _farthest_points(scaling.apply(rows), count)
     width = width or np.sqrt(rows.shape[1] / 2)
-    gaussians = Gaussians(centre, scale, centres, width, centres[:, :0])
+    gaussians = Gaussians(scaling, centres, width, centres[:, :0])
     keep_all = kernel.n_features != "auto"
     return set_gaussians(
         kernel, inner, gaussians.with_width(float(width), keep_all), centred
     )
+
+
+def ends_in_kernel(observables: Any) -> bool:
+    """Whether the observables are a ``Kernel``, perhaps inside a ``POD``."""
+    last = observables.observables if isinstance(observables, POD) else observables
+    return isinstance(last, Kernel)
+
+
+def wraps_history(observables: Any) -> bool:
+    """Whether this is a ``Kernel`` over a ``History``."""
+    return isinstance(observables, Kernel) and isinstance(observables.of, History)

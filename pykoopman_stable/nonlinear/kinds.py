@@ -1,85 +1,217 @@
-"""Fit or calibrate a model of whichever kind its observables make."""
+"""The kinds of model with a ``Kernel`` or with ``relift``: a linear fit, then a map."""
 
+from copy import copy, deepcopy
 from dataclasses import replace
-from types import ModuleType
+from functools import partial
 from typing import Any
 
-from ..api.kinds import Recipe
+from ..core.calibration import Bands
 from ..core.errors import warn
-from ..core.model import Evidence, Trained
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
+from ..core.model import Model
 from ..core.runs import Record
-from ..diagnosis.metrics import long_enough
-from ..dictionary import kind as lifted
-from ..dictionary.regression import warn_new_findings
-from ..history import kind as history
-from ..history.estimator import HistoryModel, LiftedModel, kind_of
-from ..uncertainty import bands as calibration
-from ..uncertainty.mode_errors import jackknife_errors
-from .dynamics import relifted
-from .selection import obstacle, relift
+from ..core.schema import Schema
+from ..dictionary.kind import DictionaryKind
+from ..dictionary.regression import require_summary_suffices
+from ..history.kind import HistoryKind
+from ..history.observable import History
+from ..kind import Defaults, PartReader, Recipe
+from ..observables.dictionaries import lag_of
+from ..optim.solving import solving
+from ..slsi.options import Options
+from .dynamics import Guarded, GuardedFeedback, GuardedIncrements
+from .feedback import DEFAULT_WIDTH
+from .feedback_maps import FeedbackMaps
+from .kernel import Kernel, ends_in_kernel, fit_kernel, settings_of, wraps_history
+from .selection import MAX_MAP_ROWS, choose_dynamics, in_memory, obstacle
+from .state_maps import StateMaps, choose_width
+from .windowed import count_map_outputs
 
 
-def _trainer_of(observables: Any) -> ModuleType:
-    """The module whose ``fit`` and ``refitter`` serve these observables."""
-    return {LiftedModel: lifted, HistoryModel: history}[kind_of(observables)]
+def _can_relift(recipe: Recipe, record: Record) -> bool:
+    """Whether to try a map. An obstacle is an error if one was asked for."""
+    if recipe.relift is False:
+        return False
+    cause = obstacle(record, recipe.options)
+    if cause and recipe.relift:
+        raise ValueError(f"relift=True cannot work with {cause}.")
+    if cause:
+        warn(f"Relifting cannot work with {cause}. The forecasts are linear.")
+    return not cause
 
 
-def train(
-    recipe: Recipe,
-    whole: Record,
-    earlier: Trained | None = None,
-    *,
-    partial: bool = False,
-    new_run: bool = False,
-) -> Trained:
-    """Fit the linear model, any step map, and any intervals that come with them."""
-    trainer, options = _trainer_of(recipe.observables), recipe.options
-    if partial and recipe.relift is not False:
-        raise ValueError(
-            "Relifting needs all the data at once. Use fit, or relift=False."
+def _linear_part(model: Model) -> Model:
+    return replace(model, dynamics=model.linear).with_report(relifted=False)
+
+
+class NonlinearStates(DictionaryKind):
+    """A dictionary model whose forecasts may lift the state again at each step."""
+
+    def accepts(self, observables: Any, relift: bool) -> bool:
+        return relift or ends_in_kernel(observables)
+
+    def defaults(self, observables: Any, has_laws: bool = False) -> Defaults:
+        if not ends_in_kernel(observables):
+            return Defaults()
+        # A kernel's result must not depend on the units of the inputs either.
+        return Defaults(
+            alpha="auto", fit_intercept=not has_laws, relift=None, ridge_on_inputs=False
         )
-    model, record = trainer.fit(recipe, whole, earlier, partial, new_run)
-    refit = trainer.refitter(model, options.as_chosen(model.report))
-    if recipe.relift is not False:
-        if not (cause := obstacle(record, options)):
-            # A History has few weights, so it does no better on rows that it has seen.
-            fair = None if model.estimates_state or recipe.relift else refit
-            model = relift(
-                model, record, options, bool(recipe.relift), fair, *recipe.bumps
+
+    def fit_observables(self, recipe: Recipe, record: Record) -> Any:
+        if isinstance(recipe.observables, Kernel):
+            return fit_kernel(deepcopy(recipe.observables), record, recipe.intercept)
+        return super().fit_observables(recipe, record)
+
+    def dictionary_and_runs(
+        self, recipe: Recipe, record: Record, earlier: Model | None
+    ) -> tuple[Any, Record]:
+        """This also chooses a kernel's width, and refuses early what cannot relift."""
+        dictionary, record = super().dictionary_and_runs(recipe, record, earlier)
+        if recipe.relift:
+            _can_relift(recipe, record)
+        lag = lag_of(dictionary)
+        is_unsized = isinstance(dictionary, Kernel) and dictionary.width == "auto"
+        has_steps = record.pairs_in(max(record.runs, key=len)) > lag
+        if is_unsized and has_steps and not earlier and not obstacle(record, Options()):
+            with solving(small=True):
+                choose_width(dictionary, in_memory(record, lag), recipe.intercept)
+        return dictionary, record
+
+    def observables_to_refit(self, model: Model) -> Any:
+        observables = model.observables
+        if isinstance(observables, Kernel):
+            return copy(observables).set_params(width=observables.width_)
+        return observables
+
+    def _relift(self, model: Model, recipe: Recipe, record: Record) -> Model:
+        record, refit = in_memory(record, model.lag), None
+        if not recipe.relift:
+            refit = self.refit(model, recipe.options.as_chosen(model.report))
+        # From a measured state, single steps cannot tell the two kinds apart.
+        has_single_steps = record.n_pairs < (model.lag + 2) * len(record.runs)
+        forced = bool(recipe.relift) or has_single_steps
+        return choose_dynamics(
+            model, record, recipe.options, StateMaps, forced=forced, refit=refit
+        )
+
+    def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        model, record = self.fit_linear(recipe, record)
+        if _can_relift(recipe, record):
+            model = self._relift(model, recipe, record)
+        if not model.report.relifted:
+            model = self.with_intervals(model, recipe, record)
+        return model, record
+
+    def partial_fit(
+        self, recipe: Recipe, record: Record, earlier: Model | None, new_run: bool
+    ) -> tuple[Model, Record]:
+        """A remedy is named only if it is the whole remedy."""
+        require_summary_suffices(record, replace(recipe.options, alpha=0.0))
+        remedies = {}
+        if recipe.relift is not False:
+            remedies["relifting"] = "relift=False"
+        if recipe.options.alpha == "auto":
+            remedies['alpha="auto"'] = (
+                "a regressor with a fixed ridge, such as StableLSI(alpha=1e-6)"
             )
-        elif recipe.relift:
-            raise ValueError(f"relift=True cannot work with {cause}.")
-        else:
-            warn(f"Relifting cannot work with {cause}. The forecasts are linear.")
-    is_validated = options.horizon == "auto" or recipe.relift is None
-    is_series = record.form == "series" and not model.estimates_state
-    if is_validated and is_series and model.relifting is None:
-        bands = calibration.cross_validated_bands(record, model.lag, refit)
-        model = replace(model, evidence=replace(model.evidence, bands=bands))
-    before = earlier.fitted if earlier else None
-    return replace(model, fitted=warn_new_findings(model.fitted, record, before))
+        if remedies:
+            raise ValueError(
+                f"With {' and '.join(remedies)}, a fit needs all the data at once. Use "
+                f"fit, or {' and '.join(remedies.values())}."
+            )
+        return super().partial_fit(recipe, record, earlier, new_run)
 
-
-def calibrated(model: Trained, recipe: Recipe, record: Record, refit: bool) -> Evidence:
-    """Measure the model's errors on ``record``; by a ``refit`` if it has seen that."""
-    long_enough(record, model.lag)
-    errors, options = model.evidence.mode_errors, recipe.options.as_chosen(model.report)
-    if refit and model.relifting is not None:
-        bands = relift(
-            relifted(model, None), record, options, True, None, *recipe.bumps
-        ).evidence.bands
-    elif refit:
-        refitter = _trainer_of(model.observables).refitter(model, options)
-        bands = calibration.cross_validated_bands(record, model.lag, refitter)
-    else:
-        record = calibration.sampled(record)
-        stretches = calibration.whole_runs(model, record)
-        bands = calibration.bands_of_folds([(model, stretches)], record)
-    if bands is None:
-        raise ValueError(
-            "No intervals: x has too few rows to hold any out and fit the rest, or "
-            "the forecasts overflow."
+    def cross_validate(
+        self, model: Model, recipe: Recipe, record: Record
+    ) -> Bands | None:
+        if not isinstance(model.dynamics, Guarded):
+            return super().cross_validate(model, recipe, record)
+        forced = recipe._replace(
+            options=recipe.options.as_chosen(model.report), relift=True
         )
-    if refit and errors is None and model.estimates_state:
-        errors = jackknife_errors(model, record, history.refitter(model, options, 2))
-    return replace(model.evidence, bands=bands, mode_errors=errors)
+        return self._relift(_linear_part(model), forced, record).calibration.bands
+
+    def restore(
+        self,
+        observables: Any,
+        fit: LinearFit,
+        schema: Schema,
+        point: OperatingPoint | None,
+        read: PartReader,
+    ) -> Model:
+        model = super().restore(observables, fit, schema, point, read)
+        size = count_map_outputs(observables) * (model.lag + 1)
+        return GuardedIncrements.restore(model, read, n_map_states=size)
+
+
+class NonlinearHistory(HistoryKind):
+    """A ``History`` with Gaussian functions of its state fed back into its system."""
+
+    def accepts(self, observables: Any, relift: bool) -> bool:
+        return wraps_history(observables) or (
+            relift and isinstance(observables, History)
+        )
+
+    def defaults(self, observables: Any, has_laws: bool = False) -> Defaults:
+        defaults = super().defaults(observables, has_laws)
+        return (
+            defaults._replace(relift=None) if wraps_history(observables) else defaults
+        )
+
+    def _relift(self, model: Model, recipe: Recipe, record: Record) -> Model:
+        """The linear model has few weights, so it is judged without a refit."""
+        kernel = recipe.observables
+        n_bumps, width = settings_of(kernel) if wraps_history(kernel) else (None, None)
+        family = partial(FeedbackMaps, n_bumps=n_bumps, width=width)
+        # Feedback is fitted to a few windows, and more rows offer more telling ones.
+        record = in_memory(record, model.lag, 4 * MAX_MAP_ROWS)
+        return choose_dynamics(
+            model, record, recipe.options, family, forced=bool(recipe.relift)
+        )
+
+    def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        history = recipe.observables
+        if wraps_history(history):
+            settings_of(history)  # refuses bad arguments before the long fit
+            history = history.of
+        model, record = super().fit(recipe._replace(observables=history), record)
+        if _can_relift(recipe, record):
+            model = self._relift(model, recipe, record)
+        return model, record
+
+    def cross_validate(
+        self, model: Model, recipe: Recipe, record: Record
+    ) -> Bands | None:
+        if not isinstance(model.dynamics, Guarded):
+            return super().cross_validate(model, recipe, record)
+        forced = recipe._replace(
+            options=recipe.options.as_chosen(model.report), relift=True
+        )
+        return self._relift(_linear_part(model), forced, record).calibration.bands
+
+    def publish(self, observables: Any, model: Model) -> None:
+        if not wraps_history(observables):
+            super().publish(observables, model)
+            return
+        super().publish(observables.of, model)
+        observables.width_ = float(settings_of(observables)[1] or DEFAULT_WIDTH)
+        for name in (
+            "measurement_matrix_",
+            "n_input_features_",
+            "n_output_features_",
+            "n_consumed_samples",
+        ):
+            setattr(observables, name, getattr(model.observables, name))
+
+    def restore(
+        self,
+        observables: Any,
+        fit: LinearFit,
+        schema: Schema,
+        point: OperatingPoint | None,
+        read: PartReader,
+    ) -> Model:
+        model = super().restore(observables, fit, schema, point, read)
+        return GuardedFeedback.restore(model, read)

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..core.arrays import Array, sum_of_squares
 from ..core.errors import silenced
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run
+from ..core.runs import Record, Run, checked_run
 from ..core.scaling import centre_and_scale
 from ..core.storage import is_complex
-from ..diagnosis.metrics import checked_run
+from ..kind import Refit
 from ..optim.cross_validation import (
     CrossValidation,
     Score,
@@ -22,17 +22,13 @@ from ..optim.cross_validation import (
     training_rows,
 )
 from ..optim.progress import Progress
+from ..optim.solving import solving
 from ..slsi.options import Options
-from ..slsi.preparation import solving
 from ..uncertainty.bands import bands_of_folds, probe_errors, whole_runs
-from .dynamics import ReliftedStates, relifted
-from .feedback_maps import FeedbackMaps
-from .guard import REACH
-from .state_maps import StateMaps
+from .dynamics import Guarded
 
 _LINEAR = "linear"
-Refit = Callable[[Record], Trained]
-_MOST_NUMBERS, _MOST_ROWS, _ROWS_FOR_ONE_FOLD = 2**23, 2**15, 2400
+_MOST_NUMBERS, MAX_MAP_ROWS, _ROWS_FOR_ONE_FOLD = 2**23, 2**15, 2400
 _MOST_PROBES = 256
 # Below this error, no more is worth the time of a further candidate.
 _EXACT_ENOUGH = 1e-4
@@ -70,7 +66,7 @@ def _chains(pairs: Run, lag: int, step: float) -> Iterator[Run]:
         yield Run(x, None, pairs.u[rows], np.arange(len(x)) * step)
 
 
-def in_memory(record: Record, lag: int, most: int = _MOST_ROWS) -> Record:
+def in_memory(record: Record, lag: int, most: int = MAX_MAP_ROWS) -> Record:
     """Load as many rows as a step map needs, as runs with times and inputs."""
     record = record.sampled(
         int(np.clip(_MOST_NUMBERS // record.n_features, 1024, most))
@@ -96,36 +92,25 @@ def _interleaved(record: Record, lag: int) -> Record:
     return record.with_runs(parts[1::3] + parts[::3] + parts[2::3])
 
 
-def _radius(model: Trained, record: Record) -> float:
-    """How far from rest a lifted state may be, in the norm of the energy."""
-    if model.estimates_state:
-        return np.inf
-    states = (model.states(run.x, run.u) for run in record.runs)
-    inner = (model.flow.in_basis(rows) for rows in states)
-    return REACH * max(float(np.linalg.norm(part, axis=1).max()) for part in inner)
-
-
 class _Selection:
     """Cross-validates the linear model and each of the ``maps``, by name."""
 
     def __init__(
         self,
-        model: Trained,
+        model: Model,
         record: Record,
         maps: Any,
         refit: Refit | None,
         progress: Progress,
     ) -> None:
         self._model, self._maps, self._whole, self._refit = model, maps, record, refit
-        self._radius, self._fits = _radius(model, record), dict[Any, Any]()
+        self._fits = dict[Any, Any]()
         self._is_long = sum(map(len, record.runs)) > _ROWS_FOR_ONE_FOLD
         # Another descent could land elsewhere, so the one that was validated is kept.
         self._is_last = self._is_long and not maps.is_convex
         self.record = _interleaved(record, model.lag) if self._is_long else record
         lengths = [*map(len, self.record.runs)]
-        self.folds = blocked_folds(
-            lengths, model.lag + 1, ReliftedStates.leads, _MOST_PROBES
-        )
+        self.folds = blocked_folds(lengths, model.lag + 1, Guarded.leads, _MOST_PROBES)
         self.folds = self.folds[: 1 if self._is_long else None]
         self._centre, scale = centre_and_scale(record.states())
         self._scale = scale * np.sqrt(record.n_features)
@@ -138,7 +123,7 @@ class _Selection:
             else training_rows(self.record, self.folds[fold])
         )
 
-    def fit(self, name: str, fold: int | None) -> Trained:
+    def fit(self, name: str, fold: int | None) -> Model:
         if name == _LINEAR:
             if fold is None or self._refit is None:
                 return self._model
@@ -151,16 +136,16 @@ class _Selection:
         done += islice(stages, max(place + 1 - len(done), 0))
         if len(done) <= place:
             raise ValueError("No nonlinear step map could be fitted: it overflows.")
-        region = replace(done[place].region, radius=self._radius)
-        return relifted(self._model, replace(done[place], region=region))
+        model: Model = done[place]
+        return model
 
     def _relative(
-        self, model: Trained, record: Record, probes: list[Probe]
+        self, model: Model, record: Record, probes: list[Probe]
     ) -> list[Array]:
         found = probe_errors(model, record, probes)
         return [part.errors * part.observed / self._scale for part in found]
 
-    def _errors(self, model: Trained, probes: list[Probe]) -> list[Array]:
+    def _errors(self, model: Model, probes: list[Probe]) -> list[Array]:
         return self._relative(model, self.record, probes)
 
     def scores(self, forced: bool) -> dict[str, Score]:
@@ -180,7 +165,7 @@ class _Selection:
         ]
         return {n: validation.score(n) for n in first if n in kept or n == _LINEAR}
 
-    def is_safe(self, model: Trained) -> bool:
+    def is_safe(self, model: Model) -> bool:
         """Whether it also beats the linear model over whole runs, from their starts."""
         lag, record = self._model.lag, self._whole
         parts = whole_runs(self._model, record)
@@ -196,29 +181,25 @@ class _Selection:
         return bool(own < linear * (3 if linear > spread / 2 else 1))
 
 
-def relift(
-    model: Trained,
+def choose_dynamics(
+    model: Model,
     record: Record,
     options: Options,
+    family: Callable[..., Any],
+    *,
     forced: bool,
-    refit: Refit | None,
-    *settings: Any,
-) -> Trained:
+    refit: Refit | None = None,
+) -> Model:
     """Add the best step map to a linear model. Unless ``forced``, that may be none.
 
-    ``refit`` fits the linear model to a fold; without it, that is judged on rows that
-    it has seen. ``settings`` are those of a ``Kernel`` over a ``History``.
+    Args:
+        record: Runs that are ``in_memory``.
+        family: Makes the candidate maps: ``StateMaps`` or ``FeedbackMaps``.
+        refit: Fits the linear model to a fold. Without it, that model is judged on rows
+            that it has seen.
     """
-    # Feedback is fitted to a few windows, and more rows offer more telling ones.
-    record = in_memory(
-        record, model.lag, _MOST_ROWS * (4 if model.estimates_state else 1)
-    )
-    if not model.estimates_state:
-        # From a measured state, single steps cannot tell the two kinds apart.
-        forced |= record.n_pairs < (model.lag + 2) * len(record.runs)
-    with solving(options, small=True) as progress, silenced():
-        kind = FeedbackMaps if model.estimates_state else StateMaps
-        maps = kind(model, record, options, progress.record, *settings)
+    with solving(small=True, verbose=options.verbose) as progress, silenced():
+        maps = family(model, record, options, progress.record)
         selection = _Selection(model, record, maps, refit, progress)
         validation, scores, bands = selection.validation, {}, None
         if selection.folds:
@@ -231,13 +212,9 @@ def relift(
                 bands = bands_of_folds(validation.held_out(name), selection.record)
         else:
             best = selection.fit(maps.names[0] if forced else _LINEAR, None)
-    report = replace(
-        model.report,
-        relifted=best.relifting is not None,
-        relift_candidates=tuple((name, score.error) for name, score in scores.items()),
-    )
-    if best.relifting is not None:
-        findings = tuple(f for f in report.findings if f[0] not in _LINEAR_FINDINGS)
-        report = replace(report, findings=findings)
-        best = replace(best, evidence=replace(model.evidence, bands=bands))
-    return replace(best, fitted=model.fitted.with_report(report))
+    tried = tuple((name, score.error) for name, score in scores.items())
+    if not isinstance(best.dynamics, Guarded):
+        return model.with_report(relift_candidates=tried)
+    findings = tuple(f for f in model.report.findings if f[0] not in _LINEAR_FINDINGS)
+    best = best.with_report(relifted=True, relift_candidates=tried, findings=findings)
+    return best.with_calibration(bands=bands)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Relifting, Trained
+from ..core.model import Model
 from ..core.runs import Record, Run
-from ..core.scaling import centre_and_scale
+from ..core.scaling import Scaling
 from ..observables.dictionaries import lag_of
-from ..observables.pod import POD, coefficients
+from ..observables.pod import coefficients
 from ..slsi.options import Options
-from .dynamics import in_windows, leading_pod, unit_dictionary
-from .guard import Region, box_around
+from .dynamics import GuardedIncrements, Relifting
+from .guard import REACH, Region, box_around
 from .increments import (
     MOST_DEGREE,
     Increments,
@@ -23,7 +23,7 @@ from .increments import (
     held_out_cost,
     untrained,
 )
-from .kernel import Kernel, parts_of_kernel, set_gaussians
+from .kernel import Kernel, ends_in_kernel, set_gaussians
 from .refinement import (
     Refined,
     Windows,
@@ -31,6 +31,7 @@ from .refinement import (
     stacked,
     windows_over,
 )
+from .windowed import in_windows, leading_pod, unit_dictionary
 
 # Multiples of the evidence's ridge, which is too light for correlated residuals.
 _RIDGES = {"one step, smoother": 1e3, "one step": 1.0}
@@ -47,24 +48,22 @@ class _Rows:
     def __init__(self, observables: Any, record: Record) -> None:
         self._pod, self._lag = leading_pod(observables), lag_of(observables)
         rows = [coefficients(self._pod, run.x) for run in record.runs]
-        self.centre, self.scale = centre_and_scale(rows)
-        self.input_centre, self.input_scale = centre_and_scale(
-            [r.u for r in record.runs]
-        )
-        self.outputs = box_around((np.vstack(rows) - self.centre) / self.scale)
+        self.output_scaling = Scaling.fit(rows)
+        self.input_scaling = Scaling.fit([run.u for run in record.runs])
+        self.outputs = box_around(self.output_scaling.apply(np.vstack(rows)))
         self.states = np.tile(self.outputs, self._lag + 1)
         self.inputs = box_around(np.vstack([self.unit(run)[1] for run in record.runs]))
 
     def _unit(self, x: Any) -> Any:
-        return (coefficients(self._pod, x) - self.centre) / self.scale
+        return self.output_scaling.apply(coefficients(self._pod, x))
 
     def unit(self, run: Run) -> tuple[Any, Any]:
         """The map's state and the inputs, at each row with a whole past."""
-        inputs = (run.u[self._lag :] - self.input_centre) / self.input_scale
+        inputs = self.input_scaling.apply(run.u[self._lag :])
         return in_windows(self._unit(run.x), self._lag), inputs
 
     def pairs(self, record: Record) -> Pairs:
-        parts, width = [], len(self.centre)
+        parts, width = [], self.output_scaling.n_columns
         for run in record.runs:
             later = self._unit(run.x[self._lag + 1 :])
             states, inputs = (part[: len(later)] for part in self.unit(run))
@@ -72,19 +71,13 @@ class _Rows:
         return Pairs(*map(np.vstack, zip(*parts, strict=True)))
 
     def layout(self, observables: Any, pairs: Pairs, degree: int) -> Increments:
-        features = unit_dictionary(observables, self.centre, self.scale, self.states)
+        features = unit_dictionary(observables, self.output_scaling, self.states)
         return untrained(features, pairs, degree, scaled=ends_in_kernel(observables))
-
-
-def ends_in_kernel(observables: Any) -> bool:
-    """Whether the observables are a ``Kernel``, perhaps inside a ``POD``."""
-    last = observables.observables if isinstance(observables, POD) else observables
-    return isinstance(last, Kernel)
 
 
 def choose_width(kernel: Kernel, record: Record, centred: bool) -> None:
     """Give a fitted kernel the width that predicts held-out steps best."""
-    (inner, gaussians), rows = parts_of_kernel(kernel), _Rows(kernel, record)
+    inner, gaussians, rows = kernel._inner, kernel._gaussians, _Rows(kernel, record)
     pairs, tried = rows.pairs(record), []
     for factor in _WIDTHS:
         found = gaussians.with_width(
@@ -97,6 +90,13 @@ def choose_width(kernel: Kernel, record: Record, centred: bool) -> None:
     set_gaussians(kernel, inner, min(tried, key=lambda one: one[0])[1], centred)
 
 
+def _radius(model: Model, record: Record) -> float:
+    """How far from rest a lifted state may be, in the norm of the energy."""
+    states = (model.states(run.x, run.u) for run in record.runs)
+    inner = (model.linear.simulator.in_basis(rows) for rows in states)
+    return REACH * max(float(np.linalg.norm(part, axis=1).max()) for part in inner)
+
+
 class StateMaps:
     """Regressions of the change over one step, and their refinements over windows."""
 
@@ -104,12 +104,13 @@ class StateMaps:
 
     def __init__(
         self,
-        model: Trained,
+        model: Model,
         record: Record,
         options: Options,
         show: Callable[[float], None],
     ) -> None:
-        self._options, self._show = options, show
+        self._model, self._options, self._show = model, options, show
+        self._radius = _radius(model, record)
         self._rows = rows = _Rows(model.observables, record)
         pairs = rows.pairs(record)
         self._layout = rows.layout(model.observables, pairs, 0)
@@ -129,18 +130,19 @@ class StateMaps:
                 name for name, size in _WINDOWS.items() if size < 6 * longest
             ]
 
-    def _relifting(self, step: Increments) -> Relifting:
+    def _relifted(self, step: Increments) -> Model:
         rows = self._rows
-        region = Region(rows.states, rows.inputs, rows.outputs, np.inf)
-        units = rows.centre, rows.scale, rows.input_centre, rows.input_scale
-        return Relifting(replace(step.unmixed(), dictionary=None), region, *units)
+        region = Region(rows.states, rows.inputs, rows.outputs, self._radius)
+        step = replace(step.unmixed(), dictionary=None)
+        relifting = Relifting(region, step, rows.output_scaling, rows.input_scaling)
+        return GuardedIncrements.add_to(self._model, relifting)
 
-    def fits(self, record: Record) -> Iterator[Relifting]:
+    def fits(self, record: Record) -> Iterator[Model]:
         """Yield the map of each name in turn, each refinement from the one before."""
         rows, options = self._rows, self._options
         regression = Regression.of(self._layout, rows.pairs(record))
         for factor in _RIDGES.values():
-            yield self._relifting(regression.fitted(factor * regression.ridge))
+            yield self._relifted(regression.fitted(factor * regression.ridge))
         found: Refined[Increments] = regression.to_refine()
         stepping = (run for run in map(rows.unit, record.runs) if len(run[0]) > 1)
         states, inputs = zip(*stepping, strict=True)
@@ -148,9 +150,11 @@ class StateMaps:
             spans = windows_over([*states], size, _REFINED_ROWS, 1)
             ones = [np.ones((len(run), 1)) for run in states]
             seen, u, mask = (stacked([*part], spans) for part in (states, inputs, ones))
-            windows = Windows(seen[0], seen[..., -len(rows.centre) :], u, mask, True)
+            windows = Windows(
+                seen[0], seen[..., -rows.output_scaling.n_columns :], u, mask, True
+            )
             rounds = [min(options.iterations(3), 3)] * 2
             found = refine(
                 found, windows, rounds, 100 * options.tol, options.device, self._show
             )
-            yield self._relifting(found.step)
+            yield self._relifted(found.step)

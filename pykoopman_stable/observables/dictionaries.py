@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 from pykoopman.observables import (
     CustomObservables,
+    Identity,
     Polynomial,
     RadialBasisFunction,
     TimeDelay,
 )
 from pykoopman.observables._base import ConcatObservables
+from scipy import sparse
 from sklearn.preprocessing import PolynomialFeatures
+
+from ..core.rank import MAX_ORDER
 
 
 def lag_of(observables: Any) -> int:
@@ -38,12 +42,9 @@ def _prepare(observables: Any, n_features: int) -> None:
             "observables must be a pykoopman observable, such as TimeDelay(), not "
             f"{observables!r}. Wrap a pysindy library in SINDyObservables."
         )
-    if hasattr(getattr(observables, "of", observables), "n_past"):
-        raise TypeError(
-            "History must be the outermost observable, since it reads the inputs too. "
-            "Put the others inside it: History(observables=...). Only a StableKoopman "
-            "takes Kernel(History())."
-        )
+    # Observables that are no function of the rows alone give the reason themselves.
+    if reason := getattr(observables, "_why_not_nested", None):
+        raise TypeError(reason)
     if type(observables) is Polynomial and not hasattr(
         PolynomialFeatures, "n_input_features_"
     ):
@@ -110,3 +111,19 @@ def lifted_names(observables: Any, names: Any) -> list[str]:
         for part, start in zip(parts, kept_columns(parts), strict=True)
         for name in lifted_names(part, names)[start:]
     ]
+
+
+def is_identity(observables: Any) -> bool:
+    return type(observables) is Identity
+
+
+def fit_identity(observables: Identity, n_features: int) -> Identity:
+    """The host's own fit would allocate n x n however wide the data is."""
+    observables.n_input_features_ = observables.n_output_features_ = n_features
+    observables.n_consumed_samples = 0
+    observables.measurement_matrix_ = (
+        np.eye(n_features)
+        if n_features <= MAX_ORDER
+        else sparse.identity(n_features, format="csr")
+    )
+    return observables

@@ -14,11 +14,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
 from ..core.arrays import Array
-from ..nonlinear.increments import monomials
-from ..nonlinear.kernel import Kernel, kernel_features, parts_of_kernel
 from .dictionaries import lag_of
-from .pod import POD, dictionary_of
-from .polynomial import Polynomial, factors_of
 
 Function = Callable[[Array], Array]
 # Each takes the squared distance, and the square of the host's kernel_width.
@@ -67,29 +63,3 @@ def row_function(observables: Any) -> Function:
     if kind is host.TimeDelay:
         return partial(_delayed, observables)
     return observables.transform
-
-
-def window_function(observables: Any) -> tuple[POD | None, Function]:
-    """Split observables into any ``POD`` that comes first, and the rest.
-
-    The rest takes windows, shape (N, lag + 1, d), to the features of their last rows.
-    """
-    if isinstance(observables, POD):
-        nested, rest = window_function(dictionary_of(observables))
-        return observables, rest if nested is None else _by_rows(
-            dictionary_of(observables)
-        )
-    if type(observables) is Kernel:
-        pod, first = window_function(parts_of_kernel(observables)[0])
-        return pod, lambda windows: kernel_features(observables, first(windows))
-    if type(observables) in (Polynomial, host.Polynomial):
-        factors = factors_of(observables)
-        return None, lambda windows: monomials(windows[:, 0], factors)
-    return None, _by_rows(observables)
-
-
-def _by_rows(observables: Any) -> Function:
-    transform, size = row_function(observables), lag_of(observables) + 1
-    return lambda windows: np.asarray(transform(windows.reshape(-1, windows.shape[2])))[
-        ::size
-    ]

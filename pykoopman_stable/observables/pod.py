@@ -141,7 +141,7 @@ def fit_pod(
     kept, tail = map(sum_of_squares, np.split(values, [modes.shape[1]]))
     if len(values) < min(shape):
         tail = max(tail, found.energy - kept)
-    set_modes(pod, modes, inner)
+    pod.modes_, pod._inner, pod.n_consumed_samples = modes, inner, lag_of(inner)
     pod.singular_values_, pod.mean_ = values, mean
     pod.retained_energy_ = kept / (kept + tail) if kept else 1.0
     pod.projection_error_ = (tail / (kept + tail)) ** 0.5 if kept else 0.0
@@ -168,12 +168,6 @@ def coefficients(pod: POD | None, x: Array) -> Array:
     return np.asarray((x if pod.mean_ is None else x - pod.mean_) @ pod.modes_.conj())
 
 
-def dictionary_of(pod: POD) -> Any:
-    """The fitted copy of ``pod.observables``."""
-    return pod._inner
-
-
-def set_modes(pod: POD, modes: Array, inner: Any) -> None:
-    pod.modes_ = modes
-    pod._inner = inner
-    pod.n_consumed_samples = lag_of(inner)
+def inner_dictionary(observables: Any) -> Any:
+    """The fitted copy of what a ``POD``, or another of our observables, wraps."""
+    return observables._inner

@@ -1,6 +1,7 @@
 """Polynomial observables that work with any scikit-learn."""
 
 from collections import Counter
+from itertools import combinations_with_replacement
 from math import comb
 from numbers import Integral
 from typing import Any, Self
@@ -91,3 +92,14 @@ def count_monomials(kind: Polynomial, n: int) -> int:
     else:
         count = comb(n + kind.degree, n)
     return count - (not kind.include_bias)
+
+
+def monomial_factors(n: int, degree: int) -> Array:
+    """For each monomial of degree 1 or more, its factors' places in ``[1, values]``."""
+    found = [*combinations_with_replacement(range(n + 1), degree)]
+    return np.array(found[1:], int).reshape(len(found) - 1, degree)
+
+
+def monomials(values: Array, factors: Array) -> Array:
+    padded = np.concatenate([np.ones((len(values), 1)), values], axis=1)
+    return np.asarray(padded[:, factors].prod(axis=2))

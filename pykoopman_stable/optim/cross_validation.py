@@ -15,11 +15,11 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.probes import LEADS, Probe
 from ..core.runs import Record, Stretch
-from ..slsi.options import Horizon
-from ..slsi.stability.admission import FAILURES
+from .ladder import Horizon
 from .progress import Progress
+from .solving import FAILURES
 
-Key = TypeVar("Key", bound=Hashable)
+CandidateKey = TypeVar("CandidateKey", bound=Hashable)
 Fit = TypeVar("Fit")
 
 _N_FOLDS = 3
@@ -120,7 +120,7 @@ def each_probe(
     return lambda fit, probes: [errors(fit, probe) for probe in probes]
 
 
-class CrossValidation(Generic[Key, Fit]):
+class CrossValidation(Generic[CandidateKey, Fit]):
     """Fits candidates to each fold, once, and compares their held-out forecasts.
 
     Args:
@@ -132,16 +132,16 @@ class CrossValidation(Generic[Key, Fit]):
     def __init__(
         self,
         folds: list[Fold],
-        fit: Callable[[Key, int | None], Fit],
+        fit: Callable[[CandidateKey, int | None], Fit],
         errors: Callable[[Fit, list[Probe]], list[Array]] | None = None,
         progress: Progress | None = None,
-        horizon: Callable[[Key], Horizon] = lambda _: 1,
+        horizon: Callable[[CandidateKey], Horizon] = lambda _: 1,
     ) -> None:
         self.folds, self._fit, self._errors = folds, fit, errors
         self._progress, self._horizon = progress or Progress(), horizon
-        self._trials: dict[tuple[Key, int | None], Fit | None] = {}
+        self._trials: dict[tuple[CandidateKey, int | None], Fit | None] = {}
 
-    def trial(self, key: Key, fold: int | None) -> Fit | None:
+    def trial(self, key: CandidateKey, fold: int | None) -> Fit | None:
         """The candidate's fit to a fold; None if it fails, as it may on few rows."""
         if (key, fold) not in self._trials:
             self._trials[key, fold] = None
@@ -149,11 +149,11 @@ class CrossValidation(Generic[Key, Fit]):
                 self._trials[key, fold] = self._fit(key, fold)
         return self._trials[key, fold]
 
-    def fitted(self, key: Key, fold: int | None) -> Fit:
+    def fitted(self, key: CandidateKey, fold: int | None) -> Fit:
         """The same fit; if it has failed, it is made again to raise the cause."""
         return self.trial(key, fold) or self._fit(key, fold)
 
-    def held_out(self, key: Key) -> list[tuple[Fit, list[Stretch]]]:
+    def held_out(self, key: CandidateKey) -> list[tuple[Fit, list[Stretch]]]:
         """The candidate's fit to each fold, with the rows that it has not seen."""
         return [
             (fit, [probe.stretch for probe in fold.probes])
@@ -170,24 +170,24 @@ class CrossValidation(Generic[Key, Fit]):
     def _score_fits(self, fits: list[Fit | None]) -> Score:
         return _score(self.folds[: len(fits)], [*map(self._missed, fits, self.folds)])
 
-    def by_fold(self, key: Key) -> Array:
+    def by_fold(self, key: CandidateKey) -> Array:
         """The candidate's typical error on each fold alone."""
         missed = (self._missed(self.trial(key, k), f) for k, f in enumerate(self.folds))
         pairs = zip(self.folds, missed, strict=True)
         return np.array([_score([fold], [errors]).error for fold, errors in pairs])
 
-    def score(self, key: Key, n_folds: int | None = None) -> Score:
+    def score(self, key: CandidateKey, n_folds: int | None = None) -> Score:
         """Score a candidate on all the folds, or on the first few."""
         if n_folds is None:
             self._progress.count_candidate()
         folds = range(len(self.folds))[:n_folds]
         return self._score_fits([self.trial(key, fold) for fold in folds])
 
-    def seen(self, key: Key) -> Score:
+    def seen(self, key: CandidateKey) -> Score:
         """Score the candidate's fit to all the rows, on those rows."""
         return self._score_fits([self.trial(key, None)] * len(self.folds))
 
-    def leader(self, scores: dict[Key, Score]) -> Key:
+    def leader(self, scores: dict[CandidateKey, Score]) -> CandidateKey:
         """The first candidate that ties with the best; the simplest must come first.
 
         A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
@@ -198,7 +198,7 @@ class CrossValidation(Generic[Key, Fit]):
         rows = sum(part.stop - part.start for part in parts)
         whole = rows / len({part.run for part in parts})
 
-        def charged(key: Key) -> float:
+        def charged(key: CandidateKey) -> float:
             horizon, by_lead = self._horizon(key), scores[key].by_lead
             length = whole if horizon == "full" else min(int(horizon), whole)
             # Errors that grow a-fold with the lead are correlated over about a^2 rows.
@@ -208,7 +208,7 @@ class CrossValidation(Generic[Key, Fit]):
         bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))
         return next(key for key in scores if (scores[key].by_lead <= bar).all())
 
-    def choose(self, scores: dict[Key, Score]) -> tuple[Key, Fit]:
+    def choose(self, scores: dict[CandidateKey, Score]) -> tuple[CandidateKey, Fit]:
         """The winner, and its fit to all the rows.
 
         That fit can land elsewhere than its trials did. It cannot be better than it is

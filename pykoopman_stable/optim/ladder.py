@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-Start = TypeVar("Start")
+Estimate = TypeVar("Estimate")
 _RATIO = 4
 
 
 def climb(
-    start: Start,
+    start: Estimate,
     length: int,
-    descend: Callable[[int, Start], Start],
-    known: dict[int, Start] | None = None,
-) -> Start:
+    descend: Callable[[int, Estimate], Estimate],
+    known: dict[int, Estimate] | None = None,
+) -> Estimate:
     """Fit windows of 1, 4, 16, ... steps in turn, to get a start for ``length`` steps.
 
     ``known`` holds the fits of the stages that are done, and gains the new ones.
@@ -23,3 +23,6 @@ def climb(
             known[stage] = descend(stage, start)
         start, stage = known[stage], stage * _RATIO
     return start
+
+
+Horizon = int | str

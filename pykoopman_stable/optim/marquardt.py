@@ -11,8 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..slsi.stability.admission import FAILURES
-from ..slsi.stability.outcome import Ending
+from .solving import FAILURES, Ending
 
 _TRIES = 12
 # Losses are relative to the data, and below this they are rounding error.

@@ -11,7 +11,7 @@ MAX_PARAMETERS, MAX_DEGREE, MAX_TERMS = 16, 12, 256
 _MOST_LEFT_OUT = 12
 
 
-def monomials(points: Array, powers: Array) -> Array:
+def parameter_terms(points: Array, powers: Array) -> Array:
     """Shape (len(points), len(powers))."""
     return np.asarray((points[:, None] ** powers).prod(axis=2))
 
@@ -30,7 +30,9 @@ def _powers(points: Array) -> Iterator[Array]:
         known += fresh
         if not fresh or len(known) > min(len(points), MAX_TERMS):
             return
-        if np.linalg.matrix_rank(monomials(points, np.array(known)), 1e-8) < len(known):
+        if np.linalg.matrix_rank(parameter_terms(points, np.array(known)), 1e-8) < len(
+            known
+        ):
             return
         if degree:
             yield np.array(known)

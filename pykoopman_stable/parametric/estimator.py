@@ -10,30 +10,31 @@ from pykoopman.observables import Identity
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from ..api.kinds import Recipe
+from ..api.kinds import read_recipe, restore_model
 from ..api.koopman import ONE, StableKoopman, adopt
 from ..api.regressors import StableLSI
 from ..core.arrays import Array, read_only
 from ..core.display import html_table
 from ..core.errors import DiagnosisWarning, warn
-from ..core.linear_fit import make_fitted
-from ..core.model import Trained
-from ..core.pickling import Public, portable
+from ..core.linear_fit import LinearFit
+from ..core.model import Model
 from ..core.report import FitReport
+from ..core.saving.declarations import saved_part
+from ..core.saving.pickling import PublicModel
 from ..core.schema import Names, Schema
-from ..dictionary.lifting import fit_to_record, lift, without_skips
-from ..history.estimator import LiftedModel, kind_of
+from ..core.system import LinearSystem
+from ..dictionary.lifting import lift, without_skips
+from ..kind import Recipe
 from ..physics.lifting import lifted_laws
 from ..physics.reading import read_laws, require_real_laws
 from ..reading.gaps import split_at_gaps
 from ..reading.record import read_record
-from ..slsi.driver import Solution
 from .family import Family
 from .fit import solve_parametric
 from .reading import read_parameters, read_point
 
 
-@portable
+@saved_part("ParametricFit")
 @dataclass(frozen=True)
 class ParametricFit:
     """``parameters`` has a row for each run; ``errors`` pairs degrees with theirs."""
@@ -48,7 +49,8 @@ class ParametricFit:
     names: Names
     errors: tuple[tuple[int, float], ...]
 
-    def trained(self, p: Array) -> Trained:
+    def model_at(self, p: Array) -> Model:
+        """The certified model at the parameters ``p``, shape (n_parameters,)."""
         system, outcome = self.family.at(_scaled(p, self.parameters))
         reason = f"{self.report.stop_reason}; at this p, {outcome.ending.reason}"
         report = replace(
@@ -57,10 +59,8 @@ class ParametricFit:
             growth_limit=outcome.limit,
             stop_reason=reason,
         )
-        fitted = make_fitted(
-            Solution(system, self.ur, report, None), self.n_samples, Schema()
-        )
-        return LiftedModel(self.observables, fitted, self.schema)
+        fit = LinearFit.from_system(system, self.ur, report, self.n_samples)
+        return restore_model(self.observables, fit, self.schema)
 
 
 def _scaled(rows: Array, parameters: Array) -> Array:
@@ -72,10 +72,8 @@ def _scaled(rows: Array, parameters: Array) -> Array:
 
 def _require_suitable(recipe: Recipe, regressor: Any) -> None:
     options = recipe.options
-    has_history = kind_of(recipe.observables).estimates_state
     differentiates = options.differentiator is not None
     refused = {
-        "History, whose state would differ from run to run": has_history,
         f"{type(regressor).__name__}, which has no certificate": not options.stable,
         "energy, which a polynomial would not keep exactly": options.energy is not None,
         "lossless, which a polynomial would not keep exactly": options.lossless,
@@ -87,7 +85,7 @@ def _require_suitable(recipe: Recipe, regressor: Any) -> None:
             raise ValueError(f"ParametricKoopman cannot use {what}.")
 
 
-class ParametricKoopman(Public, BaseEstimator):
+class ParametricKoopman(PublicModel, BaseEstimator):
     """A model whose matrices are polynomials in some parameters.
 
     One polynomial ``A(p)``, ``B(p)`` is fitted to all the runs, in a common basis.
@@ -120,11 +118,11 @@ class ParametricKoopman(Public, BaseEstimator):
     def set_params(self, **params: Any) -> Self:
         """Set parameters, nested ones too, such as those of the default regressor."""
         if any(name.startswith("regressor__") for name in params):
-            params = {"regressor": self._regressor(), **params}
+            params = {"regressor": self._regressor_or_default(), **params}
         super().set_params(**params)
         return self
 
-    def _regressor(self) -> Any:
+    def _regressor_or_default(self) -> Any:
         return StableLSI() if self.regressor is None else self.regressor
 
     def _degree(self) -> int | None:
@@ -151,9 +149,11 @@ class ParametricKoopman(Public, BaseEstimator):
             The model itself.
         """
         observables = Identity() if self.observables is None else self.observables
-        recipe = Recipe.of(observables, self._regressor(), False, False)
+        kind, recipe = read_recipe(
+            observables, self._regressor_or_default(), False, False
+        )
         degree = self._degree()
-        _require_suitable(recipe, self._regressor())
+        _require_suitable(recipe, self._regressor_or_default())
         record = read_record(
             (runs, None, u, None if dt is ONE else dt, t, None), gaps=True
         )
@@ -164,7 +164,7 @@ class ParametricKoopman(Public, BaseEstimator):
         record = split_at_gaps(record)
         options = read_laws(recipe.options, record.schema, record.n_features)
         require_real_laws(options, record)
-        lifter = fit_to_record(observables, record, False, options.invariants)
+        lifter = kind.fit_observables(recipe._replace(options=options), record)
         options = lifted_laws(options, lifter, record)
         record = without_skips(lifter, record)
         family, ur, report, errors = solve_parametric(
@@ -185,7 +185,7 @@ class ParametricKoopman(Public, BaseEstimator):
         Args:
             p: A number, a row of numbers, or a dict or a Series of them by name.
         """
-        fit = fit_of(self)
+        fit = parametric_fit_of(self)
         point = read_point(p, fit.parameters.shape[1], fit.names)
         low, high = fit.parameters.min(axis=0), fit.parameters.max(axis=0)
         is_outside = abs(_scaled(point, fit.parameters)) > 1 + 1e-9
@@ -195,8 +195,28 @@ class ParametricKoopman(Public, BaseEstimator):
                 f"{parameter_names(fit)[k]} = {point[k]:g} lies outside the training "
                 f"range, {low[k]:g} to {high[k]:g}. The model is stable, but a guess."
             )
-        model = StableKoopman(copy(fit.observables), copy(self._regressor()))
-        return adopt(model, fit.trained(point))
+        model = StableKoopman(copy(fit.observables), copy(self._regressor_or_default()))
+        return adopt(model, fit.model_at(point))
+
+    def _sweep(
+        self, parameter: Any, count: int
+    ) -> tuple[str, Array, list[LinearSystem]]:
+        """For plots: one parameter's name, ``count`` of its values, and the systems.
+
+        Any other parameters stay in the middle of their ranges.
+        """
+        fit = parametric_fit_of(self)
+        names, rows = parameter_names(fit), fit.parameters
+        if parameter not in [*names, *range(len(names))]:
+            raise ValueError(
+                f"parameter must be a position or one of {names}, not {parameter!r}."
+            )
+        index = names.index(parameter) if parameter in names else parameter
+        points = np.tile(rows.min(axis=0) / 2 + rows.max(axis=0) / 2, (count, 1))
+        points[:, index] = np.linspace(
+            rows[:, index].min(), rows[:, index].max(), count
+        )
+        return names[index], points[:, index], [fit.model_at(p).system for p in points]
 
     def __sklearn_is_fitted__(self) -> bool:
         return self._fit is not None
@@ -204,17 +224,17 @@ class ParametricKoopman(Public, BaseEstimator):
     @property
     def degree_(self) -> int:
         """The degree in use."""
-        return int(fit_of(self).family.powers.sum(axis=1).max())
+        return int(parametric_fit_of(self).family.powers.sum(axis=1).max())
 
     @property
     def degree_candidates_(self) -> tuple[tuple[int, float], ...]:
         """Each validated degree, and its typical relative error at a left-out value."""
-        return fit_of(self).errors
+        return parametric_fit_of(self).errors
 
     @property
     def parameters_(self) -> Array:
         """The training values, with a row for each run."""
-        return fit_of(self).parameters.copy()
+        return parametric_fit_of(self).parameters.copy()
 
     def _repr_html_(self) -> str:
         rows = [("fitted", "no")]
@@ -233,7 +253,7 @@ def parameter_names(fit: ParametricFit) -> list[str]:
     return fit.names or (["p"] if count == 1 else [f"p[{k}]" for k in range(count)])
 
 
-def fit_of(model: ParametricKoopman) -> ParametricFit:
+def parametric_fit_of(model: ParametricKoopman) -> ParametricFit:
     if model._fit is None:
         raise NotFittedError("This ParametricKoopman is not fitted; call fit first.")
     return model._fit

@@ -1,19 +1,30 @@
 """A polynomial of generators, and the certified system at any point of it."""
 
 from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.pickling import portable
 from ..core.runs import Record
+from ..core.saving.declarations import (
+    NON_NEGATIVE,
+    POSITIVE,
+    Invalid,
+    Requires,
+    Shape,
+    StoredAs,
+    between,
+    one_of,
+    saved_part,
+)
 from ..core.system import LinearSystem
 from ..optim.progress import Progress
+from ..optim.solving import solving
 from ..physics.amounts import with_gains
 from ..slsi.compression.basis import Basis
 from ..slsi.frame import Frame
 from ..slsi.options import Options
-from ..slsi.preparation import solving
 from ..slsi.problem import Problem
 from ..slsi.stability.admission import Pool
 from ..slsi.stability.outcome import Outcome, outcome_of
@@ -21,16 +32,23 @@ from ..slsi.stability.projection import settle
 from ..slsi.stability.quadratic import Quadratic
 from ..slsi.stability.regions import HalfPlane
 from ..slsi.stability.spectrum import Spectrum
-from .degree import monomials
+from .degree import MAX_DEGREE, MAX_TERMS, parameter_terms
 
 # Beyond this rate per step, a polynomial says nothing that a step could show.
 _LARGEST_ENTRY = 1e4
+_SavedPowers = Annotated[
+    list[
+        Annotated[list[Annotated[int, between(0, MAX_DEGREE)]], Shape("n_parameters")]
+    ],
+    Shape("n_terms"),
+    Requires(lambda rows: 0 < len(rows) <= MAX_TERMS, f"from 1 to {MAX_TERMS} rows"),
+]
 
 
-@portable
+@saved_part("Family")
 @dataclass(frozen=True)
 class Family:
-    """The generator in the ``frame`` is ``monomials(point, powers) @ coefficients``.
+    """The ``frame``'s generator is ``parameter_terms(point, powers) @ coefficients``.
 
     Attributes:
         coefficients: A flattened generator for each row of ``powers``.
@@ -40,21 +58,30 @@ class Family:
     """
 
     frame: Frame
-    powers: Array
-    coefficients: Array
-    starts: tuple[Array, ...]
-    gains: Array | None
-    loss: float
-    dt: float
-    decay_rate: float
-    max_growth: float | str | None
-    input_hold: str
+    powers: Annotated[Array, StoredAs(_SavedPowers, np.ndarray.tolist, np.array)]
+    coefficients: Annotated[Array, Shape("n_terms", None, kinds="fc")]
+    starts: tuple[Annotated[Array, Shape(None, "order", kinds="fc")], ...]
+    gains: Annotated[Array | None, Shape("n_constant", "n_inputs", kinds="fc")]
+    loss: Annotated[float, NON_NEGATIVE]
+    dt: Annotated[float, POSITIVE]
+    decay_rate: Annotated[float, NON_NEGATIVE]
+    max_growth: int | float | str | None
+    input_hold: Annotated[str, one_of("zoh", "linear")]
+
+    def check_loaded(self) -> None:
+        frame = self.frame
+        size = frame.n_moving * (len(frame.lower) + len(frame.input_scale))
+        if self.coefficients.shape[1] != size:
+            raise Invalid("coefficients", f"rows of {size} numbers")
+        if not 0 < len(self.starts) <= 2 or not all(s.any() for s in self.starts):
+            raise Invalid("starts", "one or two matrices that are not zero")
+        Options(max_growth=self.max_growth)  # refuses what a fit would refuse
 
     def _generator(self, point: Array) -> Array:
         shape = self.frame.n_moving, len(self.frame.lower) + len(self.frame.input_scale)
         point = np.clip(point, -1e12, 1e12)
         while True:
-            flat = monomials(point[None], self.powers)[0] @ self.coefficients
+            flat = parameter_terms(point[None], self.powers)[0] @ self.coefficients
             if abs(flat).max(initial=0) < _LARGEST_ENTRY or abs(point).max() <= 1:
                 return np.asarray(flat.reshape(shape))
             point = point / min(2, abs(point).max())
@@ -78,7 +105,7 @@ class Family:
     def at(self, point: Array) -> tuple[LinearSystem, Outcome]:
         """The polynomial's own system if it is admissible, or else the nearest."""
         problem = self._problem()
-        with solving(problem.options, small=True):
+        with solving(small=True, verbose=problem.options.verbose):
             wanted = self._generator(point)
             problem = replace(problem, targets=wanted.T)
             outcome = self._corrected(problem, wanted)

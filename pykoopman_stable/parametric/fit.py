@@ -10,20 +10,20 @@ import torch
 from ..core.arrays import Array, sum_of_squares
 from ..core.report import FitReport
 from ..core.runs import Record, Run
-from ..optim.ladder import climb
+from ..optim.ladder import Horizon, climb
 from ..optim.marquardt import minimise
+from ..optim.solving import Ending, solving
 from ..optim.tensors import to_numpy
+from ..physics.fit import find_breach, prepare_with_laws
 from ..slsi.losses.integrators import fastest_rate
 from ..slsi.losses.samples import samples_of
 from ..slsi.losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss
 from ..slsi.losses.windows import WindowLoss
-from ..slsi.options import Horizon, Options
-from ..slsi.preparation import prepare, solving
+from ..slsi.options import Options
 from ..slsi.problem import Problem
 from ..slsi.reporting import make_report
 from ..slsi.stability.logarithm import softened
-from ..slsi.stability.outcome import Ending
-from .degree import best_degree, candidate_powers, left_out, monomials
+from .degree import best_degree, candidate_powers, left_out, parameter_terms
 from .family import Family
 from .findings import diagnose_values
 from .joint import JointPoint
@@ -68,7 +68,7 @@ class _Joint:
 
     def orthogonal(self, powers: Array) -> tuple[Array, Array]:
         """Terms at the points, and the matrix that gives the monomials from them."""
-        terms, upper = np.linalg.qr(monomials(self._points, powers))
+        terms, upper = np.linalg.qr(parameter_terms(self._points, powers))
         signs = np.sign(upper.diagonal()) * np.sqrt(len(terms))
         return terms * signs, upper / signs[:, None]
 
@@ -144,8 +144,8 @@ def solve_parametric(
 ) -> Solved:
     """``places`` has the parameters of each run's label, scaled to lie within 1."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
-    data = prepare(record, replace(options, horizon=1), in_memory=True)
-    data, amounts = data.with_chosen_alpha(None), data.amounts
+    data, amounts = prepare_with_laws(record, replace(options, horizon=1))
+    data = data.with_chosen_alpha(None)
     points, which = np.unique(
         [places[run.label] for run in data.whole.runs], axis=0, return_inverse=True
     )
@@ -192,9 +192,9 @@ def solve_parametric(
         options.max_growth,
         options.input_hold,
     )
-    breached = amounts and data.breach(problem, family.at(0 * points[0])[0])
+    breached = amounts and find_breach(data, problem, family.at(0 * points[0])[0])
     generators = np.tensordot(terms, coefficients, 1)
-    with solving(Options(), small=True):
+    with solving(small=True):
         findings = (breached,) if breached else diagnose_values(joint.parts, generators)
     loss = point.value * problem.loss_unit
     # The growth is that of one system, so it is filled in for each.

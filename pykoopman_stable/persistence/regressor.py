@@ -1,44 +1,30 @@
 """A fitted regressor as a part of a file, and back."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from ..api.base_regressor import Estimator, fitted_of, install, options_of
+from ..api.base_regressor import Estimator, fit_of, install, options_of
 from ..api.regressors import LSI, StableLSI
-from ..core.arrays import Array, adjoint, is_eye
+from ..core.arrays import Array, is_eye
+from ..core.defaults import Default, default, unmarked
 from ..core.errors import warn
-from ..core.linear_fit import Fitted, make_fitted
-from ..core.pickling import unmarked
-from ..core.rank import MAX_ORDER
+from ..core.linear_fit import LinearFit
 from ..core.report import FitReport
-from ..core.runs import Run
-from ..core.schema import Schema
+from ..core.saving.codec import decode, encode
+from ..core.saving.declarations import POSITIVE
+from ..core.saving.entry import Entry
+from ..core.saving.system import SavedBasis, SavedSystem, require_certified
+from ..core.schema import Schema, load_schema
 from ..core.stream import Stream
-from ..core.system import (
-    LinearSystem,
-    Promises,
-    basis_of,
-    build_system,
-    in_basis,
-    n_flips_of,
-    promises_of,
-    promising,
-)
+from ..core.summary import Summary
 from ..physics.reading import read_laws
-from ..slsi.compression.summarize import Summary
-from ..slsi.driver import Solution
 from ..slsi.options import Options
-from .manifest import Entry
-from .schema import restore_schema, store_schema
 
 REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
-_SYSTEM = ("A", "B", "dt", "decay_rate", "input_hold")
-_DRIFTS = ("slow modes", "level", "trend")
 _LAWS = ("invariants", "energy")
-_FIGURES = ("loss", "unconstrained_loss", "peak_growth", "growth_limit")
 
 
 def _law(value: Any, name: str, schema: Schema, width: int) -> Array:
@@ -72,27 +58,20 @@ def store_options(regressor: Estimator, schema: Schema, width: int) -> dict[str,
     return options
 
 
-def _continuation(fitted: Fitted) -> dict[str, Any] | None:
+def _encode_continuation(fit: LinearFit) -> dict[str, Any] | None:
     """What ``partial_fit`` continues from."""
-    summary, stream = fitted.solution.summary, fitted.stream
-    if summary is None or stream is None:
+    if fit.summary is None or fit.stream is None:
         return None
-    return {
-        **{name: value for name, value in vars(summary).items() if name != "glimpse"},
-        "form": stream.form,
-        "step": stream.step,
-        "n_features": stream.n_features,
-        "tail": None if stream.tail is None else stream.tail.arrays(),
-    }
+    return {**encode(fit.summary), **encode(fit.stream)}
 
 
-def store_system(system: LinearSystem) -> dict[str, Any]:
-    return {
-        **{name: getattr(system, name) for name in _SYSTEM},
-        "basis": basis_of(system),
-        "n_flips": n_flips_of(system),
-        **promises_of(system)._asdict(),
-    }
+def require_savable(regressor: Any) -> None:
+    """Refuse the host's regressors, and subclasses of ours."""
+    if type(regressor) not in REGRESSORS.values():
+        raise TypeError(
+            "Only a StableLSI or an LSI can be saved as the regressor, not "
+            f"{type(regressor).__name__}."
+        )
 
 
 def store_regressor(
@@ -102,22 +81,18 @@ def store_regressor(
     resumable: bool = True,
 ) -> dict[str, Any]:
     """Only what defines the model; the rest is derived again on loading."""
-    if type(regressor) not in REGRESSORS.values():
-        raise TypeError(
-            "Only a StableLSI or an LSI can be saved as the regressor, not "
-            f"{type(regressor).__name__}."
-        )
-    fitted = fitted_of(regressor)
-    ur = regressor.ur
+    require_savable(regressor)
+    fit = fit_of(regressor)
     return {
         "kind": type(regressor).__name__,
-        "options": store_options(regressor, *measured or (fitted.schema, len(ur))),
-        "system": store_system(regressor.system_),
-        "ur": None if is_eye(ur) else ur,
-        "n_samples": fitted.n_samples,
-        "report": asdict(regressor.report_),
-        "labels": store_schema(fitted.schema),
-        "partial_fit": _continuation(fitted) if resumable else None,
+        "options": store_options(regressor, *measured or (fit.schema, len(fit.ur))),
+        "defaults": [k for k, v in vars(regressor).items() if isinstance(v, Default)],
+        "system": encode(fit.system, SavedSystem),
+        "ur": None if is_eye(fit.ur) else fit.ur,
+        "n_samples": fit.n_samples,
+        "report": encode(fit.report),
+        "labels": encode(fit.schema),
+        "partial_fit": _encode_continuation(fit) if resumable else None,
     }
 
 
@@ -132,7 +107,7 @@ def restore_options(kind: str, options: Entry) -> Estimator:
         if options[name] and name == "differentiator":
             options[name].refuse("null")
         if options[name] and name in _LAWS:
-            options[name].array(*[None] * np.ndim(options[name].value))
+            options[name].array((None,) * np.ndim(options[name].value), "fc")
         elif options[name]:
             options[name].of_type(bool, int, float, str)
     # The device matters to the next fit only, so it need not exist here.
@@ -141,123 +116,40 @@ def restore_options(kind: str, options: Entry) -> Estimator:
     return regressor.set_params(device=None if device == "None" else device)
 
 
-def restore_system(entry: Entry, stable: bool) -> LinearSystem:
-    order = len(entry["A"].array(None, None))
-    if not 1 <= order <= MAX_ORDER:
-        entry["A"].refuse(f"of an order from 1 to {MAX_ORDER}")
-    A = entry["A"].array(order, order)
-    B = entry["B"].array(order, None)
-    # The exponential is taken of a square matrix with a row for each input.
-    if B.shape[1] > MAX_ORDER:
-        entry["B"].refuse(f"for at most {MAX_ORDER} inputs")
-    system = build_system(
-        A,
-        B,
-        entry["basis"].array(order, order),
-        entry["dt"].size(),
-        entry["decay_rate"].size(zero=True),
-        entry["input_hold"].word("zoh", "linear"),
-        entry["n_flips"].integer(0, order) if entry["n_flips"] else 0,
-    )
-    promises = Promises(
-        entry["n_conserved"].integer(0, order) if entry["n_conserved"] else 0,
-        entry["energy"].array(order, order) if entry["energy"] else None,
-        entry["most_damping"].number() if entry["most_damping"] else np.inf,
-    )
-    system = promising(system, promises)
-    if not all(np.isfinite(part * system.dt).all() for part in in_basis(system)):
-        raise ValueError(f"{entry.path} overflows within one step.")
-    if stable and not system.verify():
-        raise ValueError(
-            "The stability certificate does not hold for the stored matrices."
-        )
-    return system
+def _decode_continuation(entry: Entry, fit: LinearFit, intercept: bool) -> LinearFit:
+    """Add what ``partial_fit`` continues from. An intercept is one more input there."""
+    n_inputs = fit.system.B.shape[1]
+    stream = replace(decode(Stream, entry, n_inputs=n_inputs), n_inputs=n_inputs)
+    if stream.tail is not None and (stream.tail.u is None) != (n_inputs == 0):
+        entry["tail"]["u"].refuse(f"rows of {n_inputs} input(s)")
+    has_ramps = fit.system.input_hold == "linear" and stream.form != "derivative"
+    n_drives = (n_inputs + intercept) * (1 + has_ramps)
+    summary = decode(Summary, entry, n_drives=n_drives, n_lifted=len(fit.ur))
+    return replace(fit, summary=summary, stream=stream)
 
 
-def restore_basis(entry: Entry, order: int) -> Array:
-    if not entry:
-        return np.eye(order)
-    ur = entry.array(None, order)
-    # Any other ur would let repeated predictions grow, whatever A is.
-    if not abs(adjoint(ur) @ ur - np.eye(order)).max() < 1e-6:
-        entry.refuse("orthonormal")
-    return ur
-
-
-def _candidate(row: list[Entry]) -> Any:
-    n_past, order, horizon, damped, error = row
-    sizes = n_past.integer(1), order.integer(1)
-    return *sizes, horizon.of_type(int, str), damped.of_type(bool), error.number()
-
-
-def restore_report(entry: Entry) -> FitReport:
-    pairs = (pair.items(2) for pair in entry["horizon_candidates"].items())
-    found, tried = entry["findings"].tuples(2), entry["history_candidates"].tuples(5)
-    figures: dict[str, Any] = {name: entry[name].number() for name in _FIGURES}
-    return FitReport(
-        **figures,
-        horizon=entry["horizon"].of_type(int, str),
-        n_iter=entry["n_iter"].integer(),
-        converged=entry["converged"].of_type(bool),
-        stop_reason=entry["stop_reason"].of_type(str),
-        loss_history=tuple(loss.number() for loss in entry["loss_history"].items()),
-        horizon_candidates=tuple(
-            (horizon.of_type(int, str), error.number()) for horizon, error in pairs
-        ),
-        findings=tuple((kind.of_type(str), text.of_type(str)) for kind, text in found),
-        n_past=entry["n_past"].integer(1) if entry["n_past"] else None,
-        order=entry["order"].integer(1) if entry["order"] else None,
-        history_candidates=tuple(map(_candidate, tried)),
-        alpha=entry["alpha"].size(zero=True) if entry["alpha"] else 0.0,
-        relifted=bool(entry["relifted"] and entry["relifted"].of_type(bool)),
-        relift_candidates=tuple(
-            (name.of_type(str), error.number())
-            for name, error in entry["relift_candidates"].tuples(2)
-        ),
-        filled=entry["filled"].size(zero=True) if entry["filled"] else 0.0,
-        drift=entry["drift"].word(*_DRIFTS) if entry["drift"] else None,
-        feedback=bool(entry["feedback"] and entry["feedback"].of_type(bool)),
-    )
-
-
-def _resumed(
-    entry: Entry, system: LinearSystem, width: int, intercept: bool
-) -> tuple[Summary, Stream]:
-    form = entry["form"].word("series", "pairs", "derivative")
-    n_inputs = system.B.shape[1]
-    n_features = entry["n_features"].integer(1)
-    linear = system.input_hold == "linear" and form != "derivative"
-    summary = Summary(
-        factor=entry["factor"].array(
-            None, (n_inputs + intercept) * (1 + linear) + 2 * width
-        ),
-        ends=entry["ends"].array(None, width),
-        constant=entry["constant"].array(width, kinds="b"),
-        n_pairs=entry["n_pairs"].integer(1),
-        forgotten=entry["forgotten"].size(zero=True) if entry["forgotten"] else 0.0,
-    )
-    if not summary.weight > 0:
-        entry["forgotten"].refuse("less than n_pairs")
-    tail, rows = None, entry["tail"]
-    if rows:
-        x = rows["x"].array(None, n_features)
-        if not len(x):
-            rows["x"].refuse("at least one row")
-        u = rows["u"].array(None, n_inputs) if n_inputs else None
-        t = rows["t"].array(len(x), kinds="f") if rows["t"] else None
-        tail = Run(x, u=u, t=t)
-    return summary, Stream(form, entry["step"].size(), n_features, n_inputs, tail)
+def _mark_defaults(entry: Entry, regressor: Estimator) -> None:
+    """Options that the user never chose follow the observables again."""
+    for name in decode(list[Literal["horizon", "alpha"]] | None, entry) or ():
+        setattr(regressor, name, default(unmarked(getattr(regressor, name))))
 
 
 def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
     """The regressor, with every entry checked and the certificate verified."""
     regressor = restore_options(entry["kind"].word(*REGRESSORS), entry["options"])
-    system = restore_system(entry["system"], isinstance(regressor, StableLSI))
-    ur = restore_basis(entry["ur"], len(system.A))
-    summary = stream = None
+    _mark_defaults(entry["defaults"], regressor)
+    system = decode(SavedSystem, entry["system"])
+    if isinstance(regressor, StableLSI):
+        require_certified(system)
+    order, n_inputs = system.B.shape
+    ur = decode(SavedBasis, entry["ur"], order=order)
+    fit = LinearFit.from_system(
+        system,
+        np.eye(order) if ur is None else ur,
+        decode(FitReport, entry["report"]),
+        decode(Annotated[int, POSITIVE], entry["n_samples"]),
+    )
+    fit = replace(fit, schema=load_schema(entry["labels"], len(fit.ur), n_inputs))
     if entry["partial_fit"]:
-        summary, stream = _resumed(entry["partial_fit"], system, len(ur), intercept)
-    solution = Solution(system, ur, restore_report(entry["report"]), summary)
-    schema = restore_schema(entry["labels"], len(ur), system.B.shape[1])
-    fitted = make_fitted(solution, entry["n_samples"].integer(1), schema)
-    return install(regressor, replace(fitted, stream=stream))
+        fit = _decode_continuation(entry["partial_fit"], fit, intercept)
+    return install(regressor, fit)

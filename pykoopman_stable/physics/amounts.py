@@ -8,10 +8,11 @@ import numpy as np
 from ..core.arrays import Array, column_norms
 from ..core.propagation import transitions
 from ..core.runs import Record, Run
-from ..core.system import LinearSystem, promises_of, promising
+from ..core.summary import Summary
+from ..core.system import LinearSystem, promising
 from ..slsi.compression.basis import Basis
 from ..slsi.compression.pod import blocked_pod, modes_beside
-from ..slsi.compression.summarize import Summary, pair_rows
+from ..slsi.compression.summarize import pair_rows
 from ..slsi.frame import Frame
 from ..slsi.options import Options
 from ..slsi.problem import least_squares
@@ -146,5 +147,4 @@ def with_gains(
         rise = transitions(A, fed, steps, False)[0, :first, len(A) :]
         unit = transitions(A[:first, :first], np.eye(first), steps, False)[0, :, first:]
         B[:first] -= np.linalg.lstsq(unit, rise, 1e-14)[0]
-    promises = promises_of(system)._replace(n_conserved=count)
-    return promising(replace(system, B=B), promises)
+    return promising(replace(system, B=B), n_conserved=count)

@@ -10,24 +10,25 @@ from torch import Tensor
 
 from ..core import certificate
 from ..core.arrays import Array, adjoint, column_norms, triangular_factor
-from ..core.system import LinearSystem, Promises, build_system, holds, promising
-from ..optim.ladder import climb
+from ..core.summary import Summary
+from ..core.system import LinearSystem, build_system, holds, promising
+from ..optim.ladder import Horizon, climb
 from ..optim.marquardt import minimise
+from ..optim.solving import FAILURES, Ending
 from ..optim.tensors import to_numpy
-from ..slsi.compression.summarize import Summary
 from ..slsi.losses.integrators import fastest_rate
 from ..slsi.losses.samples import samples_of
 from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss
 from ..slsi.losses.windows import WindowLoss
-from ..slsi.options import BRIEF, Horizon
+from ..slsi.options import BRIEF
 from ..slsi.problem import Problem, make_problem
 from ..slsi.solvers.descent import descend
 from ..slsi.solvers.multi_step import WindowFits, free_loss
-from ..slsi.stability.admission import FAILURES, Candidate
+from ..slsi.stability.admission import Candidate
 from ..slsi.stability.factorization import certify, least_margin
 from ..slsi.stability.growth import Growth
 from ..slsi.stability.logarithm import softened
-from ..slsi.stability.outcome import Ending, NoCertificate, Outcome
+from ..slsi.stability.outcome import NoCertificate, Outcome
 from ..slsi.stability.projection import LEAST_AUTO_LIMIT
 from ..slsi.stability.regions import region_around
 from .dissipative import DissipativePoint
@@ -92,9 +93,7 @@ class _Energy:
         options = problem.options
         columns = self._basis[:, :d]
         margin = least_margin(problem)
-        promises = Promises(
-            0, self._Q, 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
-        )
+        most_damping = 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
         B = columns @ inputs * (frame.scale / frame.input_scale / frame.step)
         basis, rate = self._basis[:, self._back], float(options.decay_rate)
         for shift in margin * (10.0 ** np.arange(4 if options.lossless else 10) - 1):
@@ -103,7 +102,7 @@ class _Energy:
                 system = build_system(
                     A, B, basis, problem.record.dt, rate, options.input_hold
                 )
-                system = promising(system, promises)
+                system = promising(system, energy=self._Q, most_damping=most_damping)
                 if holds(system, (shift + margin) / frame.step / 4):
                     return system, shift
         raise NoCertificate(_ILL_CONDITIONED)
@@ -212,9 +211,7 @@ def _lossless_modes(
     values, vectors = np.linalg.eig(generator[:, : len(generator)])
     if (certified := certify(problem, generator, values, vectors, 0.0)) is None:
         return None
-    system = promising(
-        certified[0], Promises(most_damping=2 * _MOST_LOSS / problem.frame.step)
-    )
+    system = promising(certified[0], most_damping=2 * _MOST_LOSS / problem.frame.step)
     generator = generator - certified[1] * np.eye(*generator.shape)
     if not system.verify():
         return None

@@ -7,33 +7,26 @@ import numpy as np
 
 from ..core.runs import Record
 from ..core.storage import load
-from ..dictionary.lifting import is_identity
-from ..history.estimator import kind_of
-from ..observables.dictionaries import lag_of
+from ..observables.dictionaries import is_identity, lag_of
 from ..observables.pod import POD
 from ..slsi.options import Options
 from .energy import energy_in
 
 
 def require_lawful(observables: Any, options: Options, intercept: bool) -> None:
-    """Refuse a model in which the laws could not be exact."""
-    names = " and ".join(options.laws)
-    kind = type(observables).__name__
-    if names and kind_of(observables).estimates_state:
-        raise ValueError(
-            f"{names} cannot be exact with History, whose state is an estimate from a "
-            "past. Use the measured states themselves, or POD."
-        )
+    """Refuse a dictionary, or an intercept, under which the laws could not be exact."""
     if intercept and options.laws not in ([], ["lossless"]):
         raise ValueError(
-            f"{names} cannot be exact with fit_intercept=True: a constant forcing "
-            "would add to them. Subtract the resting state from x instead."
+            f"{' and '.join(options.laws)} cannot be exact with fit_intercept=True: a "
+            "constant forcing would add to them. Subtract the resting state from x "
+            "instead."
         )
     is_linear = isinstance(observables, POD) and observables.observables is None
     if options.energy is not None and not (is_linear or is_identity(observables)):
         raise ValueError(
-            f"energy cannot be exact with {kind} observables that add states, since "
-            "those have none. Use the measured states themselves, or POD alone."
+            f"energy cannot be exact with {type(observables).__name__} observables "
+            "that add states, since those have none. Use the measured states "
+            "themselves, or POD alone."
         )
 
 

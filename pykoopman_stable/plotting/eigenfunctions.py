@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from ..api.calls import states
 from ..core.arrays import Array, gaps_in
 from ..diagnosis.mode_table import mode_columns
+from ..reading.reader import Reader
 from .canvas import literal, mode_label, panels
 from .subject import Subject
 
@@ -60,16 +61,17 @@ def plot_eigenfunctions(
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
     subject = Subject(model)
     fit, (places, rates, paired) = subject.ours("eigenfunctions here"), subject.modes
-    runs = fit.reader.each_past(x, u, None) or [(x, u, None)]
+    runs = Reader.of(fit).each_past(x, u, None) or [(x, u, None)]
     rows = [
-        fit.reader.rows(a, b, "x", needs_inputs=fit.reads_inputs) for a, b, _ in runs
+        Reader.of(fit).rows(a, b, "x", needs_inputs=fit.reads_inputs)
+        for a, b, _ in runs
     ]
     lifted = np.vstack([states(fit, run) for run in rows])
     kept = np.flatnonzero(~gaps_in(lifted))[:: 1 + len(lifted) // _MOST_POINTS]
     where, names = _plane(
         np.vstack([run.x[fit.lag :] for run in rows])[kept], subject.names(x)
     )
-    values = lifted[kept] @ fit.fitted.modal_inverse[places].T
+    values = lifted[kept] @ fit.fit.modal_inverse[places].T
     varies = values.std(axis=0) > _FLAT * abs(values).mean(axis=0)
     shown = [k for k in np.argsort(-rates.real, kind="stable") if varies[k]][:n_modes]
     if not shown:

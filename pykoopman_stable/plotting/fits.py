@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..api.calls import states
 from ..diagnosis.residuals import residuals_of
 from ..observables.dictionaries import feature_names
+from ..reading.reader import Reader, read_runs
 from .canvas import GREY, axes, chosen_columns, legend, literal, log_if_wide, panels
 from .subject import Subject
 
@@ -42,7 +43,7 @@ def plot_energy(
         )
     run, time_label = subject.run(x, u if fit.reads_inputs else None, t)
     if fit.reads_inputs:
-        fit.reader.inputs(u)  # refuses None
+        Reader.of(fit).inputs(u)  # refuses None
     lifted, times = states(fit, run), run.times[fit.lag :]
     if not (is_known := ~np.isnan(lifted).any(axis=1)).any():
         raise ValueError(f"The energy needs {fit.lag + 1} whole row(s) in a row in x.")
@@ -120,7 +121,7 @@ def plot_residuals(
         The two axes.
     """
     fit = Subject(model).ours("residuals here")
-    record = fit.record(x, None, u, t)
+    record = read_runs(fit, x, None, u, t)
     names = feature_names(fit.schema.modelled, fit.sizes[0])
     chosen = chosen_columns(columns, names)
     found = residuals_of(fit, record)

@@ -16,7 +16,7 @@ _UNITS = {1: "s", 60: "min", 3600: "h", 86400: "days"}
 
 def _n_steps(subject: Subject) -> int:
     """How far the training data can tell what the model does."""
-    known = subject.trained.fitted.n_samples if subject.trained else _MOST_STEPS // 8
+    known = subject.model.fit.n_samples if subject.model else _MOST_STEPS // 8
     return int(np.clip(known, _LEAST_STEPS, _MOST_STEPS))
 
 
@@ -36,7 +36,7 @@ def _step_responses(subject: Subject) -> Array:
         states = np.outer(np.arange(_n_steps(subject)) > 0, drive) + 0 * K[:1]
         accumulate(K.T, states)
         responses.append((states @ subject.output[0]).real)
-    direct = subject.trained.D[0].real if subject.trained else 0.0
+    direct = subject.model.linear.D[0].real if subject.model else 0.0
     found = np.transpose(responses) + direct
     return np.asarray(found[: np.argmin(np.r_[(abs(found) < 1e100).all(axis=1), 0])])
 
@@ -62,8 +62,8 @@ def draw_waves(ax: Axes, subject: Subject, seen: list[int], n_modes: int) -> Non
     """Draw the free responses of those of the ``seen`` modes that move the most."""
     (_, rates, paired), dt = subject.modes, subject.reader.dt
     starts = np.ones(len(rates), complex)
-    if subject.trained and subject.trained.evidence.states is not None:
-        columns = mode_columns(subject.trained)
+    if subject.model and subject.model.calibration.states is not None:
+        columns = mode_columns(subject.model)
         starts = columns["amplitude"] * np.exp(1j * columns["phase"])
     longest = _n_steps(subject) * dt
     rates = np.where(np.isfinite(rates), rates, -50 / dt)

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from ..core.model import Trained
-from ..diagnosis.mode_table import mode_columns, modes_of
-from ..parametric.estimator import ParametricKoopman, fit_of, parameter_names
+from ..core.arrays import Array
+from ..core.model import Model
+from ..core.system import LinearSystem
+from ..diagnosis.mode_table import mode_columns
 from .canvas import GREY, axes, literal
 from .subject import Subject
 
@@ -17,9 +18,9 @@ _LEAST_GROWTH = 1e-10
 _LEAST_RESIDUAL, _SWEPT = 1e-6, 41
 
 
-def _draw_modes(ax: Axes, model: Trained, discrete: bool, colour: Any) -> None:
+def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
     """Draw amplitudes as discs, residuals as colours, and standard errors as bars."""
-    columns, paired = mode_columns(model), modes_of(model).paired
+    columns, paired = mode_columns(model), model.linear.modes().paired
     columns = {name: np.r_[part, part[paired].conj()] for name, part in columns.items()}
     rates, sizes = columns["eigenvalue"], columns["amplitude"]
     errors = np.array(
@@ -80,25 +81,18 @@ def _draw_boundary(ax: Axes, system: Any, dt: float, discrete: bool) -> Axes:
 
 
 def _draw_sweep(
-    model: ParametricKoopman, parameter: Any, discrete: bool, ax: Axes | None
+    name: str,
+    values: Array,
+    systems: list[LinearSystem],
+    discrete: bool,
+    ax: Axes | None,
 ) -> Axes:
-    fit = fit_of(model)
-    names, rows = parameter_names(fit), fit.parameters
-    if parameter not in [*names, *range(len(names))]:
-        raise ValueError(
-            f"parameter must be a position or one of {names}, not {parameter!r}."
-        )
-    index = names.index(parameter) if parameter in names else parameter
-    points = np.tile(rows.min(axis=0) / 2 + rows.max(axis=0) / 2, (_SWEPT, 1))
-    points[:, index] = np.linspace(rows[:, index].min(), rows[:, index].max(), _SWEPT)
-    systems = [fit.trained(point).system for point in points]
+    """Draw the spectrum of the system at each of a parameter's ``values``."""
     rates = np.array([system.eigenvalues for system in systems])
     rates = np.exp(rates * systems[0].dt) if discrete else rates
     ax = axes(ax)
-    dots = ax.scatter(
-        rates.real, rates.imag, 12, points[:, index].repeat(rates.shape[1])
-    )
-    ax.figure.colorbar(dots, ax=ax, label=literal(names[index]))
+    dots = ax.scatter(rates.real, rates.imag, 12, values.repeat(rates.shape[1]))
+    ax.figure.colorbar(dots, ax=ax, label=literal(name))
     return _draw_boundary(ax, systems[0], systems[0].dt, discrete)
 
 
@@ -131,10 +125,12 @@ def plot_spectrum(
     """
     if plane not in ("continuous", "discrete"):
         raise ValueError(f'plane must be "continuous" or "discrete", not {plane!r}.')
-    if isinstance(model, ParametricKoopman):
+    # A family of models offers its systems along a parameter.
+    if sweep := getattr(model, "_sweep", None):
         if compare is not None:
             raise ValueError("To compare, pass model.at(p) for one value of p.")
-        return _draw_sweep(model, parameter, plane == "discrete", ax)
+        name, values, systems = sweep(parameter, _SWEPT)
+        return _draw_sweep(name, values, systems, plane == "discrete", ax)
     first = Subject(model)
     dt = first.reader.dt
     subjects = [first] if compare is None else [first, Subject(compare, dt)]
@@ -152,6 +148,6 @@ def plot_spectrum(
             rates = np.exp(rates.real * dt + 1j * (rates.imag * dt))
         (line,) = ax.plot(rates.real, rates.imag, ls="none", label=label, **style)
         colours.append(line.get_color())
-    if first.trained is not None:
-        _draw_modes(ax, first.trained, discrete, colours[0])
-    return _draw_boundary(ax, first.trained and first.trained.system, dt, discrete)
+    if first.model is not None:
+        _draw_modes(ax, first.model, discrete, colours[0])
+    return _draw_boundary(ax, first.model and first.model.system, dt, discrete)

@@ -8,19 +8,18 @@ from pykoopman import Koopman
 from pykoopman.observables import Identity
 from pykoopman.regression import BaseRegressor
 
-from ..api.attributes import parts_of, trained
-from ..api.base_regressor import Estimator, fitted_of
+from ..api.attributes import model_of, require_fitted
+from ..api.base_regressor import Estimator, fit_of
+from ..api.kinds import restore_model
 from ..core.arrays import Array
 from ..core.checks import require_finite
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.modes import Distinct, distinct_modes
 from ..core.propagation import accumulate
 from ..core.schema import Schema
-from ..diagnosis.mode_table import modes_of
-from ..dictionary.lifting import fit_identity
-from ..history.estimator import LiftedModel
-from ..observables.dictionaries import feature_names, lag_of
-from ..reading.reader import Reader, Series
+from ..core.series import Series
+from ..observables.dictionaries import feature_names, fit_identity, lag_of
+from ..reading.reader import Reader
 from ..reading.times import is_dated
 
 
@@ -32,7 +31,8 @@ class Subject:
 
     def __init__(self, model: Any, dt: float = 1.0) -> None:
         if isinstance(model, Koopman):
-            self.observables, self.regressor, _ = parts_of(model)
+            require_fitted(model)
+            self.observables, self.regressor = model._observable(), model._regressor()
             dt = getattr(model, "time", {"dt": dt})["dt"]
         elif isinstance(model, BaseRegressor):
             self.observables = fit_identity(Identity(), len(model.ur))
@@ -43,35 +43,35 @@ class Subject:
                 f"not {type(model).__name__}."
             )
         self.name = type(self.regressor).__name__
-        self.trained: Trained | None = None
+        self.model: Model | None = None
         if isinstance(model, Estimator):
-            fitted = fitted_of(model)
-            self.trained = LiftedModel(self.observables, fitted, fitted.schema)
+            fitted = fit_of(model)
+            self.model = restore_model(self.observables, fitted, fitted.schema)
         elif isinstance(self.regressor, Estimator):
-            self.trained = trained(model)
+            self.model = model_of(model)
         sizes = len(self.output), self.input_map.shape[1], self.output.shape[1]
         host = Reader(Schema(), sizes, dt, lag_of(self.observables))
-        self.reader = self.trained.reader if self.trained else host
+        self.reader = Reader.of(self.model) if self.model else host
 
-    def ours(self, what: str) -> Trained:
+    def ours(self, what: str) -> Model:
         """The fit of one of our regressors, which alone has ``what``."""
-        if self.trained is None:
+        if self.model is None:
             raise TypeError(f"{self.name} has no {what}. Fit with StableLSI.")
-        return self.trained
+        return self.model
 
     @property
     def rates(self) -> Array:
         """The continuous eigenvalues; a discrete one of 0 has real part ``-inf``."""
-        if self.trained is not None:
-            return self.trained.system.eigenvalues
+        if self.model is not None:
+            return self.model.system.eigenvalues
         values, dt = np.asarray(self.regressor.eigenvalues_, complex), self.reader.dt
         with np.errstate(divide="ignore"):
             return np.log(abs(values)) / dt + 1j * np.angle(values) / dt
 
     @property
     def modes(self) -> Distinct:
-        if self.trained is not None:
-            return modes_of(self.trained)
+        if self.model is not None:
+            return self.model.linear.modes()
         values = np.asarray(self.regressor.eigenvalues_, complex)
         modes = distinct_modes(values, np.isrealobj(self.regressor.state_matrix_))
         return modes._replace(rates=self.rates[modes.places])
@@ -100,7 +100,7 @@ class Subject:
             raise ValueError(
                 f"x has {len(run.x)} row(s), but the plot needs {lag + 2}."
             )
-        if not (self.trained and self.trained.repair):
+        if not self.reader.fills:
             require_finite(run.x[: lag + 1], "The start of x")
         in_seconds = is_dated(run.stamps) and self.reader.schema.unit == 1
         return run, "time (s)" if in_seconds else "time"
@@ -111,8 +111,8 @@ class Subject:
         start = run.x[: lag + 1]
         # The comparison is often a model that overflows.
         with np.errstate(all="ignore"):
-            if self.trained is not None:
-                later = self.trained.forecast(replace(run, x=start))[0]
+            if self.model is not None:
+                later = self.model.forecast(replace(run, x=start))[0]
                 return np.vstack([start[-1:], later])
             if not np.allclose(np.diff(run.times), dt, rtol=1e-6, atol=0):
                 raise ValueError(

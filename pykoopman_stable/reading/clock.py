@@ -10,7 +10,8 @@ import numpy as np
 from ..core.checks import increasing_times
 from ..core.errors import optional_module, warn
 from ..core.schema import Schema
-from .sampling import is_regular, whole_steps
+from ..core.series import whole_steps
+from .sampling import is_regular
 from .times import DAY, MONTH, calendar_of, elapsed, is_dated, stamps_of
 
 # Units of time differ by a factor of 60 or more, and rates of sampling seldom do.

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.runs import Record, Run
-from .sampling import regular_step, whole_steps
+from ..core.series import whole_steps
+from .sampling import regular_step
 
 MAX_GRID = 2**26
 # A stretch without outputs is a pause if it has this many steps, and usual spacings.

@@ -1,73 +1,27 @@
 """The one reader of the data that is given to a fitted model."""
 
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, gaps_in
+from ..core.arrays import Array
 from ..core.checks import increasing_times, input_rows, rows_with_gaps
 from ..core.errors import silenced
+from ..core.model import Model
 from ..core.runs import Record
 from ..core.schema import Schema
+from ..core.series import Series, whole_steps
 from .clock import clock_for, extended
 from .containers import has_index, unwrapped
 from .gaps import split_at_gaps, with_holes
 from .grid import on_grid
 from .indexes import indexes_of, require_same_rows, time_axis
 from .record import stamps_by_run, times_by_run, unwrapped_pair
-from .sampling import split_at_skips, whole_steps
+from .sampling import split_at_skips
 from .shapes import holds_runs, make_record, per_run
 from .tables import arrays, samples, targets
 from .times import stamps_of
-
-MAX_ENTRIES = 2**30
-
-
-def require_steps(n_steps: Any, width: int) -> int:
-    """``n_steps``, if that many rows of ``width`` numbers can be asked for."""
-    if not isinstance(n_steps, Integral) or n_steps < 1:
-        raise ValueError(f"n_steps must be a positive integer, not {n_steps!r}.")
-    if int(n_steps) * width > MAX_ENTRIES:
-        raise ValueError(
-            f"n_steps={n_steps} needs {int(n_steps) * width:.3g} numbers, and the "
-            f"limit is {MAX_ENTRIES:.3g}. Take {MAX_ENTRIES // width} steps at most."
-        )
-    return int(n_steps)
-
-
-@dataclass(frozen=True)
-class Series:
-    """One run in memory, with NaN for what is not known.
-
-    All but ``x`` may go on beyond it, over the rows to forecast.
-
-    Attributes:
-        skips: For each step, whether rows that the model counts on are missing in it.
-        stamps: The times as the user wrote them, if there were any.
-        index: The labels of a table's rows.
-    """
-
-    x: Array
-    u: Array
-    times: Array
-    skips: Array
-    stamps: Any = None
-    index: Any = None
-
-    def broken(self, lag: int, *, with_inputs: bool = False) -> Array:
-        """Which of the windows of ``lag + 1`` rows of ``x`` touch a gap."""
-        missing = gaps_in(self.x) | (with_inputs & gaps_in(self.u[: len(self.x)]))
-        rows, steps = (np.r_[0, np.cumsum(part)] for part in (missing, self.skips))
-        first = np.arange(max(len(missing) - lag, 0))
-        return (rows[first + lag + 1] > rows[first]) | (
-            steps[first + lag] > steps[first]
-        )
-
-    def place(self, row: int) -> str:
-        """A row in words, with its time if it has one."""
-        return f"row {row}" + ("" if self.stamps is None else f" ({self.stamps[row]})")
 
 
 @dataclass(frozen=True)
@@ -78,8 +32,10 @@ class Reader:
         sizes: The numbers of measured states, of inputs, and of the model's states.
         lag: How many earlier rows a state is made from.
         even: Whether the model only steps from row to row.
-        estimates_state: Whether it takes a past of any length, with its inputs.
-        fills: Whether it was fitted to a log with holes, and so fills those of others.
+        takes_any_past: Whether it takes a past of any length, with its inputs.
+        fills: Whether it fills the holes of runs. If not, they are cut there.
+        saw_holes: Whether its training log had holes. If not, a past that never takes
+            a single step is taken for one at another rate, and refused.
     """
 
     schema: Schema
@@ -87,8 +43,24 @@ class Reader:
     dt: float
     lag: int = 0
     even: bool = False
-    estimates_state: bool = False
+    takes_any_past: bool = False
     fills: bool = False
+    saw_holes: bool = False
+
+    @classmethod
+    def of(cls, model: Model) -> "Reader":
+        """The reader that a fitted model's estimator and dynamics ask for."""
+        estimator = model.estimator
+        return cls(
+            model.schema,
+            model.sizes,
+            model.system.dt,
+            model.lag,
+            even=estimator.takes_any_past or model.dynamics.needs_even_steps,
+            takes_any_past=estimator.takes_any_past,
+            fills=estimator.fills_holes,
+            saw_holes=model.report.filled > 0,
+        )
 
     @property
     def _row_step(self) -> float | None:
@@ -177,9 +149,9 @@ class Reader:
         counts, n_past = whole_steps(series.times, step), len(series.x)
         wrong = counts == 0 if exact else np.zeros(len(counts), bool)
         wrong[:1] |= (
-            (self.lag > 0 or self.estimates_state)
+            (self.lag > 0 or self.takes_any_past)
             and n_past > 1
-            and not self.fills
+            and not self.saw_holes
             and not (counts[: n_past - 1] == 1).any()
         )
         if wrong.any():
@@ -205,7 +177,7 @@ class Reader:
             raise ValueError(f"{name} has {needs if self.lag else 'no rows'}.")
         inputs = self.inputs(u) if needs_inputs else None
         inputs = np.zeros((1, self.sizes[1])) if inputs is None else inputs
-        if len(inputs) not in (1, n, n + 1 if self.estimates_state else n - self.lag):
+        if len(inputs) not in (1, n, n + 1 if self.takes_any_past else n - self.lag):
             raise ValueError(f"{name} has {n} rows, but u has {len(inputs)}.")
         skip = self.lag if len(inputs) == n - self.lag else 0
         if len(inputs) > 1:
@@ -213,7 +185,7 @@ class Reader:
         inputs = np.pad(inputs, ((skip, n + 1 - skip - len(inputs)), (0, 0)), "edge")
         series = Series(rows, inputs, np.arange(n) * self.dt, np.zeros(n - 1, bool))
         if not (
-            (self.lag or self.estimates_state)
+            (self.lag or self.takes_any_past)
             and self._row_step
             and self.has_times(table)
         ):
@@ -286,5 +258,10 @@ class Reader:
                 "input, so fill it."
             )
         return self._with_skips(
-            series, name, exact=self.even and not self.estimates_state
+            series, name, exact=self.even and not self.takes_any_past
         )
+
+
+def read_runs(model: Model, x: Any, y: Any, u: Any, t: Any) -> Record:
+    """Read runs to check a model on, and make them whole as its fit did."""
+    return model.estimator.repaired(Reader.of(model).record(x, y, u, t))

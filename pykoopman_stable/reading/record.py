@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.checks import is_number
 from ..core.errors import warn
+from ..core.linear_fit import LinearFit
 from ..core.runs import Record
 from ..core.schema import Schema
 from .clock import Clock, matching_clock
@@ -33,6 +34,12 @@ class Earlier(NamedTuple):
     schema: Schema
     step: float | None
     dt: float
+
+    @classmethod
+    def of(cls, fit: LinearFit, schema: Schema) -> "Earlier":
+        """What the next chunk of a fit is read against."""
+        step = None if fit.stream is None else fit.stream.step
+        return cls(schema, step, fit.system.dt)
 
 
 def unwrapped_pair(schema: Schema, x: Any, u: Any, name: str = "x") -> tuple[Any, Any]:

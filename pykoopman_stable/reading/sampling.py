@@ -9,18 +9,10 @@ from ..core.arrays import Array
 from ..core.checks import are_even
 from ..core.errors import warn
 from ..core.runs import Record
+from ..core.series import STEP_JITTER, whole_steps
 
-# A step within this share of a whole number of steps counts as that number.
-_JITTER = 0.25
 # Up to this share of the steps may be anything, as when a logger restarts.
 _ODD = 0.1
-
-
-def whole_steps(times: Array, step: float) -> Array:
-    """How many steps lie between successive times; 0 where it is no whole number."""
-    ratios = np.diff(times) / step
-    is_whole = abs(ratios - ratios.round()) <= _JITTER
-    return np.where(is_whole & (ratios > 0), ratios.round(), 0).astype(int)
 
 
 def is_regular(counts: Array) -> bool:
@@ -55,7 +47,7 @@ def split_at_skips(record: Record, step: float, *, snap: bool) -> Record:
         raise ValueError(
             f"This model needs evenly spaced times, in even steps of {show(step)}, but "
             f"the steps range from {show(steps.min())} to {show(steps.max())}, and "
-            f"{(counts != 1).mean():.0%} are over {_JITTER:.0%} off. Resample the "
+            f"{(counts != 1).mean():.0%} are over {STEP_JITTER:.0%} off. Resample the "
             "data, or use observables without a past, which take any times."
         )
     if n_cuts := int((counts != 1).sum()):

@@ -9,12 +9,12 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.checks import is_number, positive_step
 from ..core.errors import optional_module
+from ..core.schema import CALENDARS
 from .columns import column, is_pandas, is_time
 from .containers import unwrapped
 
 # The day, and the mean month of the Gregorian calendar, in seconds.
 DAY, MONTH = 86400.0, 2_629_746.0
-CALENDARS = ("months", "business days", "days")
 # The same day of any month is within this of a whole number of them.
 _MONTH_SLACK = 3.5 * DAY
 _MOMENTS = datetime.date | datetime.timedelta

@@ -6,25 +6,45 @@ acting on ``[moving, constants, inputs]``.
 """
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ..core.arrays import EPS, Array, column_norms, triangular_factor
-from ..core.pickling import portable
+from ..core.rank import MAX_ORDER
+from ..core.saving.declarations import (
+    POSITIVE,
+    Invalid,
+    Shape,
+    Size,
+    StoredAs,
+    saved_part,
+)
 
 
-@portable
+@saved_part("Frame")
 @dataclass(frozen=True)
 class Frame:
     """``x[order] = scale * lower @ [constants, moving]``, ``u = input_scale * v``."""
 
-    lower: Array
-    order: Array
-    scale: float
-    input_scale: Array
-    n_constant: int
-    step: float
+    lower: Annotated[Array, Shape("order", "order", kinds="fc")]
+    order: Annotated[Array, StoredAs(list[int], np.ndarray.tolist, np.array)]
+    scale: Annotated[float, POSITIVE]
+    input_scale: Annotated[Array, Shape("n_inputs"), POSITIVE]
+    n_constant: Annotated[int, Size("n_constant")]
+    step: Annotated[float, POSITIVE]
+
+    def check_loaded(self) -> None:
+        size = len(self.lower)
+        if sorted(self.order) != [*range(size)] or not 0 < size <= MAX_ORDER:
+            raise Invalid("order", f"a permutation of at most {MAX_ORDER} places")
+        if np.triu(self.lower, 1).any() or not self.lower.diagonal().all():
+            raise Invalid("lower", "lower triangular and invertible")
+        if len(self.input_scale) > MAX_ORDER:
+            raise Invalid("input_scale", f"at most {MAX_ORDER} numbers")
+        if self.n_constant >= size:
+            raise Invalid("n_constant", f"less than {size}")
 
     @classmethod
     def of(cls, x: Array, u: Array, constant: Array, step: float) -> "Frame":

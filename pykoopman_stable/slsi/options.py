@@ -12,8 +12,6 @@ from ..core.checks import is_number
 from ..core.rank import check_svd_rank
 from ..core.report import FitReport
 
-Horizon = int | str
-
 
 class Effort(NamedTuple):
     """A stage's default number of iterations, and its multiple of ``tol``."""

@@ -1,29 +1,24 @@
 """The steps that all fits of states share: check, reduce, compress, choose a basis."""
 
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from ..core.arrays import LARGE, Array, column_norms
 from ..core.factors import compress_rows
 from ..core.rank import MAX_ORDER, require_feasible
-from ..core.report import Finding
 from ..core.runs import Record, usable
 from ..core.storage import load
-from ..core.system import LinearSystem
-from ..core.threads import one_blas_thread, one_openmp_thread
-from ..optim.progress import Progress
-from ..physics.amounts import Amounts, split_off
-from ..physics.breaches import breach
+from ..core.summary import Summary
+from ..optim.solving import solving
 from .compression.basis import Basis, choose_basis
 from .compression.glimpse import Glimpse
 from .compression.pod import blocked_pod
-from .compression.summarize import Summary, merge, summarize
+from .compression.summarize import merge, summarize
 from .options import Options
 from .problem import Problem
 from .selection.rank import first_fit, fit_in_best_basis
@@ -44,22 +39,6 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
         "an unevenly spaced t": not record.even and record.form == "series",
     }
     return [name for name, used in needs.items() if used]
-
-
-@contextmanager
-def solving(options: Options, small: bool) -> Iterator[Progress]:
-    """Run solvers under their own thread and error settings, with a progress bar."""
-    # torch sets its pool at a thread's first call, which must not undo the limit.
-    torch.get_num_threads()
-    with (
-        closing(Progress(bool(options.verbose))) as progress,
-        # Trial points may overflow; each is judged by its loss and its certificate.
-        np.errstate(all="ignore"),
-        torch.inference_mode(False),
-        one_blas_thread() if small else nullcontext(),
-        one_openmp_thread() if small else nullcontext(),
-    ):
-        yield progress
 
 
 def _check(record: Record, options: Options) -> None:
@@ -106,7 +85,7 @@ class Prepared:
     Attributes:
         whole: The usable rows, in the caller's coordinates.
         record: The same in the columns of ``outer``, if the data was reduced first.
-        amounts: The conserved amounts that were split off, if any.
+        bases: The bases to try in turn, if they are not those of ``svd_rank``.
     """
 
     whole: Record
@@ -115,12 +94,17 @@ class Prepared:
     summary: Summary
     glimpse: Glimpse | None
     outer: Array | None
-    amounts: Amounts | None
+    bases: Callable[[Summary], Iterator[Basis]] | None = None
 
     @cached_property
     def scaled(self) -> tuple[Record, Summary]:
         """The record and its summary, in the solver's unit of time."""
         return _in_natural_time(self.record, self.summary)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the matrices are too small for threads to pay."""
+        return min(self.summary.split()[1].shape) <= LARGE
 
     @contextmanager
     def fitted(
@@ -128,9 +112,9 @@ class Prepared:
     ) -> Iterator[tuple[Problem, Outcome]]:
         """``fit`` in the best basis. Later steps run under the solvers' settings."""
         record, summary = self.scaled
-        bases = self.amounts.bases(summary) if self.amounts else None
+        bases = self.bases(summary) if self.bases else None
         options = self.options.lawless
-        with solving(options, min(summary.split()[1].shape) <= LARGE) as progress:
+        with solving(small=self.is_small, verbose=options.verbose) as progress:
             yield fit_in_best_basis(record, summary, options, progress, bases, fit)
 
     def with_chosen_alpha(self, measurement: Any) -> "Prepared":
@@ -143,7 +127,9 @@ class Prepared:
             if basis.vectors is None
             else self.record.projected(basis.vectors)
         )
-        with solving(self.options, len(basis.constant) <= 2 * LARGE) as progress:
+        with solving(
+            small=len(basis.constant) <= 2 * LARGE, verbose=self.options.verbose
+        ) as progress:
             alpha = choose_alpha(record, self.measured(basis, measurement), progress)
         return replace(self, options=replace(self.options, alpha=alpha))
 
@@ -162,12 +148,36 @@ class Prepared:
             measurement = measurement if vectors is None else measurement @ vectors
         return compress_rows(np.asarray(measurement))
 
-    def breach(self, problem: Problem, system: LinearSystem) -> Finding | None:
-        """Check whether the data breaks a law that the model keeps."""
-        if not self.options.laws:
-            return None
-        ur, whole = self.ur(problem), replace(self.whole, step=problem.record.step)
-        return breach(whole.projected(ur).loaded(), system, self.options, ur)
+
+def has_linear_hold(record: Record, options: Options) -> bool:
+    """Whether a step's inputs ramp from one sample to the next."""
+    return options.linear_hold and record.form != "derivative"
+
+
+def checked_record(record: Record, options: Options, *, in_memory: bool) -> Record:
+    """The rows that give pairs. Refuses options that cannot work with them."""
+    record = usable(record, has_linear_hold(record, options))
+    _check(record, options)
+    if in_memory:
+        _require_loadable(record, options)
+    return record
+
+
+def compress(
+    whole: Record,
+    record: Record,
+    options: Options,
+    outer: Array | None,
+    earlier: Summary | None = None,
+) -> Prepared:
+    """Summarise ``record``, which is ``whole`` in the columns of any ``outer``."""
+    linear = has_linear_hold(record, options)
+    summary = summarize(record, linear, glimpsed=True, forgetting=options.forgetting)
+    glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
+    if earlier is not None:
+        earlier = earlier.continued_from(load(record.runs[0].x[:1]))
+        summary = merge(earlier.faded(options.forgetting**summary.n_pairs), summary)
+    return Prepared(whole, record, options, summary, glimpse, outer)
 
 
 def prepare(
@@ -177,26 +187,16 @@ def prepare(
     *,
     in_memory: bool = False,
 ) -> Prepared:
-    """Check and compress a record, and merge it with the ``earlier`` data."""
-    linear = options.linear_hold and record.form != "derivative"
-    whole = record = usable(record, linear)
-    _check(record, options)
-    outer = amounts = None
-    if in_memory:
-        _require_loadable(record, options)
+    """Check and compress a record, and merge it with the ``earlier`` data.
+
+    Data that is both wide and long is first reduced to its leading POD modes.
+    """
+    whole = record = checked_record(record, options, in_memory=in_memory)
+    outer = None
     is_long = record.is_stored or record.n_pairs > MAX_ORDER
-    if options.invariants is not None:
-        amounts = split_off(record, options, linear)
-        record, outer = amounts.record, amounts.vectors
-    elif record.n_features > MAX_ORDER and is_long:
+    if record.n_features > MAX_ORDER and is_long:
         starts = record.pair_starts()
         outer = blocked_pod(starts, options.svd_rank, options.seed()).vectors
         record, options = record.projected(outer), replace(options, svd_rank=-1)
-    if in_memory and amounts is None:
-        record = record.loaded()
-    summary = summarize(record, linear, glimpsed=True, forgetting=options.forgetting)
-    glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
-    if earlier is not None:
-        earlier = earlier.continued_from(load(record.runs[0].x[:1]))
-        summary = merge(earlier.faded(options.forgetting**summary.n_pairs), summary)
-    return Prepared(whole, record, options, summary, glimpse, outer, amounts)
+    record = record.loaded() if in_memory else record
+    return compress(whole, record, options, outer, earlier)

@@ -12,9 +12,9 @@ from ..core.arrays import Array, adjoint, sum_of_squares
 from ..core.factors import compress_rows
 from ..core.propagation import transitions
 from ..core.runs import Record
+from ..core.summary import Summary
 from ..optim.progress import Progress
 from .compression.basis import Basis
-from .compression.summarize import Summary
 from .frame import Frame
 from .options import Options
 

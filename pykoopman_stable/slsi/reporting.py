@@ -6,9 +6,10 @@ import numpy as np
 
 from ..core.errors import warn
 from ..core.report import FitReport
-from .options import Horizon
+from ..optim.ladder import Horizon
+from ..optim.solving import Ending
 from .problem import Problem
-from .stability.outcome import Ending, Outcome
+from .stability.outcome import Outcome
 
 
 def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
@@ -42,4 +43,20 @@ def make_report(
         stop_reason=ending.reason,
         loss_history=history,
         **others,
+    )
+
+
+def report_of_outcome(
+    outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float], longest: int
+) -> FitReport:
+    best, unit = outcome.candidate, outcome.problem.loss_unit
+    return make_report(
+        outcome.ending.scaled(unit),
+        best.loss * unit,
+        outcome.floor * unit,
+        horizon if isinstance(horizon, str) else min(int(horizon), max(longest - 1, 1)),
+        peak_growth=best.growth,
+        growth_limit=outcome.limit,
+        horizon_candidates=tuple(errors.items()),
+        alpha=float(outcome.problem.options.alpha),
     )

@@ -5,14 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.calibration import Bands, Errors, as_columns, bands_of
+from ..core.arrays import as_columns
+from ..core.calibration import (
+    Bands,
+    SizeLaw,
+    log_sizes,
+)
 from ..core.errors import silenced
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Stretch
-from ..diagnosis.metrics import checked_run
+from ..core.runs import Record, Stretch, checked_run
 from ..optim.cross_validation import CrossValidation, blocked_folds, training_rows
-from .panels import Panel, find_panel, log_sizes
+from .quantiles import Errors, bands_of, fit_size_law
 
 _MOST_ROWS, _MOST_ORIGINS = 2**15, 1024
 # Wide fields and high orders get fewer origins, to keep within this many numbers.
@@ -25,13 +29,13 @@ def sampled(record: Record) -> Record:
     return record.sampled(_MOST_ROWS)
 
 
-def whole_runs(model: Trained, record: Record) -> list[Stretch]:
+def whole_runs(model: Model, record: Record) -> list[Stretch]:
     """All the rows that the model can forecast."""
     runs = enumerate(map(len, record.runs))
     return [Stretch(run, model.lag + 1, n) for run, n in runs if n > model.lag + 1]
 
 
-def probe_errors(model: Trained, record: Record, probes: list[Probe]) -> list[Errors]:
+def probe_errors(model: Model, record: Record, probes: list[Probe]) -> list[Errors]:
     """The errors of the probes' forecasts, of stretches that follow a whole past."""
     runs = [
         checked_run(
@@ -54,20 +58,24 @@ def probe_errors(model: Trained, record: Record, probes: list[Probe]) -> list[Er
 
 
 def spread_probes(
-    model: Trained, stretches: list[Stretch], share: float = 1.0
+    model: Model, stretches: list[Stretch], share: float = 1.0
 ) -> list[Probe]:
     """Spread a ``share`` of the origins over stretches that follow a whole past."""
     total = sum(stop - start for _, start, stop in stretches)
     n_origins = share * np.clip(_BUDGET // max(model.sizes), 24, _MOST_ORIGINS)
     return [
-        Probe(part, 1 + int(n_origins * (part.stop - part.start) / total), model.leads)
+        Probe(
+            part,
+            1 + int(n_origins * (part.stop - part.start) / total),
+            model.dynamics.leads,
+        )
         for part in stretches
     ]
 
 
 def _at_one_size(
     record: Record, probes: list[Probe], found: list[Errors]
-) -> tuple[Panel | None, list[Errors]]:
+) -> tuple[SizeLaw | None, list[Errors]]:
     """If the runs' errors follow their sizes, bring all to the usual size."""
     runs = [record.runs[probe.stretch.run] for probe in probes]
     labels = np.array([run.label for run in runs])
@@ -79,7 +87,7 @@ def _at_one_size(
     ]
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     firsts = [abs(as_columns(part.errors[:, 0])) for part in found]
-    panel = find_panel(
+    panel = fit_size_law(
         [np.concatenate([sizes[k] for k in group], axis=1) for group in groups],
         [np.vstack([firsts[k] for k in group]).mean(axis=0) for group in groups],
     )
@@ -92,7 +100,7 @@ def _at_one_size(
 
 
 def bands_of_folds(
-    folds: list[tuple[Trained, list[Stretch]]], record: Record
+    folds: list[tuple[Model, list[Stretch]]], record: Record
 ) -> Bands | None:
     """Pool the errors of models, each on the stretches that it has not seen."""
     probes, found, panel = [], [], None
@@ -102,21 +110,31 @@ def bands_of_folds(
     if not found:
         return None
     with np.errstate(all="ignore"):
-        if model.estimates_state:
+        # Only an estimator that reads the whole past can tell the size of a series.
+        if model.estimator.takes_any_past:
             panel, found = _at_one_size(record, probes, found)
-        bands = replace(bands_of(found, record.step, model.settles), panel=panel)
+        bands = replace(
+            bands_of(found, record.step, model.dynamics.errors_fall_at_first),
+            panel=panel,
+        )
     return bands if np.isfinite(bands.quantiles).all() else None
 
 
 def cross_validated_bands(
-    record: Record, lag: int, refit: Callable[[Record], Trained]
+    record: Record, lag: int, refit: Callable[[Record], Model]
 ) -> Bands | None:
     """Forecast each third of the rows by a ``refit`` to the other two."""
     record = sampled(record)
     folds = blocked_folds([len(run) for run in record.runs], lag + 1)
 
-    def fit(_: None, fold: int | None) -> Trained:
+    def fit(_: None, fold: int | None) -> Model:
         return refit(record if fold is None else training_rows(record, folds[fold]))
 
     with silenced():
         return bands_of_folds(CrossValidation(folds, fit).held_out(None), record)
+
+
+def held_out_bands(model: Model, record: Record) -> Bands | None:
+    """The errors of forecasting runs that the model has not seen."""
+    record = sampled(record)
+    return bands_of_folds([(model, whole_runs(model, record))], record)

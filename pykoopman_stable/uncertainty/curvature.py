@@ -11,8 +11,8 @@ import numpy as np
 import torch
 
 from ..core.arrays import Array, column_norms
-from ..history.output_error import ModalPoint
 from ..optim.marquardt import minimise
+from ..optim.modal_descent import ModalPoint
 from ..optim.modal_loss import OutputWindows
 from ..optim.tensors import to_numpy
 from ..optim.whiteness import colour

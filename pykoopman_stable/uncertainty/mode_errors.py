@@ -7,20 +7,15 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..core.arrays import Array
-from ..core.calibration import as_columns
+from ..core.arrays import Array, as_columns
 from ..core.errors import silenced
 from ..core.factors import compress_rows
-from ..core.model import Trained
+from ..core.model import Model
 from ..core.propagation import held_inputs
-from ..core.runs import Record, Run
+from ..core.runs import Record, Run, checked_run
 from ..core.storage import load, sample_spans
 from ..core.system import advance
-from ..diagnosis.metrics import checked_run
-from ..diagnosis.mode_table import modes_of
-from ..slsi.options import Options
-from ..slsi.preparation import solving
-from ..slsi.stability.admission import FAILURES
+from ..optim.solving import FAILURES, solving
 from .bands import sampled
 from .curvature import ModalRuns, rate_errors
 from .mode_residuals import residuals_of_modes
@@ -31,11 +26,11 @@ _MOST_ORDER, _MOST_UNKNOWNS = 64, 1024
 _BLOCKS = 16
 
 
-def _states(model: Trained, run: Run) -> Array:
+def _states(model: Model, run: Run) -> Array:
     return model.states(load(run.x), load(run.u) if model.reads_inputs else run.u)
 
 
-def _parts(model: Trained, record: Record, n_places: int, n_rows: int) -> list[Run]:
+def _parts(model: Model, record: Record, n_places: int, n_rows: int) -> list[Run]:
     """Spread parts of the runs, with whole pasts, that need no further reading."""
     lag = model.lag
     runs = [run for run in record.runs if len(run) > lag]
@@ -50,8 +45,8 @@ def _parts(model: Trained, record: Record, n_places: int, n_rows: int) -> list[R
     return parts
 
 
-def training_states(model: Trained, record: Record) -> Array | None:
-    """Summarise the training states, as ``Evidence.states`` describes."""
+def training_states(model: Model, record: Record) -> Array | None:
+    """Summarise the training states, as ``Calibration.states`` describes."""
     if not (runs := [run for run in record.runs if len(run) > model.lag]):
         return None
     if not model.sizes[1]:
@@ -62,16 +57,18 @@ def training_states(model: Trained, record: Record) -> Array | None:
     return compress_rows(states) / np.sqrt(len(states))
 
 
-def sampled_residuals(model: Trained, record: Record) -> Array | None:
+def sampled_residuals(model: Model, record: Record) -> Array | None:
     """Measure the modes' residuals on some rows, where the fit kept no summary."""
-    if model.fitted.solution.summary is not None or record.form != "series":
+    if model.fit.summary is not None or record.form != "series":
         return None
     pairs, nexts, system = [], [], model.system
     for part in _parts(model, record, 4 * _PLACES, 4 * _ROWS if record.even else _ROWS):
         if len(part) > model.lag + 1:
             run = checked_run(part, record, *model.sizes[:2])
             found, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
-            drive = held_inputs(later.u - model.u_offset, system.input_hold == "linear")
+            drive = held_inputs(
+                later.u - model.linear.u_offset, system.input_hold == "linear"
+            )
             pairs.append((found[:-1], record.steps_in(later), drive))
             nexts.append(found[1:])
     if not pairs:
@@ -82,19 +79,19 @@ def sampled_residuals(model: Trained, record: Record) -> Array | None:
     )
 
 
-def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
+def _modal_runs(model: Model, record: Record, runs: list[Run]) -> ModalRuns:
     """A complex model is taken as a real one, with both parts as its outputs."""
-    modes, lag, step = modes_of(model, of_state=True), model.lag, record.step
+    modes, lag, step = model.linear.modes(of_state=True), model.lag, record.step
     moving = modes.rates != 0
     rates = modes.rates[moving] * step
-    is_complex = np.iscomplexobj(model.fitted.step_map)
-    inverse = model.fitted.modal_inverse[modes.places[moving]]
+    is_complex = np.iscomplexobj(model.fit.step_map)
+    inverse = model.fit.modal_inverse[modes.places[moving]]
     paired = modes.paired[moving] | is_complex
     # A constant is a level in each run; an intercept is one for all.
     levels = np.eye(len(runs), len(runs) * (not moving.all()))
-    if model.point is not None and moving.all():
+    if model.linear.point is not None and moving.all():
         levels = np.ones((len(runs), 1))
-    seen = np.linalg.svd(model.C, full_matrices=False)[0].conj()
+    seen = np.linalg.svd(model.linear.C, full_matrices=False)[0].conj()
     seen = seen if len(seen) > seen.shape[1] else np.eye(len(seen))
 
     def padded(part: Callable[[Run], Array]) -> Array:
@@ -104,7 +101,7 @@ def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
 
     mask = padded(lambda run: np.ones((len(run), 1)))
     inputs = np.hstack(
-        [padded(lambda run: run.u - model.u_offset), levels[..., None] * mask]
+        [padded(lambda run: run.u - model.linear.u_offset), levels[..., None] * mask]
     )
     starts = np.vstack([_states(model, run.rows(0, lag + 1)) for run in runs])
     rows, times = [rates[None], starts @ inverse.T], None
@@ -115,7 +112,7 @@ def _modal_runs(model: Trained, record: Record, runs: list[Run]) -> ModalRuns:
         times = padded(lambda run: (run.t[:, None] - run.t[lag]) / step)
     whole = np.vstack(rows)
     whole[1:] = np.where(paired, whole[1:], _turned_real(whole[1:]))
-    outputs = padded(lambda run: as_columns((run.x - model.x_offset) @ seen))
+    outputs = padded(lambda run: as_columns((run.x - model.linear.x_offset) @ seen))
     return ModalRuns(outputs, inputs, mask, times, paired, whole)
 
 
@@ -130,8 +127,8 @@ def _turned_real(rows: Array) -> Array:
     return (rows * np.exp(-0.5j * np.angle((rows**2).sum(axis=0)))).real
 
 
-def mode_errors(model: Trained, record: Record) -> Array | None:
-    """Find ``Evidence.mode_errors`` from the loss's curvature, where that holds."""
+def mode_errors(model: Model, record: Record) -> Array | None:
+    """Find ``Calibration.mode_errors`` from the loss's curvature, where that holds."""
     _, n_inputs, order = model.sizes
     is_driven = n_inputs and (not record.even or model.system.input_hold != "zoh")
     if order > _MOST_ORDER or is_driven or not model.system.eigenvalues.any():
@@ -141,7 +138,7 @@ def mode_errors(model: Trained, record: Record) -> Array | None:
         : max(_MOST_UNKNOWNS // order - n_inputs, 1)
     ]
     runs = [run for run in runs if 8 * len(run) >= len(runs[0])]
-    with solving(Options(), small=True), suppress(*FAILURES):
+    with solving(small=True), suppress(*FAILURES):
         runs = [checked_run(run, record, *model.sizes[:2]) for run in runs]
         if runs and all(np.isrealobj(run.u) for run in runs):
             modal = _modal_runs(model, record, runs)
@@ -163,7 +160,7 @@ def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
     return record.with_runs(pieces)
 
 
-def _matched(rates: Array, other: Trained) -> Array:
+def _matched(rates: Array, other: Model) -> Array:
     """The other model's eigenvalue for each rate, by its two parts."""
     distances = abs(rates[:, None] - other.system.eigenvalues)
     nearest = distances.argmin(axis=1)
@@ -173,13 +170,13 @@ def _matched(rates: Array, other: Trained) -> Array:
 
 
 def jackknife_errors(
-    model: Trained, record: Record, refit: Callable[[Record], Trained]
+    model: Model, record: Record, refit: Callable[[Record], Model]
 ) -> Array | None:
     """Find them for any noise, from refits that each leave out a block of rows.
 
     ``refit`` takes a longer past, so its distance from the model shows their bias.
     """
-    rates = modes_of(model, of_state=True).rates
+    rates = model.linear.modes(of_state=True).rates
     total = sum(map(len, record.runs))
     blocks = pairwise(np.linspace(0, total, _BLOCKS + 1).astype(int))
     try:

@@ -68,7 +68,7 @@ def test_a_join_is_not_counted_as_the_end_of_a_run(observables):
     whole, model = StableKoopman(observables).fit(x), StableKoopman(observables)
     for rows in (slice(4), slice(4, 5), slice(5, 9), slice(9, 12)):
         model.partial_fit(x[rows])
-    ends = model._regressor()._fitted.solution.summary.ends
+    ends = model._regressor()._fitted.summary.ends
     np.testing.assert_array_equal(ends, whole.phi(x.T).T[-1:])
     assert model.report_.peak_growth == pytest.approx(whole.report_.peak_growth)
 

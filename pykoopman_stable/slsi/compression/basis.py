@@ -8,7 +8,7 @@ from scipy.linalg import qr
 from ...core.arrays import Array, adjoint, column_norms
 from ...core.factors import compress_rows
 from ...core.rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
-from .summarize import Summary
+from ...core.summary import Summary
 
 _LEAST_SHARE = 1e-14
 # Columns that differ by less than this factor cannot bury each other in rounding.

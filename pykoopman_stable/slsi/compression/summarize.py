@@ -1,7 +1,7 @@
 """Reduce the one-step loss to a small factor, in one pass over the data."""
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,58 +10,11 @@ import numpy as np
 from ...core.arrays import EPS, Array, sum_of_squares
 from ...core.checks import require_finite
 from ...core.factors import compress_rows, fast_factor, householder_factor
-from ...core.pickling import portable
 from ...core.propagation import held_inputs
 from ...core.runs import Form, Record, Run, target_name, thinned
 from ...core.storage import fold, load, row_blocks
-from .glimpse import GLIMPSED_ROWS, Glimpse, glimpse_of
-
-
-@portable
-@dataclass(frozen=True)
-class Summary:
-    """All that the one-step loss needs to know about the data.
-
-    Attributes:
-        factor: Few rows with the same Gram matrix as ``[drive, x, target]``.
-        ends: The same for the last state of each run, which is in no ``x``. The
-            last run's stays a row of its own, since a later chunk may continue it.
-        constant: Mask of the features that never change within a run.
-        n_pairs: How many rows ``factor`` stands for.
-        glimpse: Some of the rows themselves, if they were asked for.
-        forgotten: How much of the weight of ``n_pairs`` has faded.
-    """
-
-    factor: Array
-    ends: Array
-    constant: Array
-    n_pairs: int
-    glimpse: Glimpse | None = None
-    forgotten: float = 0.0
-
-    @property
-    def weight(self) -> float:
-        """The total weight of the rows, of which a new one has 1."""
-        return self.n_pairs - self.forgotten
-
-    def faded(self, kept: float) -> "Summary":
-        """The summary, with ``kept`` times the weight of each row."""
-        if kept == 1:
-            return self
-        factor, ends = (np.sqrt(kept) * rows for rows in (self.factor, self.ends))
-        forgotten = self.n_pairs - kept * self.weight
-        return replace(self, factor=factor, ends=ends, forgotten=forgotten)
-
-    def split(self) -> list[Array]:
-        """The drive, state and target columns of the factor."""
-        n = len(self.constant)
-        return np.split(self.factor, [-2 * n, -n], axis=1)
-
-    def continued_from(self, state: Array) -> "Summary":
-        """The summary, less the last run's end if new data starts from that."""
-        if len(self.ends) and np.allclose(self.ends[-1], state, 1e-9, 0):
-            return replace(self, ends=self.ends[:-1])
-        return self
+from ...core.summary import Summary
+from .glimpse import GLIMPSED_ROWS, glimpse_of
 
 
 def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:

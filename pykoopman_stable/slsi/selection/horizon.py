@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...core.arrays import Array, sum_of_squares
-from ...core.probes import Flow, Probe, forecast_errors
+from ...core.probes import LinearSimulator, Probe, forecast_errors
 from ...core.runs import Record
 from ...core.storage import load
 from ...optim.cross_validation import (
@@ -17,9 +17,9 @@ from ...optim.cross_validation import (
     each_probe,
     training_rows,
 )
+from ...optim.ladder import Horizon
 from ..compression.basis import choose_basis
 from ..compression.summarize import summarize
-from ..options import Horizon
 from ..problem import Problem, make_problem
 from ..solvers.direct import DirectFits, is_dictionary
 from ..solvers.multi_step import WindowFits, fit_first_step, fit_horizon
@@ -35,7 +35,7 @@ class _Model(NamedTuple):
     """A flow in a problem's frame. A fit to all the rows also has its ``outcome``."""
 
     problem: Problem
-    flow: Flow
+    flow: LinearSimulator
     outcome: Outcome | None
 
 
@@ -47,7 +47,9 @@ def _model(
     B = np.pad(generator[:, order:], ((0, frame.n_constant), (0, 0)))
     basis = frame.columns_to_user(np.eye(order)) * frame.scale
     C = output if vectors is None else output @ vectors
-    flow = Flow(frame.square(generator), B, basis, C, problem.linear, is_real)
+    flow = LinearSimulator(
+        frame.square(generator), B, basis, C, problem.linear, is_real
+    )
     return _Model(problem, flow, outcome)
 
 

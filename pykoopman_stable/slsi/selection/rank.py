@@ -10,15 +10,16 @@ import numpy as np
 from ...core.arrays import sum_of_squares
 from ...core.rank import RANK_TOLERANCE, require_order
 from ...core.runs import Record
+from ...core.summary import Summary
 from ...optim.progress import Progress
+from ...optim.solving import Ending
 from ..compression.basis import Basis, choose_basis
-from ..compression.summarize import Summary
 from ..options import Options
 from ..problem import Problem, make_problem
 from ..solvers.multi_step import fit_first_step
 from ..stability.admission import Candidate, is_close
 from ..stability.factorization import uncertified
-from ..stability.outcome import Ending, NoCertificate, Outcome
+from ..stability.outcome import NoCertificate, Outcome
 from ..stability.projection import LEAST_AUTO_LIMIT
 
 # A direction weaker than this can defeat the correction or the certificate.

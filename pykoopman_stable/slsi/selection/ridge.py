@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve
 from ...core.arrays import Array, adjoint, inverse_of, sum_of_squares
 from ...core.probes import Probe, forecast_errors
 from ...core.runs import Record
+from ...core.summary import Summary
 from ...optim.cross_validation import (
     CrossValidation,
     blocked_folds,
@@ -17,7 +18,7 @@ from ...optim.cross_validation import (
 )
 from ...optim.evidence import best_ridge
 from ...optim.progress import Progress
-from ..compression.summarize import Summary, summarize
+from ..compression.summarize import summarize
 
 # Ridges, as powers of ten of the strongest direction's sum of squares.
 _DECADES, _NONE = (*range(-2, -17, -2), -19, -22), -300

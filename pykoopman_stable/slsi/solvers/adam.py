@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import Array
+from ...optim.solving import Ending
 from ...optim.tensors import squared_norm, to_numpy
 from ..losses.integrators import rk4_stages
 from ..losses.samples import Samples
 from ..problem import Problem
-from ..stability.outcome import Ending
 from ..stability.parametrization import stable_matrix
 
 _UPDATES = 20_000

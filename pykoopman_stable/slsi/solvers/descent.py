@@ -11,10 +11,10 @@ from torch import Tensor
 from ...core.arrays import Array
 from ...core.propagation import exponential
 from ...optim.marquardt import minimise
+from ...optim.solving import Ending
 from ...optim.tensors import to_numpy
 from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
-from ..stability.outcome import Ending
 from ..stability.quadratic import Quadratic, damped_root
 from ..stability.regions import Disc, Region, region_around
 from ..stability.spectrum import Bounds, Spectrum

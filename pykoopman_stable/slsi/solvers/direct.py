@@ -15,10 +15,10 @@ from scipy.linalg import cho_solve
 
 from ...core.arrays import Array, adjoint, sum_of_squares
 from ...core.propagation import accumulate
+from ...optim.ladder import Horizon
 from ..losses.integrators import fastest_rate
 from ..losses.samples import samples_of
 from ..losses.windows import WindowLoss
-from ..options import Horizon
 from ..problem import Problem
 from ..stability.admission import Pool
 from ..stability.outcome import Outcome, outcome_of

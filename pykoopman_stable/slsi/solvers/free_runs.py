@@ -13,14 +13,13 @@ import torch
 from ...core.arrays import Array
 from ...core.modes import distinct_modes
 from ...core.storage import load
-from ...history.output_error import ModalPoint
 from ...optim.marquardt import minimise
+from ...optim.modal_descent import ModalPoint
 from ...optim.modal_loss import OutputWindows
+from ...optim.solving import FAILURES, Ending
 from ...optim.tensors import to_numpy
 from ...optim.whiteness import colour
 from ..problem import Problem
-from ..stability.admission import FAILURES
-from ..stability.outcome import Ending
 from ..stability.regions import MARGIN
 from .restarts import residual_peak
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.runs import Record
-from ...optim.ladder import climb
+from ...optim.ladder import Horizon, climb
+from ...optim.solving import Ending
 from ..losses.blocks import compressed_windows
 from ..losses.integrators import fastest_rate
 from ..losses.samples import Samples, compressed_samples, samples_of
@@ -20,11 +21,11 @@ from ..losses.steps import (
 )
 from ..losses.weighting import window_losses
 from ..losses.windows import WindowLoss
-from ..options import BRIEF, WHOLE_RUNS, WINDOWS, Horizon
+from ..options import BRIEF, WHOLE_RUNS, WINDOWS
 from ..problem import Problem, least_squares
 from ..stability.admission import Pool, is_close
 from ..stability.logarithm import softened
-from ..stability.outcome import Ending, NoCertificate, Outcome, outcome_of
+from ..stability.outcome import NoCertificate, Outcome, outcome_of
 from ..stability.projection import settle
 from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator

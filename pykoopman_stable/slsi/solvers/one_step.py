@@ -4,9 +4,10 @@ from dataclasses import replace
 from functools import partial
 
 from ...core.arrays import LARGE, Array
+from ...optim.solving import Ending
 from ..problem import Problem
 from ..stability.admission import Pool, is_close
-from ..stability.outcome import Ending, Outcome, outcome_of
+from ..stability.outcome import Outcome, outcome_of
 from ..stability.projection import KEPT, is_kept, settle
 from ..stability.quadratic import VISIBLE, Quadratic
 from ..stability.regions import region_around

@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from ...core.arrays import Array
 from ...core.system import LinearSystem
+from ...optim.solving import FAILURES
 from ..problem import Problem
 from .factorization import certify, least_margin, uncertified
 from .growth import Growth, growth_in_user_axes
@@ -16,7 +16,6 @@ from .growth import Growth, growth_in_user_axes
 Loss = Callable[[Array], float]
 # Losses are relative to the data's sum of squares; this much is the margin's doing.
 NEGLIGIBLE = 1e-17
-FAILURES = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError, OverflowError)
 
 
 @dataclass(frozen=True)

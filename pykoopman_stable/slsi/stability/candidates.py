@@ -8,9 +8,9 @@ import torch
 from scipy.linalg import schur
 
 from ...core.arrays import LARGE, Array, adjoint
+from ...optim.solving import FAILURES, Ending
 from ...optim.tensors import to_numpy
-from .admission import FAILURES, Loss, Pool, is_close
-from .outcome import Ending
+from .admission import Loss, Pool, is_close
 from .quadratic import Quadratic
 from .regions import Disc, Region
 from .singular import SINGULAR, invertible_neighbours

@@ -1,42 +1,14 @@
 """What every solver returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ...optim.solving import Ending
 from ..problem import Problem
 from .admission import Candidate, Pool
 
 
 class NoCertificate(ValueError):
     """No candidate passed the checks in the user's coordinates."""
-
-
-@dataclass(frozen=True)
-class Ending:
-    """How a search ended.
-
-    Attributes:
-        losses: The loss at its start, and after each iteration.
-        stuck: Whether its best model is well short of its aim.
-    """
-
-    converged: bool
-    reason: str
-    losses: tuple[float, ...] = ()
-    stuck: bool = False
-
-    @classmethod
-    def of(cls, converged: bool, losses: Sequence[float] = ()) -> "Ending":
-        reason = "the loss stopped improving" if converged else "reached max_iter"
-        return cls(converged, reason, tuple(losses))
-
-    def scaled(self, unit: float) -> "Ending":
-        """Multiply the losses by ``unit``."""
-        return replace(self, losses=tuple(loss * unit for loss in self.losses))
-
-    def noting(self, remark: str) -> "Ending":
-        """Add a remark to the reason."""
-        return replace(self, reason=f"{self.reason}; {remark}")
 
 
 @dataclass(frozen=True)

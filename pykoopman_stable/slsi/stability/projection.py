@@ -7,11 +7,11 @@ import torch
 
 from ...core.arrays import Array
 from ...core.propagation import exponential
+from ...optim.solving import FAILURES, Ending
 from ..problem import Problem
-from .admission import FAILURES, Loss, Pool, is_close
+from .admission import Loss, Pool, is_close
 from .candidates import Search
 from .growth import early_growth
-from .outcome import Ending
 from .quadratic import Quadratic
 from .regions import Disc, Region, flipping
 from .singular import SINGULAR

@@ -1,13 +1,12 @@
 """Typed access to what a file claims, with errors that name the entry."""
 
 import reprlib
-import sys
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..arrays import Array
 
 
 @dataclass(frozen=True)
@@ -18,6 +17,7 @@ class Entry:
     path: str
 
     def refuse(self, wanted: str) -> NoReturn:
+        """Raise a ``ValueError`` that names this entry, and what it should be."""
         found = reprlib.repr(self.value)
         if isinstance(self.value, np.ndarray):
             found = f"an array of {self.value.dtype} with shape {self.value.shape}"
@@ -30,50 +30,38 @@ class Entry:
         return self.value is not None
 
     def of_type(self, *types: type) -> Any:
+        """The value, if it has exactly one of these types. A bool is no int."""
         if type(self.value) not in types:
             self.refuse("of type " + " or ".join(kind.__name__ for kind in types))
         return self.value
 
     def items(self, length: int | None = None) -> list["Entry"]:
+        """The members of a list, which must have any ``length`` that is given."""
         values = self.of_type(list)
         if length not in (None, len(values)):
             self.refuse(f"a list of {length}")
         return [Entry(item, f"{self.path}[{i}]") for i, item in enumerate(values)]
 
-    def tuples(self, length: int) -> list[list["Entry"]]:
-        """The rows of a list of lists, which an earlier format may lack."""
-        return [row.items(length) for row in self.items()] if self else []
-
     def word(self, *words: str) -> str:
+        """The value, if it is one of these texts."""
         if self.of_type(str) not in words:
             self.refuse("one of " + ", ".join(words))
         return str(self.value)
 
-    def switch(self) -> bool | str:
-        """True, False or "auto", which an earlier format means by lacking it."""
-        if not self:
-            return "auto"
-        return self.word("auto") if type(self.value) is str else self.of_type(bool)
-
-    def integer(self, least: int = 0, most: int = 2**62) -> int:
-        if not least <= self.of_type(int) <= most:
-            self.refuse(f"from {least} to {most}" if least < most else str(most))
+    def integer(self) -> int:
+        """A count or an index: no saved integer is negative, or overflows an int64."""
+        if not 0 <= self.of_type(int) <= 2**62:
+            self.refuse("an integer from 0 to 2^62")
         return int(self.value)
 
     def number(self) -> float:
         """Any float, infinite or not."""
-        if type(self.of_type(int, float)) is int:
-            self.integer(-(2**62))
+        if type(self.of_type(int, float)) is int and abs(self.value) > 2**62:
+            self.refuse("a number that a float can hold")
         return float(self.value)
 
-    def size(self, *, zero: bool = False) -> float:
-        """A finite number above zero, or from zero."""
-        if not (0 if zero else sys.float_info.min) <= self.number() < np.inf:
-            self.refuse("a finite number " + ("from 0" if zero else "above 0"))
-        return self.number()
-
-    def array(self, *shape: int | None, kinds: str = "fc") -> Array:
-        """A finite array; None stands for any length."""
+    def array(self, shape: tuple[int | None, ...], kinds: str) -> Array:
+        """A finite array of one of the dtype ``kinds``. None stands for any length."""
         array = self.value
         if not (
             isinstance(array, np.ndarray)
@@ -84,11 +72,3 @@ class Entry:
         ):
             self.refuse(f"a finite array of shape {shape}".replace("None", "any"))
         return array
-
-    def positive(self, length: int) -> Array:
-        if not ((values := self.array(length, kinds="f")) > 0).all():
-            self.refuse("positive")
-        return values
-
-    def names(self, length: int) -> list[str] | None:
-        return [name.of_type(str) for name in self.items(length)] if self else None

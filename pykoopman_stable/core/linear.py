@@ -1,0 +1,143 @@
+"""The certified linear model, about its operating point and in the user's outputs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+
+from .arrays import Array
+from .interfaces import Dynamics, Rollout, Start
+from .linear_fit import LinearFit
+from .modes import Distinct, distinct_modes
+from .probes import LinearSimulator, Probe, forecast_errors
+from .propagation import held_inputs
+from .runs import Run
+from .saving.declarations import Shape, saved_part
+from .system import LinearSystem, advance, certificate_of, in_basis, respond
+
+_Lifted = Annotated[Array, Shape("n_lifted", kinds="fc")]
+
+
+@saved_part("OperatingPoint")
+@dataclass(frozen=True)
+class OperatingPoint:
+    """Under the inputs ``u``, shape (m,), the observables rest at ``lifted``, (N,).
+
+    Attributes:
+        D: The feedthrough to the measured states, shape (n, m), or None.
+        centre: What was taken off the observables to fit them, for ``partial_fit``.
+    """
+
+    lifted: _Lifted
+    u: Annotated[Array, Shape("n_inputs", kinds="fc")]
+    D: Annotated[Array | None, Shape("n_outputs", "n_inputs", kinds="fc")] = None
+    centre: _Lifted | None = None
+
+
+@dataclass(frozen=True)
+class LinearDynamics(Dynamics):
+    """``ds/dt = A s + B (u - u_offset)`` and ``x = x_offset + C s + D (u - u_offset)``.
+
+    The state is ``s = ur^H (z - point.lifted)``, for the lifted state ``z``.
+
+    Attributes:
+        point: None without an intercept, when all the offsets are zero.
+        measurement: From ``z`` to the outputs, shape (n, N). It may be sparse.
+        x_offset: The outputs at the operating point, shape (n,).
+    """
+
+    fit: LinearFit
+    point: OperatingPoint | None
+    measurement: Any
+    x_offset: Array
+
+    @property
+    def system(self) -> LinearSystem:
+        return self.fit.system
+
+    @cached_property
+    def C(self) -> Array:
+        """From the state to the outputs, shape (n, r)."""
+        return np.asarray(self.measurement @ self.fit.ur)
+
+    @property
+    def D(self) -> Array:
+        """The feedthrough, shape (n, m)."""
+        if self.point is None or self.point.D is None:
+            return np.zeros((len(self.x_offset), len(self.u_offset)))
+        return self.point.D
+
+    @property
+    def u_offset(self) -> Array:
+        """The inputs at the operating point, shape (m,)."""
+        return np.zeros(self.system.B.shape[1]) if self.point is None else self.point.u
+
+    @cached_property
+    def simulator(self) -> LinearSimulator:
+        """The system in its certificate's basis, where each step is a contraction."""
+        system = self.system
+        return LinearSimulator(
+            *in_basis(system),
+            certificate_of(system).basis,
+            self.C,
+            linear_hold=system.input_hold == "linear",
+            real=np.isrealobj(self.fit.step_map),
+        )
+
+    def modes(self, *, of_state: bool = False) -> Distinct:
+        """Each real mode or conjugate pair once, with its eigenvalue per unit of time.
+
+        Complex outputs have no pairs, even where the state is real. ``of_state`` asks
+        for the modes of that state.
+        """
+        system = self.system
+        real = np.isrealobj(self.fit.step_map) and (of_state or np.isrealobj(self.C))
+        n_flips = certificate_of(system).n_flips
+        modes = distinct_modes(system.eigenvalues * system.dt, real, n_flips)
+        rates = system.eigenvalues[modes.places]
+        return modes._replace(rates=np.where(modes.rates.imag == 0, rates.real, rates))
+
+    def reduce(self, lifted: Array) -> Array:
+        """Turn lifted states, shape (..., N), into the system's, shape (..., r)."""
+        lifted = lifted if self.point is None else lifted - self.point.lifted
+        return lifted @ self.fit.ur.conj()
+
+    def next_states(self, states: Array, u: Array) -> Array:
+        """The states, shape (k, r), after holding each row of ``u`` for ``dt``."""
+        fit = self.fit
+        return states @ fit.step_map.T + (u - self.u_offset) @ fit.input_map.T
+
+    def _level(self, u: Array) -> Array:
+        """``x_offset + D (u - u_offset)``: the outputs of a zero state."""
+        if self.point is None or self.point.D is None or not u.size:
+            return self.x_offset
+        return np.asarray(self.x_offset + (u - self.u_offset) @ self.point.D.T)
+
+    def step(self, start: Start, u: Array, durations: Array | None = None) -> Array:
+        if durations is None:
+            later = self.next_states(start.states, u[:-1])
+        else:
+            drive = held_inputs(u - self.u_offset, self.system.input_hold == "linear")
+            later = advance(self.system, start.states, durations, drive)
+        return later @ self.C.T + self._level(u[1:])
+
+    def rollout(self, start: Start, u: Array, times: Array, first: int) -> Rollout:
+        values = respond(self.system, start.states[0], times, u - self.u_offset, self.C)
+        values = values if self.point is None else values + self._level(u)
+        return Rollout(values[first:], times[first:] - times[0])
+
+    def errors(
+        self, starts: list[Start], runs: list[Run], probes: list[Probe]
+    ) -> list[Array]:
+        found = []
+        for start, run, probe in zip(starts, runs, probes, strict=True):
+            states = self.simulator.in_basis(start.states[probe.origins])
+            truth, drive = run.x - self._level(run.u), run.u - self.u_offset
+            found.append(
+                forecast_errors(self.simulator, probe, states, truth, drive, run.t)
+            )
+        return found
+
+    def around(self, linear: "LinearDynamics") -> Dynamics:
+        return linear

@@ -1,0 +1,1 @@
+"""One declaration for each fitted part, from which files and pickles both follow."""

@@ -1,0 +1,217 @@
+"""Turn declared parts into a tree of JSON values and arrays, and check them back in.
+
+``declarations.py`` says how a part is declared. Nothing in a file chooses what code
+runs: it can only pick among the parts that a declaration lists.
+"""
+
+from dataclasses import MISSING, fields, is_dataclass
+from math import prod
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from .declarations import (
+    Invalid,
+    Requires,
+    Scope,
+    Shape,
+    Size,
+    StoredAs,
+    Tagged,
+    find_mark,
+    saved_fields,
+    split_marks,
+)
+from .entry import Entry
+
+Sizes = dict[str, int]
+
+
+def _members(spec: Any) -> tuple[Any, ...]:
+    """The alternatives of a union, or the type itself."""
+    return get_args(spec) if get_origin(spec) in (Union, UnionType) else (spec,)
+
+
+def _without_none(spec: Any) -> tuple[tuple[Any, ...], tuple[Any, ...], bool]:
+    """A type's alternatives other than None, its marks, and whether None is one."""
+    bare, marks = split_marks(spec)
+    members = tuple(member for member in _members(bare) if member is not NoneType)
+    is_optional = len(members) < len(_members(bare))
+    if len(members) == 1 and (inner := split_marks(members[0]))[1]:
+        return _members(inner[0]), inner[1] + marks, is_optional
+    return members, marks, is_optional
+
+
+def encode(value: Any, spec: Any = Any) -> Any:
+    """The tree that a file holds for ``value``. A part needs no ``spec``."""
+    if value is None:
+        return None
+    members, marks, _ = _without_none(spec)
+    if stored := find_mark(marks, StoredAs):
+        return encode(stored.store(value), stored.form)
+    if isinstance(value, list | tuple):
+        items = [item for item in get_args(members[0]) if item is not ...]
+        return [encode(item, items[0] if len(items) == 1 else Any) for item in value]
+    if not is_dataclass(value):
+        return float(value) if members == (float,) else value
+    tree = {}
+    if tagged := find_mark(marks, Tagged):
+        tree["kind"] = {cls: tag for tag, cls in tagged.parts.items()}[type(value)]
+    part: type = type(value)
+    for field in saved_fields(part):
+        if not field.in_files:
+            continue
+        own = encode(getattr(value, field.name), field.spec)
+        if field.inline:
+            tree |= {field.inline.prefix + key: item for key, item in own.items()}
+        else:
+            tree[field.key] = own
+    return tree
+
+
+def _length(axis: int | str | None, sizes: Sizes) -> int | None:
+    """Evaluate an axis of a ``Shape``. None if it is free, or a name not yet known."""
+    if not isinstance(axis, str):
+        return axis
+    if axis.isidentifier():
+        return sizes.get(axis)
+    terms = (term.split("*") for term in axis.replace(" ", "").split("+"))
+    return sum(
+        prod(int(factor) if factor.isdigit() else sizes[factor] for factor in term)
+        for term in terms
+    )
+
+
+def _bind(shape: Shape, lengths: tuple[int, ...], sizes: Sizes) -> None:
+    """Give the names among the axes the lengths that they met."""
+    for axis, length in zip(shape.axes, lengths, strict=True):
+        if isinstance(axis, str) and axis.isidentifier():
+            sizes.setdefault(axis, length)
+
+
+def _decode_array(entry: Entry, shape: Shape, sizes: Sizes) -> Any:
+    # Twice, since one name may stand for two axes.
+    for _ in range(2):
+        lengths = tuple(_length(axis, sizes) for axis in shape.axes)
+        _bind(shape, entry.array(lengths, shape.kinds).shape, sizes)
+    return entry.value
+
+
+def _decode_sequence(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes) -> Any:
+    """A list, a tuple of any length, or a tuple with a type for each place."""
+    container, specs = get_origin(spec), get_args(spec)
+    if container is tuple and specs[-1] is not ...:
+        pairs = zip(specs, entry.items(len(specs)), strict=True)
+        return tuple(_decode(own, item, sizes) for own, item in pairs)
+    items = entry.items(_length(shape.axes[0], sizes) if shape else None)
+    if shape:
+        _bind(shape, (len(items),), sizes)
+    return container(_decode(specs[0], item, dict(sizes)) for item in items)
+
+
+def _required(part: type) -> set[str]:
+    """The fields that have no default."""
+    return {
+        field.name
+        for field in fields(part)
+        if field.default is MISSING and field.default_factory is MISSING
+    }
+
+
+def _decode_part(part: type, entry: Entry, sizes: Sizes, prefix: str = "") -> Any:
+    values, required = {}, _required(part)
+    for field in saved_fields(part):
+        own = entry[prefix + field.key]
+        if field.inline:
+            inner, marks = split_marks(field.spec)
+            scope = find_mark(marks, Scope)
+            own_sizes = _scoped(scope, sizes) if scope else sizes
+            own_prefix = prefix + field.inline.prefix
+            values[field.name] = _decode_part(inner, entry, own_sizes, own_prefix)
+        elif field.in_files and (own or field.name in required):
+            values[field.name] = _decode(field.spec, own, sizes)
+    try:
+        found = part(**values)
+        if hasattr(found, "check_loaded"):
+            found.check_loaded()
+    except Invalid as error:
+        entry[prefix + error.key].refuse(error.wanted)
+    return found
+
+
+def _scoped(scope: Scope, sizes: Sizes) -> Sizes:
+    lengths = {name: _length(axis, sizes) for name, axis in scope.sizes.items()}
+    return {name: length for name, length in lengths.items() if length is not None}
+
+
+def _fits(spec: Any, value: Any) -> bool:
+    """Whether a value is of the JSON type of ``spec``; for a part, has all its keys."""
+    spec = split_marks(spec)[0]
+    if is_dataclass(spec) and isinstance(spec, type):
+        required = _required(spec)
+        keys = {
+            f.key for f in saved_fields(spec) if f.name in required and not f.inline
+        }
+        return isinstance(value, dict) and keys <= value.keys()
+    json_types = {Literal: str, tuple: list, list: list, dict: dict}
+    return type(value) is json_types.get(get_origin(spec), spec)
+
+
+def _decode_plain(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes) -> Any:
+    """Decode a type that is neither a union nor annotated."""
+    if is_dataclass(spec) and isinstance(spec, type):
+        return _decode_part(spec, entry, sizes)
+    if get_origin(spec) in (list, tuple):
+        return _decode_sequence(spec, entry, shape, sizes)
+    if shape:
+        return _decode_array(entry, shape, sizes)
+    if get_origin(spec) is dict:
+        item = get_args(spec)[1]
+        return {key: _decode(item, entry[key], sizes) for key in entry.of_type(dict)}
+    if get_origin(spec) is Literal:
+        return entry.word(*get_args(spec))
+    if spec is int:
+        return entry.integer()
+    if spec is float:
+        return entry.number()
+    return entry.value if spec is Any else entry.of_type(spec)
+
+
+def _decode(spec: Any, entry: Entry, sizes: Sizes) -> Any:
+    members, marks, is_optional = _without_none(spec)
+    if is_optional and not entry:
+        return None
+    if scope := find_mark(marks, Scope):
+        sizes = _scoped(scope, sizes)
+    if stored := find_mark(marks, StoredAs):
+        form = _decode(stored.form, entry, sizes)
+        try:
+            value = stored.build(form)
+        except Invalid as error:
+            (entry[error.key] if error.key else entry).refuse(error.wanted)
+    elif tagged := find_mark(marks, Tagged):
+        part = tagged.parts[entry["kind"].word(*tagged.parts)]
+        value = _decode_part(part, entry, sizes)
+    elif len(members) > 1:
+        fitting = [member for member in members if _fits(member, entry.value)]
+        value = _decode((fitting or members)[0], entry, sizes)
+    else:
+        value = _decode_plain(members[0], entry, find_mark(marks, Shape), sizes)
+    for mark in marks:
+        if isinstance(mark, Size) and sizes.setdefault(mark.name, value) != value:
+            entry.refuse(str(sizes[mark.name]))
+        if isinstance(mark, Requires) and not mark.test(value):
+            entry.refuse(mark.wanted)
+    return value
+
+
+def decode(spec: Any, entry: Entry, **sizes: int) -> Any:
+    """Check a file's entry against a declared type, and build the value.
+
+    Args:
+        spec: A part, or any type that a part's field may have.
+        sizes: The named sizes that the rest of the model has fixed.
+
+    Raises:
+        ValueError: If the entry breaks the declaration. The message gives its path.
+    """
+    return _decode(spec, entry, sizes)

@@ -1,0 +1,82 @@
+"""Fitted observables as a function of the last few rows, which a step map carries."""
+
+from typing import Any
+
+import numpy as np
+from pykoopman import observables as host
+
+from ..core.arrays import Array
+from ..core.scaling import Scaling
+from ..history.observable import History
+from ..observables.dictionaries import lag_of
+from ..observables.fast import Function, row_function
+from ..observables.pod import POD, inner_dictionary
+from ..observables.polynomial import Polynomial, factors_of, monomials
+from .increments import Dictionary
+from .kernel import Kernel, kernel_features
+
+
+def window_function(observables: Any) -> tuple[POD | None, Function]:
+    """Split observables into any ``POD`` that comes first, and the rest.
+
+    The rest takes windows, shape (N, lag + 1, d), to the features of their last rows.
+    """
+    if isinstance(observables, POD):
+        nested, rest = window_function(inner_dictionary(observables))
+        return observables, rest if nested is None else _by_rows(
+            inner_dictionary(observables)
+        )
+    if type(observables) is Kernel:
+        pod, first = window_function(inner_dictionary(observables))
+        return pod, lambda windows: kernel_features(observables, first(windows))
+    if type(observables) in (Polynomial, host.Polynomial):
+        factors = factors_of(observables)
+        return None, lambda windows: monomials(windows[:, 0], factors)
+    return None, _by_rows(observables)
+
+
+def _by_rows(observables: Any) -> Function:
+    transform, size = row_function(observables), lag_of(observables) + 1
+    return lambda windows: np.asarray(transform(windows.reshape(-1, windows.shape[2])))[
+        ::size
+    ]
+
+
+def in_windows(rows: Array, lag: int) -> Array:
+    """Each row with the ``lag`` before it, end to end with the newest last."""
+    count = max(len(rows) - lag, 0)
+    return np.hstack([rows[age : age + count] for age in range(lag + 1)])
+
+
+def unit_dictionary(observables: Any, scaling: Scaling, box: Array) -> Dictionary:
+    """The observables as a function of standardised windows.
+
+    A host's dictionary may refuse what is not finite. No state far outside the ``box``
+    is ever kept, so the function may be constant out there.
+    """
+    function = window_function(observables)[1]
+    low, high = box + np.diff(box, axis=0) * [[-1], [1]]
+
+    def features(states: Array) -> Array:
+        windows = np.fmin(np.fmax(states, low), high).reshape(
+            len(states), -1, scaling.n_columns
+        )
+        return function(scaling.invert(windows))
+
+    return features
+
+
+def leading_pod(observables: Any) -> POD | None:
+    """The ``POD`` that is applied before anything else, if there is one."""
+    inner = (
+        inner_dictionary(observables)
+        if isinstance(observables, History)
+        else observables
+    )
+    return window_function(inner)[0]
+
+
+def count_map_outputs(observables: Any) -> int:
+    """How many outputs a step map has: the measured states, or their POD modes."""
+    pod = leading_pod(observables)
+    return int(observables.n_input_features_ if pod is None else pod.modes_.shape[1])

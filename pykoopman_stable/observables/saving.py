@@ -1,0 +1,230 @@
+"""The forms in which a file holds fitted observables.
+
+Observables are the host's classes, so each has a dataclass that declares which of its
+attributes are saved. ``n_in`` and ``n_out`` are its numbers of columns. Each declared
+count is held against the shape of a stored array before anything is built from it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+import numpy as np
+from pykoopman import observables as host
+from pykoopman.observables._base import ConcatObservables
+
+from ..core.arrays import Array
+from ..core.saving.codec import decode, encode
+from ..core.saving.declarations import (
+    NON_NEGATIVE,
+    NOT_EMPTY,
+    Invalid,
+    Key,
+    Number,
+    Requires,
+    Scope,
+    Shape,
+    StoredAs,
+    Tagged,
+    between,
+)
+from ..core.saving.entry import Entry
+from .dictionaries import fit_identity, is_identity, kept_columns, lag_of
+from .pod import POD
+from .polynomial import Polynomial, count_monomials
+
+MAX_DEGREE = 1000
+_FORMS_BY_TAG: dict[str, type] = {}
+_FORMS_BY_CLASS: dict[type, type] = {}
+FormClass = TypeVar("FormClass", bound=type)
+
+
+def saved_observables(tag: str, *classes: type) -> Callable[[FormClass], FormClass]:
+    """Register the form of exactly these classes; a subclass may compute anything."""
+
+    def register(form: FormClass) -> FormClass:
+        _FORMS_BY_TAG[tag] = form
+        _FORMS_BY_CLASS.update(dict.fromkeys(classes, form))
+        return form
+
+    return register
+
+
+@dataclass(frozen=True)
+class SavedObservables(ABC):
+    """Each field has the name of the attribute that it saves."""
+
+    measurement_matrix_: Annotated[
+        Array,
+        Key("measurement"),
+        Shape("n_in", "n_out", kinds="fc"),
+        Requires(np.size, "at least 1 by 1"),
+    ]
+
+    @classmethod
+    def of(cls, observables: Any) -> Self:
+        """Pick the declared attributes of fitted observables."""
+        return cls(*(getattr(observables, field.name) for field in fields(cls)))
+
+    @property
+    def n_in(self) -> int:
+        return len(self.measurement_matrix_)
+
+    @abstractmethod
+    def build(self) -> tuple[Any, int]:
+        """The observables, and the ``n_out`` that their arguments imply."""
+
+
+def _to_form(observables: Any) -> Any:
+    form: Any = _FORMS_BY_CLASS.get(type(observables))
+    if form is None:
+        raise TypeError(
+            f"{type(observables).__name__} holds custom functions, and a file holds no "
+            "code. Use built-in observables, or save the regressor alone and apply "
+            "the observables yourself."
+        )
+    return form.of(observables)
+
+
+def _from_form(form: SavedObservables) -> Any:
+    observables, n_out = form.build()
+    measurement = form.measurement_matrix_
+    if n_out != measurement.shape[1]:
+        raise Invalid("", f"of sizes that match its measurement, {measurement.shape}")
+    observables.measurement_matrix_ = measurement
+    observables.n_input_features_, observables.n_output_features_ = measurement.shape
+    if not hasattr(observables, "n_consumed_samples"):
+        observables.n_consumed_samples = 0
+    return observables
+
+
+# Marks a field that holds any fitted observables.
+OBSERVABLES = StoredAs(Annotated[Any, Tagged(_FORMS_BY_TAG)], _to_form, _from_form)
+# Observables that are applied first, to the same columns.
+Inner = Annotated[Any | None, Key("observables"), Scope(n_in="n_in"), OBSERVABLES]
+
+
+def encode_observables(observables: Any) -> Any:
+    """A model's observables in a file; None for ``Identity``, whose matrix is huge."""
+    if is_identity(observables):
+        return None
+    return encode(observables, Annotated[Any, OBSERVABLES])
+
+
+def decode_observables(entry: Entry, n_lifted: int) -> Any:
+    """The observables that feed a regressor of ``n_lifted`` states."""
+    if not entry:
+        return fit_identity(host.Identity(), n_lifted)
+    return decode(Annotated[Any, OBSERVABLES], entry, n_out=n_lifted)
+
+
+@saved_observables("identity", host.Identity)
+@dataclass(frozen=True)
+class _SavedIdentity(SavedObservables):
+    def build(self) -> tuple[Any, int]:
+        return host.Identity(), self.n_in
+
+
+@saved_observables("time_delay", host.TimeDelay)
+@dataclass(frozen=True)
+class _SavedTimeDelay(SavedObservables):
+    delay: int
+    n_delays: int
+
+    def build(self) -> tuple[Any, int]:
+        return host.TimeDelay(self.delay, self.n_delays), self.n_in * (
+            self.n_delays + 1
+        )
+
+
+@saved_observables("polynomial", Polynomial, host.Polynomial)
+@dataclass(frozen=True)
+class _SavedPolynomial(SavedObservables):
+    degree: Annotated[int, between(1, MAX_DEGREE)]
+    interaction_only: bool | int
+    include_bias: bool | int
+    order: Literal["C", "F"]
+
+    def build(self) -> tuple[Any, int]:
+        polynomial = Polynomial(
+            self.degree,
+            bool(self.interaction_only),
+            bool(self.include_bias),
+            self.order,
+        )
+        polynomial.n_features_in_ = self.n_in
+        return polynomial, count_monomials(polynomial, self.n_in)
+
+
+@saved_observables("radial_basis", host.RadialBasisFunction)
+@dataclass(frozen=True)
+class _SavedRadialBasis(SavedObservables):
+    rbf_type: Literal["gauss", "thinplate", "invquad", "invmultquad", "polyharmonic"]
+    centers: Annotated[Array, Shape("n_in", None, kinds="fc")]
+    kernel_width: Annotated[float, NON_NEGATIVE]
+    polyharmonic_coeff: Annotated[float, NON_NEGATIVE]
+    include_state: bool
+
+    def build(self) -> tuple[Any, int]:
+        n_centers = self.centers.shape[1]
+        basis = host.RadialBasisFunction(
+            self.rbf_type,
+            n_centers,
+            self.centers,
+            self.kernel_width,
+            self.polyharmonic_coeff,
+            self.include_state,
+        )
+        return basis, n_centers + self.n_in * self.include_state
+
+
+@saved_observables("random_fourier", host.RandomFourierFeatures)
+@dataclass(frozen=True)
+class _SavedRandomFourier(SavedObservables):
+    w: Annotated[Array, Key("frequencies"), Shape("n_in", None, kinds="fc")]
+    include_state: Annotated[Any, StoredAs(bool, bool, bool)]
+    gamma: Annotated[float, NON_NEGATIVE]
+    random_state: int | None
+
+    def build(self) -> tuple[Any, int]:
+        features = host.RandomFourierFeatures(
+            self.include_state, self.gamma, self.w.shape[1], self.random_state
+        )
+        features.w = self.w
+        return features, 2 * features.D + self.n_in * self.include_state
+
+
+@saved_observables("sum", ConcatObservables)
+@dataclass(frozen=True)
+class _SavedSum(SavedObservables):
+    observables_list_: Annotated[
+        list[Annotated[Any, Scope(n_in="n_in"), OBSERVABLES]], Key("parts"), NOT_EMPTY
+    ]
+
+    def build(self) -> tuple[Any, int]:
+        parts = self.observables_list_
+        total = ConcatObservables(parts)
+        total.n_consumed_samples = max(map(lag_of, parts))
+        widths = [part.n_output_features_ for part in parts]
+        return total, sum(widths) - sum(kept_columns(parts))
+
+
+@saved_observables("pod", POD)
+@dataclass(frozen=True)
+class _SavedPOD(SavedObservables):
+    svd_rank: Number
+    modes_: Annotated[Array, Key("modes"), Shape("n_in", "n_modes", kinds="fc")]
+    mean_: Annotated[Array | None, Key("mean"), Shape("n_in", kinds="fc")]
+    singular_values_: Annotated[Array, Key("singular_values"), Shape(None)]
+    retained_energy_: Annotated[float, Key("retained_energy")]
+    projection_error_: Annotated[float, Key("projection_error")]
+    _inner: Annotated[
+        Any | None, Key("observables"), Scope(n_in="n_modes"), OBSERVABLES
+    ]
+
+    def build(self) -> tuple[Any, int]:
+        inner = self._inner
+        pod: Any = POD(self.svd_rank, observables=inner)
+        vars(pod).update(vars(self), n_consumed_samples=lag_of(inner))
+        return pod, self.modes_.shape[1] if inner is None else inner.n_output_features_

@@ -1,0 +1,111 @@
+"""A fitted ``StableKoopman`` or ``pk.Koopman`` as a file's content, and back."""
+
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pykoopman import Koopman
+
+from ..api.attributes import model_of, require_fitted
+from ..api.base_regressor import fit_of
+from ..api.kinds import restore_model
+from ..api.koopman import StableKoopman, adopt
+from ..api.regressors import StableLSI
+from ..core.calibration import Calibration
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
+from ..core.model import Model
+from ..core.saving.codec import decode, encode
+from ..core.saving.declarations import Switch
+from ..core.saving.entry import Entry
+from ..core.saving.system import require_certified
+from ..core.schema import load_schema
+from ..nonlinear.saving import KernelArguments
+from ..observables import sindy_saving  # noqa: F401  (registers its form)
+from ..observables.saving import decode_observables, encode_observables
+from .regressor import require_savable, restore_regressor, store_regressor
+
+
+def store_koopman(estimator: Koopman) -> dict[str, Any]:
+    """The entries that every kind of model has, and then the parts of its own kind."""
+    require_fitted(estimator)
+    regressor = estimator._regressor()
+    require_savable(regressor)
+    model = model_of(estimator)
+    # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
+    is_ours = isinstance(estimator, StableKoopman)
+    measured = (model.schema, model.sizes.n_outputs) if is_ours else None
+    return {
+        "kind": "koopman",
+        "regressor": store_regressor(regressor, measured, resumable=is_ours),
+        "observables": encode_observables(model.observables),
+        "labels": encode(model.schema),
+        "quiet": bool(estimator.quiet),
+        "fit_intercept": getattr(estimator, "fit_intercept", "auto"),
+        "relift": getattr(estimator, "relift", "auto"),
+        "kernel": encode(KernelArguments.of_wrapper(estimator.observables)),
+        "operating_point": encode(model.linear.point),
+        "evidence": encode(model.calibration),
+        **{key: encode(part) for key, part in model.saved_parts().items()},
+    }
+
+
+@dataclass(frozen=True)
+class _Arguments:
+    """The constructor's plain arguments."""
+
+    quiet: bool = False
+    fit_intercept: Switch = "auto"
+    relift: Switch = "auto"
+    kernel: KernelArguments | None = None
+
+
+def _check_bands(model: Model) -> None:
+    """Bands have a column for each output, or for each of its two parts."""
+    bands, n_outputs = model.calibration.bands, model.sizes.n_outputs
+    if bands and bands.quantiles.shape[1] not in (n_outputs, 2 * n_outputs):
+        raise ValueError(
+            f"The quantiles of a model's bands must be for {n_outputs} outputs."
+        )
+
+
+def _restore_model(entry: Entry, fit: LinearFit) -> Model:
+    def read(key: str, spec: Any, **sizes: int) -> Any:
+        return decode(spec, entry[key], **sizes) if entry[key] else None
+
+    (n_lifted, order), n_inputs = fit.ur.shape, fit.system.B.shape[1]
+    observables = decode_observables(entry["observables"], n_lifted)
+    n_outputs = observables.n_input_features_
+    schema = load_schema(entry["labels"], n_outputs, n_inputs)
+    point = read(
+        "operating_point",
+        OperatingPoint,
+        n_outputs=n_outputs,
+        n_inputs=n_inputs,
+        n_lifted=n_lifted,
+    )
+    if point and fit.stream and point.centre is None:
+        entry["operating_point"]["centre"].refuse("given, for partial_fit to go on")
+    calibration = read("evidence", Calibration, order=order) or Calibration()
+    model = restore_model(observables, fit, schema, point, read)
+    return replace(model, calibration=calibration)
+
+
+def restore_koopman(entry: Entry) -> StableKoopman:
+    """The estimator, with every entry checked and each certificate verified."""
+    regressor = restore_regressor(entry["regressor"], bool(entry["operating_point"]))
+    model = _restore_model(entry, fit_of(regressor))
+    _check_bands(model)
+    for fallback in model.estimator.fallbacks:
+        _check_bands(fallback)
+        if isinstance(regressor, StableLSI):
+            require_certified(fallback.system)
+    arguments, observables = decode(_Arguments, entry), deepcopy(model.observables)
+    estimator = StableKoopman(
+        arguments.kernel.around(observables) if arguments.kernel else observables,
+        regressor,
+        arguments.quiet,
+        fit_intercept=arguments.fit_intercept,
+        relift=arguments.relift,
+    )
+    return adopt(estimator, model)
