@@ -36,7 +36,7 @@ def _frozen(array: Array) -> Array:
     return view
 
 
-class Estimator(PublicModel, EDMDc):
+class BaseLSI(PublicModel, EDMDc):
     """Subclasses only list their parameters. The host gives inputs to EDMDc alone."""
 
     _stable = True
@@ -290,14 +290,14 @@ def names_in(names: Names) -> Array:
     return np.array(names, object)
 
 
-def options_of(regressor: Estimator) -> Options:
+def options_of(regressor: BaseLSI) -> Options:
     """The regressor's parameters, checked."""
     given = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
     return Options(**given, stable=regressor._stable)
 
 
-def fit_of(regressor: Estimator) -> LinearFit:
+def fit_of(regressor: BaseLSI) -> LinearFit:
     if regressor._fitted is None:
         raise NotFittedError(
             f"This {type(regressor).__name__} is not fitted; call fit first. After "
@@ -306,13 +306,13 @@ def fit_of(regressor: Estimator) -> LinearFit:
     return regressor._fitted
 
 
-def install(regressor: Estimator, fitted: LinearFit) -> Estimator:
+def install(regressor: BaseLSI, fitted: LinearFit) -> BaseLSI:
     """Make ``regressor`` the model that ``fitted`` describes."""
     regressor._fitted = fitted
     return regressor
 
 
-def summary_rows(regressor: Estimator) -> Rows:
+def summary_rows(regressor: BaseLSI) -> Rows:
     if regressor._fitted is None:
         return [("fitted", "no")]
     return system_rows(regressor.system_) + report_rows(regressor.report_)

@@ -13,7 +13,7 @@ from ..dictionary.kind import DictionaryKind
 from ..history.kind import HistoryKind
 from ..kind import Kind, PartReader, Recipe
 from ..nonlinear.kinds import NonlinearHistory, NonlinearStates
-from .base_regressor import Estimator, options_of
+from .base_regressor import BaseLSI, options_of
 
 # The first that accepts the observables serves them.
 KINDS: tuple[Kind, ...] = (
@@ -39,7 +39,7 @@ def read_recipe(
     observables: Any, regressor: Any, fit_intercept: Any, relift: Any
 ) -> tuple[Kind, Recipe]:
     """Check a model's arguments, and give each ``"auto"`` its kind's meaning."""
-    if not isinstance(regressor, Estimator):
+    if not isinstance(regressor, BaseLSI):
         raise TypeError(
             "StableKoopman needs a StableLSI or an LSI as its regressor, not "
             f"{type(regressor).__name__}. Use pk.Koopman for others."

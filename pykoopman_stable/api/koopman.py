@@ -24,7 +24,7 @@ from ..reading.reader import Reader, read_runs
 from ..reading.record import Earlier, read_record
 from . import calls
 from .attributes import FittedAttributes, model_of
-from .base_regressor import Estimator, install
+from .base_regressor import BaseLSI, install
 from .forecast import Forecast, make_forecast
 from .kinds import kind_for, read_recipe, regressor_defaults
 from .regressors import StableLSI
@@ -66,7 +66,7 @@ class StableKoopman(FittedAttributes):
 
     __module__ = "pykoopman_stable"
     observables: Any
-    regressor: Estimator
+    regressor: BaseLSI
     # Released pickles lack these.
     fit_intercept: bool | str = "auto"
     relift: bool | str = "auto"

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .base_regressor import Estimator
+from .base_regressor import BaseLSI
 
 
-class StableLSI(Estimator):
+class StableLSI(BaseLSI):
     """A continuous-time linear model that is stable by construction.
 
     It fits ``dx/dt = A x + B u`` with ``A = (J - R) Q``. Use it where ``EDMD`` or
@@ -79,7 +79,7 @@ class StableLSI(Estimator):
         self._keep(locals())
 
 
-class LSI(Estimator):
+class LSI(BaseLSI):
     """The same model without the constraint: the paper's baseline.
 
     It may be unstable, and then ``system_.verify()`` is False. The arguments are

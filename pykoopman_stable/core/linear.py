@@ -9,7 +9,7 @@ import numpy as np
 from .arrays import Array
 from .interfaces import Dynamics, Rollout, Start
 from .linear_fit import LinearFit
-from .modes import Distinct, distinct_modes
+from .modes import DistinctModes, distinct_modes
 from .probes import LinearSimulator, Probe, forecast_errors
 from .propagation import held_inputs
 from .runs import Run
@@ -85,7 +85,7 @@ class LinearDynamics(Dynamics):
             real=np.isrealobj(self.fit.step_map),
         )
 
-    def modes(self, *, of_state: bool = False) -> Distinct:
+    def modes(self, *, of_state: bool = False) -> DistinctModes:
         """Each real mode or conjugate pair once, with its eigenvalue per unit of time.
 
         Complex outputs have no pairs, even where the state is real. ``of_state`` asks

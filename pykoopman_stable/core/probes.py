@@ -4,7 +4,7 @@ Each forecast is one simulation of the whole stretch, plus the free response of 
 origin's distance from that simulation.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -74,6 +74,57 @@ def forecast_errors(
     return errors - model.free_outputs(away, elapsed) if away.any() else errors
 
 
+def free_modes(states: Array, rates: Array, elapsed: Array) -> Array:
+    """``z exp(rates t)`` for modal states (k, n_modes); shape (k, n_times, n_modes).
+
+    ``elapsed`` has a row of times for each state, or one row for all.
+    """
+    return np.asarray(states[:, None] * np.exp(elapsed[..., None] * rates))
+
+
+@dataclass(frozen=True)
+class ModalSimulator:
+    """``z_next = exp(rates) z + drive u`` and ``y = shapes z``, over even steps.
+
+    Attributes:
+        rates: The logarithm of each pole, shape (n_modes,).
+        drive: Shape (n_modes, n_inputs).
+        shapes: Shape (n_outputs, n_modes).
+        by_fft: Convolve all the modes at once, which is faster for many of them than a
+            filter for each. No mode may then grow.
+    """
+
+    rates: Array
+    drive: Array
+    shapes: Array
+    by_fft: bool = field(default=False, kw_only=True)
+
+    def states(self, u: Array) -> Array:
+        """The state at each row of ``u``, from zero; shape (len(u), n_modes)."""
+        from scipy.signal import fftconvolve, lfilter  # slow to import
+
+        if u.size and not self.by_fft:
+            pairs = zip(np.exp(self.rates), self.drive @ u.T, strict=True)
+            return np.array([lfilter([0, 1], [1, -pole], row) for pole, row in pairs]).T
+        states = np.zeros((len(u), len(self.rates)), complex)
+        if u.size:
+            impulse = np.exp(np.arange(len(u) - 1)[:, None] * self.rates)
+            forcing = u[:-1] @ self.drive.T
+            states[1:] = fftconvolve(impulse, forcing, axes=0)[: len(u) - 1]
+        return states
+
+    def respond(self, start: Array, u: Array, times: Array) -> Array:
+        return self.states(u)
+
+    def outputs(self, states: Array, u: Array) -> Array:
+        return states @ self.shapes.T
+
+    def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        return np.tensordot(
+            free_modes(states, self.rates, elapsed), self.shapes, (2, 1)
+        )
+
+
 @dataclass(frozen=True)
 class LinearSimulator:
     """``ds/dt = A s + B u``, with the outputs ``C s``.
@@ -117,8 +168,7 @@ class LinearSimulator:
     def free_outputs(self, states: Array, elapsed: Array) -> Array:
         if self._modes is not None:
             rates, shapes, inverse = self._modes
-            waves = (states @ inverse.T)[:, None] * np.exp(elapsed[..., None] * rates)
-            return self._read(waves, shapes)
+            return self._read(free_modes(states @ inverse.T, rates, elapsed), shapes)
         each = np.broadcast_to(elapsed, (len(states), elapsed.shape[1])).T
         later = [step_each(self.A, self.B[:, :0], states, t, False) for t in each]
         return self._read(np.stack(later, axis=1), self.basis)

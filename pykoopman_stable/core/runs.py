@@ -27,6 +27,18 @@ class Stretch(NamedTuple):
     stop: int
 
 
+def window_starts(
+    start: int, stop: int, size: int, count: int, *, nearest: bool = False
+) -> Array:
+    """The first rows of ``count`` windows of ``size`` rows, spread over a stretch.
+
+    The first window starts at ``start``, and the last ends at ``stop``. Those between
+    are rounded down, or to the ``nearest`` row.
+    """
+    firsts = np.linspace(start, max(stop - size, start), count)
+    return np.asarray((firsts.round() if nearest else firsts).astype(int))
+
+
 def thinned(lengths: list[int], most: int) -> list[Stretch]:
     """Whole runs, or evenly spread parts of them with about ``most`` rows."""
     total, size = sum(lengths), most // 4
@@ -35,7 +47,7 @@ def thinned(lengths: list[int], most: int) -> list[Stretch]:
     parts = [
         Stretch(run, int(start), int(start) + min(size, length))
         for run, length in enumerate(lengths)
-        for start in np.linspace(0, max(length - size, 0), max(1, length // size))
+        for start in window_starts(0, length, size, max(1, length // size))
     ]
     mean = sum(part.stop - part.start for part in parts) / len(parts)
     picks = np.linspace(0, len(parts) - 1, min(len(parts), round(most / mean)))

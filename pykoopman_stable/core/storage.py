@@ -17,7 +17,7 @@ _BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
-class Lifted:
+class LazyRows:
     """``transform(source)``, computed only for the rows that are read.
 
     Row ``i`` depends on rows ``i`` to ``i + lag`` of the source.
@@ -35,10 +35,10 @@ class Lifted:
     def __len__(self) -> int:
         return len(self.source) - self.lag
 
-    def __getitem__(self, rows: slice) -> "Lifted":
+    def __getitem__(self, rows: slice) -> "LazyRows":
         start, stop, _ = rows.indices(len(self))
         source = self.source[start : stop + self.lag]
-        return Lifted(source, self.transform, self.lag, self.width)
+        return LazyRows(source, self.transform, self.lag, self.width)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def _remembered(array: Any) -> list[slice]:
     """The rows that can be had without reading."""
     if isinstance(array, Remembered):
         return [slice(at, at + len(part)) for at, part in array.kept]
-    if isinstance(array, Lifted):
+    if isinstance(array, LazyRows):
         spans = (slice(s.start, s.stop - array.lag) for s in _remembered(array.source))
         return [span for span in spans if span.stop > span.start]
     return _remembered(array.left) if isinstance(array, _Pair) else []
@@ -95,7 +95,9 @@ def _remembered(array: Any) -> list[slice]:
 def _sources(array: Any) -> list[Any]:
     if isinstance(array, _Pair):
         return _sources(array.left) + _sources(array.right)
-    return _sources(array.source) if isinstance(array, Lifted | Remembered) else [array]
+    return (
+        _sources(array.source) if isinstance(array, LazyRows | Remembered) else [array]
+    )
 
 
 def _widest(array: Any) -> int:
@@ -120,7 +122,7 @@ def load(array: Any) -> Array:
     """The rows in memory, in double precision."""
     if isinstance(array, _Pair):
         return np.hstack([load(array.left), load(array.right)])
-    if isinstance(array, Lifted):
+    if isinstance(array, LazyRows):
         array = array.transform(load(array.source))
     elif isinstance(array, Remembered):
         whole = [part for _, part in array.kept if len(part) == len(array)]
@@ -149,7 +151,7 @@ def _take(which: Array, rows: Array) -> Array:
 
 def columns_of(array: Any, which: Array) -> Any:
     """The columns of a mask, left unread if the array is stored."""
-    view = Lifted(array, partial(_take, which), 0, int(which.sum()))
+    view = LazyRows(array, partial(_take, which), 0, int(which.sum()))
     return view if is_stored(array) else array[:, which]
 
 
@@ -157,14 +159,14 @@ def _affine(centre: Array, scale: Any, rows: Array) -> Array:
     return (rows - centre) / scale
 
 
-def standardised(array: Any, centre: Array, scale: Any = 1.0) -> Lifted:
+def standardised(array: Any, centre: Array, scale: Any = 1.0) -> LazyRows:
     """``(array - centre) / scale``, computed for the rows that are read."""
-    return Lifted(array, partial(_affine, centre, scale), 0, len(centre))
+    return LazyRows(array, partial(_affine, centre, scale), 0, len(centre))
 
 
 def project(array: Any, vectors: Array) -> Any:
     """Coordinates in orthonormal ``vectors``, left unread if the array is stored."""
-    view = Lifted(array, methodcaller("dot", vectors.conj()), 0, vectors.shape[1])
+    view = LazyRows(array, methodcaller("dot", vectors.conj()), 0, vectors.shape[1])
     return view if is_stored(array) else load(view)
 
 
@@ -172,7 +174,7 @@ def side_by_side(left: Any, right: Any) -> Any:
     """The columns of both, left unread if either is stored."""
     if not (is_stored(left) or is_stored(right)):
         return np.hstack([load(left), load(right)])
-    return Lifted(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
+    return LazyRows(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
 
 
 def sample_spans(array: Any, n_arrays: int) -> list[slice]:
@@ -216,9 +218,9 @@ def fold(
             return argument.source
         if isinstance(argument, _Pair):
             return delayed(_Pair)(task(argument.left), task(argument.right))
-        if not isinstance(argument, Lifted):
+        if not isinstance(argument, LazyRows):
             return argument
-        return delayed(Lifted)(
+        return delayed(LazyRows)(
             task(argument.source), argument.transform, argument.lag, argument.width
         )
 

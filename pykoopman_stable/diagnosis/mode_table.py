@@ -9,7 +9,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.errors import optional_module
 from ..core.model import Model
-from ..core.modes import Distinct
+from ..core.modes import DistinctModes
 from ..core.system import certificate_of
 from ..reading.times import unit_seconds
 from ..uncertainty.mode_residuals import known_residuals
@@ -18,7 +18,9 @@ from ..uncertainty.mode_residuals import known_residuals
 _MOST_GAIN = 10.0
 
 
-def _weights(model: Model, modes: Distinct, state: Array | None) -> tuple[Array, bool]:
+def _weights(
+    model: Model, modes: DistinctModes, state: Array | None
+) -> tuple[Array, bool]:
     """Each mode's coordinate, and whether it has a phase."""
     inverse, known = model.fit.modal_inverse[modes.places], model.calibration.states
     if state is not None:

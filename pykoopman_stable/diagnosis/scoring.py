@@ -9,7 +9,7 @@ from sklearn.metrics import r2_score
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, Stretch, checked_run, long_enough
+from ..core.runs import Record, Run, Stretch, checked_run, long_enough, window_starts
 
 _STARTS = 200
 
@@ -46,7 +46,7 @@ def forecasts_and_truth(
     for run in runs:
         size = min(n_steps, len(run) - lag - 1)
         count = 1 + _STARTS * (len(run) - lag) // total
-        rows = np.unique(np.linspace(lag, len(run) - size - 1, count).astype(int))
+        rows = np.unique(window_starts(lag, len(run), size + 1, count))
         windows += [run.rows(row - lag, row + size + 1) for row in rows]
         probes += [Probe(Stretch(0, 0, size), 1, np.arange(1, size + 1))] * len(rows)
     return [

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..core.errors import silenced
 from ..core.runs import Record, Run
-from ..core.storage import Lifted, side_by_side
+from ..core.storage import LazyRows, side_by_side
 from ..observables.dictionaries import is_identity, lag_of
 from ..observables.fast import row_function
 from ..reading.sampling import split_at_skips
@@ -30,12 +30,12 @@ def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Re
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
     lag, width = lag_of(observables), observables.n_output_features_
     transform = row_function(observables)
-    x, y = Lifted(run.x, transform, lag, width), None
+    x, y = LazyRows(run.x, transform, lag, width), None
     if run.y is not None and derivative:
         slope = partial(chain_rule, observables.transform)
-        y = Lifted(side_by_side(run.x, run.y), slope, lag, width)
+        y = LazyRows(side_by_side(run.x, run.y), slope, lag, width)
     elif run.y is not None:
-        y = Lifted(run.y, transform, lag, width)
+        y = LazyRows(run.y, transform, lag, width)
     return replace(run.rows(lag, len(run)), x=x, y=y, first_row=run.first_row)
 
 

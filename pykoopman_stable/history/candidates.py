@@ -18,7 +18,7 @@ from ..slsi.options import Options
 from ..slsi.stability.regions import MARGIN
 from .drift import Drift, changes_of, integrated
 from .entry import with_fitted_entry
-from .modal_model import Modes
+from .modal_model import ModalModel
 from .output_error import Refined, refine
 from .predictor import Predictor
 from .sizes import past_lengths
@@ -161,7 +161,7 @@ class HistoryFits:
             return errors
         return np.asarray(errors * signals.observed[run][start + probe.rows])
 
-    def one_step_loss(self, modes: Modes) -> float:
+    def one_step_loss(self, modes: ModalModel) -> float:
         """The mean squared error of the model's predictions over the sample."""
         signals, n_past, squares = self.signals, modes.n_past(self.signals.width), []
         for run in (run for run in signals.runs if len(run) > n_past):

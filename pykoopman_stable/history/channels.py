@@ -10,7 +10,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.runs import Record, Run
 from ..core.scaling import Scaling, centre_and_scale
-from ..core.storage import Lifted, is_complex, side_by_side, standardised
+from ..core.storage import LazyRows, is_complex, side_by_side, standardised
 from ..logs.signals import Signals
 from ..observables.dictionaries import lag_of
 from ..observables.pod import POD, fit_any
@@ -79,7 +79,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     n = record.n_features if inner is None else inner.n_output_features_
     lifter, p = partial(real_outputs, inner, split), n * (1 + split)
     require_past(1, p + record.n_inputs)
-    views = [Lifted(run.x, lifter, lag, p) for run in runs]
+    views = [LazyRows(run.x, lifter, lag, p) for run in runs]
     if record.n_inputs:
         views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
     centre, scale = centre_and_scale(views, intercept)

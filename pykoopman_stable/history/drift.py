@@ -12,15 +12,15 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.scaling import centre_and_scale
-from ..core.storage import Lifted, load, standardised
+from ..core.storage import LazyRows, load, standardised
 from ..logs.signals import Signals
-from .modal_model import Modes
+from .modal_model import ModalModel
 
 # A "trend" is a level that also has a steady slope.
 Drift = Literal["level", "trend"] | None
 
 
-def detached(modes: Modes, rate: float) -> Modes:
+def detached(modes: ModalModel, rate: float) -> ModalModel:
     """Make each mode that is slower than ``rate`` a level, which no input reaches."""
     drive = modes.drive.copy()
     drive[abs(modes.rates) < rate, :-1] = 0
@@ -30,7 +30,7 @@ def detached(modes: Modes, rate: float) -> Modes:
 def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, Array]:
     """The changes from row to row, and the ``scale`` that they are divided by."""
     width = signals.width
-    runs = [Lifted(run, partial(np.diff, axis=0), 1, width) for run in signals.runs]
+    runs = [LazyRows(run, partial(np.diff, axis=0), 1, width) for run in signals.runs]
     if scale is None:
         scale = centre_and_scale([run for run in runs if len(run)], False)[1]
     runs = [standardised(run, np.zeros(width), scale) for run in runs]
@@ -49,7 +49,7 @@ def kind_of_drift(changes: Signals) -> Drift:
     return "trend" if is_steady.any() else "level"
 
 
-def integrated(modes: Modes, scale: Array, decay: float) -> Modes:
+def integrated(modes: ModalModel, scale: Array, decay: float) -> ModalModel:
     """Turn a model of the changes over ``scale`` into one of the rows themselves.
 
     The levels, which ``decay`` at that rate, are its first modes.
@@ -68,7 +68,7 @@ def integrated(modes: Modes, scale: Array, decay: float) -> Modes:
     last = (change - drive @ inputs) / growth[:, None]
     level = outputs - (shapes @ last).real - direct @ inputs
     level[:, -1] += slope
-    return Modes(
+    return ModalModel(
         rates=np.r_[np.full(p, -decay), modes.rates],
         paired=np.r_[np.zeros(p, bool), modes.paired],
         drive=np.block(

@@ -7,14 +7,14 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.runs import Stretch
 from ..logs.signals import Signals, pasts
-from .modal_model import Modes
+from .modal_model import ModalModel
 
 _LEADS = 32
 
 
 def with_fitted_entry(
-    modes: Modes, signals: Signals, stretches: list[Stretch], features: Array
-) -> Modes:
+    modes: ModalModel, signals: Signals, stretches: list[Stretch], features: Array
+) -> ModalModel:
     """The model, entering from the ``features`` of a past at the best state."""
     n_past = features.shape[1] // signals.width
     weights = signals.weights

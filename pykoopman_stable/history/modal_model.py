@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.signal import lfilter
 
 from ..core.arrays import Array
+from ..core.probes import ModalSimulator
 from ..optim.modal_descent import MOST_DAMPING
 
 
 @dataclass(frozen=True)
-class Modes:
+class ModalModel(ModalSimulator):
     """``z' = exp(rates) z + drive v`` and ``y = Re(shapes z) + direct v``, per step.
 
     ``v`` is the inputs, then the intercept's. Of a conjugate pair, only one is held.
@@ -20,10 +20,7 @@ class Modes:
         entry: From ``[past, 1]`` to the state at the row after that past.
     """
 
-    rates: Array
     paired: Array
-    drive: Array
-    shapes: Array
     direct: Array
     entry: Array
 
@@ -43,31 +40,25 @@ class Modes:
     def n_past(self, width: int) -> int:
         return (self.entry.shape[1] - 1) // width
 
-    def within(self, decay: Array, centre: Array) -> "Modes":
+    def within(self, decay: Array, centre: Array) -> "ModalModel":
         """With dampings of at least ``decay``, and the same flow at ``centre``."""
         damping = np.clip(-self.rates.real, decay, np.maximum(decay, MOST_DAMPING))
         rates, drive = 1j * self.rates.imag - damping, self.drive.copy()
         drive[:, -1] += (np.exp(self.rates) - np.exp(rates)) * centre
         return replace(self, rates=rates, drive=drive)
 
-    def states(self, v: Array) -> Array:
-        """The state at each row of ``v``, from zero at the first."""
-        poles, forcing = np.exp(self.rates), self.drive @ v.T
-        if not v[:, :-1].size:
-            spent = np.expm1(np.outer(np.arange(len(v)), self.rates))
-            return spent * (forcing[:, 0] / np.expm1(self.rates))
-        pairs = zip(poles, forcing, strict=True)
-        return np.array([lfilter([0, 1], [1, -pole], row) for pole, row in pairs]).T
+    def states(self, u: Array) -> Array:
+        """Under the intercept's constant input alone, this has a closed form."""
+        if u[:, :-1].size:
+            return super().states(u)
+        spent = np.expm1(np.outer(np.arange(len(u)), self.rates))
+        return spent * ((self.drive @ u.T)[:, 0] / np.expm1(self.rates))
 
     def outputs(self, states: Array, u: Array) -> Array:
         return (states @ self.shapes.T).real + u @ self.direct.T
 
-    def respond(self, start: Array, u: Array, times: Array) -> Array:
-        return self.states(u)
-
     def free_outputs(self, states: Array, elapsed: Array) -> Array:
-        waves = states[:, None] * np.exp(elapsed[..., None] * self.rates)
-        return np.tensordot(waves, self.shapes, (2, 1)).real
+        return super().free_outputs(states, elapsed).real
 
     def entered(self, pasts: Array) -> Array:
         return pasts @ self.entry[:, :-1].T + self.entry[:, -1]

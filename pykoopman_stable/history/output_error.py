@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Array, column_norms
-from ..core.runs import Stretch
+from ..core.runs import Stretch, window_starts
 from ..logs.signals import Signals, pasts
 from ..optim.ladder import Horizon
 from ..optim.marquardt import minimise
@@ -22,7 +22,7 @@ from ..optim.modal_loss import OutputWindows
 from ..optim.solving import Ending
 from ..optim.tensors import to_numpy
 from ..slsi.options import MODAL, Options
-from .modal_model import Modes
+from .modal_model import ModalModel
 
 # The initial states get no more parameters than this, which bounds each solve.
 _MOST_STARTS = 256
@@ -41,13 +41,13 @@ def _windows(stretches: list[Stretch], n_past: int, horizon: Horizon) -> list[St
         count = 1 + int(
             np.ceil((stop - start - size) / size * (1 + (horizon != "full")))
         )
-        firsts = np.linspace(start, stop - size, count).astype(int)
+        firsts = window_starts(start, stop, size, count)
         windows += [Stretch(run, first, first + size) for first in firsts]
     return windows
 
 
 def start_of(
-    modes: Modes,
+    modes: ModalModel,
     signals: Signals,
     stretches: list[Stretch],
     horizon: Horizon,
@@ -93,12 +93,12 @@ def start_of(
 class Refined(NamedTuple):
     """A model, and how its descent ended. The losses are mean squared errors."""
 
-    modes: Modes
+    modes: ModalModel
     ending: Ending
 
 
 def refine(
-    modes: Modes,
+    modes: ModalModel,
     signals: Signals,
     stretches: list[Stretch],
     horizon: Horizon,

@@ -9,7 +9,7 @@ from ..core.arrays import Array, inverse_of
 from ..core.modes import distinct_modes
 from ..logs.arx import fading_regression
 from ..logs.signals import Moments, Signals
-from .modal_model import Modes
+from .modal_model import ModalModel
 
 _LEAST = 1e-300
 
@@ -94,7 +94,7 @@ class Predictor:
         cross = weighted[:, : self._signals.n_outputs]
         return np.linalg.lstsq(weighted @ features.T, cross, 1e-13)[0].T
 
-    def modes(self, order: int, decay: float, slow: float = -np.inf) -> Modes:
+    def modes(self, order: int, decay: float, slow: float = -np.inf) -> ModalModel:
         """The model whose state is the leading features, damped by ``decay``.
 
         Modes that hardly turn while they fade at the rate ``slow`` get that damping.
@@ -122,7 +122,7 @@ class Predictor:
         inverse = inverse_of(vectors)[kept]
         inverse = np.where(paired[:, None], inverse, inverse.real)
         is_flat = abs(np.angle(poles[kept])) < 2 * np.pi * slow
-        return Modes(
+        return ModalModel(
             rates=np.log(abs(poles[kept]) + _LEAST) + 1j * abs(np.angle(poles[kept])),
             paired=paired,
             drive=inverse @ forced[p:],

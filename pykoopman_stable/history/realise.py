@@ -18,7 +18,7 @@ from ..slsi.stability.factorization import certify_modal
 from ..slsi.stability.projection import LEAST_AUTO_LIMIT
 from ..slsi.stability.regions import MARGIN
 from .candidates import Request
-from .modal_model import Modes
+from .modal_model import ModalModel
 from .search import Chosen, Selected, select
 
 
@@ -77,7 +77,7 @@ def _report(found: Selected, request: Request, signals: Signals) -> FitReport:
     )
 
 
-def _normalised(modes: Modes) -> Modes:
+def _normalised(modes: ModalModel) -> ModalModel:
     """With shapes of unit norm, and frequencies up to Nyquist's."""
     sizes = column_norms(modes.shapes)
     turns = np.exp(1j * modes.rates.imag)
@@ -92,7 +92,7 @@ def _normalised(modes: Modes) -> Modes:
     )
 
 
-def _generator(modes: Modes) -> tuple[Array, Array]:
+def _generator(modes: ModalModel) -> tuple[Array, Array]:
     """``A`` and ``B`` per step, over the real states."""
     rates, paired = modes.rates, modes.paired
     drive = modes.drive[:, :-1] * (rates / np.expm1(rates))[:, None]
@@ -109,7 +109,7 @@ def _generator(modes: Modes) -> tuple[Array, Array]:
 
 
 def _realised(
-    modes: Modes,
+    modes: ModalModel,
     past_moments: tuple[Array, Array],
     options: Options,
     step: float,

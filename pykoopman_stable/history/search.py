@@ -14,7 +14,7 @@ from ..optim.progress import Progress
 from .candidates import Candidate, HistoryFits, Request
 from .drift import Drift, detached, kind_of_drift
 from .levels import Levels, Scores, response_size
-from .modal_model import Modes
+from .modal_model import ModalModel
 from .output_error import Refined
 from .predictor import Predictor
 from .short_pasts import Validation, short_pasts
@@ -33,7 +33,7 @@ class Chosen(NamedTuple):
 
     fit: Refined
     past_moments: tuple[Array, Array]
-    trials: list[tuple[Modes, list[Stretch]]]
+    trials: list[tuple[ModalModel, list[Stretch]]]
 
 
 @dataclass(frozen=True)

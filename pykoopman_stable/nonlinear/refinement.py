@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..core.arrays import Array, sum_of_squares
+from ..core.runs import window_starts
 from ..optim.marquardt import damped_solver, minimise
 from ..optim.tensors import to_numpy
 
@@ -187,7 +188,7 @@ def windows_over(runs: list[Array], size: int, most_rows: int, overlap: int) -> 
         (run, start, start + min(size, length))
         for run, length in enumerate(map(len, runs))
         for count in [1 + overlap * max(length - size + size // 2, 0) // size]
-        for start in np.unique(np.linspace(0, max(length - size, 0), count).astype(int))
+        for start in np.unique(window_starts(0, length, size, count))
     ]
     count = max(most_rows // max(stop - start for _, start, stop in spans), 2)
     reach = np.array([abs(runs[run][start:stop]).max() for run, start, stop in spans])

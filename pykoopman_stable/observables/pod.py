@@ -29,20 +29,20 @@ from ..core.storage import (
     standardised,
 )
 from ..reading.shapes import make_record
-from ..slsi.compression.pod import Modes, blocked_pod, modes_beside
+from ..slsi.compression.pod import PodModes, blocked_pod, modes_beside
 from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
 
 
-def _exact_modes(runs: list[Any], svd_rank: float) -> Modes:
+def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
     rows = [finite_rows(load(run), run.shape[1], "x") for run in runs]
     snapshots = rows[0] if len(rows) == 1 else np.vstack(rows)
     vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
     rank = select_rank(values, snapshots.shape, svd_rank)
     rank = max(1, numerical_rank(values[:rank]))
-    return Modes(vectors[:, :rank].copy(), values, sum_of_squares(values))
+    return PodModes(vectors[:, :rank].copy(), values, sum_of_squares(values))
 
 
-def _modes(runs: list[Any], svd_rank: float) -> Modes:
+def _modes(runs: list[Any], svd_rank: float) -> PodModes:
     smaller = min(sum(map(len, runs)), runs[0].shape[1])
     if any(map(is_stored, runs)) or (smaller > MAX_ORDER and svd_rank != 0):
         return blocked_pod(runs, svd_rank)

@@ -11,7 +11,7 @@ _FALSE_ALARM = 1e-3
 _MATERIAL = 0.01
 
 
-def colour(residual: Array, count: int) -> float:
+def box_pierce_ratio(residual: Array, count: int) -> float:
     """Above 1 if rows with ``count`` samples each are plainly autocorrelated."""
     n_lags = int(np.clip(count // 10, 1, _LAGS))
     sizes = (residual**2).sum(axis=1) + 1e-300

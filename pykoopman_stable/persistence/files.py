@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pykoopman import Koopman
 
-from ..api.base_regressor import Estimator
+from ..api.base_regressor import BaseLSI
 from ..api.koopman import StableKoopman
 from ..core.saving.entry import Entry
 from ..parametric.estimator import ParametricKoopman
@@ -18,7 +18,7 @@ from .regressor import restore_regressor, store_regressor
 
 
 def _store(model: Any) -> dict[str, Any]:
-    if isinstance(model, Estimator):
+    if isinstance(model, BaseLSI):
         return {"kind": "regressor", "regressor": store_regressor(model)}
     if type(model) is ParametricKoopman:
         return store_parametric(model)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from ..api.base_regressor import Estimator, fit_of, install, options_of
+from ..api.base_regressor import BaseLSI, fit_of, install, options_of
 from ..api.regressors import LSI, StableLSI
 from ..core.arrays import Array, is_eye
 from ..core.defaults import Default, default, unmarked
@@ -23,7 +23,7 @@ from ..core.summary import Summary
 from ..physics.reading import read_laws
 from ..slsi.options import Options
 
-REGRESSORS: dict[str, type[Estimator]] = {"StableLSI": StableLSI, "LSI": LSI}
+REGRESSORS: dict[str, type[BaseLSI]] = {"StableLSI": StableLSI, "LSI": LSI}
 _LAWS = ("invariants", "energy")
 
 
@@ -39,7 +39,7 @@ def _law(value: Any, name: str, schema: Schema, width: int) -> Array:
     return whole
 
 
-def store_options(regressor: Estimator, schema: Schema, width: int) -> dict[str, Any]:
+def store_options(regressor: BaseLSI, schema: Schema, width: int) -> dict[str, Any]:
     """Laws become arrays over all the columns of ``x``, ``width`` of them modelled."""
     options = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     options["device"] = None if options["device"] is None else str(options["device"])
@@ -75,7 +75,7 @@ def require_savable(regressor: Any) -> None:
 
 
 def store_regressor(
-    regressor: Estimator,
+    regressor: BaseLSI,
     measured: tuple[Schema, int] | None = None,
     *,
     resumable: bool = True,
@@ -96,7 +96,7 @@ def store_regressor(
     }
 
 
-def restore_options(kind: str, options: Entry) -> Estimator:
+def restore_options(kind: str, options: Entry) -> BaseLSI:
     regressor = REGRESSORS[kind]()
     known = regressor.get_params(deep=False)
     for name in options.of_type(dict):
@@ -128,13 +128,13 @@ def _decode_continuation(entry: Entry, fit: LinearFit, intercept: bool) -> Linea
     return replace(fit, summary=summary, stream=stream)
 
 
-def _mark_defaults(entry: Entry, regressor: Estimator) -> None:
+def _mark_defaults(entry: Entry, regressor: BaseLSI) -> None:
     """Options that the user never chose follow the observables again."""
     for name in decode(list[Literal["horizon", "alpha"]] | None, entry) or ():
         setattr(regressor, name, default(unmarked(getattr(regressor, name))))
 
 
-def restore_regressor(entry: Entry, intercept: bool = False) -> Estimator:
+def restore_regressor(entry: Entry, intercept: bool = False) -> BaseLSI:
     """The regressor, with every entry checked and the certificate verified."""
     regressor = restore_options(entry["kind"].word(*REGRESSORS), entry["options"])
     _mark_defaults(entry["defaults"], regressor)

@@ -9,12 +9,12 @@ from pykoopman.observables import Identity
 from pykoopman.regression import BaseRegressor
 
 from ..api.attributes import model_of, require_fitted
-from ..api.base_regressor import Estimator, fit_of
+from ..api.base_regressor import BaseLSI, fit_of
 from ..api.kinds import restore_model
 from ..core.arrays import Array
 from ..core.checks import require_finite
 from ..core.model import Model
-from ..core.modes import Distinct, distinct_modes
+from ..core.modes import DistinctModes, distinct_modes
 from ..core.propagation import accumulate
 from ..core.schema import Schema
 from ..core.series import Series
@@ -44,10 +44,10 @@ class Subject:
             )
         self.name = type(self.regressor).__name__
         self.model: Model | None = None
-        if isinstance(model, Estimator):
+        if isinstance(model, BaseLSI):
             fitted = fit_of(model)
             self.model = restore_model(self.observables, fitted, fitted.schema)
-        elif isinstance(self.regressor, Estimator):
+        elif isinstance(self.regressor, BaseLSI):
             self.model = model_of(model)
         sizes = len(self.output), self.input_map.shape[1], self.output.shape[1]
         host = Reader(Schema(), sizes, dt, lag_of(self.observables))
@@ -69,7 +69,7 @@ class Subject:
             return np.log(abs(values)) / dt + 1j * np.angle(values) / dt
 
     @property
-    def modes(self) -> Distinct:
+    def modes(self) -> DistinctModes:
         if self.model is not None:
             return self.model.linear.modes()
         values = np.asarray(self.regressor.eigenvalues_, complex)

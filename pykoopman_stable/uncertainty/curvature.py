@@ -15,7 +15,7 @@ from ..optim.marquardt import minimise
 from ..optim.modal_descent import ModalPoint
 from ..optim.modal_loss import OutputWindows
 from ..optim.tensors import to_numpy
-from ..optim.whiteness import colour
+from ..optim.whiteness import box_pierce_ratio
 
 _ROUNDS = 4
 _EXACT = 1e-7
@@ -63,7 +63,7 @@ def rate_errors(runs: ModalRuns) -> Array | None:
         whitening = (axes / np.sqrt(np.maximum(values, _EXACT**2))).T
         point = _point(runs, whitening @ outputs, to_numpy(point.rows))
         noisy = to_numpy(point.response.residual)[values > _EXACT**2]
-        is_white = not len(noisy) or colour(noisy, count) <= 1
+        is_white = not len(noisy) or box_pierce_ratio(noisy, count) <= 1
         # Twice the negative logarithm of the likelihood.
         cost = count * np.log(np.maximum(values, _EXACT**2)).sum()
         if before - cost < (1 if is_white else 0.2 * count):

@@ -19,14 +19,14 @@ from ...core.rank import (
     require_order,
     select_rank,
 )
-from ...core.storage import Lifted, fold, load, row_blocks
+from ...core.storage import LazyRows, fold, load, row_blocks
 
 _OVERSAMPLING = 20
 _POWER_PASSES = 2
 
 
 @dataclass(frozen=True)
-class Modes:
+class PodModes:
     """Orthonormal ``vectors`` (n, r), the singular values found, the sum of squares."""
 
     vectors: Array
@@ -60,7 +60,7 @@ def _merge_projected(a: tuple[Array, float], b: tuple[Array, float]) -> Any:
     return stack_factors(a[0], b[0]), a[1] + b[1]
 
 
-def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> Modes:
+def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes:
     """Subspace iteration (Halko, Martinsson and Tropp, 2011)."""
     jobs = [(*block, index, size, seed) for index, block in enumerate(blocks)]
     vectors = np.linalg.qr(fold(_sketch, jobs, operator.add))[0]
@@ -75,10 +75,10 @@ def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> Modes:
             break
         image = fold(_power, [(block, vectors) for block, _ in blocks], operator.add)
         vectors = np.linalg.qr(image)[0]
-    return Modes(vectors, values, energy)
+    return PodModes(vectors, values, energy)
 
 
-def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
+def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
     """Exact modes of long data by QR factors; randomised ones of wide data."""
     shape = (sum(map(len, arrays)), arrays[0].shape[1])
     narrow = shape[1] <= MAX_ORDER
@@ -90,7 +90,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
     if narrow:
         factor = fold(lambda *job: compress_rows(_read(*job)), blocks, stack_factors)
         _, values, right = np.linalg.svd(factor, full_matrices=False)
-        found = Modes(right.T, values, sum_of_squares(values))
+        found = PodModes(right.T, values, sum_of_squares(values))
         rank = select_rank(values, shape, svd_rank)
     elif svd_rank == 0:
         raise ValueError(
@@ -110,7 +110,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> Modes:
             require_order(wanted + 1)
             wanted = min(2 * wanted, MAX_ORDER)
     rank = max(1, numerical_rank(values[:rank]))
-    return Modes(found.vectors[:, :rank].copy(), values, found.energy)
+    return PodModes(found.vectors[:, :rank].copy(), values, found.energy)
 
 
 def _outside(axes: Array, rows: Array) -> Array:
@@ -122,8 +122,8 @@ def modes_beside(
     arrays: list[Any],
     weights: Array,
     svd_rank: float,
-    modes: Callable[[list[Any], float], Modes],
-) -> Modes:
+    modes: Callable[[list[Any], float], PodModes],
+) -> PodModes:
     """Leading ``modes`` of what the rows of ``weights`` miss, then their span.
 
     A state keeps ``weights @ x`` when it is projected on the result.
@@ -135,7 +135,7 @@ def modes_beside(
             f"The {count} invariant(s) take as many directions, so a rank of "
             f"svd_rank={svd_rank} leaves none to move. Raise it."
         )
-    rest = [Lifted(array, partial(_outside, axes), 0, width) for array in arrays]
+    rest = [LazyRows(array, partial(_outside, axes), 0, width) for array in arrays]
     found = modes(rest, max(svd_rank - count, 1) if is_count(svd_rank) else svd_rank)
     jobs = [(a[rows], axes) for a in arrays for rows in row_blocks(a, len(a))]
     sizes = np.linalg.norm(fold(_projected, jobs, _merge_projected)[0], axis=0)
@@ -146,4 +146,4 @@ def modes_beside(
         : max(len(values), rank + count)
     ]
     vectors = np.roll(both, -count, axis=1)
-    return Modes(vectors, values, found.energy + sum_of_squares(sizes))
+    return PodModes(vectors, values, found.energy + sum_of_squares(sizes))

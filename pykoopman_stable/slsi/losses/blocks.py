@@ -4,7 +4,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.factors import compress_rows, stack_factors
-from ...core.runs import Record
+from ...core.runs import Record, window_starts
 from ...core.storage import fold, load, row_blocks
 from ..compression.basis import Basis
 from ..compression.summarize import pair_rows
@@ -25,7 +25,7 @@ def _factor(
     ]
     drive = np.hstack([states[:-1, d:], drive / np.tile(frame.input_scale, 1 + linear)])
     count = -(-len(drive) // horizon)
-    firsts = np.linspace(0, len(drive) - horizon, count).round().astype(int)
+    firsts = window_starts(0, len(drive), horizon, count, nearest=True)
     rows = firsts[:, None] + np.arange(horizon)
     parts = states[firsts, :d], drive[rows], states[1:, :d][rows]
     weight = np.sqrt(len(drive) / rows.size)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...core.arrays import Array
 from ...core.factors import compress_rows
+from ...core.runs import window_starts
 from ...optim.tensors import Map, squared_norm, to_numpy
 from ..problem import Problem
 from .integrators import step_panels
@@ -30,7 +31,7 @@ def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
     for offset, length in zip(np.cumsum(lengths) - lengths, lengths, strict=True):
         size = min(horizon, length)
         count = 1 + int(np.ceil((length - size) / max(1, size // overlap)))
-        firsts.append(offset + np.linspace(0, length - size, count).round().astype(int))
+        firsts.append(offset + window_starts(0, length, size, count, nearest=True))
         sizes.append(np.full(count, size))
     return np.concatenate(firsts), np.concatenate(sizes)
 

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from ...core.arrays import Array, adjoint, inverse_of, sum_of_squares
-from ...core.probes import Probe, forecast_errors
+from ...core.probes import ModalSimulator, Probe, forecast_errors
 from ...core.runs import Record
 from ...core.summary import Summary
 from ...optim.cross_validation import (
@@ -48,34 +47,17 @@ class _Ridges:
 
 
 @dataclass(frozen=True)
-class _Modes:
+class _ClippedModes(ModalSimulator):
     """A one-step map in its eigenvectors, with growing modes put on the boundary."""
 
-    logs: Array
-    drive: Array
-    shapes: Array
     inverse: Array
 
     @classmethod
-    def of(cls, K: Array, G: Array, output: Array) -> "_Modes":
+    def of(cls, K: Array, G: Array, output: Array) -> "_ClippedModes":
         poles, vectors = np.linalg.eig(K)
-        logs = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
+        rates = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
         inverse = inverse_of(vectors)
-        return cls(logs, inverse @ G, output @ vectors, inverse)
-
-    def respond(self, start: Array, u: Array, times: Array) -> Array:
-        states = np.zeros((len(u), len(start)), complex)
-        if u.size:
-            waves = np.exp(times[:-1, None] * self.logs)
-            states[1:] = fftconvolve(waves, u[:-1] @ self.drive.T, axes=0)[: len(u) - 1]
-        return states
-
-    def outputs(self, states: Array, u: Array) -> Array:
-        return states @ self.shapes.T
-
-    def free_outputs(self, states: Array, elapsed: Array) -> Array:
-        waves = states[:, None] * np.exp(elapsed[..., None] * self.logs)
-        return np.tensordot(waves, self.shapes, (2, 1))
+        return cls(rates, inverse @ G, output @ vectors, inverse, by_fft=True)
 
 
 def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> float:
@@ -96,12 +78,12 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
     size = np.sqrt(sum(map(sum_of_squares, truths)) / sum(map(len, truths))) or 1.0
     ridges = cache(lambda k: _Ridges(summarize(training_rows(record, folds[k]), False)))
 
-    def fit(decade: int, fold: int | None) -> _Modes:
+    def fit(decade: int, fold: int | None) -> _ClippedModes:
         own = whole if fold is None else ridges(fold)
-        return _Modes.of(*own.maps(own.sizes[0] ** 2 * 10.0**decade), output)
+        return _ClippedModes.of(*own.maps(own.sizes[0] ** 2 * 10.0**decade), output)
 
     @each_probe
-    def errors(modes: _Modes, probe: Probe) -> Array:
+    def errors(modes: _ClippedModes, probe: Probe) -> Array:
         index, start, stop = probe.stretch
         run = record.runs[index].rows(start - 1, stop)
         u = np.zeros((len(run), 0)) if run.u is None else run.u

@@ -18,7 +18,7 @@ from ...optim.modal_descent import ModalPoint
 from ...optim.modal_loss import OutputWindows
 from ...optim.solving import FAILURES, Ending
 from ...optim.tensors import to_numpy
-from ...optim.whiteness import colour
+from ...optim.whiteness import box_pierce_ratio
 from ..problem import Problem
 from ..stability.regions import MARGIN
 from .restarts import residual_peak
@@ -89,7 +89,7 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     point, ending = minimise(point, most, options.tol, problem.show_loss)
     residual = to_numpy(point.response.residual)
     by_run = residual.reshape(len(residual), len(states), -1).T
-    is_coloured = colour(residual, int(mask.sum())) > 1
+    is_coloured = box_pierce_ratio(residual, int(mask.sum())) > 1
     if not ending.converged or is_coloured or residual_peak(by_run):
         return None
     rates = to_numpy(point.rows[0])
