@@ -22,9 +22,9 @@ from ..core.series import require_steps, whole_steps
 from ..kind import PartReader
 from ..observables.dictionaries import lag_of
 from ..observables.pod import POD, coefficients
-from .feedback import Feedback
 from .guard import Guard, Region
-from .increments import Increments
+from .maps.feedback import Feedback
+from .maps.increments import Increments
 from .windowed import count_map_outputs, in_windows, leading_pod, unit_dictionary
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.saving.declarations import Shape, saved_part
-from .refinement import StepMap, simulate
+from .maps.refinement import StepMap, simulate
 
 # The region reaches this share of each column's range beyond the training data.
 MARGIN = 0.25

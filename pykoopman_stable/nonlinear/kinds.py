@@ -21,11 +21,11 @@ from ..observables.dictionaries import lag_of
 from ..optim.solving import solving
 from ..slsi.options import Options
 from .dynamics import Guarded, GuardedFeedback, GuardedIncrements
-from .feedback import DEFAULT_WIDTH
-from .feedback_maps import FeedbackMaps
 from .kernel import Kernel, ends_in_kernel, fit_kernel, settings_of, wraps_history
+from .maps.feedback import DEFAULT_WIDTH
+from .maps.feedback_maps import FeedbackMaps
+from .maps.state_maps import StateMaps, choose_width
 from .selection import MAX_MAP_ROWS, choose_dynamics, in_memory, obstacle
-from .state_maps import StateMaps, choose_width
 from .windowed import count_map_outputs
 
 

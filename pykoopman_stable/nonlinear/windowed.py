@@ -12,8 +12,8 @@ from ..observables.dictionaries import lag_of
 from ..observables.fast import Function, row_function
 from ..observables.pod import POD, inner_dictionary
 from ..observables.polynomial import Polynomial, factors_of, monomials
-from .increments import Dictionary
 from .kernel import Kernel, kernel_features
+from .maps.increments import Dictionary
 
 
 def window_function(observables: Any) -> tuple[POD | None, Function]:

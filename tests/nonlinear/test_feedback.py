@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from pykoopman_stable import History, Kernel, StableKoopman, StableLSI, load, save
-from pykoopman_stable.nonlinear.feedback import Feedback
-from pykoopman_stable.nonlinear.increments import Pairs, Regression, untrained
+from pykoopman_stable.nonlinear.maps.feedback import Feedback
+from pykoopman_stable.nonlinear.maps.increments import Pairs, Regression, untrained
 
 RNG = np.random.default_rng(0)
 U = lfilter([1], [1, -0.6], RNG.normal(size=3600))

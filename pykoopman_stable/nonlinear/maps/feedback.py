@@ -8,9 +8,9 @@ from typing import Annotated
 import numpy as np
 from torch import Tensor
 
-from ..core.arrays import Array, column_norms
-from ..core.factors import compress_rows
-from ..core.saving.declarations import Invalid, Shape, saved_part
+from ...core.arrays import Array, column_norms
+from ...core.factors import compress_rows
+from ...core.saving.declarations import Invalid, Shape, saved_part
 from .refinement import add_kronecker
 
 # How many of the leading states may have their linear effect corrected too.

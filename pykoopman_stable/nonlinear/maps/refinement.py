@@ -13,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.arrays import Array, sum_of_squares
-from ..core.runs import window_starts
-from ..optim.marquardt import damped_solver, minimise
-from ..optim.tensors import to_numpy
+from ...core.arrays import Array, sum_of_squares
+from ...core.runs import window_starts
+from ...optim.marquardt import damped_solver, minimise
+from ...optim.tensors import to_numpy
 
 
 class StepMap(Protocol):

@@ -9,8 +9,8 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ..core.arrays import Array
-from ..core.saving.declarations import (
+from ...core.arrays import Array
+from ...core.saving.declarations import (
     POSITIVE,
     Inline,
     NotInFiles,
@@ -20,9 +20,9 @@ from ..core.saving.declarations import (
     between,
     saved_part,
 )
-from ..core.scaling import Scaling, centre_and_scale
-from ..observables.polynomial import monomial_factors, monomials
-from ..optim.evidence import best_ridge
+from ...core.scaling import Scaling, centre_and_scale
+from ...observables.polynomial import monomial_factors, monomials
+from ...optim.evidence import best_ridge
 from .refinement import Refined, add_kronecker
 
 Dictionary = Callable[[Array], Array]

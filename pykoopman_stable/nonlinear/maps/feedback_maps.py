@@ -4,24 +4,17 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..core.arrays import Array
-from ..core.model import Model
-from ..core.runs import Record, Run
-from ..core.scaling import Scaling
-from ..observables.pod import coefficients
-from ..slsi.options import Options
-from .dynamics import GuardedFeedback, Relifting
+from ...core.arrays import Array
+from ...core.model import Model
+from ...core.runs import Record, Run
+from ...core.scaling import Scaling
+from ...observables.pod import coefficients
+from ...slsi.options import Options
+from ..dynamics import GuardedFeedback, Relifting
+from ..guard import Region, box_around
+from ..windowed import leading_pod
 from .feedback import DEFAULT_WIDTH, Feedback, balanced
-from .guard import Region, box_around
-from .refinement import (
-    Refined,
-    Windows,
-    refine,
-    simulate,
-    stacked,
-    windows_over,
-)
-from .windowed import leading_pod
+from .refinement import Refined, Windows, refine, simulate, stacked, windows_over
 
 # The length of the windows in each stage, and its rounds of five iterations.
 _STAGES = {

@@ -7,14 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model import Model
-from ..core.runs import Record, Run
-from ..core.scaling import Scaling
-from ..observables.dictionaries import lag_of
-from ..observables.pod import coefficients
-from ..slsi.options import Options
-from .dynamics import GuardedIncrements, Relifting
-from .guard import REACH, Region, box_around
+from ...core.model import Model
+from ...core.runs import Record, Run
+from ...core.scaling import Scaling
+from ...observables.dictionaries import lag_of
+from ...observables.pod import coefficients
+from ...slsi.options import Options
+from ..dynamics import GuardedIncrements, Relifting
+from ..guard import REACH, Region, box_around
+from ..kernel import Kernel, ends_in_kernel, set_gaussians
+from ..windowed import in_windows, leading_pod, unit_dictionary
 from .increments import (
     MOST_DEGREE,
     Increments,
@@ -23,15 +25,7 @@ from .increments import (
     held_out_cost,
     untrained,
 )
-from .kernel import Kernel, ends_in_kernel, set_gaussians
-from .refinement import (
-    Refined,
-    Windows,
-    refine,
-    stacked,
-    windows_over,
-)
-from .windowed import in_windows, leading_pod, unit_dictionary
+from .refinement import Refined, Windows, refine, stacked, windows_over
 
 # Multiples of the evidence's ridge, which is too light for correlated residuals.
 _RIDGES = {"one step, smoother": 1e3, "one step": 1.0}
