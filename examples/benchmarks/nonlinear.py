@@ -190,6 +190,8 @@ def speed_table() -> None:
         lambda: theirs.predict_trajectory(np.c_[[0], start], np.zeros((2001, 1))), 3
     ).seconds
     row("2,000 steps with monomials to degree 7, over pykoop's", own / other)
+    calls = measure(lambda: [ours.predict(start) for _ in range(2000)], 3).seconds
+    row("a `predict` of one row, over one of those steps", calls / own)
     runs = [flow_case(flow._replace(n_runs=count), NOISE).x for count in (50, 500)]
     small, large = (
         measure(lambda x=x: StableKoopman(Kernel()).fit(x), 1) for x in runs

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -25,7 +25,12 @@ from ..observables.pod import POD, coefficients
 from .guard import Guard, Region
 from .maps.feedback import Feedback
 from .maps.increments import Increments
-from .windowed import count_map_outputs, in_windows, leading_pod, unit_dictionary
+from .windowed import (
+    count_map_outputs,
+    delay_embed,
+    leading_pod,
+    standardised_dictionary,
+)
 
 
 @saved_part("Relifting")
@@ -107,8 +112,14 @@ class Guarded(Dynamics):
         return cls.add_to(model, relifting)
 
     @abstractmethod
-    def first_states(self, start: Start) -> tuple[Array, Array]:
-        """The map's first states, and the linear ones in the certificate's basis."""
+    def map_states(self, start: Start) -> Array:
+        """The map's first state for each of the start's, shape (k, n_map_states)."""
+
+    def linear_states(self, start: Start) -> Array:
+        """The linear states at the same rows, in the certificate's basis."""
+        simulator = self.linear.simulator
+        states = simulator.in_basis(start.states)
+        return states.astype(np.result_type(states, simulator.A, simulator.B))
 
     @property
     @abstractmethod
@@ -142,35 +153,50 @@ class Guarded(Dynamics):
         level = matrix @ (inputs.centre - self.linear.u_offset)
         return np.vstack([(matrix * inputs.scale).T, level])
 
-    def _linear_step(self) -> Array:
-        """From ``[state, the map's inputs, 1]`` to the next state, as in ``Guard``."""
+    @cached_property
+    def _linear_maps(self) -> tuple[Array, Array]:
+        """The linear step over ``dt``, of a state and of ``[the map's inputs, 1]``."""
         simulator, dt = self.linear.simulator, np.array([self.linear.system.dt])
         step = transitions(simulator.A, simulator.B, dt, False)[0]
         K, G = np.hsplit(step, [len(simulator.A)])
-        return np.vstack([K.T, self._in_map_inputs(G)])
+        return K.T, self._in_map_inputs(G)
 
-    def _roll(
-        self, first: tuple[Array, Array], u: Array, spans: Array, leads: Array
-    ) -> tuple[Array, Array]:
-        """Forecast from each of the ``first`` states, over its ``[start, stop]`` of u.
+    def _advance(self, lifted: Array, u: Array) -> Array:
+        """The linear states, in the certificate's basis, after a row of ``u`` each."""
+        of_state, of_inputs = self._linear_maps
+        return lifted @ of_state + (u @ of_inputs[:-1] + of_inputs[-1])
 
-        Returns:
-            The outputs, shape (state, lead, n), and which of them are linear.
-        """
+    def _guard_inputs(self, u: Array, durations: Array | None) -> Array:
+        """The rows that the guard steps by, for inputs held over ``durations``."""
         if np.iscomplexobj(u):
             raise ValueError("u is complex, but a relifted model takes real data.")
-        inputs, spans = (
-            self.relifting.inputs.apply(u),
-            spans + np.array([self.shift, 0]),
-        )
+        return self.relifting.inputs.apply(u)
+
+    def _roll(
+        self, first: tuple[Array, Array], inputs: Array, spans: Array, leads: Array
+    ) -> tuple[Array, Array]:
+        """Forecast from each of k states, over its own rows of the guard's ``inputs``.
+
+        Args:
+            first: The ``map_states`` and the ``linear_states``.
+            spans: The row of each origin, and the end of its run; shape (k, 2).
+
+        Returns:
+            The outputs, shape (k, len(leads), n), and which of them are linear.
+        """
+        spans = spans + np.array([self.shift, 0])
         # A state's own row is read before it steps, so the step before made it.
         wanted = np.union1d(leads - self.shift, leads - 1)
         outputs, is_linear = self.guard.roll(*first, inputs, spans, wanted)
         own, made = (np.searchsorted(wanted, leads - k) for k in (self.shift, 1))
         return self._to_user(outputs[:, own]), is_linear[:, made]
 
-    def _count_steps(self, times: Array) -> Array:
-        """How many steps lie between successive times. Refuses a part of one."""
+    def _subdivide(self, times: Array) -> tuple[Array, Array]:
+        """How many steps lie between successive times, and how long those steps are.
+
+        Raises:
+            ValueError: If that is no whole number of a map's steps.
+        """
         dt, show = self.linear.system.dt, self.schema.duration
         counts = whole_steps(times, dt)
         if not counts.all():
@@ -179,22 +205,28 @@ class Guarded(Dynamics):
                 f"one of {show(np.diff(times)[counts.argmin()])}. Use those times, or "
                 "relift=False."
             )
-        return counts
+        return counts, np.full(len(counts), dt)
 
     def step(self, start: Start, u: Array, durations: Array | None = None) -> Array:
-        rows = np.arange(len(start.states))[:, None]
-        spans = rows + np.array([0, 2])
-        return self._roll(self.first_states(start), u, spans, np.array([1]))[0][:, 0]
+        states, width = self.map_states(start), self.relifting.outputs.n_columns
+        inputs = self._guard_inputs(u[self.shift :][: len(states)], durations)
+        results = self.guard.step_once(
+            states, partial(self.linear_states, start), inputs
+        )
+        # Without a shift, the next row's outputs are the end of the next state.
+        stop = results.shape[1] if self.shift else states.shape[1]
+        return self._to_user(results[:, stop - width : stop])
 
     def rollout(self, start: Start, u: Array, times: Array, first: int) -> Rollout:
         require_finite(start.states[0], "The dictionary at the start")
-        counts = self._count_steps(times)
-        require_steps(
-            int(counts.sum()), max(u.shape[1], self.relifting.outputs.n_columns)
-        )
-        leads, u = counts.cumsum()[first - 1 :], u.repeat(np.r_[counts, 1], 0)
-        spans = np.array([[0, len(u)]])
-        values, is_linear = self._roll(self.first_states(start), u, spans, leads)
+        counts, lengths = self._subdivide(times)
+        width = max(u.shape[1], self.relifting.outputs.n_columns)
+        require_steps(int(counts.sum()), width)
+        leads = counts.cumsum()[first - 1 :]
+        inputs = self._guard_inputs(u, np.r_[lengths, 0]).repeat(np.r_[counts, 1], 0)
+        states = self.map_states(start), self.linear_states(start)
+        spans = np.array([[0, len(inputs)]])
+        values, is_linear = self._roll(states, inputs, spans, leads)
         return Rollout(values[0], leads * self.linear.system.dt, is_linear[0])
 
     def errors(
@@ -203,13 +235,16 @@ class Guarded(Dynamics):
         """All the probes are stepped in one batch, on their runs end to end."""
         firsts, spans, offset = [], [], 0
         for start, run, probe in zip(starts, runs, probes, strict=True):
-            firsts.append([part[probe.origins] for part in self.first_states(start)])
+            both = self.map_states(start), self.linear_states(start)
+            firsts.append([part[probe.origins] for part in both])
             rows, offset = offset + probe.origins, offset + len(run)
             spans.append(np.c_[rows, np.full(len(rows), offset)])
         states, lifted = (np.vstack(part) for part in zip(*firsts, strict=True))
         leads = max((probe.leads for probe in probes), key=len)
         u = np.vstack([run.u for run in runs])
-        values = self._roll((states, lifted), u, np.vstack(spans), leads)[0]
+        durations = np.concatenate([np.r_[np.diff(run.t), 0] for run in runs])
+        inputs = self._guard_inputs(u, durations)
+        values = self._roll((states, lifted), inputs, np.vstack(spans), leads)[0]
         parts = np.split(values, np.cumsum([len(span) for span in spans[:-1]]))
         return [
             run.x[1:][probe.rows] - part[:, : len(probe.leads)]
@@ -228,20 +263,19 @@ class GuardedIncrements(Guarded):
 
     shift, step_type = 0, Increments
 
-    def first_states(self, start: Start) -> tuple[Array, Array]:
+    def map_states(self, start: Start) -> Array:
         x, _, states = start
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a relifted model takes real data.")
         lag = lag_of(self.observables)
-        rows = self._to_map(x[len(x) - len(states) - lag :])
-        return in_windows(rows, lag), self.linear.simulator.in_basis(states)
+        return delay_embed(self._to_map(x[len(x) - len(states) - lag :]), lag)
 
     @cached_property
     def guard(self) -> Guard:
         relifting, linear = self.relifting, self.linear
         width, simulator = relifting.outputs.n_columns, linear.simulator
         assert isinstance(relifting.step, Increments)
-        features = unit_dictionary(
+        features = standardised_dictionary(
             self.observables, relifting.outputs, relifting.region.states
         )
         into = simulator.in_basis(linear.fit.ur.conj())
@@ -259,7 +293,7 @@ class GuardedIncrements(Guarded):
             return np.asarray((features(states) - level) @ into)
 
         step = replace(relifting.step, dictionary=features)
-        return Guard(step, relifting.region, lift, self._linear_step(), fallback)
+        return Guard(step, relifting.region, lift, self._advance, fallback)
 
 
 class GuardedFeedback(Guarded):
@@ -271,11 +305,17 @@ class GuardedFeedback(Guarded):
     shift, step_type = 1, Feedback
     errors_fall_at_first = True
 
-    def first_states(self, start: Start) -> tuple[Array, Array]:
+    def _predicted(self, start: Start) -> Array:
+        """The linear states one row after the start's."""
         _, u, states = start
-        later = self.linear.next_states(states, u[len(u) - len(states) :])
+        return self.linear.next_states(states, u[len(u) - len(states) :])
+
+    def map_states(self, start: Start) -> Array:
         into = np.asarray(self.relifting.into)
-        return later @ into[:-1] + into[-1], self.linear.simulator.in_basis(later)
+        return self._predicted(start) @ into[:-1] + into[-1]
+
+    def linear_states(self, start: Start) -> Array:
+        return super().linear_states(start._replace(states=self._predicted(start)))
 
     @cached_property
     def guard(self) -> Guard:
@@ -294,6 +334,4 @@ class GuardedFeedback(Guarded):
         def lift(states: Array) -> Array:
             return states @ out[:-1] + out[-1]
 
-        return Guard(
-            relifting.step, relifting.region, lift, self._linear_step(), fallback
-        )
+        return Guard(relifting.step, relifting.region, lift, self._advance, fallback)

@@ -22,7 +22,9 @@ from ..observables.pod import POD, fit_any
 from ..reading.shapes import make_record
 
 MAX_FEATURES = 1000
-_AUTO_FEATURES, _MOST_ROWS, _MOST_NUMBERS = 200, 2**13, 2**19
+_AUTO_FEATURES = 200
+# The centres are picked from this many rows, spread over a sample of this many numbers.
+_MOST_SITES, _MOST_NUMBERS = 2**13, 2**19
 # Mixtures of the functions that are weaker than this are rounding error.
 _WEAKEST = 1e-12
 
@@ -34,6 +36,12 @@ class Gaussians:
 
     The mixtures are orthonormal under the kernel's own norm, the smoothest first. A
     ridge on them is therefore kernel ridge regression, in Nystroem's approximation.
+
+    Attributes:
+        scaling: From the d columns of a row to z.
+        centres: Shape (n_centres, d), in the units of z.
+        mixing: ``V diag(values)^(-1/2)``, from the eigenpairs of the centres' kernel
+            matrix; shape (n_centres, n_mixtures).
     """
 
     scaling: Annotated[Scaling, Inline()]
@@ -42,9 +50,11 @@ class Gaussians:
     mixing: Annotated[Array, Shape("n_centres", None)]
 
     def _bumps(self, points: Array) -> Array:
+        """Each Gaussian at each standardised point, shape (N, n_centres)."""
         return np.exp(cdist(points, self.centres, "sqeuclidean") / (-2 * self.width**2))
 
     def __call__(self, rows: Array) -> Array:
+        """The features of rows (N, d), shape (N, d + n_mixtures)."""
         points = self.scaling.apply(rows)
         return np.concatenate([points, self._bumps(points) @ self.mixing], axis=1)
 
@@ -60,7 +70,11 @@ class Gaussians:
 
 
 def _farthest_points(points: Array, count: int) -> Array:
-    """Start nearest the mean, and keep adding the point farthest from all so far."""
+    """Pick up to ``count`` points that cover the others (greedy k-centre).
+
+    The first is nearest the mean, and each later one is the farthest from all so far.
+    Distances are rounded, so that the units of the data cannot break a tie.
+    """
     chosen = [int((points**2).sum(axis=1).round(9).argmin())]
     distances = np.full(len(points), np.inf)
     while len(chosen) < count:
@@ -159,7 +173,7 @@ def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-def settings_of(kernel: Kernel) -> tuple[int | None, float | None]:
+def checked_settings(kernel: Kernel) -> tuple[int | None, float | None]:
     """``n_features`` and ``width``, checked, with None for ``"auto"``."""
     count: Any = None if _is_auto(kernel.n_features) else kernel.n_features
     width: Any = None if _is_auto(kernel.width) else kernel.width
@@ -175,7 +189,13 @@ def settings_of(kernel: Kernel) -> tuple[int | None, float | None]:
 
 
 def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) -> Any:
-    """Make ``kernel`` the fitted dictionary. If ``centred``, it has no constant."""
+    """Give ``kernel`` its fitted attributes, and return it.
+
+    Args:
+        inner: The fitted observables that come first, or None.
+        centred: Whether the model has an intercept. If not, a constant feature comes
+            last, through which ``measurement_matrix_`` restores the means.
+    """
     back = (
         np.eye(gaussians.scaling.n_columns)
         if inner is None
@@ -203,17 +223,23 @@ def kernel_features(kernel: Kernel, rows: Array) -> Array:
 
 
 def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
-    """Fit ``kernel`` to a record."""
-    count, width = settings_of(kernel)
+    """Fit any inner observables of ``kernel``, and place Gaussians among their rows.
+
+    The default width is ``sqrt(d / 2)``, half the typical distance between two rows of
+    d standardised columns.
+    """
+    count, width = checked_settings(kernel)
     for run in record.runs:
         _require_real(run.x)
     inner = fit_any(kernel.of, record, centred)
-    lag, most = lag_of(inner), max(_MOST_NUMBERS // record.n_features, _MOST_ROWS)
-    if not (runs := [run for run in record.sampled(most).states() if len(run) > lag]):
+    lag, most = lag_of(inner), max(_MOST_NUMBERS // record.n_features, _MOST_SITES)
+    runs = [run for run in record.sampled(most).states() if len(run) > lag]
+    if not runs:
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
     lift = np.asarray if inner is None else inner.transform
     rows = np.vstack([lift(load(run)) for run in runs])
-    require_finite(rows := rows[:: 1 + len(rows) // _MOST_ROWS], "x")
+    rows = rows[:: 1 + len(rows) // _MOST_SITES]
+    require_finite(rows, "x")
     scaling = Scaling.fit([rows])
     count = count or int(np.clip(len(rows) // 4, 1, _AUTO_FEATURES))
     centres = _farthest_points(scaling.apply(rows), count)

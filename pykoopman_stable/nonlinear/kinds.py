@@ -21,7 +21,7 @@ from ..observables.dictionaries import lag_of
 from ..optim.solving import solving
 from ..slsi.options import Options
 from .dynamics import Guarded, GuardedFeedback, GuardedIncrements
-from .kernel import Kernel, ends_in_kernel, fit_kernel, settings_of, wraps_history
+from .kernel import Kernel, checked_settings, ends_in_kernel, fit_kernel, wraps_history
 from .maps.feedback import DEFAULT_WIDTH
 from .maps.feedback_maps import FeedbackMaps
 from .maps.state_maps import StateMaps, choose_width
@@ -163,7 +163,9 @@ class NonlinearHistory(HistoryKind):
     def _relift(self, model: Model, recipe: Recipe, record: Record) -> Model:
         """The linear model has few weights, so it is judged without a refit."""
         kernel = recipe.observables
-        n_bumps, width = settings_of(kernel) if wraps_history(kernel) else (None, None)
+        n_bumps, width = (
+            checked_settings(kernel) if wraps_history(kernel) else (None, None)
+        )
         family = partial(FeedbackMaps, n_bumps=n_bumps, width=width)
         # Feedback is fitted to a few windows, and more rows offer more telling ones.
         record = in_memory(record, model.lag, 4 * MAX_MAP_ROWS)
@@ -174,7 +176,7 @@ class NonlinearHistory(HistoryKind):
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
         history = recipe.observables
         if wraps_history(history):
-            settings_of(history)  # refuses bad arguments before the long fit
+            checked_settings(history)  # refuses bad arguments before the long fit
             history = history.of
         model, record = super().fit(recipe._replace(observables=history), record)
         if _can_relift(recipe, record):
@@ -196,7 +198,7 @@ class NonlinearHistory(HistoryKind):
             super().publish(observables, model)
             return
         super().publish(observables.of, model)
-        observables.width_ = float(settings_of(observables)[1] or DEFAULT_WIDTH)
+        observables.width_ = float(checked_settings(observables)[1] or DEFAULT_WIDTH)
         for name in (
             "measurement_matrix_",
             "n_input_features_",

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from ..core.saving.declarations import Invalid, Key
 from ..observables.saving import Inner, SavedObservables, saved_observables
-from .kernel import Gaussians, Kernel, set_gaussians, settings_of, wraps_history
+from .kernel import Gaussians, Kernel, checked_settings, set_gaussians, wraps_history
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class KernelArguments:
     def around(self, inner: Any) -> Kernel:
         """An unfitted ``Kernel`` with these arguments, which are checked."""
         kernel = Kernel(inner, self.n_features, self.width)
-        settings_of(kernel)
+        checked_settings(kernel)
         return kernel
 
 

@@ -33,7 +33,7 @@ _MOST_PROBES = 256
 # Below this error, no more is worth the time of a further candidate.
 _EXACT_ENOUGH = 1e-4
 # What the linear model lacks, a relifted forecast does not.
-_LINEAR_FINDINGS = ("offset", "inputs", "delays", "closure", "constraint", "weak")
+_FINDINGS_OF_LINEARITY = ("offset", "inputs", "delays", "closure", "constraint", "weak")
 
 
 def obstacle(record: Record, options: Options) -> str | None:
@@ -215,6 +215,8 @@ def choose_dynamics(
     tried = tuple((name, score.error) for name, score in scores.items())
     if not isinstance(best.dynamics, Guarded):
         return model.with_report(relift_candidates=tried)
-    findings = tuple(f for f in model.report.findings if f[0] not in _LINEAR_FINDINGS)
+    findings = tuple(
+        f for f in model.report.findings if f[0] not in _FINDINGS_OF_LINEARITY
+    )
     best = best.with_report(relifted=True, relift_candidates=tried, findings=findings)
     return best.with_calibration(bands=bands)

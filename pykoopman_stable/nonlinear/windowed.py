@@ -1,4 +1,9 @@
-"""Fitted observables as a function of the last few rows, which a step map carries."""
+"""Fitted observables as a function of the last few rows, which a step map carries.
+
+A nonlinear model of a field works on its ``POD`` coefficients, so any leading ``POD``
+is split off. The rest is evaluated without the host's checks, which would cost more
+than the step itself.
+"""
 
 from typing import Any
 
@@ -36,19 +41,25 @@ def window_function(observables: Any) -> tuple[POD | None, Function]:
 
 
 def _by_rows(observables: Any) -> Function:
+    """Apply any observables to windows, by laying those end to end."""
     transform, size = row_function(observables), lag_of(observables) + 1
     return lambda windows: np.asarray(transform(windows.reshape(-1, windows.shape[2])))[
         ::size
     ]
 
 
-def in_windows(rows: Array, lag: int) -> Array:
-    """Each row with the ``lag`` before it, end to end with the newest last."""
+def delay_embed(rows: Array, lag: int) -> Array:
+    """Each row with the ``lag`` before it, end to end with the newest last.
+
+    Rows of shape (N, n) give shape (N - lag, (lag + 1) n).
+    """
     count = max(len(rows) - lag, 0)
     return np.hstack([rows[age : age + count] for age in range(lag + 1)])
 
 
-def unit_dictionary(observables: Any, scaling: Scaling, box: Array) -> Dictionary:
+def standardised_dictionary(
+    observables: Any, scaling: Scaling, box: Array
+) -> Dictionary:
     """The observables as a function of standardised windows.
 
     A host's dictionary may refuse what is not finite. No state far outside the ``box``

@@ -12,7 +12,11 @@ from scipy.signal import lfilter
 
 from pykoopman_stable import History, Kernel, StableKoopman, StableLSI, load, save
 from pykoopman_stable.nonlinear.maps.feedback import Feedback
-from pykoopman_stable.nonlinear.maps.increments import Pairs, Regression, untrained
+from pykoopman_stable.nonlinear.maps.increments import (
+    RidgeRegression,
+    Transitions,
+    lay_out_terms,
+)
 
 RNG = np.random.default_rng(0)
 U = lfilter([1], [1, -0.6], RNG.normal(size=3600))
@@ -80,8 +84,12 @@ def test_far_inputs_get_the_linear_forecast_and_are_marked():
 def some_maps():
     rng = np.random.default_rng(1)
     yield Feedback.around(rng.normal(size=(5, 7)), np.ones(4), 3, 1.0, 0)
-    pairs = Pairs(*(rng.normal(size=(50, width)) for width in (4, 2, 2)))
-    yield Regression.of(untrained(np.sin, pairs, 2, False), pairs).to_refine().step
+    pairs = Transitions(*(rng.normal(size=(50, width)) for width in (4, 2, 2)))
+    yield (
+        RidgeRegression.of(lay_out_terms(np.sin, pairs, 2, False), pairs)
+        .to_refine()
+        .step
+    )
 
 
 @pytest.mark.parametrize("step", some_maps(), ids=["feedback", "increments"])

@@ -1,4 +1,8 @@
-"""A linear system with bounded functions of its own state fed back into it."""
+"""A linear system with bounded functions of its own state fed back into it.
+
+This is the structure of a Lur'e system, or a nonlinear LFR: a linear block in a loop
+with a static nonlinearity, here one layer of Gaussian ridge functions.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,10 +15,11 @@ from torch import Tensor
 from ...core.arrays import Array, column_norms
 from ...core.factors import compress_rows
 from ...core.saving.declarations import Invalid, Shape, saved_part
-from .refinement import add_kronecker
+from .refinement import add_weight_jacobian
 
 # How many of the leading states may have their linear effect corrected too.
 _MOST_CORRECTED = 10
+# By default there are as many bumps, within these limits, as fit in the parameters.
 _MOST_BUMPS, _LEAST_BUMPS, _PARAMETERS = 10, 4, 400
 _N_ARGUMENTS, _N_RESULTS = "1 + n_inputs + n_map_states", "n_map_states + n_map_outputs"
 DEFAULT_WIDTH = 1.0
@@ -23,9 +28,14 @@ DEFAULT_WIDTH = 1.0
 @saved_part("Feedback")
 @dataclass(frozen=True)
 class Feedback:
-    """A step map of ``r = [1, inputs, state]``, with Gaussian bumps along directions.
+    """A ``StepMap`` of ``r = [1, inputs, state]``, with Gaussian bumps along lines.
 
-    It is ``base @ r + weights @ [exp(-(directions @ r)^2 / 2), r[:k]]``.
+    Its result is ``base @ r + weights @ [exp(-(directions @ r)^2 / 2), r[:k]]``.
+
+    Attributes:
+        base: The linear model, which stays fixed; shape (order + n, len(r)).
+        weights: Shape (order + n, n_bumps + k). The last k columns correct ``base``.
+        directions: Shape (n_bumps, len(r)).
     """
 
     base: Annotated[Array, Shape(_N_RESULTS, _N_ARGUMENTS)]
@@ -33,6 +43,7 @@ class Feedback:
     directions: Annotated[Array, Shape(None, _N_ARGUMENTS)]
 
     def check_loaded(self) -> None:
+        """Refuse weights that do not match the bumps."""
         if not 0 <= self.weights.shape[1] - len(self.directions) <= self.base.shape[1]:
             raise Invalid(
                 "weights", "as wide as the directions and some of their columns"
@@ -47,9 +58,12 @@ class Feedback:
         width: float,
         seed: int,
     ) -> "Feedback":
-        """Start from the linear ``base``, with bumps along random directions.
+        """Start from the linear ``base``, with idle bumps along random directions.
 
-        The directions favour the states of high ``importance``, which is at most 1.
+        Args:
+            importance: For each state, from 0 to 1. The directions favour high ones.
+            n_bumps: None takes as many as can be fitted quickly.
+            width: That of a bump, in standard deviations of the state.
         """
         n_rows, n_columns = base.shape
         n_inputs = n_columns - len(importance) - 1
@@ -92,6 +106,7 @@ class Feedback:
     def derivatives(
         self, states: Array, u: Array, tensor: Callable[[Array], Tensor]
     ) -> Iterator[tuple[Tensor, Callable[[Tensor], None]]]:
+        """Yield the exact Jacobians of each time, as ``StepMap`` describes."""
         (rows, along, terms), count = self._terms(states, u), len(self.directions)
         linear, first = self.base.copy(), 1 + u.shape[-1]
         linear[:, : terms.shape[-1] - count] += self.weights[:, count:]
@@ -100,7 +115,7 @@ class Feedback:
         in_state = linear[:, first:] + gains @ self.directions[:, first:]
 
         def add(row: Tensor, term: Tensor, gain: Tensor, total: Tensor) -> None:
-            add_kronecker(total[..., : self.weights.size], term)
+            add_weight_jacobian(total[..., : self.weights.size], term)
             by_bump = total[..., self.weights.size :].unflatten(2, (count, -1))
             by_bump.addcmul_(gain[..., None], row[:, None, None])
 
@@ -110,12 +125,22 @@ class Feedback:
             yield jacobian, partial(add, *parts)
 
 
-def balanced(
+def balanced_truncation(
     K: Array, C: Array, states: Array, most: int
 ) -> tuple[Array, Array, Array]:
-    """Whiten centred ``states``, and keep the directions that the outputs show most.
+    """Reduce a system to the directions that both vary and show in its outputs.
 
-    Returns the maps into and out of those coordinates, and their relative importance.
+    The covariance of the states stands for the controllability Gramian. The states are
+    whitened by it, and turned to the principal axes of the observability Gramian.
+
+    Args:
+        K, C: The step matrix (r, r) and the output matrix (n, r).
+        states: Centred states from the data, shape (N, r).
+        most: The largest order to keep.
+
+    Returns:
+        The maps into the new coordinates (order, r) and out of them (r, order), and
+        the Hankel singular values over the largest, shape (order,).
     """
     sizes = column_norms(states)
     _, values, axes = np.linalg.svd(compress_rows(states / sizes), full_matrices=False)

@@ -11,10 +11,10 @@ from ...core.scaling import Scaling
 from ...observables.pod import coefficients
 from ...slsi.options import Options
 from ..dynamics import GuardedFeedback, Relifting
-from ..guard import Region, box_around
+from ..guard import Region, box_around, simulate
 from ..windowed import leading_pod
-from .feedback import DEFAULT_WIDTH, Feedback, balanced
-from .refinement import Refined, Windows, refine, simulate, stacked, windows_over
+from .feedback import DEFAULT_WIDTH, Feedback, balanced_truncation
+from .refinement import PenalisedMap, Windows, choose_windows, refine, stack_windows
 
 # The length of the windows in each stage, and its rounds of five iterations.
 _STAGES = {
@@ -23,7 +23,10 @@ _STAGES = {
     "feedback, longer fit": (128, 6),
     "feedback, longest fit": (128, 8),
 }
-_MOST_ORDER, _MOST_ROWS, _FIRST_RIDGE = 32, 16_000, 0.01
+# These bound the cost of an iteration.
+_MOST_ORDER, _MOST_WINDOW_ROWS = 32, 16_000
+# The ridge of the first round only. The evidence sets the later ones.
+_FIRST_RIDGE = 0.01
 # The multiplications that one iteration may take, which sets how many rows it sees.
 _WORK = 2e9
 
@@ -34,7 +37,19 @@ def _runs_with_a_past(model: Model, record: Record) -> list[Run]:
 
 
 class FeedbackMaps:
-    """Stages of one descent on the simulation error, of which any may be the best."""
+    """Stages of one descent on the simulation error, of which any may be the best.
+
+    Validation picks the stage, which is a form of early stopping.
+
+    Args:
+        model: The fitted linear model, with a ``History``.
+        record: All the runs, in memory. They set the units and the reduced state.
+        show: Is called with the loss after each iteration.
+        n_bumps, width: The ``Kernel``'s settings, or None for the defaults.
+
+    Attributes:
+        names: The stages that ``fits`` yields, in order.
+    """
 
     is_convex = False
 
@@ -62,7 +77,7 @@ class FeedbackMaps:
             for m in (model.linear.C, model.linear.D)
         )
         C, D = C / outputs.scale[:, None], D / outputs.scale[:, None]
-        into, out, importance = balanced(K, C, states - mean, _MOST_ORDER)
+        into, out, importance = balanced_truncation(K, C, states - mean, _MOST_ORDER)
         self._into = np.vstack([into.T, -into @ mean])
         self._out = np.vstack([out.T, mean])
         drive = inputs.centre - model.linear.u_offset
@@ -82,7 +97,7 @@ class FeedbackMaps:
         )
         size, order = len(self._start.parameters), len(into)
         work = size * (outputs.n_columns * size / 2 + len(base) * order)
-        self._n_rows = int(np.clip(_WORK / work, 1024, _MOST_ROWS))
+        self._n_rows = int(np.clip(_WORK / work, 1024, _MOST_WINDOW_ROWS))
         # With many outputs even the fewest rows are costly, so stages are left out.
         affordable = len(_STAGES) * _WORK / (work * self._n_rows)
         self.names = [*_STAGES][: max(round(affordable), 1)]
@@ -93,7 +108,7 @@ class FeedbackMaps:
         return self._model.linear.next_states(states, run.u[self._model.lag : -1])
 
     def fits(self, record: Record) -> Iterator[Model]:
-        """Yield the map after each stage in turn."""
+        """Yield the model after each stage in turn, fitted to these rows."""
         options = self._options
         first = self._model.lag + 1
         runs = _runs_with_a_past(self._model, record)
@@ -105,12 +120,12 @@ class FeedbackMaps:
         ]
         inputs = [self._inputs.apply(run.u[first:]) for run in runs]
         boxes = box_around(np.vstack(inputs)), box_around(np.vstack(outputs))
-        found = Refined(self._start, _FIRST_RIDGE)
+        found = PenalisedMap(self._start, _FIRST_RIDGE)
         for size, n_rounds in _STAGES.values():
-            spans = windows_over(outputs, size, self._n_rows, 4)
+            spans = choose_windows(outputs, size, self._n_rows, 4)
             ones = [np.ones((len(run), 1)) for run in starts]
             seen, y, u, mask = (
-                stacked(part, spans) for part in (starts, outputs, inputs, ones)
+                stack_windows(part, spans) for part in (starts, outputs, inputs, ones)
             )
             rounds = [min(options.iterations(5), 5)] * n_rounds
             windows = Windows(seen[0], y, u, mask, False)

@@ -1,4 +1,9 @@
-"""The change of a measured state over one step, regressed on a dictionary."""
+"""The change of a measured state over one step, regressed on a dictionary.
+
+This is a NARX model, ``x[k+1] = x[k] + W phi(x[k - lag], ..., x[k], u[k])``, fitted by
+ridge regression. All is in standardised units, with n outputs, m inputs, and a state of
+``(lag + 1) n`` numbers.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -23,13 +28,19 @@ from ...core.saving.declarations import (
 from ...core.scaling import Scaling, centre_and_scale
 from ...observables.polynomial import monomial_factors, monomials
 from ...optim.evidence import best_ridge
-from .refinement import Refined, add_kronecker
+from .refinement import PenalisedMap, add_weight_jacobian
 
 Dictionary = Callable[[Array], Array]
 # Terms that are linear in the state and the inputs feel a hundredth of the ridge.
-_LINEAR = 10.0
-MOST_DEGREE, _MOST_PRODUCTS, _MOST_REFINED = 3, 480, 400
-_MOST_COMPARED, _NUDGE = 6000, 1e-6
+_LINEAR_SIZE = 10.0
+# The highest power of the inputs.
+MOST_DEGREE = 3
+# These bound the cost of the regression, of its refinement, and of comparing layouts.
+_MOST_PRODUCTS = 480
+_MOST_REFINED_WEIGHTS = 400
+_MOST_COMPARED = 6000
+# The step of a forward difference, in standard deviations.
+_DIFFERENCE_STEP = 1e-6
 
 
 @saved_part("Increments")
@@ -38,12 +49,15 @@ class Increments:
     """A step map whose state is the last few rows, the newest last.
 
     The newest row changes by ``weights @ terms``. The terms are 1, the state and the
-    standardised dictionary; then the first ``n_products`` of those, times each
-    monomial of the inputs up to ``degree``.
+    standardised dictionary; then the first ``n_products`` of those, times each monomial
+    of the inputs up to ``degree``. It is a ``StepMap``.
 
     Attributes:
-        basis: While it is refined, the weights apply to these mixtures of the terms.
-        dictionary: From states to rows of features. It is never stored.
+        weights: Shape (n, n_terms), or (n, n_mixtures) with a ``basis``.
+        scaling: Standardises the dictionary's features.
+        basis: While the map is refined, the weights apply to these mixtures of the
+            terms, shape (n_terms, n_mixtures).
+        dictionary: From rows of states to rows of features. It is never stored.
     """
 
     weights: Annotated[Array, Shape("n_map_outputs", None)]
@@ -63,17 +77,20 @@ class Increments:
 
     @cached_property
     def _factors(self) -> Array:
+        """The inputs that each of their monomials multiplies."""
         return monomial_factors(self.n_inputs, self.degree)
 
     @cached_property
     def _mixed(self) -> Array:
+        """The weights on the terms themselves, shape (n_terms, n)."""
         return self.weights.T if self.basis is None else self.basis @ self.weights.T
 
     def terms(self, states: Array, u: Array) -> Array:
+        """The regressors of k states and their inputs, shape (k, n_terms)."""
         assert self.dictionary is not None
         features = self.scaling.apply(self.dictionary(states))
-        level = np.full((len(states), 1), _LINEAR)
-        terms = np.concatenate([level, _LINEAR * states, features], axis=1)
+        level = np.full((len(states), 1), _LINEAR_SIZE)
+        terms = np.concatenate([level, _LINEAR_SIZE * states, features], axis=1)
         if not self.n_inputs:
             return terms
         products = (
@@ -82,6 +99,7 @@ class Increments:
         return np.concatenate([terms, products.reshape(len(terms), -1)], axis=1)
 
     def __call__(self, states: Array, u: Array) -> Array:
+        """Rows of ``[next state, outputs]``, where the outputs are the newest row."""
         width = len(self.weights)
         newest = states[:, -width:]
         later = newest + self.terms(states, u) @ self._mixed
@@ -101,19 +119,22 @@ class Increments:
     def derivatives(
         self, states: Array, u: Array, tensor: Callable[[Array], Tensor]
     ) -> Iterator[tuple[Tensor, Callable[[Tensor], None]]]:
-        """A dictionary may be any function, so its slopes are finite differences."""
+        """Yield the Jacobians of each time, as ``StepMap`` describes.
+
+        A dictionary may be any function, so those in the state are forward differences.
+        """
         (_, count, order), width = states.shape, len(self.weights)
-        nudges = _NUDGE * np.eye(order + 1, order, -1)[:, None]
+        offsets = _DIFFERENCE_STEP * np.eye(order + 1, order, -1)[:, None]
 
         def add(terms: Tensor, total: Tensor) -> None:
-            add_kronecker(total[:, order - width : order], terms)
+            add_weight_jacobian(total[:, order - width : order], terms)
 
         for rows, inputs in zip(states, u, strict=True):
-            near = (rows + nudges).reshape(-1, order)
+            near = (rows + offsets).reshape(-1, order)
             terms = self.terms(near, np.tile(inputs, (order + 1, 1)))
             changes = (terms @ self._mixed).reshape(order + 1, count, width)
             slopes = np.nan_to_num(
-                (changes[1:] - changes[0]).transpose(1, 2, 0) / _NUDGE
+                (changes[1:] - changes[0]).transpose(1, 2, 0) / _DIFFERENCE_STEP
             )
             newest = np.eye(width, order, order - width)
             kept = np.vstack([np.eye(order - width, order, width), newest, newest])
@@ -123,20 +144,30 @@ class Increments:
             yield tensor(jacobian), partial(add, tensor(own))
 
 
-class Pairs(NamedTuple):
-    """States, the inputs held after them, and the changes of their newest rows."""
+class Transitions(NamedTuple):
+    """Single steps, in standardised units.
+
+    Attributes:
+        states: Shape (k, (lag + 1) n).
+        u: The inputs that are held during each step, shape (k, m).
+        changes: Those of the newest row over the step, shape (k, n).
+    """
 
     states: Array
     u: Array
     changes: Array
 
 
-def untrained(
-    dictionary: Dictionary, pairs: Pairs, degree: int, scaled: bool
+def lay_out_terms(
+    dictionary: Dictionary, pairs: Transitions, degree: int, scaled: bool
 ) -> Increments:
-    """Lay out the terms; for degree 0, with inputs that only add.
+    """A map with its terms chosen and scaled, and no weights yet.
 
-    Features that are ``scaled`` already keep their sizes, which are their prior.
+    Args:
+        degree: That of the monomials of the inputs which multiply the terms. With 0,
+            the inputs only add.
+        scaled: Whether the features' own sizes are their prior, as a kernel's are. If
+            not, each is standardised.
     """
     some = dictionary(pairs.states[:: 1 + len(pairs.states) // 2048])
     centre, scale = centre_and_scale([some])
@@ -153,22 +184,26 @@ def untrained(
     )
 
 
-def _blocks(layout: Increments, pairs: Pairs, count: int) -> Iterator[Array]:
-    """Consecutive parts of the pairs, as rows of the terms and then the changes."""
+def _blocks(layout: Increments, pairs: Transitions, count: int) -> Iterator[Array]:
+    """Yield the steps in ``count`` parts, as rows of ``[terms, changes]``."""
     for rows in np.array_split(np.arange(len(pairs.u)), count):
         terms = layout.terms(pairs.states[rows], pairs.u[rows])
         yield np.hstack([terms, pairs.changes[rows]])
 
 
-def held_out_cost(layout: Increments, pairs: Pairs) -> float:
-    """The logarithm of the error of a step, with each third fitted to the others."""
-    some = Pairs(*(part[:: 1 + len(part) // _MOST_COMPARED] for part in pairs))
+def held_out_cost(layout: Increments, pairs: Transitions) -> float:
+    """The three-fold cross-validated error of one step, to compare layouts by.
+
+    It is the mean over the outputs of the logarithm of the sum of squares, so that each
+    output counts alike however well it is predicted.
+    """
+    some = Transitions(*(part[:: 1 + len(part) // _MOST_COMPARED] for part in pairs))
     if len(some.u) < 6:
         return 0.0
     blocks, width = [*_blocks(layout, some, 3)], len(layout.weights)
     grams, squares = [rows.T @ rows for rows in blocks], np.full(width, 1e-20)
     for rows, own in zip(blocks, grams, strict=True):
-        others = Regression(
+        others = RidgeRegression(
             layout,
             np.sum([g for g in grams if g is not own], axis=0),
             len(some.u) - len(rows),
@@ -180,10 +215,17 @@ def held_out_cost(layout: Increments, pairs: Pairs) -> float:
     return float(np.log(squares).mean())
 
 
-class Regression:
+class RidgeRegression:
     """The ridge regression of the changes on a map's terms, at any ridge.
 
-    ``gram`` is that of ``count`` rows of the terms, followed by the changes.
+    One eigendecomposition ``X^T X = V diag(values) V^T`` gives the weights
+    ``V diag(1 / (values + ridge)) V^T X^T Y`` for every ridge.
+
+    Args:
+        gram: ``[X Y]^T [X Y]``, for ``count`` rows of the terms X and the changes Y.
+
+    Attributes:
+        ridge: The one that maximises the marginal likelihood.
     """
 
     def __init__(self, layout: Increments, gram: Array, count: int) -> None:
@@ -195,22 +237,30 @@ class Regression:
         )
 
     @classmethod
-    def of(cls, layout: Increments, pairs: Pairs) -> "Regression":
+    def of(cls, layout: Increments, pairs: Transitions) -> "RidgeRegression":
+        """Accumulate the regression block by block, in bounded memory."""
         blocks = _blocks(layout, pairs, 1 + len(pairs.u) // 4096)
         return cls(
             layout, np.asarray(sum(rows.T @ rows for rows in blocks)), len(pairs.u)
         )
 
     def fitted(self, ridge: float) -> Increments:
+        """The map with the weights of this ``ridge``."""
         weights = self._vectors @ (self._along / (self._values[:, None] + ridge))
         return replace(self._layout, weights=np.ascontiguousarray(weights.T))
 
-    def to_refine(self) -> Refined[Increments]:
-        """The best fit, in the mixtures of terms that a longer horizon could fix."""
+    def to_refine(self) -> PenalisedMap[Increments]:
+        """The best fit, in the principal components of the terms that the data excites.
+
+        The others would stay near zero under any loss, so leaving them out costs
+        nothing and makes the refinement much cheaper.
+        """
         count = int((self._values > self.ridge / 100).sum())
-        kept = slice(-max(min(count, _MOST_REFINED // self._along.shape[1]), 1), None)
+        kept = slice(
+            -max(min(count, _MOST_REFINED_WEIGHTS // self._along.shape[1]), 1), None
+        )
         weights = self._along[kept] / (self._values[kept, None] + self.ridge)
         basis = self._vectors[:, kept]
-        return Refined(
+        return PenalisedMap(
             replace(self._layout, weights=weights.T, basis=basis), self.ridge
         )

@@ -1,7 +1,11 @@
-"""Refine a nonlinear map on its simulation error over windows.
+"""Refine a nonlinear map on its simulation error over windows (multiple shooting).
 
-Sensor noise biases a one-step regression, but not this loss. It is minimised by
-Levenberg-Marquardt, under a ridge that MacKay's evidence rule sets between rounds.
+Sensor noise biases a one-step regression, but not this loss::
+
+    sum over windows and rows of |weight (y - simulated y)|^2  +  ridge |parameters|^2
+
+It is minimised by Levenberg-Marquardt, with forward sensitivities. Between rounds of
+iterations, MacKay's evidence rule sets the ridge.
 """
 
 from collections.abc import Callable, Iterator
@@ -17,26 +21,34 @@ from ...core.arrays import Array, sum_of_squares
 from ...core.runs import window_starts
 from ...optim.marquardt import damped_solver, minimise
 from ...optim.tensors import to_numpy
+from ..guard import simulate
 
 
 class StepMap(Protocol):
-    """From rows of a state and the inputs to rows of ``[next state, outputs]``."""
+    """A parametrised map from states and inputs to rows ``[next state, outputs]``."""
 
     @property
     def parameters(self) -> Array:
         """Flat, and scaled so that one ridge suits them all."""
 
-    def with_parameters(self, parameters: Array) -> Self: ...
+    def with_parameters(self, parameters: Array) -> Self:
+        """A copy with other ``parameters``."""
 
-    def __call__(self, states: Array, u: Array) -> Array: ...
+    def __call__(self, states: Array, u: Array) -> Array:
+        """Step each row. The outputs are those before the step."""
 
     def derivatives(
         self, states: Array, u: Array, tensor: Callable[[Array], Tensor]
     ) -> Iterator[tuple[Tensor, Callable[[Tensor], None]]]:
-        """Yield the Jacobians at each time, which is the first axis.
+        """Yield the Jacobians of the result at each time, for all the windows.
 
-        That in the state comes as it is; that in the parameters, as a function that
-        adds it to its argument.
+        Args:
+            states, u: Shapes (time, window, order) and (time, window, m).
+            tensor: Moves an array to the solver's device.
+
+        Yields:
+            The Jacobian in the state, shape (window, order + n, order), and a function
+            that adds the one in the parameters to its argument. That one is sparse.
         """
 
 
@@ -44,10 +56,14 @@ Map = TypeVar("Map", bound=StepMap)
 
 
 class Windows(NamedTuple):
-    """The axes are time, window and column. ``mask`` is 0 past a window's end.
+    """Stretches of a record, side by side.
 
-    With ``fit_starts``, the ``starts`` are noisy readings, and are fitted too.
-    Otherwise they are estimates whose error fades, so early rows may count less.
+    Attributes:
+        starts: The first state of each, shape (window, order).
+        outputs, inputs: Shapes (time, window, n) and (time, window, m).
+        mask: 1 within a window and 0 past its end, shape (time, window, 1).
+        fit_starts: Whether the starts are noisy readings, which are fitted too.
+            Otherwise they are estimates whose error fades, so early rows count less.
     """
 
     starts: Array
@@ -57,32 +73,34 @@ class Windows(NamedTuple):
     fit_starts: bool
 
 
-def simulate(step: StepMap, starts: Array, u: Array) -> tuple[Array, Array]:
-    """Step without a guard. The states have one time more than the outputs."""
-    results, states, order = [], starts, starts.shape[1]
-    for inputs in u:
-        results.append(step(states, inputs))
-        states = results[-1][:, :order]
-    both = np.array(results)
-    return np.concatenate([starts[None], both[..., :order]]), both[..., order:]
+def add_weight_jacobian(total: Tensor, terms: Tensor) -> None:
+    """Add ``kron(I, terms)``, the Jacobian of ``weights @ terms`` in the flat weights.
 
-
-def add_kronecker(total: Tensor, terms: Tensor) -> None:
-    """Add the Jacobian of ``weights @ terms`` in the weights, for each window."""
+    Args:
+        total: Changed in place, shape (window, n_rows, n_rows * n_terms).
+        terms: Shape (window, n_terms).
+    """
     blocks = total.unflatten(2, (total.shape[1], -1))
     blocks.diagonal(dim1=1, dim2=2).add_(terms[..., None])
 
 
 def _correlation_time(residual: Array) -> float:
-    """How many successive residuals count as one, were they a first-order process."""
+    """How many successive residuals count as one: ``(1 + r) / (1 - r)``.
+
+    That is exact for an AR(1) process whose autocorrelation at one step is r.
+    """
     shared = (residual[1:] * residual[:-1]).sum() / (sum_of_squares(residual) or 1.0)
     shared = np.clip(shared, 0, 1 - 2 / (len(residual) + 1))
     return float((1 + shared) / (1 - shared))
 
 
 @dataclass(frozen=True)
-class _Point(Generic[Map]):
-    """``weights`` are those of the residuals, by time and window."""
+class _Iterate(Generic[Map]):
+    """A map and its windows' starts, as ``minimise`` takes them.
+
+    Attributes:
+        weights: Those of the residuals, shape (time, window, 1).
+    """
 
     step: Map
     starts: Array
@@ -101,6 +119,7 @@ class _Point(Generic[Map]):
 
     @cached_property
     def value(self) -> float:
+        """The loss for each row; infinite if the simulation overflows."""
         loss = sum_of_squares(self._simulated[1] * self.weights)
         loss += self.ridge * sum_of_squares(self.step.parameters)
         return loss / float(self.windows.mask.sum()) if np.isfinite(loss) else np.inf
@@ -109,7 +128,11 @@ class _Point(Generic[Map]):
         return torch.as_tensor(array, device=self.device)
 
     def _jacobian(self) -> Tensor:
-        """Axes: window, weighted residual, and the parameters then any start."""
+        """The sensitivities of the weighted outputs, by the chain rule through time.
+
+        The shape is (window, time * n, n_parameters), with ``order`` more columns for
+        the window's own start if that is fitted.
+        """
         states, windows, tensor = self._simulated[0], self.windows, self._tensor
         (length, count, order), size = states.shape, len(self.step.parameters)
         width = size + order * windows.fit_starts
@@ -126,9 +149,11 @@ class _Point(Generic[Map]):
 
     @cached_property
     def _normal_equations(self) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The curvature and the slope in the parameters, with any starts eliminated.
+        """Gauss-Newton's ``J^T J`` and ``J^T r`` in the parameters.
 
-        The third part gives the best change of the starts, from ``[-change, 1]``.
+        Each fitted start touches one window only, so a Schur complement eliminates it.
+        The third result then gives the best change of the starts, when it is multiplied
+        by ``[-change of the parameters, 1]``.
         """
         rows, size = self._jacobian(), len(self.step.parameters)
         residual = self._tensor(self._simulated[1] * self.weights)
@@ -146,13 +171,14 @@ class _Point(Generic[Map]):
         through = cross.flatten(0, 1).T @ solved.flatten(0, 1)
         return curvature - through[:, :-1], slope - through[:, -1], solved
 
-    def steps(self, damping: float) -> Callable[[float], "_Point[Map]"]:
+    def steps(self, damping: float) -> Callable[[float], "_Iterate[Map]"]:
+        """A function from a damping to the iterate after that Marquardt step."""
         curvature, slope, solved = self._normal_equations
         parameters = self.step.parameters
         curvature = curvature + self.ridge * self._tensor(np.eye(len(parameters)))
         solve = damped_solver(curvature, slope - self.ridge * self._tensor(parameters))
 
-        def step(damping: float) -> _Point[Map]:
+        def step(damping: float) -> _Iterate[Map]:
             change, starts = to_numpy(solve(damping)), self.starts
             if solved is not None:
                 starts = starts + to_numpy(solved) @ np.r_[-change, 1 / (1 + damping)]
@@ -161,8 +187,13 @@ class _Point(Generic[Map]):
 
         return step
 
-    def retuned(self) -> "_Point[Map]":
-        """Set the ridge and the weights for the next round, from the residuals."""
+    def with_updated_ridge(self) -> "_Iterate[Map]":
+        """Set the ridge and the weights for the next round, from the residuals.
+
+        MacKay's update is ``ridge = noise * gamma / |parameters|^2``, where gamma is
+        the effective number of parameters. The noise is scaled up by the residuals'
+        correlation time, since correlated rows hold less evidence.
+        """
         residual, windows = self._simulated[1] * self.weights, self.windows
         values = to_numpy(torch.linalg.eigvalsh(self._normal_equations[0])).clip(0)
         used = float((values / (values + self.ridge)).sum())
@@ -178,8 +209,10 @@ class _Point(Generic[Map]):
         return replace(self, ridge=max(ridge, 1e-14 * values[-1]), weights=weights)
 
 
-def windows_over(runs: list[Array], size: int, most_rows: int, overlap: int) -> Array:
+def choose_windows(runs: list[Array], size: int, most_rows: int, overlap: int) -> Array:
     """Rows of ``[run, start, stop]``, for windows that hold about ``most_rows``.
+
+    Each has ``size`` rows, or a whole run, and ``overlap`` of them start in that many.
 
     Where not all fit, some are spread evenly. A quarter are those that reach farthest
     in the standardised ``runs``, since a nonlinearity shows most there.
@@ -197,7 +230,7 @@ def windows_over(runs: list[Array], size: int, most_rows: int, overlap: int) -> 
     return np.array(spans)[np.union1d(spread, farthest) if count < len(spans) else ...]
 
 
-def stacked(runs: list[Array], spans: Array) -> Array:
+def stack_windows(runs: list[Array], spans: Array) -> Array:
     """The rows of the windows, with the axes time, window and column; 0 past an end."""
     found = np.zeros((np.diff(spans[:, 1:]).max(), len(spans), runs[0].shape[1]))
     for index, (run, start, stop) in enumerate(spans):
@@ -216,7 +249,7 @@ def _gram(rows: Tensor) -> Tensor:
     return torch.cat([torch.cat(row, dim=1) for row in blocks])
 
 
-class Refined(NamedTuple, Generic[Map]):
+class PenalisedMap(NamedTuple, Generic[Map]):
     """A map, and the weight of the ridge on its parameters."""
 
     step: Map
@@ -224,22 +257,31 @@ class Refined(NamedTuple, Generic[Map]):
 
 
 def refine(
-    start: Refined[Map],
+    start: PenalisedMap[Map],
     windows: Windows,
     rounds: list[int],
     tol: float,
     device: Any = "cpu",
     record: Callable[[float], None] | None = None,
-) -> Refined[Map]:
-    """Descend for each number of iterations in ``rounds``, while they gain ``tol``."""
-    point = _Point(
+) -> PenalisedMap[Map]:
+    """Minimise the simulation error from ``start``.
+
+    Args:
+        rounds: The most iterations in each round. The ridge is updated between them.
+        tol: The relative gain below which a round, and then the whole descent, ends.
+        record: Is called with the loss after each iteration.
+
+    Raises:
+        ValueError: If the first map overflows on the windows.
+    """
+    point = _Iterate(
         start.step, windows.starts, windows, windows.mask, start.ridge, device
     )
     if not np.isfinite(point.value):
         raise ValueError("The map overflows on the training windows.")
     for index, most in enumerate(rounds):
-        first = point.retuned() if index else point
+        first = point.with_updated_ridge() if index else point
         point, ending = minimise(first, most, tol, record)
         if index and ending.converged and point.value > (1 - 10 * tol) * first.value:
             break
-    return Refined(point.step, point.ridge)
+    return PenalisedMap(point.step, point.ridge)
