@@ -15,9 +15,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.probes import LEADS, Probe
 from ..core.runs import Record, Stretch
-from .ladder import Horizon
-from .progress import Progress
-from .solving import FAILURES
+from .solving import FAILURES, Horizon, Progress
 
 CandidateKey = TypeVar("CandidateKey", bound=Hashable)
 Fit = TypeVar("Fit")

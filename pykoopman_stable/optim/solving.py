@@ -1,16 +1,47 @@
 """How a descent ended, what a trial may raise, and the settings that it runs under."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from ..core.threads import one_blas_thread, one_openmp_thread
-from .progress import Progress
 
 FAILURES = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError, OverflowError)
+Estimate = TypeVar("Estimate")
+_RATIO = 4
+
+
+class Progress:
+    """Shows iterations and validated candidates, if ``verbose``."""
+
+    def __init__(self, verbose: bool = False) -> None:
+        self._bar: Any = None
+        self._n_candidates = 0
+        if verbose:
+            from tqdm.auto import tqdm  # chooses a widget in notebooks
+
+            self._bar = tqdm(desc="Fitting")
+
+    def record(self, loss: float) -> None:
+        """Count an iteration that ended at ``loss``."""
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"loss={loss:.4g}", refresh=False)
+            self._bar.update()
+
+    def count_candidate(self) -> None:
+        """Count a candidate that has been cross-validated."""
+        self._n_candidates += 1
+        if self._bar is not None:
+            text = f"Fitting ({self._n_candidates} candidates tried)"
+            self._bar.set_description(text)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
 
 
 @dataclass(frozen=True)
@@ -55,3 +86,24 @@ def solving(*, small: bool, verbose: bool = False) -> Iterator[Progress]:
         one_openmp_thread() if small else nullcontext(),
     ):
         yield progress
+
+
+def climb(
+    start: Estimate,
+    length: int,
+    descend: Callable[[int, Estimate], Estimate],
+    known: dict[int, Estimate] | None = None,
+) -> Estimate:
+    """Fit windows of 1, 4, 16, ... steps in turn, to get a start for ``length`` steps.
+
+    ``known`` holds the fits of the stages that are done, and gains the new ones.
+    """
+    known, stage = {} if known is None else known, 1
+    while 1.5 * stage < length:
+        if stage not in known:
+            known[stage] = descend(stage, start)
+        start, stage = known[stage], stage * _RATIO
+    return start
+
+
+Horizon = int | str

@@ -1,36 +1,73 @@
 """From runs at several parameter values to one polynomial family of systems."""
 
+from collections import Counter
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..core.arrays import Array, sum_of_squares
-from ..core.report import FitReport
+from ..core.display import name_list
+from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
-from ..optim.ladder import Horizon, climb
+from ..diagnosis.findings import MISSING, examine, growth_finding
 from ..optim.marquardt import minimise
-from ..optim.solving import Ending, solving
+from ..optim.solving import Ending, Horizon, climb, solving
 from ..optim.tensors import to_numpy
 from ..physics.fit import find_breach, prepare_with_laws
+from ..slsi.compression.summarize import summarize
 from ..slsi.losses.integrators import fastest_rate
-from ..slsi.losses.samples import samples_of
-from ..slsi.losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss
+from ..slsi.losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss, samples_of
 from ..slsi.losses.windows import WindowLoss
 from ..slsi.options import Options
 from ..slsi.problem import Problem
 from ..slsi.reporting import make_report
 from ..slsi.stability.logarithm import softened
-from .degree import best_degree, candidate_powers, left_out, parameter_terms
-from .family import Family
-from .findings import diagnose_values
+from .family import Family, best_degree, candidate_powers, left_out, parameter_terms
 from .joint import JointPoint
 
+_REMEDIES = {
+    "offset": "Subtract the resting point, or give u a column of ones.",
+    "delays": "Add delays, or keep more modes.",
+    "inputs": "Shift u by the dead time, or give its earlier rows as further inputs.",
+}
 _TRIAL, _ITERATIONS = 6, 40
 # Odd and even terms may gain in turn, so one degree without gain ends nothing.
 _PATIENCE = 2
+
+
+def _radius(generator: Array) -> float:
+    return float(np.exp(np.linalg.eigvals(generator[:, : len(generator)]).real.max()))
+
+
+def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, ...]:
+    """Each part holds the runs of one value, and has its unconstrained generator."""
+    missing, growing = Counter[str](), []
+    for part, generator in zip(parts, generators, strict=True):
+        glimpse = summarize(part.record, part.linear, glimpsed=True).glimpse
+        if glimpse is None or not glimpse.stretches:
+            continue
+        examined = examine(part, glimpse)
+        if examined.wild:
+            return (examined.wild,)
+        missing.update(examined.missing())
+        if growth_finding(examined.stretches, part.record, partial(_radius, generator)):
+            growing.append(f"x{part.record.runs[0].label}")
+    # Each test may raise a false alarm, and what the model lacks is not rare in p.
+    found = [
+        (kind, f"{MISSING[kind]} {remedy}")
+        for kind, remedy in _REMEDIES.items()
+        if 2 * missing[kind] >= len(parts)
+    ]
+    if growing:
+        text = (
+            f"The data of {name_list(growing, 5)} seems to really be growing, which a "
+            "stable model cannot follow. Fit only a settled part, or leave it out."
+        )
+        found.append(("growth", text))
+    return tuple(found)
 
 
 class Solved(NamedTuple):

@@ -12,23 +12,20 @@ from ..core import certificate
 from ..core.arrays import Array, adjoint, column_norms, triangular_factor
 from ..core.summary import Summary
 from ..core.system import LinearSystem, build_system, holds, promising
-from ..optim.ladder import Horizon, climb
 from ..optim.marquardt import minimise
-from ..optim.solving import FAILURES, Ending
+from ..optim.solving import FAILURES, Ending, Horizon, climb
 from ..optim.tensors import to_numpy
 from ..slsi.losses.integrators import fastest_rate
-from ..slsi.losses.samples import samples_of
-from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss
+from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss, samples_of
 from ..slsi.losses.windows import WindowLoss
 from ..slsi.options import BRIEF
 from ..slsi.problem import Problem, make_problem
 from ..slsi.solvers.descent import descend
-from ..slsi.solvers.multi_step import WindowFits, free_loss
-from ..slsi.stability.admission import Candidate
+from ..slsi.solvers.dispatch import WindowFits, free_loss
 from ..slsi.stability.factorization import certify, least_margin
 from ..slsi.stability.growth import Growth
 from ..slsi.stability.logarithm import softened
-from ..slsi.stability.outcome import NoCertificate, Outcome
+from ..slsi.stability.pool import Candidate, NoCertificate, Outcome
 from ..slsi.stability.projection import LEAST_AUTO_LIMIT
 from ..slsi.stability.regions import region_around
 from .dissipative import DissipativePoint

@@ -20,11 +20,11 @@ from ..slsi.preparation import (
 from ..slsi.problem import Problem
 from ..slsi.reporting import report_of_outcome, warn_of_long_rk4_steps
 from ..slsi.selection.rank import first_fit
-from ..slsi.solvers.multi_step import fit_horizon
-from ..slsi.stability.outcome import Outcome
-from .amounts import Amounts, split_off, with_gains
-from .breaches import breach
+from ..slsi.solvers.dispatch import fit_horizon
+from ..slsi.stability.pool import Outcome
 from .energy import energy_in, fit_energy, fit_lossless
+from .invariants import Amounts, split_off, with_gains
+from .violations import breach
 
 
 def prepare_with_laws(

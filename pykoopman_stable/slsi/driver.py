@@ -8,14 +8,14 @@ from ..core.report import FitReport
 from ..core.runs import Record
 from ..core.summary import Summary
 from ..core.system import LinearSystem
-from ..optim.ladder import Horizon
+from ..optim.solving import Horizon
 from .options import Options
 from .preparation import Prepared, prepare
 from .problem import Problem
 from .reporting import report_of_outcome, warn_of_long_rk4_steps
 from .selection.horizon import fit_best_horizon
-from .solvers.multi_step import fit_all_windows, fit_horizon
-from .stability.outcome import Outcome
+from .solvers.dispatch import fit_all_windows, fit_horizon
+from .stability.pool import Outcome
 
 _SAMPLE_NUMBERS = 2**19
 

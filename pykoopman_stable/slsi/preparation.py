@@ -16,14 +16,13 @@ from ..core.storage import load
 from ..core.summary import Summary
 from ..optim.solving import solving
 from .compression.basis import Basis, choose_basis
-from .compression.glimpse import Glimpse
 from .compression.pod import blocked_pod
-from .compression.summarize import merge, summarize
+from .compression.summarize import Glimpse, merge, summarize
 from .options import Options
 from .problem import Problem
 from .selection.rank import first_fit, fit_in_best_basis
 from .selection.ridge import choose_alpha
-from .stability.outcome import Outcome
+from .stability.pool import Outcome
 
 # The most stored numbers that a fit with laws or parameters brings into memory.
 _MOST_LOADED = 2**27

@@ -13,7 +13,7 @@ from ..core.factors import compress_rows
 from ..core.propagation import transitions
 from ..core.runs import Record
 from ..core.summary import Summary
-from ..optim.progress import Progress
+from ..optim.solving import Progress
 from .compression.basis import Basis
 from .frame import Frame
 from .options import Options

@@ -6,10 +6,9 @@ import numpy as np
 
 from ..core.errors import warn
 from ..core.report import FitReport
-from ..optim.ladder import Horizon
-from ..optim.solving import Ending
+from ..optim.solving import Ending, Horizon
 from .problem import Problem
-from .stability.outcome import Outcome
+from .stability.pool import Outcome
 
 
 def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:

@@ -6,20 +6,19 @@ import torch
 from scipy.linalg import expm
 from truth import known_run, known_system, trajectory
 
-from pykoopman_stable.optim.progress import Progress
+from pykoopman_stable.optim.solving import Progress
 from pykoopman_stable.reading.shapes import make_record
 from pykoopman_stable.slsi.compression.basis import choose_basis
 from pykoopman_stable.slsi.compression.summarize import summarize
 from pykoopman_stable.slsi.losses import recursions
 from pykoopman_stable.slsi.losses.curvature import linearised
 from pykoopman_stable.slsi.losses.integrators import rk4_stages, step_maps
-from pykoopman_stable.slsi.losses.samples import samples_of
-from pykoopman_stable.slsi.losses.steps import PairLoss
+from pykoopman_stable.slsi.losses.steps import PairLoss, samples_of
 from pykoopman_stable.slsi.losses.windows import WindowLoss
 from pykoopman_stable.slsi.options import Options
 from pykoopman_stable.slsi.problem import make_problem
+from pykoopman_stable.slsi.stability.factorization import stable_matrix
 from pykoopman_stable.slsi.stability.logarithm import logarithm
-from pykoopman_stable.slsi.stability.parametrization import stable_matrix
 
 KINDS = pytest.mark.parametrize("dtype", [float, complex])
 SPACINGS = pytest.mark.parametrize("jitter", [0.0, 0.05, 0.5])

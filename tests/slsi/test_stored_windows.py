@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from pykoopman_stable import History, StableKoopman, StableLSI
 from pykoopman_stable.core import storage
-from pykoopman_stable.slsi.driver import solve
+from pykoopman_stable.slsi import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore::pykoopman_stable.DiagnosisWarning")
 
@@ -35,7 +35,7 @@ def store(request, tmp_path):
 
 @pytest.fixture
 def small_budgets(monkeypatch):
-    monkeypatch.setattr(solve, "_SAMPLE_NUMBERS", 0)
+    monkeypatch.setattr(driver, "_SAMPLE_NUMBERS", 0)
     monkeypatch.setattr(storage, "_BLOCK_ENTRIES", 2**13)
 
 

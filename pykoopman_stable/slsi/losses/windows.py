@@ -14,11 +14,9 @@ from ...core.factors import compress_rows
 from ...core.runs import window_starts
 from ...optim.tensors import Map, squared_norm, to_numpy
 from ..problem import Problem
-from .integrators import step_panels
-from .interpolation import Mixture
+from .integrators import Mixture, step_panels
 from .recursions import backward, forward, observability, window_curvature
-from .samples import Samples
-from .steps import GeneratorLoss
+from .steps import GeneratorLoss, Samples
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8

@@ -17,14 +17,14 @@ from ...optim.cross_validation import (
     each_probe,
     training_rows,
 )
-from ...optim.ladder import Horizon
+from ...optim.solving import Horizon
 from ..compression.basis import choose_basis
 from ..compression.summarize import summarize
 from ..problem import Problem, make_problem
 from ..solvers.direct import DirectFits, is_dictionary
-from ..solvers.multi_step import WindowFits, fit_first_step, fit_horizon
+from ..solvers.dispatch import WindowFits, fit_first_step, fit_horizon
 from ..stability.logarithm import generator_of
-from ..stability.outcome import NoCertificate, Outcome
+from ..stability.pool import NoCertificate, Outcome
 
 _LENGTHS = (4, 16, 64, 256)
 # Whole runs suit a dictionary that closes, and a larger one than this seldom does.

@@ -11,15 +11,13 @@ from ...core.arrays import sum_of_squares
 from ...core.rank import RANK_TOLERANCE, require_order
 from ...core.runs import Record
 from ...core.summary import Summary
-from ...optim.progress import Progress
-from ...optim.solving import Ending
+from ...optim.solving import Ending, Progress
 from ..compression.basis import Basis, choose_basis
 from ..options import Options
 from ..problem import Problem, make_problem
-from ..solvers.multi_step import fit_first_step
-from ..stability.admission import Candidate, is_close
+from ..solvers.dispatch import fit_first_step
 from ..stability.factorization import uncertified
-from ..stability.outcome import NoCertificate, Outcome
+from ..stability.pool import Candidate, NoCertificate, Outcome, is_close
 from ..stability.projection import LEAST_AUTO_LIMIT
 
 # A direction weaker than this can defeat the correction or the certificate.

@@ -15,8 +15,8 @@ from ...optim.cross_validation import (
     each_probe,
     training_rows,
 )
-from ...optim.evidence import best_ridge
-from ...optim.progress import Progress
+from ...optim.solving import Progress
+from ...optim.statistics import best_ridge
 from ..compression.summarize import summarize
 
 # Ridges, as powers of ten of the strongest direction's sum of squares.

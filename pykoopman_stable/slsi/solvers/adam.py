@@ -10,9 +10,9 @@ from ...core.arrays import Array
 from ...optim.solving import Ending
 from ...optim.tensors import squared_norm, to_numpy
 from ..losses.integrators import rk4_stages
-from ..losses.samples import Samples
+from ..losses.steps import Samples
 from ..problem import Problem
-from ..stability.parametrization import stable_matrix
+from ..stability.factorization import stable_matrix
 
 _UPDATES = 20_000
 _HALF_CYCLE = 2_000

@@ -15,9 +15,8 @@ from ...optim.solving import Ending
 from ...optim.tensors import to_numpy
 from ..losses.curvature import linearised
 from ..losses.steps import GeneratorLoss
-from ..stability.quadratic import Quadratic, damped_root
 from ..stability.regions import Disc, Region, region_around
-from ..stability.spectrum import Bounds, Spectrum
+from ..stability.spectrum import Bounds, Quadratic, Spectrum, damped_root
 from .subspace import Subspace, WholeSpace
 
 # Whole runs make the curvature too uneven for a few products; up to this size it is

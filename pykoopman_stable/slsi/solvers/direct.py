@@ -15,17 +15,15 @@ from scipy.linalg import cho_solve
 
 from ...core.arrays import Array, adjoint, sum_of_squares
 from ...core.propagation import accumulate
-from ...optim.ladder import Horizon
+from ...optim.solving import Horizon
 from ..losses.integrators import fastest_rate
-from ..losses.samples import samples_of
+from ..losses.steps import samples_of
 from ..losses.windows import WindowLoss
 from ..problem import Problem
-from ..stability.admission import Pool
-from ..stability.outcome import Outcome, outcome_of
+from ..stability.pool import Outcome, Pool, outcome_of
 from ..stability.projection import settle
-from ..stability.quadratic import Quadratic, damped_root
 from ..stability.regions import region_around
-from ..stability.spectrum import Spectrum
+from ..stability.spectrum import Quadratic, Spectrum, damped_root
 
 # The weight of the one-step model, beside that of the measured states themselves.
 _ANCHOR = 0.1

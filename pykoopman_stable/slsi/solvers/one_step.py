@@ -6,12 +6,10 @@ from functools import partial
 from ...core.arrays import LARGE, Array
 from ...optim.solving import Ending
 from ..problem import Problem
-from ..stability.admission import Pool, is_close
-from ..stability.outcome import Outcome, outcome_of
+from ..stability.pool import Outcome, Pool, is_close, outcome_of
 from ..stability.projection import KEPT, is_kept, settle
-from ..stability.quadratic import VISIBLE, Quadratic
 from ..stability.regions import region_around
-from ..stability.spectrum import Spectrum
+from ..stability.spectrum import VISIBLE, Quadratic, Spectrum
 
 # Large changes to weak states are cheap, but they skew the modes until the correction
 # sticks. With this weight on every state, it keeps to moderate matrices.

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
+import torch
 from scipy.linalg import block_diag, solve_continuous_lyapunov
+from torch import Tensor
 
 from ...core import certificate
 from ...core.arrays import Array, adjoint, solve_scaled
@@ -13,6 +15,17 @@ from ...core.system import LinearSystem, build_system, holds
 from ..options import Options
 from ..problem import Problem
 from .regions import MARGIN
+
+
+def stable_matrix(skew: Tensor, damping: Tensor, energy: Tensor) -> Tensor:
+    """``(J - R) Q`` from unconstrained square roots of its factors.
+
+    ``factorization.certify`` is the inverse, and ``model.certificate`` the check.
+    """
+    Q = energy @ energy.mH
+    # A singular Q would admit matrices whose response grows without bound.
+    Q = Q + 1e-12 * torch.eye(len(Q), dtype=Q.dtype, device=Q.device)
+    return (skew - skew.mH - damping @ damping.mH) @ Q
 
 
 def _modal_basis(values: Array, vectors: Array, real: bool) -> Array:

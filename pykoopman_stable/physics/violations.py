@@ -12,7 +12,7 @@ from ..core.runs import Record, Run
 from ..core.system import LinearSystem, advance
 from ..slsi.compression.summarize import pair_rows
 from ..slsi.options import Options
-from .amounts import steps_of
+from .invariants import steps_of
 
 Measure = Callable[[Array], Array]
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.arrays import Array
 from ...core.system import LinearSystem
-from ...optim.solving import FAILURES
+from ...optim.solving import FAILURES, Ending
 from ..problem import Problem
 from .factorization import certify, least_margin, uncertified
 from .growth import Growth, growth_in_user_axes
@@ -84,3 +84,45 @@ class Pool:
             if before is None or loss < before.loss:
                 self._admit(generator, loss)
         return self.best is not before
+
+
+class NoCertificate(ValueError):
+    """No candidate passed the checks in the user's coordinates."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solver's result. ``floor`` is the unconstrained loss.
+
+    ``hindered`` says that the best stable model failed the certificate or the limit.
+    ``problem`` is the one that the candidate and its losses refer to.
+    """
+
+    problem: Problem
+    candidate: Candidate
+    floor: float
+    limit: float
+    ending: Ending
+    hindered: bool = False
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether the constraints raise the loss by more than half."""
+        return self.candidate.loss > 1.5 * self.floor + 1e-14
+
+    def noting(self, remark: str) -> "Outcome":
+        """Add a remark to the reason for stopping."""
+        return replace(self, ending=self.ending.noting(remark))
+
+
+def outcome_of(pool: Pool, floor: float, ending: Ending) -> Outcome:
+    """Take the pool's best model, or raise if it has certified none."""
+    if pool.best is None:
+        raise NoCertificate(
+            "No model could be certified in float64. Rescale the columns of the "
+            "data to similar sizes, or reduce svd_rank."
+        )
+    if pool.hindered:
+        ending = ending.noting("damped further to meet max_growth and the certificate")
+    floor = min(floor, pool.best.loss)
+    return Outcome(pool.problem, pool.best, floor, pool.limit, ending, pool.hindered)

@@ -7,34 +7,32 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.runs import Record
-from ...optim.ladder import Horizon, climb
-from ...optim.solving import Ending
-from ..losses.blocks import compressed_windows
+from ...optim.solving import Ending, Horizon, climb
 from ..losses.integrators import fastest_rate
-from ..losses.samples import Samples, compressed_samples, samples_of
 from ..losses.steps import (
     DIVERGED,
     RK4_DIVERGED,
     DerivativeLoss,
     GeneratorLoss,
     PairLoss,
+    Samples,
+    compressed_samples,
+    samples_of,
 )
-from ..losses.weighting import window_losses
+from ..losses.window_setup import compressed_windows, window_losses
 from ..losses.windows import WindowLoss
 from ..options import BRIEF, WHOLE_RUNS, WINDOWS
 from ..problem import Problem, least_squares
-from ..stability.admission import Pool, is_close
 from ..stability.logarithm import softened
-from ..stability.outcome import NoCertificate, Outcome, outcome_of
+from ..stability.pool import NoCertificate, Outcome, Pool, is_close, outcome_of
 from ..stability.projection import settle
 from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
 from .adam import run_adam, staged_loss
 from .descent import Descent, descend, local_quadratic
 from .direct import DirectFits, is_dictionary
-from .free_runs import fit_free_runs
 from .one_step import fit_one_step
-from .restarts import revived
+from .whole_runs import fit_free_runs, revived
 
 _ITERATIONS = 40
 
