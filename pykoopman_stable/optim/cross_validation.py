@@ -5,6 +5,7 @@ Errors are pooled in buckets of lead that double, and a score is the weighted me
 their logarithms. Pooling all leads would let the hopeless long ones decide.
 """
 
+import math
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from itertools import pairwise
@@ -21,7 +22,9 @@ CandidateKey = TypeVar("CandidateKey", bound=Hashable)
 Fit = TypeVar("Fit")
 
 _N_FOLDS = 3
+# About how many forecasts start in each fold.
 _ORIGINS = 96
+# The bucket of each sampled lead: 1, then 2 to 3, then 4 to 7, and so on.
 _BUCKETS = np.log2(LEADS).astype(int)
 # How many leads each sampled one stands for.
 _STANDS_FOR = 2.0**_BUCKETS / np.bincount(_BUCKETS)[_BUCKETS]
@@ -31,7 +34,13 @@ _LEAST_ROWS = 4 * _N_FOLDS
 
 
 class Fold(NamedTuple):
-    """``lateness`` is how far into their runs the held-out rows lie, from 0 to 1."""
+    """One split of the rows.
+
+    Attributes:
+        training: The stretches that a candidate is fitted to.
+        probes: The held-out stretches, with the origins and leads of their forecasts.
+        lateness: How far into their runs the held-out rows lie, from 0 to 1.
+    """
 
     training: list[Stretch]
     probes: list[Probe]
@@ -45,9 +54,17 @@ def blocked_folds(
     most_probes: int | None = None,
     n_origins: int = _ORIGINS,
 ) -> list[Fold]:
-    """Folds over runs, whose first ``skip`` rows only serve as a past; or none.
+    """Split runs, laid end to end, into three folds of consecutive rows.
 
-    ``most_probes`` thins the held-out stretches of each, where there are many.
+    Args:
+        lengths: The number of rows of each run.
+        skip: How many rows at the start of each run only serve as a past.
+        leads: The numbers of steps ahead at which forecasts are checked.
+        most_probes: The most held-out stretches of a fold. More are thinned.
+        n_origins: About how many forecasts start in each fold.
+
+    Returns:
+        The folds, or an empty list if there are too few rows.
     """
     usable = np.maximum(np.array(lengths) - skip, 0)
     if usable.sum() < _LEAST_ROWS:
@@ -68,13 +85,19 @@ def blocked_folds(
             middle = ((start + stop) / 2 - skip) / usable[run]
             lateness += middle * (stop - start) / (high - low)
         training = [part for part in training if part.stop > part.start]
-        probes = probes[:: -(-len(probes) // (most_probes or len(probes)))]
+        if most_probes:
+            probes = probes[:: math.ceil(len(probes) / most_probes)]
         folds.append(Fold(training, probes, lateness))
     return folds
 
 
 class Score(NamedTuple):
-    """A typical relative error, and that in each bucket of lead."""
+    """A candidate's relative forecast error.
+
+    Attributes:
+        error: The weighted geometric mean of ``by_lead``.
+        by_lead: The typical error in each bucket of leads that has any forecasts.
+    """
 
     error: float
     by_lead: Array
@@ -86,7 +109,7 @@ class Score(NamedTuple):
 
 
 def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
-    """Pool the relative ``errors`` of each fold's probes."""
+    """Pool the relative errors of each fold's probes, each (origin, lead, output)."""
     squares, counts = np.zeros((2, len(folds), _BUCKETS[-1] + 1))
     for index, fold in enumerate(folds):
         for probe, found in zip(fold.probes, errors[index], strict=True):
@@ -106,7 +129,7 @@ def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
 
 
 def training_rows(record: Record, fold: Fold) -> Record:
-    """The parts of the record that a fold is fitted to."""
+    """Cut a record down to the stretches that a fold is fitted to."""
     parts = (record.runs[run].rows(start, stop) for run, start, stop in fold.training)
     return record.with_runs(part for part in parts if len(part) > 1)
 
@@ -114,17 +137,23 @@ def training_rows(record: Record, fold: Fold) -> Record:
 def each_probe(
     errors: Callable[[Fit, Probe], Array],
 ) -> Callable[[Fit, list[Probe]], list[Array]]:
-    """Extend a function of one probe to several."""
+    """Turn a function of one probe into the ``errors`` of a ``CrossValidation``."""
     return lambda fit, probes: [errors(fit, probe) for probe in probes]
 
 
 class CrossValidation(Generic[CandidateKey, Fit]):
     """Fits candidates to each fold, once, and compares their held-out forecasts.
 
+    A candidate is named by any hashable key. One whose fit or forecast fails
+    numerically has an infinite error.
+
     Args:
+        folds: From ``blocked_folds``.
         fit: Fits a candidate to the fold of that index, or to all the rows for None.
-        errors: The relative errors of a fit on some probes, which a score needs.
-        horizon: That of a candidate's loss.
+        errors: Gives a fit's relative errors on some probes, each of shape
+            (origin, lead, output). Only scoring needs it.
+        progress: Counts the candidates that are scored.
+        horizon: Gives the horizon of a candidate's loss, for ``leader``.
     """
 
     def __init__(
@@ -140,7 +169,7 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         self._trials: dict[tuple[CandidateKey, int | None], Fit | None] = {}
 
     def trial(self, key: CandidateKey, fold: int | None) -> Fit | None:
-        """The candidate's fit to a fold; None if it fails, as it may on few rows."""
+        """Return a candidate's fit to a fold; None if it fails, as on too few rows."""
         if (key, fold) not in self._trials:
             self._trials[key, fold] = None
             with suppress(*FAILURES):
@@ -148,11 +177,11 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return self._trials[key, fold]
 
     def fitted(self, key: CandidateKey, fold: int | None) -> Fit:
-        """The same fit; if it has failed, it is made again to raise the cause."""
+        """Return the same fit. One that has failed is repeated, to raise the cause."""
         return self.trial(key, fold) or self._fit(key, fold)
 
     def held_out(self, key: CandidateKey) -> list[tuple[Fit, list[Stretch]]]:
-        """The candidate's fit to each fold, with the rows that it has not seen."""
+        """List a candidate's fit to each fold, with the stretches it has not seen."""
         return [
             (fit, [probe.stretch for probe in fold.probes])
             for index, fold in enumerate(self.folds)
@@ -160,6 +189,7 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         ]
 
     def _missed(self, fit: Fit | None, fold: Fold) -> list[Array]:
+        """Compute a fit's errors on a fold's probes; infinite ones if it has failed."""
         with suppress(*FAILURES):
             if self._errors and fit is not None:
                 return self._errors(fit, fold.probes)
@@ -169,7 +199,7 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return _score(self.folds[: len(fits)], [*map(self._missed, fits, self.folds)])
 
     def by_fold(self, key: CandidateKey) -> Array:
-        """The candidate's typical error on each fold alone."""
+        """Compute a candidate's typical error on each fold alone, shape (n_folds,)."""
         missed = (self._missed(self.trial(key, k), f) for k, f in enumerate(self.folds))
         pairs = zip(self.folds, missed, strict=True)
         return np.array([_score([fold], [errors]).error for fold, errors in pairs])
@@ -186,11 +216,12 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return self._score_fits([self.trial(key, None)] * len(self.folds))
 
     def leader(self, scores: dict[CandidateKey, Score]) -> CandidateKey:
-        """The first candidate that ties with the best; the simplest must come first.
+        """Pick the first candidate that ties with the best, so list the simplest first.
 
-        A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. Each candidate
-        is charged that much for the independent windows that its fit has to go on. A
-        tie is within that of the rows, at every lead.
+        A root mean square of n values is uncertain by ``1 / sqrt(2 n)``. To find the
+        best, each error is raised by that share, with n the number of independent
+        windows in the candidate's loss. Another candidate ties if it is within that
+        share at every lead, with n the number of held-out rows.
         """
         parts = [probe.stretch for fold in self.folds for probe in fold.probes]
         rows = sum(part.stop - part.start for part in parts)
@@ -207,10 +238,11 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return next(key for key in scores if (scores[key].by_lead <= bar).all())
 
     def choose(self, scores: dict[CandidateKey, Score]) -> tuple[CandidateKey, Fit]:
-        """The winner, and its fit to all the rows.
+        """Pick the winner, and return it with its fit to all the rows.
 
-        That fit can land elsewhere than its trials did. It cannot be better than it is
-        on rows that it has seen, so its entry in ``scores`` is raised to that.
+        That fit can land in another minimum than its trials did. It will hardly do
+        better on new rows than on those it has seen. If its error there is the higher,
+        it replaces the entry in ``scores``, and the choice is made again.
         """
         refitted = set()
         while (key := self.leader(scores)) not in refitted:

@@ -1,7 +1,7 @@
-"""Levenberg-Marquardt, the one solver of every loss that is not quadratic.
+"""Levenberg-Marquardt: the one loop for the losses that are not quadratic.
 
-A point holds a model through its stable factors, ``A = T (J - R) T^-1`` with one
-frequency and one non-negative damping a mode, so every iterate is stable.
+The loop only adapts the damping and decides when to stop. The parameters, their
+constraints and the linear algebra belong to a ``Point``.
 """
 
 from collections.abc import Callable
@@ -13,24 +13,39 @@ from torch import Tensor
 
 from .solving import FAILURES, Ending
 
+# The damping starts low, rises after each failed trial, and falls after a success.
+_FIRST_DAMPING = 1e-3
+_LEAST_DAMPING = 1e-12
+_RISE = 8
+_FALL = 6
+# How many dampings are tried before a point counts as a minimum.
 _TRIES = 12
 # Losses are relative to the data, and below this they are rounding error.
 _LEAST_LOSS = 1e-27
 
 
 class Point(Protocol):
+    """An iterate: some parameters, their loss, and the way to the next iterate."""
+
     @property
-    def value(self) -> float: ...
+    def value(self) -> float:
+        """The loss here."""
 
     def steps(self, damping: float) -> Callable[[float], Self]:
-        """Linearise here. The result gives the next point for ``damping`` or more."""
+        """Linearise here, and return a function from a damping to the next point.
+
+        That function is called with ``damping`` first, and then with larger values.
+        """
 
 
 P = TypeVar("P", bound=Point)
 
 
 def _lower(point: P, damping: float) -> tuple[P, float] | None:
-    """A point of lower loss, and the damping that found it."""
+    """Raise the damping until a step lowers the loss; return that point and damping.
+
+    The result is None if no step does, or if the loss changes only by rounding.
+    """
     try:
         step = point.steps(damping)
     except FAILURES:
@@ -44,12 +59,17 @@ def _lower(point: P, damping: float) -> tuple[P, float] | None:
                 return None
         except FAILURES:
             pass
-        damping *= 8
+        damping *= _RISE
     return None
 
 
 def damped_solver(curvature: Tensor, slope: Tensor) -> Callable[[float], Tensor]:
-    """Solves the normal equations, with a damping in proportion to their diagonal."""
+    """Return a function that solves ``(H + damping diag(H)) x = slope`` for a damping.
+
+    Args:
+        curvature: The Gauss-Newton matrix ``H``, shape (p, p).
+        slope: The direction of steepest descent, shape (p,).
+    """
     scale = curvature.diagonal().real.clamp(min=0)
     scale = torch.diag(scale + 1e-10 * scale.max())
 
@@ -63,15 +83,26 @@ def damped_solver(curvature: Tensor, slope: Tensor) -> Callable[[float], Tensor]
 def minimise(
     point: P, max_iter: int, tol: float, record: Callable[[float], None] | None = None
 ) -> tuple[P, Ending]:
-    """Descend until two steps in a row gain less than the share ``tol``."""
-    damping, was_slow, losses = 1e-3, False, [point.value]
+    """Minimise a loss by Levenberg-Marquardt, starting from ``point``.
+
+    Args:
+        max_iter: The most steps to take.
+        tol: The descent stops once two steps in a row each gain less than this share
+            of the loss. It also stops if no step gains at all.
+        record: Is called with the loss after each step.
+
+    Returns:
+        The last point, which is also the best, and how the descent ended.
+    """
+    damping, was_slow, losses = _FIRST_DAMPING, False, [point.value]
     for _ in range(max_iter):
         found = _lower(point, damping) if _LEAST_LOSS < point.value < np.inf else None
         if found is None:
             return point, Ending.of(True, losses)
+        better, damping = found
         # One small gain may only mean that the damping was high.
-        is_slow = found[0].value > (1 - tol) * point.value
-        point, damping = found[0], max(found[1] / 6, 1e-12)
+        is_slow = better.value > (1 - tol) * point.value
+        point, damping = better, max(damping / _FALL, _LEAST_DAMPING)
         losses.append(point.value)
         if record is not None:
             record(point.value)

@@ -1,9 +1,17 @@
-"""The error of simulating outputs by a sum of modes, and its Gauss-Newton model.
+"""Output-error fits of a sum of modes, by Levenberg-Marquardt and variable projection.
 
-Each mode is a scalar recursion, and so is each sensitivity, so all are convolutions.
-A column of the Jacobian is such a signal times a mode's shape, so its Gram matrix is
-the product of two small ones. The shapes and the feedthrough enter linearly, and are
-eliminated by variable projection.
+With time in steps, the model is ::
+
+    z[t + 1] = exp(rates) * z[t] + drive @ u[t],
+    y[t] = Re(shapes @ z[t]) + direct @ u[t].
+
+This is sLSI with ``J - R`` block diagonal. Each mode has a frequency, and a damping
+that never goes below its bound. One complex mode stands for a conjugate pair.
+
+Each mode is a scalar recursion, and so is each sensitivity, so all are convolutions. A
+column of the Jacobian is such a signal times a mode's shape, so its Gram matrix is the
+elementwise product of two small ones. ``shapes`` and ``direct`` enter linearly, and are
+eliminated by least squares.
 """
 
 from collections.abc import Callable
@@ -20,18 +28,29 @@ MOST_DAMPING = 16.0
 
 
 def _by_row(windows: Tensor) -> Tensor:
-    """From (window, signal, time) to (signal, sample)."""
+    """Reshape (window, signal, time) to (signal, sample)."""
     return windows.transpose(0, 1).flatten(1)
 
 
 class OutputWindows:
-    """Padded windows, with axes window, signal and time.
+    """The data of a modal fit: windows that are padded to one length.
 
-    ``mask`` is the root of each row's weight.
-    The initial states are ``tie`` (window, k) times ``k`` rows of parameters. They
-    thus follow from what the past shows, unless there are no more windows than ``k``.
-    With ``times``, which may be uneven, the inputs reach the outputs only directly.
-    Unless ``direct``, only the last input does that, which is the intercept's.
+    Args:
+        outputs: Shape (window, n_outputs, time).
+        inputs: Shape (window, n_inputs, time).
+        mask: The root of each row's weight, and 0 at padding, shape (window, 1, time).
+        tie: The initial states are this matrix, shape (window, k), times k rows of
+            parameters. The identity gives each window a free start, and features of
+            each window's past make the start a regression on those.
+        paired: Which modes stand for a conjugate pair, shape (n_modes,).
+        times: The time of each row, which may be uneven, in the shape of ``mask``. With
+            it, the inputs reach the outputs only directly.
+        direct: If false, only the last input reaches the outputs directly. That one is
+            the intercept's.
+
+    Attributes:
+        size: The weighted sum of squares of the outputs, which a loss is relative to.
+        n_driving: The number of inputs that drive the modes.
     """
 
     def __init__(
@@ -62,7 +81,19 @@ class OutputWindows:
 
 
 class Response:
-    """The best fit of the outputs by modes of given rates, drive and starts."""
+    """The best fit of the outputs by modes whose dynamics are given.
+
+    Args:
+        rates: The continuous-time eigenvalues per step, shape (n_modes,).
+        drive: The gains from the inputs to the modes, shape (n_modes, n_driving).
+        starts: The parameters of the initial states, shape (k, n_modes).
+
+    Attributes:
+        shapes: The fitted mode shapes, shape (n_outputs, n_modes).
+        direct: The fitted feedthrough, with a row for each output.
+        residual: The weighted errors, shape (n_outputs, window * time).
+        value: Their sum of squares, relative to that of the outputs.
+    """
 
     def __init__(
         self, data: OutputWindows, rates: Tensor, drive: Tensor, starts: Tensor
@@ -92,10 +123,11 @@ class Response:
         self.shapes[:, data.paired] -= 1j * weights[:, len(rates) : order]
 
     def _filtered(self, spectra: Tensor) -> Tensor:
+        """Pass signals, given by their FFTs, through each mode's recursion."""
         return torch.fft.ifft(self._filters * spectra)[..., : self.data.length]
 
     def _sensitivities(self) -> Tensor:
-        """Of the states to the rates, and then to the drive."""
+        """Differentiate the states by the rates, and then by the drive."""
         data = self.data
         if data.spectra is None:
             return self._states * data.times
@@ -104,17 +136,18 @@ class Response:
         return self._filtered(torch.cat([own[:, None], forced], 1)).flatten(1, 2)
 
     def normal_equations(self) -> tuple[Tensor, Tensor]:
-        """The curvature and the descent direction, of the unscaled half loss.
+        """Compute ``J^T J`` and the descent direction, for half the squared residual.
 
-        The parameters are a row of rates, a row of drive for each input, then the
-        rows of starts: first all the real parts, then all the imaginary ones.
+        The parameters are a row of rates, a row of drive for each input, then the rows
+        of starts: first all the real parts, then all the imaginary ones. ``J`` is
+        projected off the span of the linear parameters (Kaufman's approximation).
         """
         data, n_modes, tie = self.data, len(self.rates), self.data.tie
         signals = self._sensitivities() * data.mask
         waves, flat = self._waves * data.mask, _by_row(signals)
 
         def products(others: Tensor) -> Tensor:
-            """Of every sensitivity with ``others``, without conjugation."""
+            """Multiply every sensitivity with ``others``, without conjugation."""
             started = torch.einsum("wk,wim->kim", tie, waves @ others.mT)
             return torch.cat([flat @ _by_row(others).T, started.flatten(0, 1)])
 
@@ -143,7 +176,17 @@ class Response:
 
 
 class ModalPoint:
-    """``rows`` holds the rates, the drive and the starts, with a column a mode."""
+    """An iterate of a modal fit, for ``minimise``.
+
+    Args:
+        decay: The least damping per step. The dampings are clipped to it.
+        rows: The complex parameters, with a column for each mode. The first row has the
+            rates, the next ``n_driving`` the drive, and the rest the starts.
+
+    Attributes:
+        damping: Minus the real part of each rate, after clipping.
+        response: The fit of the outputs by these modes.
+    """
 
     def __init__(self, data: OutputWindows, decay: float, rows: Tensor) -> None:
         self._bounds = decay, max(decay, MOST_DAMPING)
@@ -157,7 +200,12 @@ class ModalPoint:
         self.value = self.response.value
 
     def linearised(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Which parts of ``rows`` are free, and their normal equations."""
+        """Form the normal equations of the parameters that are free to move.
+
+        Returns:
+            The mask of those among the real and the imaginary parts of ``rows``, shape
+            (2, *rows.shape), then their curvature and their descent direction.
+        """
         data, (least, most) = self.response.data, self._bounds
         curvature, slope = self.response.normal_equations()
         # A real mode has no imaginary parts, and a damping at its bound rests there.
@@ -169,6 +217,7 @@ class ModalPoint:
         return free, curvature[kept][:, kept], slope[kept]
 
     def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
+        """Linearise here, and return the next point for any damping of the step."""
         data, least = self.response.data, self._bounds[0]
         free, curvature, slope = self.linearised()
         solve = damped_solver(curvature, slope)

@@ -1,4 +1,7 @@
-"""How a descent ended, what a trial may raise, and the settings that it runs under."""
+"""What every solver runs with: settings, a progress bar, and a record of how it ended.
+
+``lengthen_horizon`` is here too, since every fit over long windows starts with it.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, nullcontext
@@ -10,13 +13,17 @@ import torch
 
 from ..core.threads import one_blas_thread, one_openmp_thread
 
+# The number of steps that a loss simulates, or "full" for whole runs.
+Horizon = int | str
+# What a trial may raise on bad numbers. It rejects that trial, and not the whole fit.
 FAILURES = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError, OverflowError)
 Estimate = TypeVar("Estimate")
+# Each stage's windows are this many times as long as the last one's.
 _RATIO = 4
 
 
 class Progress:
-    """Shows iterations and validated candidates, if ``verbose``."""
+    """A progress bar of iterations and validated candidates; silent unless verbose."""
 
     def __init__(self, verbose: bool = False) -> None:
         self._bar: Any = None
@@ -49,8 +56,10 @@ class Ending:
     """How a search ended.
 
     Attributes:
+        converged: False if it ran out of iterations.
+        reason: The text of the report's ``stop_reason``.
         losses: The loss at its start, and after each iteration.
-        stuck: Whether its best model is well short of its aim.
+        stuck: Whether its best model is well short of the loss that it aimed at.
     """
 
     converged: bool
@@ -60,6 +69,7 @@ class Ending:
 
     @classmethod
     def of(cls, converged: bool, losses: Sequence[float] = ()) -> "Ending":
+        """Describe a search that either converged or reached ``max_iter``."""
         reason = "the loss stopped improving" if converged else "reached max_iter"
         return cls(converged, reason, tuple(losses))
 
@@ -74,7 +84,12 @@ class Ending:
 
 @contextmanager
 def solving(*, small: bool, verbose: bool = False) -> Iterator[Progress]:
-    """Run solvers under their own thread and error settings, with a progress bar."""
+    """Run solvers under their own thread and error settings, with a progress bar.
+
+    Args:
+        small: Limits BLAS and OpenMP to one thread, which is faster for small matrices.
+        verbose: Whether the bar that is yielded shows anything.
+    """
     # torch sets its pool at a thread's first call, which must not undo the limit.
     torch.get_num_threads()
     with (
@@ -96,7 +111,13 @@ def climb(
 ) -> Estimate:
     """Fit windows of 1, 4, 16, ... steps in turn, to get a start for ``length`` steps.
 
-    ``known`` holds the fits of the stages that are done, and gains the new ones.
+    The loss over long windows has many local minima. Each stage starts from the last,
+    which keeps the descent in the basin of the short windows.
+
+    Args:
+        start: The estimate that the first stage starts from.
+        descend: Improves an estimate on windows of the given number of steps.
+        known: The fits of the stages that are done, by length. It gains the new ones.
     """
     known, stage = {} if known is None else known, 1
     while 1.5 * stage < length:
@@ -104,6 +125,3 @@ def climb(
             known[stage] = descend(stage, start)
         start, stage = known[stage], stage * _RATIO
     return start
-
-
-Horizon = int | str

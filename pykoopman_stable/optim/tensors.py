@@ -11,17 +11,23 @@ Map = Callable[[Tensor], Tensor]
 
 
 def to_numpy(tensor: Tensor) -> Array:
+    """Detach a tensor and return it as a numpy array, which may share its memory."""
     return tensor.detach().resolve_conj().cpu().numpy()
 
 
 def squared_norm(tensor: Tensor) -> Tensor:
+    """Sum the squared moduli of all the entries, differentiably even at zero."""
     parts = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
     flat = parts.reshape(-1)
     return flat @ flat
 
 
 def derivatives(function: Map, point: Tensor) -> tuple[Map, Map, Tensor]:
-    """Products with a function's Jacobian and with its adjoint, and its value."""
+    """Linearise a function at a point, by autograd.
+
+    Returns:
+        The Jacobian-vector product, the vector-Jacobian product, and the value.
+    """
     with torch.enable_grad():
         point = point.detach().requires_grad_()
         value = function(point)

@@ -1,4 +1,4 @@
-"""One model over a range of parameters, certified at each."""
+"""``ParametricKoopman``: one model over a range of parameters, certified at each."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -37,6 +37,7 @@ from .fit import solve_parametric
 
 
 def _real(values: Any, name: str) -> Array:
+    """Read finite real numbers, as floats."""
     array = numbers(values, name)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real. Give the two parts as two parameters.")
@@ -45,7 +46,11 @@ def _real(values: Any, name: str) -> Array:
 
 
 def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Names]:
-    """A row for each run, and the names of the columns."""
+    """Read the parameters of the runs, from a list, an array, a table or xarray.
+
+    Returns:
+        An array of shape (n_runs, n_parameters), and its columns' names if it has any.
+    """
     if is_xarray(parameters):
         parameters = table_over_runs(in_run_order(parameters, runs))
     values, names = parameters, None
@@ -66,7 +71,7 @@ def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Nam
 
 
 def read_point(p: Any, count: int, names: Names) -> Array:
-    """One value of each parameter: in order, or by name from a dict or a Series."""
+    """Read one value of each parameter: in order, or by name from a dict or a Series."""
     p = p.to_pandas() if is_xarray(p) else p
     if isinstance(p, dict):
         if names is None or set(map(str, p)) != set(names):
@@ -85,7 +90,17 @@ def read_point(p: Any, count: int, names: Names) -> Array:
 @saved_part("ParametricFit")
 @dataclass(frozen=True)
 class ParametricFit:
-    """``parameters`` has a row for each run; ``errors`` pairs degrees with theirs."""
+    """All that a fitted ``ParametricKoopman`` stores.
+
+    Attributes:
+        observables: The fitted observables, which all parameter values share.
+        family: The polynomial, over the scaled parameters.
+        ur: The basis of its systems, shape (n_lifted, r).
+        report: That of the joint fit. Its growth is filled in for each ``p``.
+        parameters: The training values, shape (n_runs, n_parameters).
+        names: The names of the parameters, if they have any.
+        errors: Each degree that was validated, with its error.
+    """
 
     observables: Any
     schema: Schema
@@ -112,13 +127,14 @@ class ParametricFit:
 
 
 def _scaled(rows: Array, parameters: Array) -> Array:
-    """With each parameter's training range from -1 to 1."""
+    """Scale rows of parameters, so that each training range is from -1 to 1."""
     low, high = parameters.min(axis=0) / 2, parameters.max(axis=0) / 2
     with np.errstate(over="ignore"):
         return np.asarray((rows - (low + high)) / np.where(high > low, high - low, 1))
 
 
 def _require_suitable(recipe: Recipe, regressor: Any) -> None:
+    """Refuse the options that a parametric fit cannot honour."""
     options = recipe.options
     differentiates = options.differentiator is not None
     refused = {
@@ -174,6 +190,7 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         return StableLSI() if self.regressor is None else self.regressor
 
     def _degree(self) -> int | None:
+        """Check ``degree``, and return it as a number, or None for ``"auto"``."""
         degree = self.degree
         if isinstance(degree, str) and degree == "auto":
             return None
@@ -220,8 +237,17 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         )
         for _, text in report.findings:
             warn(text, DiagnosisWarning)
-        parts = family, ur, report, sum(map(len, record.runs)), read_only(rows), names
-        self._fit = ParametricFit(lifter, record.schema, *parts, tuple(errors.items()))
+        self._fit = ParametricFit(
+            observables=lifter,
+            schema=record.schema,
+            family=family,
+            ur=ur,
+            report=report,
+            n_samples=sum(map(len, record.runs)),
+            parameters=read_only(rows),
+            names=names,
+            errors=tuple(errors.items()),
+        )
         return self
 
     def at(self, p: Any) -> StableKoopman:
@@ -297,11 +323,13 @@ class ParametricKoopman(PublicModel, BaseEstimator):
 
 
 def parameter_names(fit: ParametricFit) -> list[str]:
+    """Return the parameters' names, or ``p``, or ``p[0]``, ``p[1]``, ... without any."""
     count = fit.parameters.shape[1]
     return fit.names or (["p"] if count == 1 else [f"p[{k}]" for k in range(count)])
 
 
 def parametric_fit_of(model: ParametricKoopman) -> ParametricFit:
+    """Return what a model has stored, or raise ``NotFittedError``."""
     if model._fit is None:
         raise NotFittedError("This ParametricKoopman is not fitted; call fit first.")
     return model._fit

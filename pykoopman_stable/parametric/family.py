@@ -1,4 +1,7 @@
-"""A polynomial of generators, and the certified system at any point of it."""
+"""A polynomial of generators: its monomials, and the certified system at any point.
+
+A *point* is a row of parameters, scaled so that each training range is from -1 to 1.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -27,12 +30,15 @@ from ..slsi.compression.basis import Basis
 from ..slsi.frame import Frame
 from ..slsi.options import Options
 from ..slsi.problem import Problem
-from ..slsi.stability.pool import Outcome, Pool, outcome_of
+from ..slsi.stability.pool import Outcome, Pool
 from ..slsi.stability.projection import settle
 from ..slsi.stability.regions import HalfPlane
 from ..slsi.stability.spectrum import Quadratic, Spectrum
 
-MAX_PARAMETERS, MAX_DEGREE, MAX_TERMS = 16, 12, 256
+MAX_PARAMETERS = 16
+MAX_DEGREE = 12
+MAX_TERMS = 256
+# Each value that is left out for validation costs one solve of the normal equations.
 _MOST_LEFT_OUT = 12
 # Beyond this rate per step, a polynomial says nothing that a step could show.
 _LARGEST_ENTRY = 1e4
@@ -46,14 +52,19 @@ _SavedPowers = Annotated[
 
 
 def parameter_terms(points: Array, powers: Array) -> Array:
-    """Shape (len(points), len(powers))."""
+    """Evaluate monomials at some points, shape (n_points, n_terms).
+
+    Args:
+        points: Shape (n_points, n_parameters).
+        powers: The exponents of each monomial, shape (n_terms, n_parameters).
+    """
     return np.asarray((points[:, None] ** powers).prod(axis=2))
 
 
 def _powers(points: Array) -> Iterator[Array]:
-    """The exponents for degree 1, 2, ..., as long as the points fix every term.
+    """Yield the exponents for degree 1, 2, ..., as long as the points fix every term.
 
-    A parameter with k values takes powers below k.
+    A parameter with k distinct values takes only powers below k.
     """
     most = np.array([len(set(column)) - 1 for column in points.T])
     known = []
@@ -64,16 +75,24 @@ def _powers(points: Array) -> Iterator[Array]:
         known += fresh
         if not fresh or len(known) > min(len(points), MAX_TERMS):
             return
-        if np.linalg.matrix_rank(parameter_terms(points, np.array(known)), 1e-8) < len(
-            known
-        ):
+        vandermonde = parameter_terms(points, np.array(known))
+        if np.linalg.matrix_rank(vandermonde, 1e-8) < len(known):
             return
         if degree:
             yield np.array(known)
 
 
 def candidate_powers(points: Array, degree: int | None) -> list[Array]:
-    """Those of each degree up to the one asked for, or that can be validated."""
+    """List the exponents of each polynomial to try, from degree 1 upwards.
+
+    Args:
+        points: The distinct training points, shape (n_points, n_parameters).
+        degree: The last degree. None takes all that leave a point to spare for
+            validation, or else degree 1.
+
+    Raises:
+        ValueError: If the points cannot fix a polynomial of that degree.
+    """
     count, width = points.shape
     still = [k for k, column in enumerate(points.T) if not np.ptp(column)]
     if still:
@@ -96,7 +115,11 @@ def candidate_powers(points: Array, degree: int | None) -> list[Array]:
 
 
 def left_out(terms: Array) -> list[int]:
-    """Values to validate on: a spread of those that the others can predict."""
+    """Pick the indices of the points to leave out, spread over those that can be.
+
+    ``terms`` has a row for each point. One with a leverage of 1 cannot be left out,
+    since the others say nothing about it.
+    """
     leverage = (np.linalg.qr(terms)[0] ** 2).sum(axis=1)
     able = np.flatnonzero(leverage < 1 - 1e-9)
     picks = np.linspace(0, len(able) - 1, min(len(able), _MOST_LEFT_OUT))
@@ -104,7 +127,7 @@ def left_out(terms: Array) -> list[int]:
 
 
 def best_degree(errors: dict[int, float], n_rows: int) -> int:
-    """The lowest that ties with the best, within the uncertainty of that many rows."""
+    """Pick the lowest degree whose error is within ``1 / sqrt(2 n_rows)`` of the best."""
     bar = min(errors.values()) * (1 + 1 / np.sqrt(2 * n_rows))
     return next(degree for degree, error in errors.items() if error <= bar)
 
@@ -112,13 +135,19 @@ def best_degree(errors: dict[int, float], n_rows: int) -> int:
 @saved_part("Family")
 @dataclass(frozen=True)
 class Family:
-    """The ``frame``'s generator is ``parameter_terms(point, powers) @ coefficients``.
+    """A fitted polynomial of generators, with all that is needed to certify its values.
+
+    The generator at a point is ``parameter_terms(point, powers) @ coefficients``.
 
     Attributes:
-        coefficients: A flattened generator for each row of ``powers``.
+        frame: The coordinates of the generators, which all points share.
+        powers: The exponents of the monomials, shape (n_terms, n_parameters).
+        coefficients: A flattened generator for each, shape (n_terms, d * width).
         starts: As in ``Problem``: the states whose growth is bounded.
         gains: What inputs add to the conserved amounts, or None without invariants.
         loss: The one-step loss in the frame, which says what change is negligible.
+        dt: The step of the systems' discrete attributes.
+        decay_rate, max_growth, input_hold: The options of the fit.
     """
 
     frame: Frame
@@ -133,6 +162,7 @@ class Family:
     input_hold: Annotated[str, one_of("zoh", "linear")]
 
     def check_loaded(self) -> None:
+        """Refuse a family from a file if its parts do not fit together."""
         frame = self.frame
         size = frame.n_moving * (len(frame.lower) + len(frame.input_scale))
         if self.coefficients.shape[1] != size:
@@ -142,6 +172,7 @@ class Family:
         Options(max_growth=self.max_growth)  # refuses what a fit would refuse
 
     def _generator(self, point: Array) -> Array:
+        """Evaluate the polynomial, after pulling in a point at which it would be huge."""
         shape = self.frame.n_moving, len(self.frame.lower) + len(self.frame.input_scale)
         point = np.clip(point, -1e12, 1e12)
         while True:
@@ -151,7 +182,11 @@ class Family:
             point = point / min(2, abs(point).max())
 
     def _problem(self) -> Problem:
-        """In the frame, the training rows stand as an identity matrix."""
+        """Build a problem whose loss is the distance from a generator.
+
+        The training rows are white in the frame, so an identity matrix stands for them.
+        The caller fills in the targets.
+        """
         frame, order = self.frame, len(self.frame.lower)
         rows = np.eye(order + len(frame.input_scale), dtype=self.coefficients.dtype)
         options = Options(
@@ -161,13 +196,24 @@ class Family:
         )
         record = Record((), "derivative", frame.step, self.dt, True)
         basis = Basis(None, np.isin(np.arange(order), frame.order[: frame.n_constant]))
-        targets, starts = 0 * rows[:, : frame.n_moving], self.starts
         return Problem(
-            record, basis, frame, options, Progress(), rows, targets, 0, starts
+            record,
+            basis,
+            frame,
+            options,
+            Progress(),
+            features=rows,
+            targets=0 * rows[:, : frame.n_moving],
+            n_ridge=0,
+            starts=self.starts,
         )
 
     def at(self, point: Array) -> tuple[LinearSystem, Outcome]:
-        """The polynomial's own system if it is admissible, or else the nearest."""
+        """Certify the polynomial's system at a point, or the nearest admissible one.
+
+        Returns:
+            The system, and the result of the projection, for the report.
+        """
         problem = self._problem()
         with solving(small=True, verbose=problem.options.verbose):
             wanted = self._generator(point)
@@ -179,6 +225,8 @@ class Family:
         return system, outcome
 
     def _corrected(self, problem: Problem, wanted: Array) -> Outcome:
+        """Project the generator ``wanted`` onto the admissible ones."""
+
         def loss(generator: Array) -> float:
             return self.loss + problem.residual_loss(generator)
 
@@ -189,4 +237,4 @@ class Family:
         ending = settle(
             pool, quadratic, Spectrum(quadratic.centre), HalfPlane.of(problem), loss
         )
-        return outcome_of(pool, self.loss, ending)
+        return pool.outcome(self.loss, ending)

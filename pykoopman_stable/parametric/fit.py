@@ -1,4 +1,9 @@
-"""From runs at several parameter values to one polynomial family of systems."""
+"""Fit a polynomial family to runs at several parameter values, and diagnose it.
+
+One stable fit to all the runs gives the frame and the start. Polynomials of rising
+degree are then fitted briefly, and compared by leaving out one value at a time. The
+best degree is fitted to convergence.
+"""
 
 from collections import Counter
 from dataclasses import replace
@@ -19,11 +24,12 @@ from ..optim.tensors import to_numpy
 from ..physics.fit import find_breach, prepare_with_laws
 from ..slsi.compression.summarize import summarize
 from ..slsi.losses.integrators import fastest_rate
-from ..slsi.losses.steps import DIVERGED, RK4_DIVERGED, GeneratorLoss, samples_of
+from ..slsi.losses.steps import DIVERGED, GeneratorLoss, samples_of
 from ..slsi.losses.windows import WindowLoss
 from ..slsi.options import Options
 from ..slsi.problem import Problem
 from ..slsi.reporting import make_report
+from ..slsi.solvers.dispatch import Rk4Diverged, with_exact_fallback
 from ..slsi.stability.logarithm import softened
 from .family import Family, best_degree, candidate_powers, left_out, parameter_terms
 from .joint import JointPoint
@@ -33,17 +39,28 @@ _REMEDIES = {
     "delays": "Add delays, or keep more modes.",
     "inputs": "Shift u by the dead time, or give its earlier rows as further inputs.",
 }
-_TRIAL, _ITERATIONS = 6, 40
+# The most iterations of a degree's trial, and of the final fit.
+_TRIAL = 6
+_ITERATIONS = 40
 # Odd and even terms may gain in turn, so one degree without gain ends nothing.
 _PATIENCE = 2
 
 
 def _radius(generator: Array) -> float:
+    """Compute the spectral radius of a generator's step map."""
     return float(np.exp(np.linalg.eigvals(generator[:, : len(generator)]).real.max()))
 
 
 def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, ...]:
-    """Each part holds the runs of one value, and has its unconstrained generator."""
+    """Diagnose the fit at each training value, and report what they share.
+
+    A wild value is reported alone. Something missing from the model is reported if at
+    least half the values show it, and growth if any does.
+
+    Args:
+        parts: For each value, the problem that holds its runs.
+        generators: The polynomial at each value, shape (n_values, d, width).
+    """
     missing, growing = Counter[str](), []
     for part, generator in zip(parts, generators, strict=True):
         glimpse = summarize(part.record, part.linear, glimpsed=True).glimpse
@@ -71,16 +88,33 @@ def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, .
 
 
 class Solved(NamedTuple):
-    """``errors`` holds the validation error of each degree that was tried."""
+    """The result of a parametric fit.
+
+    Attributes:
+        ur: The basis that all the systems share, shape (n_features, r).
+        errors: The validation error of each degree that was tried.
+    """
 
     family: Family
     ur: Array
     report: FitReport
     errors: dict[int, float]
 
+    def noting(self, remark: str) -> "Solved":
+        """Add a remark to the report's reason for stopping."""
+        reason = f"{self.report.stop_reason}; {remark}"
+        return self._replace(report=replace(self.report, stop_reason=reason))
+
 
 class _Joint:
-    """Fits at any degree. ``groups`` holds the runs of each of the ``points``."""
+    """Fits of a polynomial of any degree, which share their losses.
+
+    Args:
+        problem: The problem of all the runs together.
+        start: The generator that was fitted to all of them.
+        groups: The runs at each of the ``points``.
+        points: The distinct scaled parameters, shape (n_values, n_parameters).
+    """
 
     def __init__(
         self, problem: Problem, start: Array, groups: list[list[Run]], points: Array
@@ -96,15 +130,22 @@ class _Joint:
         self.losses = cache(self._new_losses)
 
     def _new_losses(self, horizon: Horizon) -> list[GeneratorLoss]:
+        """Build the loss over windows at each parameter value."""
         full, output = horizon == "full", self._problem.frame.output
         length = self._problem.longest_run if full else int(horizon)
         pairs = zip(self.parts, self._samples, strict=True)
         return [
-            WindowLoss(*pair, output, length, self._rate, full, 1) for pair in pairs
+            WindowLoss(part, samples, output, length, self._rate, full, overlap=1)
+            for part, samples in pairs
         ]
 
     def orthogonal(self, powers: Array) -> tuple[Array, Array]:
-        """Terms at the points, and the matrix that gives the monomials from them."""
+        """Orthogonalise the monomials over the points, which conditions the fit.
+
+        Returns:
+            ``terms`` of shape (n_values, n_terms), and a triangular ``upper`` such that
+            the monomials are ``terms @ upper``.
+        """
         terms, upper = np.linalg.qr(parameter_terms(self._points, powers))
         signs = np.sign(upper.diagonal()) * np.sqrt(len(terms))
         return terms * signs, upper / signs[:, None]
@@ -112,7 +153,10 @@ class _Joint:
     def point(
         self, horizon: Horizon, powers: Array, lower: torch.Tensor | None
     ) -> JointPoint:
-        """From the coefficients of a ``lower`` degree, or from the pooled fit."""
+        """Make an iterate from the coefficients ``lower``, padded with zeros.
+
+        None stands for the fit to all the runs together, as a constant polynomial.
+        """
         lower = self._start[None] if lower is None else lower
         padded = torch.nn.functional.pad(
             lower, (0, 0, 0, 0, 0, len(powers) - len(lower))
@@ -123,13 +167,14 @@ class _Joint:
     def descended(
         self, point: JointPoint, most: int, tol: float
     ) -> tuple[JointPoint, Ending]:
+        """Descend for ``most`` iterations, or for ``max_iter`` if that is lower."""
         most = min(self._problem.options.iterations(most), most)
         return minimise(point, most, tol, self._problem.show_loss)
 
     def trial(
         self, horizon: Horizon, powers: Array, lower: JointPoint | None
     ) -> JointPoint:
-        """A short fit, from ever longer windows or from the degree below."""
+        """Fit briefly, from ever longer windows or from the fit of the degree below."""
 
         def fit_stage(stage: int, start: torch.Tensor | None) -> torch.Tensor | None:
             point = self.point(stage, powers, start)
@@ -142,7 +187,7 @@ class _Joint:
         return self.descended(min(points, key=lambda p: p.value), _TRIAL, 0.01)[0]
 
     def error(self, point: JointPoint, powers: Array) -> float:
-        """The typical relative error at a left-out value; NaN if there is none."""
+        """Estimate the typical relative error at a left-out value; NaN if none can be."""
         logs, output = [], self._problem.frame.output
         for index in left_out(self.orthogonal(powers)[0]):
             size = sum_of_squares(self._samples[index].targets @ output.T) or 1.0
@@ -157,13 +202,19 @@ def _fit(
     horizon: Horizon,
     choose: bool,
 ) -> tuple[Array, JointPoint, Ending, dict[int, float]]:
+    """Fit the best of the ``candidates`` if ``choose``, and otherwise the last.
+
+    Returns:
+        Its exponents, its fit, how that ended, and each degree's validation error.
+    """
     fits: dict[int, JointPoint] = {}
     errors, best = dict[int, float](), len(candidates)
     for degree, powers in enumerate(candidates, 1):
         if not choose and degree < best:
             continue
         fits[degree] = joint.trial(horizon, powers, fits.get(degree - 1))
-        if choose and np.isfinite(error := joint.error(fits[degree], powers)):
+        error = joint.error(fits[degree], powers) if choose else np.nan
+        if np.isfinite(error):
             errors[degree] = error
             best = best_degree(errors, problem.record.n_pairs)
             problem.progress.count_candidate()
@@ -179,7 +230,21 @@ def _fit(
 def solve_parametric(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
 ) -> Solved:
-    """``places`` has the parameters of each run's label, scaled to lie within 1."""
+    """Fit a polynomial family of systems to the lifted runs of a record.
+
+    Args:
+        places: The parameters of each run, by its label, scaled to lie within 1.
+        options: A horizon of 1 or ``"auto"`` means whole runs here.
+        degree: The degree of the polynomial, or None to choose it.
+    """
+    return with_exact_fallback(
+        lambda options: _solve(record, places, options, degree), options
+    )
+
+
+def _solve(
+    record: Record, places: dict[str, Array], options: Options, degree: int | None
+) -> Solved:
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
     data, amounts = prepare_with_laws(record, replace(options, horizon=1))
     data = data.with_chosen_alpha(None)
@@ -203,31 +268,28 @@ def solve_parametric(
         ]
         joint = _Joint(problem, start, groups, points)
         powers, point, ending, errors = _fit(
-            joint, problem, candidates, horizon, degree is None
+            joint, problem, candidates, horizon, choose=degree is None
         )
         one_step = joint.point(1, powers, point.coefficients).value
         terms, upper = joint.orthogonal(powers)
         joint.losses.cache_clear()
     if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
-        exact = replace(options, integrator="exact")
-        found = solve_parametric(record, places, exact, degree)
-        reason = f"{found.report.stop_reason}; {RK4_DIVERGED}"
-        return found._replace(report=replace(found.report, stop_reason=reason))
+        raise Rk4Diverged
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
     coefficients = to_numpy(point.coefficients)
     family = Family(
         # In the order of a loaded array, so that both give the same digits.
-        replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
-        powers,
-        np.linalg.solve(upper, coefficients.reshape(len(powers), -1)),
-        tuple(map(np.ascontiguousarray, problem.starts)),
-        None if amounts is None else np.ascontiguousarray(amounts.gains),
-        one_step,
-        record.dt,
-        float(options.decay_rate),
-        options.max_growth,
-        options.input_hold,
+        frame=replace(problem.frame, lower=np.ascontiguousarray(problem.frame.lower)),
+        powers=powers,
+        coefficients=np.linalg.solve(upper, coefficients.reshape(len(powers), -1)),
+        starts=tuple(map(np.ascontiguousarray, problem.starts)),
+        gains=None if amounts is None else np.ascontiguousarray(amounts.gains),
+        loss=one_step,
+        dt=record.dt,
+        decay_rate=float(options.decay_rate),
+        max_growth=options.max_growth,
+        input_hold=options.input_hold,
     )
     breached = amounts and find_breach(data, problem, family.at(0 * points[0])[0])
     generators = np.tensordot(terms, coefficients, 1)

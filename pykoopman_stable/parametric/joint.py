@@ -1,4 +1,8 @@
-"""Fit one polynomial of generators to the runs at several parameter values."""
+"""Levenberg-Marquardt steps on all the coefficients of a polynomial of generators.
+
+The loss is a sum over the parameter values. Each term is linearised in its own
+generator, and the chain rule combines them.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -14,15 +18,23 @@ from ..slsi.losses.steps import GeneratorLoss
 from ..slsi.solvers.descent import scalings
 from ..slsi.solvers.subspace import Subspace
 
-_MOST_DENSE, _MOST_HELD = 3000, 2**26
+# The curvature is formed whole up to this many coefficients, provided that those of
+# the single values have at most this many entries together.
+_MOST_DENSE = 3000
+_MOST_HELD = 2**26
 # Small enough that a value which is left out leaves no trace.
 _LEAST_DAMPING = 1e-8
 
 
 class JointPoint:
-    """The generator for ``losses[k]`` is ``terms[k] @ coefficients``.
+    """An iterate for ``minimise``: the coefficients, and their loss over all values.
 
-    The columns of ``terms`` are orthogonal, with a mean square of 1.
+    Args:
+        losses: The loss of the runs at each parameter value.
+        terms: The basis polynomials at those values, shape (n_values, n_terms). The
+            columns are orthogonal, with a mean square of 1.
+        coefficients: Shape (n_terms, d, width). The generator for ``losses[k]`` is
+            their sum with the weights ``terms[k]``.
     """
 
     def __init__(
@@ -37,11 +49,12 @@ class JointPoint:
     def _linearised(self) -> tuple[Tensor, list[Map], Tensor | None]:
         """Each value's gradient, its products, and its curvature if all can be had."""
         size, count = self._generators[0].numel(), len(self._losses)
-        fits = (
+        is_small = (
             self.coefficients.numel() <= _MOST_DENSE and count * size**2 <= _MOST_HELD
         )
         pairs = zip(self._losses, self._generators, strict=True)
-        found = [linearised(loss, matrix, size * fits) for loss, matrix in pairs]
+        most_dense = size if is_small else 0
+        found = [linearised(loss, matrix, most_dense) for loss, matrix in pairs]
         dense = [one.dense for one in found if one.dense is not None]
         return (
             torch.stack([one.gradient for one in found]),
@@ -50,7 +63,10 @@ class JointPoint:
         )
 
     def _solver(self, terms: Tensor, damping: float) -> Callable[[float], Tensor]:
-        """Values whose row of ``terms`` is zero do not count."""
+        """Return the change of the coefficients for any damping.
+
+        A value whose row of ``terms`` is zero is left out of the fit.
+        """
         gradients, products, dense = self._linearised
         slope = torch.tensordot(terms.T, gradients, 1)
         size = self.coefficients.numel()
@@ -68,17 +84,21 @@ class JointPoint:
             images = torch.stack([p(c) for p, c in zip(products, changes, strict=True)])
             return left.mH @ torch.tensordot(terms.T, images, 1) @ right.mH
 
-        space = Subspace(left.mH @ slope @ right.mH, product, None, 0.0, None, damping)
+        space = Subspace(left.mH @ slope @ right.mH, product, damping)
         return lambda damping: left @ space.step(damping) @ right
 
     def steps(self, damping: float) -> Callable[[float], "JointPoint"]:
+        """Linearise the loss here, and return the next point for any damping."""
         solve = self._solver(self._terms, damping)
         return lambda damping: JointPoint(
             self._losses, self._terms, self.coefficients + solve(damping)
         )
 
     def held_out_loss(self, index: int) -> float:
-        """That of one value, after a Newton step towards the fit without it."""
+        """Approximate the leave-one-out loss of the value with that index.
+
+        One Gauss-Newton step from here stands in for the fit without that value.
+        """
         others = self._terms.clone()
         others[index] = 0
         try:

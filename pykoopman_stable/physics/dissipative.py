@@ -26,7 +26,18 @@ _LARGEST_RATE = 1e3
 
 
 class _Chart:
-    """Numbers above the diagonal move ``J``, and those below it a root of ``R``."""
+    """Local coordinates for a step from a point, in the eigenvectors of its ``R``.
+
+    A step is one matrix ``x`` in the shape of ``[J - R | B]``. In its square part, the
+    entries above the diagonal move ``J``, and those below move a Hermitian root of
+    ``R``. The diagonal's real part goes to the root, and its imaginary part to ``J``.
+
+    Attributes:
+        spread: The sums of the roots of each two dampings. A change of the root changes
+            ``R`` by this factor, entry by entry.
+        pressure: The positive part of the gradient by ``R``. It gives the curvature
+            that is due to squaring the root.
+    """
 
     def __init__(self, point: "DissipativePoint", gradient: Tensor) -> None:
         d, self.left = len(gradient), point.axes
@@ -40,7 +51,7 @@ class _Chart:
         self.pressure = (vectors * values.clamp(min=0)) @ vectors.mH
 
     def push(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The changes of ``[J - R | B]`` and of the root of ``R``, in these axes."""
+        """Convert a step to the changes of ``[J - R | B]`` and of the root of ``R``."""
         square, rest = x.tensor_split([len(self.left)], dim=-1)
         half = torch.diag_embed(square.diagonal(dim1=-2, dim2=-1)) / 2
         upper, lower = square.triu(1) + half, square.tril(-1) + half
@@ -48,7 +59,7 @@ class _Chart:
         return torch.cat([upper - upper.mH - self.spread * root, rest], dim=-1), root
 
     def pull(self, gradient: Tensor, on_root: Tensor | float = 0.0) -> Tensor:
-        """The adjoint, from a gradient over the frame's generator."""
+        """Apply the adjoint of ``push`` to gradients by the generator and the root."""
         inner = self.left.mH @ gradient @ self.right.mH
         square, rest = inner.tensor_split([len(self.left)], dim=-1)
         root = on_root - self.spread * square
@@ -57,12 +68,13 @@ class _Chart:
         return torch.cat([upper.triu(1) + lower.tril(-1) + half, rest], dim=-1)
 
     def product(self, x: Tensor, curved: Map) -> Tensor:
+        """Multiply a step by the curvature, given the product over the generator."""
         change, root = self.push(x)
         pressed = self.pressure @ root + root @ self.pressure
         return self.pull(curved(self.left @ change @ self.right), pressed)
 
     def sizes(self, left: Tensor, right: Tensor) -> Tensor:
-        """The curvature's diagonal, roughly, from its Kronecker model's scalings."""
+        """Estimate the curvature's diagonal from ``kronecker_preconditioner``."""
         rows = torch.linalg.solve(left, self.left).abs().square().sum(dim=0)
         columns = (
             torch.linalg.solve(right, self.right, left=False).abs().square().sum(1)
@@ -76,7 +88,7 @@ class _Chart:
 
 
 def _real(stack: Tensor) -> Tensor:
-    """The last two axes as one of real numbers."""
+    """Flatten the last two axes into one of real numbers."""
     flat = stack.resolve_conj().flatten(-2).contiguous()
     return torch.view_as_real(flat).flatten(-2) if flat.is_complex() else flat
 
@@ -84,6 +96,8 @@ def _real(stack: Tensor) -> Tensor:
 def _dense_solver(
     chart: _Chart, slope: Tensor, dense: Tensor
 ) -> Callable[[float], Tensor]:
+    """Form the chart's curvature whole, and return the step for any damping."""
+
     def shaped(flat: Tensor) -> Tensor:
         if slope.is_complex():
             flat = torch.view_as_complex(flat.unflatten(-1, (-1, 2)).contiguous())
@@ -97,7 +111,17 @@ def _dense_solver(
 
 
 class DissipativePoint:
-    """The nearest ``[J - R | B]`` to ``inner`` that obeys the energy."""
+    """An iterate for ``minimise``: the nearest dissipative matrix to ``inner``.
+
+    The eigenvalues of ``R`` are clipped to the least decay, or set to it if the model
+    is lossless.
+
+    Attributes:
+        inner: ``[J - R | B]`` after that projection, shape (d, d + m).
+        axes: The eigenvectors of ``R``.
+        dampings: Its eigenvalues, less the least decay.
+        value: The loss.
+    """
 
     def __init__(self, loss: GeneratorLoss, inner: Tensor) -> None:
         problem, self._loss, d = loss.problem, loss, len(inner)
@@ -117,9 +141,11 @@ class DissipativePoint:
 
     @property
     def generator(self) -> Array:
+        """``inner`` with zero columns for the constants, shape (d, width)."""
         return to_numpy(self._generator)
 
     def _solver(self, damping: float) -> tuple[_Chart, Callable[[float], Tensor]]:
+        """Linearise here, and return the chart and its step for any damping."""
         gradient, product, dense = linearised(self._loss, self._generator)
         chart = _Chart(self, gradient)
         slope = chart.pull(gradient)
@@ -130,14 +156,12 @@ class DissipativePoint:
         space = Subspace(
             unit * slope,
             lambda x: unit * chart.product(unit * x, product),
-            None,
-            0.0,
-            None,
             damping,
         )
         return chart, lambda damping: unit * space.step(damping)
 
     def steps(self, damping: float) -> Callable[[float], "DissipativePoint"]:
+        """Linearise the loss here, and return the next point for any damping."""
         chart, solve = self._solver(damping)
 
         def step(damping: float) -> DissipativePoint:

@@ -1,4 +1,8 @@
-"""Fit a model whose energy is given, or that loses none."""
+"""Fit a model whose energy ``x^H Q x`` is given, or one that loses no energy.
+
+In coordinates where a given ``Q`` is the identity, ``A = J - R``. The constraint is
+then convex: the Hermitian part of ``A`` must be negative semidefinite.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -42,11 +46,14 @@ _ILL_CONDITIONED = (
 def _loss(
     problem: Problem, output: Array, rate: float, horizon: Horizon
 ) -> GeneratorLoss:
+    """Build the loss at a horizon, with the weight ``output`` on its errors."""
     if problem.record.form == "derivative":
         return DerivativeLoss(problem, output)
     full = horizon == "full"
     length = problem.longest_run if full else int(horizon)
-    return WindowLoss(problem, samples_of(problem), output, length, rate, full, 2)
+    return WindowLoss(
+        problem, samples_of(problem), output, length, rate, fit_starts=full, overlap=2
+    )
 
 
 def _outcome(
@@ -56,7 +63,7 @@ def _outcome(
     floor: float,
     ending: Ending,
 ) -> Outcome:
-    """The energy bounds the growth, so that is only reported."""
+    """Wrap a certified system as a result. Its growth is reported, but not limited."""
     spectrum = np.linalg.eig(generator[:, : len(generator)])
     growth = Growth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
     found = Candidate(system, generator, loss.value(generator), growth)
@@ -66,9 +73,13 @@ def _outcome(
 
 
 class _Energy:
-    """``Q``, and coordinates ``root @ x`` in which it is the identity.
+    """A given ``Q``, and the coordinates ``root @ x`` in which it is the identity.
 
-    The first of those are the moving states' distances from their equilibrium.
+    The first d of those are the moving states' distances from their equilibrium.
+
+    Attributes:
+        root: A matrix with ``root^H root = Q``, shape (r, r).
+        lower: The ``lower`` of a frame with those coordinates.
     """
 
     def __init__(self, problem: Problem, Q: Array) -> None:
@@ -85,7 +96,14 @@ class _Energy:
         self._back = np.argsort(np.roll(frame.order, -frame.n_constant))
 
     def system(self, inner: Array, inputs: Array) -> tuple[LinearSystem, float]:
-        """From ``J - R`` and ``B`` per step; and the extra decay due to rounding."""
+        """Certify ``J - R`` and ``B``, given per step, as a system with this energy.
+
+        Returns:
+            The system, and the extra decay per step that it needed to pass.
+
+        Raises:
+            NoCertificate: If ``Q`` is too ill-conditioned.
+        """
         problem, d, frame = self._problem, len(inner), self._problem.frame
         options = problem.options
         columns = self._basis[:, :d]
@@ -106,7 +124,10 @@ class _Energy:
 
 
 def _moderate(square: Array, rate: float) -> Array:
-    """Cut down the huge couplings of states that hold almost no energy."""
+    """Cap a matrix's singular values at twice ``rate``.
+
+    This cuts down the huge couplings of states that hold almost no energy.
+    """
     left, sizes, right = np.linalg.svd(square)
     return np.asarray((left * np.minimum(sizes, 2 * rate)) @ right)
 
@@ -114,22 +135,28 @@ def _moderate(square: Array, rate: float) -> Array:
 def _in_energy_frame(
     problem: Problem, summary: Summary, energy: _Energy
 ) -> tuple[Problem, float]:
-    """The problem in the energy's coordinates, over a size that makes the data's 1."""
+    """Restate a problem in the energy's coordinates, scaled to give the data norm 1.
+
+    Returns:
+        The problem, and the factor by which the coordinates were divided.
+    """
     frame = problem.frame
     size = float(
         np.linalg.norm(energy.root @ frame.columns_to_user(np.eye(len(frame.lower))))
     )
     frame = replace(frame, lower=energy.lower * size)
-    parts = problem.basis, problem.options, problem.progress, frame
-    problem = make_problem(problem.record, summary, *parts)
+    problem = make_problem(
+        problem.record, summary, problem.basis, problem.options, problem.progress, frame
+    )
     unit = problem.loss_unit * size**2
     return replace(problem, loss_unit=unit, in_generators=True), size
 
 
 def _noise_weights(loss: WindowLoss, generator: Array) -> Array:
-    """Weigh each state by its sensor's noise, as the residuals of whole runs show it.
+    """Weigh each state by the inverse of its noise, as the residuals show it.
 
-    That makes the loss the likelihood, which the energy's norm is not.
+    That makes the loss over whole runs the likelihood, which the energy's norm is not.
+    The result is an ``output`` weight of shape (d, d).
     """
     frame, d = loss.problem.frame, len(generator)
     columns = frame.columns_to_user(np.eye(len(frame.lower), d))
@@ -152,9 +179,14 @@ def energy_in(ur: Array, energy: Array) -> Array:
 def fit_energy(
     problem: Problem, summary: Summary, Q: Array, horizon: Horizon, first: Outcome
 ) -> Outcome:
-    """Minimise the error in the energy's norm, from the stable fit ``first``.
+    """Fit ``A = (J - R) Q`` for a given ``Q``, by the error in the energy's norm.
 
     A fit of whole runs then goes on to the most likely model under sensor noise.
+
+    Args:
+        summary: The data of ``problem``, which is whitened anew.
+        Q: The energy in the problem's basis, shape (r, r).
+        first: The stable one-step fit without the law, which is the start.
     """
     energy = _Energy(problem, Q)
     d = problem.frame.n_moving
@@ -193,6 +225,7 @@ def fit_energy(
 def _lossless_modes(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome | None:
+    """Descend with every damping held at the margin; None if that is not certified."""
     options, start = problem.options, first.candidate.generator
     if horizon == 1:
         loss = _loss(problem, problem.frame.output, fastest_rate(start), 1)
@@ -222,7 +255,12 @@ def fit_lossless(
     measured: Array | None,
     first: Outcome,
 ) -> Outcome:
-    """With every eigenvalue on the boundary, and whatever energy their modes give."""
+    """Fit a model with every eigenvalue on the boundary, and no energy given.
+
+    The modes then define the energy. If they cannot, the fit takes the inverse
+    covariance of the data as ``Q``, or at last the identity, and its report says so.
+    The arguments are those of ``fit_energy`` and ``fit_horizon``.
+    """
     with suppress(*FAILURES):
         if found := _lossless_modes(problem, horizon, measured, first):
             return found

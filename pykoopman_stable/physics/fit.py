@@ -30,7 +30,11 @@ from .violations import breach
 def prepare_with_laws(
     record: Record, options: Options
 ) -> tuple[Prepared, Amounts | None]:
-    """Load and compress a record, with a coordinate for each conserved amount."""
+    """Load and compress a record, with a coordinate for each conserved amount.
+
+    Returns:
+        The data, and those coordinates; None in their place without invariants.
+    """
     if options.invariants is None:
         return prepare(record, options, in_memory=True), None
     whole = checked_record(record, options, in_memory=True)
@@ -48,7 +52,10 @@ def find_breach(
 
 
 def _fit_with_laws(data: Prepared, measurement: Any, problem: Problem) -> Outcome:
-    """Fit a model that keeps the laws, at the asked horizon."""
+    """Fit one basis's problem under the laws, starting from its one-step fit.
+
+    Invariants need nothing here, since they are constants of the basis.
+    """
     first, options = first_fit(problem), data.options
     problem, horizon = replace(problem, options=options), options.horizon
     if options.energy is not None:
@@ -63,9 +70,10 @@ def _fit_with_laws(data: Prepared, measurement: Any, problem: Problem) -> Outcom
 
 
 def solve_with_laws(record: Record, options: Options, measurement: Any) -> Solution:
-    """As ``solve``, under the laws. The report's findings name any that is broken.
+    """Fit as ``slsi.driver.solve`` does, under the laws in the options.
 
-    ``horizon="auto"`` takes the horizon that is best without the laws.
+    ``horizon="auto"`` takes the horizon that is best without the laws. The report's
+    findings name any law that the data breaks.
     """
     horizon, errors = options.horizon, {}
     if horizon == "auto":

@@ -1,4 +1,8 @@
-"""Give each conserved amount a coordinate of its own, which then acts as a constant."""
+"""Keep linear invariants exactly, by giving each amount a coordinate of its own.
+
+That coordinate is a constant of the solver's frame, so its row of ``A`` is zero. What
+the inputs add to it is fitted apart, and is put into ``B`` afterwards.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,14 +26,17 @@ _CUTS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
 def steps_of(run: Run, record: Record) -> Array:
-    """The time that each of a run's pairs spans."""
+    """Return the duration of each pair of a run, in the user's unit of time."""
     if record.form == "series" and not record.even:
         return np.asarray(np.diff(run.t))
     return np.full(record.pairs_in(run), record.step)
 
 
 def supplied(run: Run, record: Record, linear: bool) -> Array:
-    """The integral of the inputs over each pair."""
+    """Integrate the inputs over each pair of a run, shape (n_pairs, m).
+
+    ``linear`` says that they follow a linear hold.
+    """
     drive = pair_rows(run.x, run.y, run.u, record.form, linear, record.step)[0]
     mean = drive[:, : record.n_inputs]
     mean = mean + drive[:, record.n_inputs :] / 2 if linear else mean
@@ -37,6 +44,7 @@ def supplied(run: Run, record: Record, linear: bool) -> Array:
 
 
 def _gains(pairs: list[tuple[Array, Array]]) -> Array:
+    """Regress the amounts on the inputs' integrals, over all runs: (count, m)."""
     supplies, changes = (np.vstack(part) for part in zip(*pairs, strict=True))
     if not supplies.size:
         return np.zeros((changes.shape[1], 0))
@@ -45,7 +53,12 @@ def _gains(pairs: list[tuple[Array, Array]]) -> Array:
 
 
 def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Array]:
-    """The runs with their last ``count`` columns obeying the law; the inputs' gains."""
+    """Fit what the inputs add to the amounts, which are the last ``count`` columns.
+
+    Returns:
+        The runs, and the gains of shape (count, m). In a time series, the amounts are
+        replaced by their fitted values, which obey the law exactly.
+    """
     runs = [replace(run, x=run.x.copy()) for run in record.runs]
     supplies = [supplied(run, record, linear) for run in runs]
     own = slice(-count, None)
@@ -64,11 +77,11 @@ def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Arra
 
 
 def _anchors(record: Record, count: int, size: float) -> list[Run]:
-    """A faint sample of each amount at rest.
+    """Make a faint artificial run for each amount, at rest with the value ``size``.
 
     If the data never varies an amount, these keep it from acting on anything else.
     """
-    first, n_rows = record.runs[0], 1 + (record.form == "series")
+    first, n_rows = record.runs[0], 2 if record.form == "series" else 1
     u = None if first.u is None else np.zeros((n_rows, record.n_inputs))
     t = None if first.t is None else np.arange(n_rows) * record.step
     states = size * np.eye(record.n_features, dtype=first.x.dtype)[-count:, None]
@@ -79,11 +92,12 @@ def _anchors(record: Record, count: int, size: float) -> list[Run]:
 
 @dataclass(frozen=True)
 class Amounts:
-    """A record in the coordinates ``vectors``, whose last ones are the amounts.
+    """A record in coordinates whose last ones span the conserved amounts.
 
     Attributes:
         record: With the amounts smoothed, and one anchor for each as its last runs.
-        gains: What each input adds to each amount, per unit of time.
+        vectors: The orthonormal basis of those coordinates, shape (n_features, r).
+        gains: What each input adds to each amount per unit of time, shape (count, m).
     """
 
     record: Record
@@ -91,7 +105,7 @@ class Amounts:
     gains: Array
 
     def bases(self, summary: Summary) -> Iterator[Basis]:
-        """All the coordinates, then ever fewer weak ones."""
+        """Yield all the coordinates, then ever fewer weak ones. The amounts stay."""
         sizes, last = np.linalg.norm(summary.split()[1], axis=0), None
         conserved = np.arange(len(sizes)) >= len(sizes) - len(self.gains)
         for cut in _CUTS:
@@ -104,7 +118,10 @@ class Amounts:
 
 
 def split_off(record: Record, options: Options, linear: bool) -> Amounts:
-    """The data in a basis that holds the invariants, and is cut by ``svd_rank``."""
+    """Project a record on a basis that holds the invariants and obeys ``svd_rank``.
+
+    ``linear`` says that the inputs follow a linear hold.
+    """
     count, seed = len(options.invariants), options.seed()
     vectors = modes_beside(
         record.pair_starts(),
@@ -128,11 +145,17 @@ def split_off(record: Record, options: Options, linear: bool) -> Amounts:
 def with_gains(
     system: LinearSystem, gains: Array, frame: Frame, held: bool
 ) -> LinearSystem:
-    """The system whose inputs add to its amounts.
+    """Add the inputs' effect on the amounts to the ``B`` of a fitted system.
 
-    The fit was of the other states less their share of the amounts, which comes back.
-    If it ``held`` the amounts over each step, its ``B`` also took up what their rise
-    within the step does, which is taken out.
+    Whitening took a share of the amounts off the other states, so the same share of the
+    gains goes to their rows.
+
+    Args:
+        system: The fit in which the amounts, its last states, were constants.
+        gains: Shape (count, m).
+        frame: The frame of that fit.
+        held: Whether the fit held the amounts over each step. Its ``B`` then took up
+            the effect of their rise within the step, which is taken out here.
     """
     count = len(gains)
     A = system.A.copy()

@@ -1,4 +1,8 @@
-"""Read ``invariants``, ``energy`` and ``lossless``, and refuse what cannot hold."""
+"""Read and check the physical laws, and carry them through the observables.
+
+The user states the laws for the measured states. Any combination of options under which
+they could not hold exactly is refused.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -19,7 +23,11 @@ from .energy import energy_in
 
 
 def _weights(values: Any, name: str, schema: Schema, width: int) -> Array:
-    """Rows with a column for each modelled state, by name if both have names."""
+    """Read a matrix with a column for each of the ``width`` modelled states.
+
+    Columns are matched by name if both sides have names. Those of states that the model
+    leaves out are dropped.
+    """
     present = np.ones(width, bool) if schema.present is None else schema.present
     if hasattr(values, "iloc") and schema.states is not None:
         keys = values.index if values.ndim == 1 else values.columns
@@ -36,11 +44,13 @@ def _weights(values: Any, name: str, schema: Schema, width: int) -> Array:
             f"{name} has shape {np.shape(values)}, but needs a column for each of the "
             f"{len(present)} states. In pk.Koopman, those are the lifted ones."
         )
-    require_finite(rows := rows[:, present], name)
+    rows = rows[:, present]
+    require_finite(rows, name)
     return rows
 
 
 def _invariants(values: Any, schema: Schema, width: int) -> Array:
+    """Read the invariants as independent rows, shape (count, width)."""
     rows = _weights(values, "invariants", schema, width)
     if np.linalg.matrix_rank(rows.T / column_norms(rows.T), 1e-10) < len(rows):
         raise ValueError(
@@ -50,7 +60,7 @@ def _invariants(values: Any, schema: Schema, width: int) -> Array:
 
 
 def _energy(values: Any, schema: Schema, width: int) -> Array:
-    """A matrix, or its diagonal."""
+    """Read a positive definite matrix (width, width), or its diagonal (width,)."""
     if (
         hasattr(values, "columns")
         and schema.states
@@ -81,6 +91,7 @@ def _energy(values: Any, schema: Schema, width: int) -> Array:
 
 
 def _require_consistent(options: Options) -> None:
+    """Refuse options that contradict ``lossless`` or ``energy``."""
     if options.lossless and options.decay_rate:
         raise ValueError(
             f"lossless=True contradicts decay_rate={options.decay_rate!r}."
@@ -98,7 +109,11 @@ def _require_consistent(options: Options) -> None:
 
 
 def read_laws(options: Options, schema: Schema, width: int) -> Options:
-    """The options, with the laws as checked arrays over ``width`` modelled states."""
+    """Return the options with their laws as checked arrays over ``width`` states.
+
+    Raises:
+        ValueError: If a law is malformed, or contradicts another option.
+    """
     _require_consistent(options)
     c, Q = options.invariants, options.energy
     if c is None and Q is None:
@@ -111,6 +126,7 @@ def read_laws(options: Options, schema: Schema, width: int) -> Options:
 
 
 def require_real_laws(options: Options, record: Record) -> None:
+    """Refuse complex invariants, or a complex energy, for real data."""
     if not any(is_complex(run.x) for run in record.runs):
         for name in ("invariants", "energy"):
             if np.iscomplexobj(getattr(options, name)):
@@ -135,7 +151,14 @@ def require_lawful(observables: Any, options: Options, intercept: bool) -> None:
 
 
 def lifted_laws(options: Options, lifter: Any, record: Record) -> Options:
-    """Express the options' laws over the fitted observables."""
+    """Express the options' laws over the fitted observables ``lifter``.
+
+    For their measurement matrix ``M``, ``c`` becomes ``c M`` and ``Q`` becomes
+    ``M^H Q M``.
+
+    Raises:
+        ValueError: If ``M`` does not give the amounts back exactly.
+    """
     c, Q, M = options.invariants, options.energy, lifter.measurement_matrix_
     if is_identity(lifter):
         return options

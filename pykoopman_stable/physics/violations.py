@@ -1,4 +1,8 @@
-"""Whether the data plainly breaks a stated law, and by how much."""
+"""Check whether the data clearly breaks a stated law, and by how much.
+
+The model obeys its laws whatever the data does, so a wrong law would otherwise show
+only as a poor fit.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,15 +20,25 @@ from .invariants import steps_of
 
 Measure = Callable[[Array], Array]
 
+# A quantity is compared between this many blocks of a run, which averages out noise.
 _BLOCKS = 8
+# A change must exceed this many standard deviations of the noise.
 _DEVIATIONS = 6
+# Every state counts for at least this share in an amount's size, to cover rounding.
 _LEAST_BREACH = 1e-9
 # A change matters from these shares of the quantity's size.
 _OF_AMOUNT, _OF_ENERGY = 0.01, 0.05
 
 
 class _Pairs(NamedTuple):
-    """States before and after each step; the model's, with the inputs and without."""
+    """The steps of one run, as rows of states.
+
+    Attributes:
+        before, after: The data at the two ends of each step.
+        forced, free: The model's step from ``before``, with the inputs and without.
+            Only their difference is used, which is what the inputs supply.
+        is_chain: Whether each step starts where the last one ended.
+    """
 
     before: Array
     after: Array
@@ -34,6 +48,7 @@ class _Pairs(NamedTuple):
 
 
 def _pairs(run: Run, record: Record, system: LinearSystem) -> _Pairs:
+    """Collect a run's steps. A derivative counts as a step centred on its state."""
     linear = system.input_hold == "linear" and record.form == "series"
     drive, x, y = pair_rows(run.x, run.y, run.u, record.form, linear, record.step)
     if record.form == "derivative":
@@ -48,8 +63,13 @@ def _pairs(run: Run, record: Record, system: LinearSystem) -> _Pairs:
 
 
 def _change(pairs: _Pairs, quantity: Measure, either_way: bool) -> float:
-    """The largest change that neither the inputs nor noise account for, or 0."""
-    before, after, forced, free = map(quantity, pairs[:4])
+    """Find the largest change of a quantity that neither inputs nor noise explain.
+
+    The result is 0 if there is none. Unless ``either_way``, only a rise counts.
+    """
+    before, after, forced, free = map(
+        quantity, (pairs.before, pairs.after, pairs.forced, pairs.free)
+    )
     steps = after - before - (forced - free)
     blocks = np.array_split(np.r_[0, steps.cumsum()], min(_BLOCKS, len(steps)))
     means = np.array([block.mean() for block in blocks])
@@ -64,13 +84,16 @@ def _change(pairs: _Pairs, quantity: Measure, either_way: bool) -> float:
 def _worst(
     runs: list[_Pairs], quantity: Measure, size: Measure, either_way: bool
 ) -> tuple[float, float]:
-    """The largest change in any run, relative to its size there, and absolute."""
+    """Return the worst change in any run: relative to ``size``, and absolute."""
     changes = [(_change(p, quantity, either_way), size(p.before).mean()) for p in runs]
     return max(((c / (whole or 1), c) for c, whole in changes), default=(0.0, 0.0))
 
 
 def _gross(ur: Array, weights: Array, states: Array) -> Array:
-    """An amount, if none of its terms cancelled, at some of the states."""
+    """Compute the size that an amount would have if none of its terms cancelled.
+
+    It is evaluated at an evenly spread sample of the states.
+    """
     sizes = abs(states[:: 1 + len(states) // 64] @ ur.T)
     return sizes @ (abs(weights) + _LEAST_BREACH * abs(weights).max())
 
@@ -78,15 +101,19 @@ def _gross(ur: Array, weights: Array, states: Array) -> Array:
 def breach(
     record: Record, system: LinearSystem, options: Options, ur: Array
 ) -> Finding | None:
-    """``record`` is in the system's coordinates; the laws, in those before ``ur``."""
+    """Describe the laws that the data breaks, or return None if it breaks none.
+
+    Args:
+        record: The runs in memory, in the system's coordinates.
+        options: Holds the laws, over the features.
+        ur: The system's basis, shape (n_features, r).
+    """
     runs = [_pairs(r, record, system) for r in record.runs if record.pairs_in(r) > 3]
     found, lossless = {}, bool(options.lossless)
-    for index, row in enumerate(
-        () if options.invariants is None else options.invariants
-    ):
-        worst = _worst(
-            runs, partial(np.dot, b=row @ ur), partial(_gross, ur, row), True
-        )
+    invariants = () if options.invariants is None else options.invariants
+    for index, row in enumerate(invariants):
+        amount, size = partial(np.dot, b=row @ ur), partial(_gross, ur, row)
+        worst = _worst(runs, amount, size, either_way=True)
         if worst[0] > _OF_AMOUNT:
             found[f"invariants[{index}] @ x changes"] = worst
     if options.energy is not None or lossless:
@@ -94,7 +121,8 @@ def breach(
         def energy(states: Array) -> Array:
             return np.asarray(2 * system.lyapunov(states))
 
-        if (worst := _worst(runs, energy, energy, lossless))[0] > _OF_ENERGY:
+        worst = _worst(runs, energy, energy, either_way=lossless)
+        if worst[0] > _OF_ENERGY:
             found["the energy changes" if lossless else "the energy rises"] = worst
     if not found:
         return None

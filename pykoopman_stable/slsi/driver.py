@@ -1,4 +1,8 @@
-"""From a record of runs to a certified system and its report."""
+"""The entry point of the method: from a record of runs to a certified system.
+
+``solve`` prepares the data, fits one step in the best basis, extends that fit to the
+horizon that was asked for, and reports.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,7 +21,9 @@ from .selection.horizon import fit_best_horizon
 from .solvers.dispatch import fit_all_windows, fit_horizon
 from .stability.pool import Outcome
 
+# Windows are simulated in memory, so stored data is sampled down to this many numbers.
 _SAMPLE_NUMBERS = 2**19
+_LEAST_SAMPLE_ROWS = 4096
 
 
 @dataclass(frozen=True)
@@ -44,7 +50,7 @@ class Solution:
 
 
 def _in_own_coordinates(problem: Problem) -> Problem:
-    """The same problem, with its runs already projected on its basis."""
+    """Project the problem's runs on its basis, which then becomes the identity."""
     if (vectors := problem.basis.vectors) is None:
         return problem
     record, basis = problem.record.projected(vectors), problem.basis
@@ -52,9 +58,9 @@ def _in_own_coordinates(problem: Problem) -> Problem:
 
 
 def _on_sample(problem: Problem) -> Problem:
-    """The problem on a sample of its stored rows, which windows can afford."""
+    """Replace the problem's stored runs by a sample of them that fits in memory."""
     whole = problem.record
-    rows = max(_SAMPLE_NUMBERS // problem.width, 4 * problem.width, 4096)
+    rows = max(_SAMPLE_NUMBERS // problem.width, 4 * problem.width, _LEAST_SAMPLE_ROWS)
     sample = whole.sampled(rows).loaded()
     return replace(problem, record=sample, stands_for=whole.n_pairs / sample.n_pairs)
 
@@ -62,7 +68,15 @@ def _on_sample(problem: Problem) -> Problem:
 def _fit_asked_horizon(
     data: Prepared, measurement: Any, problem: Problem, first: Outcome
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
-    """The final fit, its horizon, and the validation errors behind ``"auto"``."""
+    """Extend the one-step fit ``first`` to the horizon in the options.
+
+    Stored data is first fitted on a sample of its rows, and then on all of its windows
+    where that is affordable.
+
+    Returns:
+        The final fit, its horizon, and the validation error of each horizon that
+        ``horizon="auto"`` tried.
+    """
     horizon = problem.options.horizon
     if not problem.frame.n_moving:
         return first, 1 if horizon == "auto" else horizon, {}
@@ -92,9 +106,14 @@ def solve(
     """Fit ``dx/dt = A x + B u`` with ``A = (J - R) Q`` to the rows of ``record``.
 
     Args:
-        measurement: From the features to the states that a loss over several steps
-            scores, shape (n_outputs, n_features); None if those are the features.
-        earlier: The summary of earlier chunks, which are fitted too.
+        record: Runs, snapshot pairs or derivatives of the lifted states (the features).
+        options: The parameters of the regressor.
+        measurement: The matrix from the features to the states that a loss over several
+            steps scores, shape (n_outputs, n_features). None scores the features.
+        earlier: The summary of earlier chunks of data, which are fitted too.
+
+    Raises:
+        ValueError: If the options do not suit the data, or no model can be certified.
     """
     data = prepare(record, options, earlier).with_chosen_alpha(measurement)
     with data.fitted() as (problem, first):

@@ -1,8 +1,8 @@
 """The solver's coordinates: whitened states, unit inputs, one step as the time unit.
 
-In the frame, the ``d`` moving states are uncorrelated with the ``k`` constants, which
-act as inputs. A *generator* is the matrix ``[A | b | B]`` of shape (d, d + k + m),
-acting on ``[moving, constants, inputs]``.
+In the frame, the d moving states are uncorrelated with each other and with the k
+constants, which act as inputs. That keeps least squares and the descents well
+conditioned, whatever the units of the data.
 """
 
 from dataclasses import dataclass
@@ -26,7 +26,23 @@ from ..core.saving.declarations import (
 @saved_part("Frame")
 @dataclass(frozen=True)
 class Frame:
-    """``x[order] = scale * lower @ [constants, moving]``, ``u = input_scale * v``."""
+    """The linear change of coordinates between the user's states and the solver's.
+
+    A state ``x`` and an input ``u`` are related to their whitened forms by ::
+
+        x[order] = scale * lower @ [constants, moving],    u = input_scale * v.
+
+    "The user's states" here are the r coordinates in the model's basis.
+
+    Attributes:
+        lower: A Cholesky factor of the Gram matrix of the reordered states over
+            ``scale``, shape (r, r).
+        order: The permutation that puts the constants first, shape (r,).
+        scale: The Frobenius norm of the training states.
+        input_scale: The norm of each input over the training rows, shape (m,).
+        n_constant: The number of constants, k.
+        step: The frame's unit of time, in the user's unit.
+    """
 
     lower: Annotated[Array, Shape("order", "order", kinds="fc")]
     order: Annotated[Array, StoredAs(list[int], np.ndarray.tolist, np.array)]
@@ -36,6 +52,7 @@ class Frame:
     step: Annotated[float, POSITIVE]
 
     def check_loaded(self) -> None:
+        """Refuse a frame from a file if it is too large, or cannot be inverted."""
         size = len(self.lower)
         if sorted(self.order) != [*range(size)] or not 0 < size <= MAX_ORDER:
             raise Invalid("order", f"a permutation of at most {MAX_ORDER} places")
@@ -48,6 +65,11 @@ class Frame:
 
     @classmethod
     def of(cls, x: Array, u: Array, constant: Array, step: float) -> "Frame":
+        """Build the frame that whitens the rows ``x`` and scales the rows ``u``.
+
+        A pivot at the level of rounding is raised to that level, so the frame can
+        always be inverted. ``constant`` is the mask of the constants, shape (r,).
+        """
         order = np.argsort(~constant, kind="stable")
         scale = float(column_norms(x.reshape(-1, 1))[0])
         lower = triangular_factor(x[:, order] / scale).T
@@ -59,41 +81,52 @@ class Frame:
 
     @property
     def n_moving(self) -> int:
+        """The number of states that are not constant, d."""
         return len(self.lower) - self.n_constant
 
     @property
     def output(self) -> Array:
-        """From a residual in the frame to one in the user's units, over ``scale``."""
+        """The weight that undoes the whitening of a residual, shape (d, d).
+
+        ``output @ residual`` is in the user's units, divided by ``scale``.
+        """
         return self.lower[self.n_constant :, self.n_constant :]
 
     def whiten(self, x: Array) -> Array:
-        """Rows of states as rows of ``[moving, constants]``."""
+        """Convert rows of the user's states to rows of ``[moving, constants]``."""
         rows = (x[:, self.order] / self.scale).T
         white = solve_triangular(self.lower, rows, lower=True, check_finite=False)
         return np.roll(white.T, -self.n_constant, axis=1)
 
     def features(self, x: Array, drive: Array) -> Array:
-        """Rows of ``[moving, constants, inputs]``, and the inputs' change if given."""
+        """Convert rows of states and of the drive to ``[moving, constants, drive]``."""
         repeats = drive.shape[1] // max(len(self.input_scale), 1)
         return np.hstack([self.whiten(x), drive / np.tile(self.input_scale, repeats)])
 
     def columns_to_user(self, columns: Array) -> Array:
-        """Columns over ``[moving, constants]`` as states, over ``scale``."""
+        """Convert columns over ``[moving, constants]`` to the user's states.
+
+        The result is divided by ``scale``.
+        """
         states = self.lower @ np.roll(columns, self.n_constant, axis=0)
         return states[np.argsort(self.order)]
 
     def unwhitening(self) -> Array:
-        """From a column of features to the user's states, moving first, and inputs."""
+        """The matrix that undoes the whitening of features, shape (width, width).
+
+        It gives the user's moving states, constants and inputs, in that order, all
+        divided by ``scale``.
+        """
         lower = np.roll(self.lower, (-self.n_constant,) * 2, axis=(0, 1))
         return block_diag(lower, np.diag(self.input_scale / self.scale))
 
     def square(self, generator: Array) -> Array:
-        """The generator of the free response of ``[moving, constants]``."""
+        """Drop a generator's inputs and add zero rows for the constants: (r, r)."""
         order = len(self.lower)
         return np.vstack([generator[:, :order], np.zeros((self.n_constant, order))])
 
     def to_user(self, generator: Array) -> tuple[Array, Array]:
-        """``A`` and ``B`` in the user's coordinates and unit of time."""
+        """Convert a generator to ``A`` (r, r) and ``B`` (r, m), in the user's units."""
         order = len(self.lower)
         left = self.columns_to_user(self.square(generator))
         left = np.roll(left, self.n_constant, axis=1)
@@ -103,12 +136,18 @@ class Frame:
         return A[:, np.argsort(self.order)] / self.step, B / self.step
 
     def means(self, width: int) -> Array:
-        """From ``width`` features to the means that whitening took off the states."""
+        """The matrix from features to the means that whitening took off the states.
+
+        Its shape is (d, width), and only the columns of the constants are not zero.
+        """
         k, d = self.n_constant, self.n_moving
         means = np.linalg.solve(self.output, self.lower[k:, :k])
         return np.pad(means, ((0, 0), (d, width - d - k)))
 
     def plain_decay(self, rate: float) -> Array:
-        """The generator under which each moving state decays alone, towards zero."""
+        """The generator under which each moving state decays alone at ``rate``.
+
+        The states decay towards the user's zero, not towards their means.
+        """
         means = self.means(len(self.lower) + len(self.input_scale))
         return -rate * (np.eye(*means.shape) + means)

@@ -1,7 +1,6 @@
-"""The solver's options, checked once."""
+"""The options of a fit, and the budget of iterations of each of its stages."""
 
 from dataclasses import dataclass, replace
-from itertools import compress
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -14,7 +13,12 @@ from ..core.report import FitReport
 
 
 class Effort(NamedTuple):
-    """A stage's default number of iterations, and its multiple of ``tol``."""
+    """How long one stage of a fit may iterate.
+
+    Attributes:
+        iterations: The most iterations, unless the user gives ``max_iter``.
+        looseness: The stage's tolerance, as a multiple of ``tol``.
+    """
 
     iterations: int
     looseness: float
@@ -38,7 +42,14 @@ def _is_one_of(value: Any, *words: str) -> bool:
 
 @dataclass(frozen=True)
 class Options:
-    """The regressor's parameters. ``stable`` is false for the baseline."""
+    """The parameters of a regressor, which are checked on construction.
+
+    ``StableLSI`` documents those that a user sets. Two are internal.
+
+    Attributes:
+        stable: Whether to impose stability. It is false for the baseline, ``LSI``.
+        ridge_on_inputs: Whether ``alpha`` penalises the inputs' gains as well.
+    """
 
     svd_rank: Any = -1
     horizon: Any = 1
@@ -117,54 +128,64 @@ class Options:
         try:
             torch.zeros(1, dtype=torch.float64, device=self.device).cpu()
         except Exception as error:  # torch raises a different type for each device
+            first_line = str(error).partition("\n")[0]
             raise ValueError(
                 f"device={self.device!r} is not available for float64 tensors: "
-                f"{str(error).partition(chr(10))[0]}"
+                f"{first_line}"
             ) from error
 
     @property
     def laws(self) -> list[str]:
         """The names of the physical laws that are asked for."""
-        given = self.invariants is not None, self.energy is not None, self.lossless
-        return list(compress(("invariants", "energy", "lossless"), given))
+        is_given = {
+            "invariants": self.invariants is not None,
+            "energy": self.energy is not None,
+            "lossless": self.lossless,
+        }
+        return [name for name in is_given if is_given[name]]
 
     @property
     def lawless(self) -> "Options":
+        """The same options with no physical law."""
         return replace(self, invariants=None, energy=None, lossless=False)
 
     @property
     def linear_hold(self) -> bool:
+        """Whether the inputs are interpolated linearly between samples."""
         return self.input_hold == "linear"
 
     @property
     def growth_limit(self) -> float:
-        """``max_growth`` as a number; NaN while it is still to be chosen."""
+        """``max_growth`` as a number: infinity for None, and NaN for ``"auto"``."""
         if isinstance(self.max_growth, str):
             return np.nan
         return np.inf if self.max_growth is None else float(self.max_growth)
 
     def iterations(self, default: int) -> int:
-        """``max_iter``, or the default of the stage that asks."""
+        """Return ``max_iter``, or the stage's ``default`` if that is None."""
         return default if self.max_iter is None else int(self.max_iter)
 
     def budget(self, effort: Effort) -> tuple[int, float]:
-        """The most iterations and the tolerance of a stage. A brief one stays brief."""
+        """Return the most iterations and the tolerance of a stage.
+
+        ``max_iter`` replaces the stage's default, but cannot lengthen a ``BRIEF`` one.
+        """
         most = self.iterations(effort.iterations)
         most = min(most, effort.iterations) if effort is BRIEF else most
         return most, self.tol * effort.looseness
 
     @property
     def brief(self) -> "Options":
-        """The options of a trial fit."""
+        """The options of a trial fit, whose ``max_iter`` is that of a brief stage."""
         return replace(self, max_iter=self.budget(BRIEF)[0])
 
     def as_chosen(self, report: FitReport) -> "Options":
-        """The options that repeat a fit quietly, with the choices that it made."""
+        """Return options that repeat a fit quietly, with its horizon and its ridge."""
         alpha = report.alpha if self.alpha == "auto" else self.alpha
         return replace(self, horizon=report.horizon, alpha=alpha, verbose=False)
 
     def seed(self) -> int:
-        """A seed from ``random_state``, drawn without any global generator."""
+        """Draw a seed from ``random_state``, without touching any global generator."""
         state = self.random_state
         if isinstance(state, np.random.RandomState):
             return int(state.randint(2**31))

@@ -1,4 +1,8 @@
-"""The steps that all fits of states share: check, reduce, compress, choose a basis."""
+"""Step 1 of a fit: check the record against the options, and compress it.
+
+Plain fits, fits with physical laws and parametric fits all start from the
+``PreparedData`` that is made here.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -29,7 +33,10 @@ _MOST_LOADED = 2**27
 
 
 def whole_record_needs(record: Record, options: Options) -> list[str]:
-    """The options in use that cannot work from a summary of the data."""
+    """List the options in use that need the rows themselves, not a summary of them.
+
+    Each is worded as an error message would name it.
+    """
     needs = {
         f"horizon={options.horizon!r}": options.horizon != 1,
         'alpha="auto"': options.alpha == "auto",
@@ -41,6 +48,7 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
 
 
 def _check(record: Record, options: Options) -> None:
+    """Raise a ValueError if the options cannot work with this form or size of data."""
     if options.horizon != 1 and record.form != "series":
         given = "Snapshot pairs (x, y)" if record.form == "pairs" else "Derivatives"
         raise ValueError(
@@ -57,7 +65,12 @@ def _check(record: Record, options: Options) -> None:
 
 
 def _in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
-    """Derivatives have no step, and the margins count in steps: take one from them."""
+    """Give derivative data a unit of time that suits its own rates.
+
+    The stability margin is counted per step, but derivatives have no step. One is
+    chosen in which the fastest column changes by a tenth of its size. Other forms of
+    data are returned unchanged.
+    """
     if record.form != "derivative":
         return record, summary
     drive, x, slopes = summary.split()
@@ -69,6 +82,7 @@ def _in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]
 
 
 def _require_loadable(record: Record, options: Options) -> None:
+    """Raise a ValueError if stored data would be too large in memory."""
     width = min(record.n_features, options.svd_rank if options.svd_rank > 1 else np.inf)
     if record.is_stored and record.n_pairs * width > _MOST_LOADED:
         raise ValueError(
@@ -83,8 +97,13 @@ class Prepared:
 
     Attributes:
         whole: The usable rows, in the caller's coordinates.
-        record: The same in the columns of ``outer``, if the data was reduced first.
-        bases: The bases to try in turn, if they are not those of ``svd_rank``.
+        record: The same rows projected on ``outer``, if there is one.
+        options: The options that apply to ``record``.
+        summary: The compressed pairs of ``record``, with those of any earlier chunks.
+        glimpse: A sample of the rows, for the diagnosis.
+        outer: The orthonormal basis of a first reduction, with a row for each of the
+            caller's features; None if there was no such reduction.
+        bases: Yields the bases to try in turn, in place of those of ``svd_rank``.
     """
 
     whole: Record
@@ -109,7 +128,11 @@ class Prepared:
     def fitted(
         self, fit: Callable[[Problem], Outcome] = first_fit
     ) -> Iterator[tuple[Problem, Outcome]]:
-        """``fit`` in the best basis. Later steps run under the solvers' settings."""
+        """Run ``fit`` in the best basis, and yield that basis's problem and result.
+
+        The body of the ``with`` block runs under the solvers' thread and error
+        settings, and shares their progress bar. The problem's options have no laws.
+        """
         record, summary = self.scaled
         bases = self.bases(summary) if self.bases else None
         options = self.options.lawless
@@ -117,7 +140,10 @@ class Prepared:
             yield fit_in_best_basis(record, summary, options, progress, bases, fit)
 
     def with_chosen_alpha(self, measurement: Any) -> "Prepared":
-        """Replace ``alpha="auto"`` by a number."""
+        """Return a copy in which ``alpha="auto"`` is replaced by the best ridge.
+
+        ``measurement`` is as in ``driver.solve``.
+        """
         if self.options.alpha != "auto":
             return self
         basis = choose_basis(self.summary, self.options.svd_rank)
@@ -133,14 +159,18 @@ class Prepared:
         return replace(self, options=replace(self.options, alpha=alpha))
 
     def ur(self, problem: Problem) -> Array:
-        """The basis of the model, in the caller's coordinates."""
+        """Return the model's basis in the caller's features, shape (n_features, r)."""
         inner = problem.basis.vectors
         if self.outer is None:
             return np.eye(problem.record.n_features) if inner is None else inner
         return self.outer if inner is None else self.outer @ inner
 
     def measured(self, basis: Basis, measurement: Any) -> Array | None:
-        """The measurement matrix on the model's coordinates, with few rows."""
+        """Express the measurement matrix in ``basis``, shape (at most r, r).
+
+        Only the norm of the measured error matters, so the rows are compressed. The
+        result is None if ``measurement`` is.
+        """
         if measurement is None:
             return None
         for vectors in (self.outer, basis.vectors):
@@ -154,7 +184,10 @@ def has_linear_hold(record: Record, options: Options) -> bool:
 
 
 def checked_record(record: Record, options: Options, *, in_memory: bool) -> Record:
-    """The rows that give pairs. Refuses options that cannot work with them."""
+    """Keep the runs that give pairs, and refuse options that cannot work with them.
+
+    ``in_memory`` says that the fit is going to load every row.
+    """
     record = usable(record, has_linear_hold(record, options))
     _check(record, options)
     if in_memory:
@@ -169,7 +202,10 @@ def compress(
     outer: Array | None,
     earlier: Summary | None = None,
 ) -> Prepared:
-    """Summarise ``record``, which is ``whole`` in the columns of any ``outer``."""
+    """Summarise ``record`` in one pass, and merge it with the ``earlier`` summary.
+
+    ``whole``, ``record`` and ``outer`` are as in ``PreparedData``.
+    """
     linear = has_linear_hold(record, options)
     summary = summarize(record, linear, glimpsed=True, forgetting=options.forgetting)
     glimpse, summary = summary.glimpse, replace(summary, glimpse=None)
@@ -186,9 +222,10 @@ def prepare(
     *,
     in_memory: bool = False,
 ) -> Prepared:
-    """Check and compress a record, and merge it with the ``earlier`` data.
+    """Check and compress a record, and merge it with the ``earlier`` summary.
 
-    Data that is both wide and long is first reduced to its leading POD modes.
+    Data that is both wide and long is first reduced to its leading POD modes. With
+    ``in_memory``, stored rows are loaded after that reduction.
     """
     whole = record = checked_record(record, options, in_memory=in_memory)
     outer = None

@@ -1,6 +1,6 @@
-"""One fit's data, brought into the solver's frame."""
+"""The regression that every solver works on: one fit's data, in the frame."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -23,24 +23,43 @@ COLLINEAR = 1e-8
 
 
 def least_squares(features: Array, targets: Array) -> Array:
-    """The smallest matrix ``M`` that minimises ``features @ M.T - targets``."""
+    """Find the ``M`` of least norm that minimises ``norm(features @ M.T - targets)``.
+
+    Directions of ``features`` that are ``COLLINEAR`` times the strongest, or weaker,
+    count as absent.
+    """
     solution = lstsq(features, targets, COLLINEAR, lapack_driver="gelsy")[0]
     return np.ascontiguousarray(solution.T)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Losses in the frame are sums of squares, relative to the data's own.
+    """The compressed and whitened data of a fit, with its options.
+
+    The one-step loss of a matrix ``M`` is ::
+
+        norm((features @ M.T - targets) @ frame.output.T)^2.
+
+    Like every loss in the frame, it is relative to the states' own sum of squares.
 
     Attributes:
-        features: Compressed rows of ``[moving, constants, drive]``, then ridge rows.
-        targets: What each row should map to.
-        n_ridge: How many of the rows are the ridge's.
-        starts: Factors of the training states, without and with each run's last.
+        record: The runs, before they are projected on ``basis``.
+        features: Compressed rows of ``[moving, constants, drive]``, followed by the
+            rows of the ridge. There are width columns, or width + m under a linear
+            hold.
+        targets: The next moving states of each row, or their derivatives per step,
+            shape (len(features), d).
+        n_ridge: How many of the last rows are those of the ridge.
+        starts: One or two factors of the whitened training states, with r columns. The
+            second includes each run's last state. ``max_growth`` bounds their free
+            response.
         loss_unit: What a loss of 1 in the frame is, per sample, in the user's units.
-        in_generators: The solver moves a generator, even where its map would do.
-        is_hasty: Give up if the best candidate fails, since another basis may do.
-        stands_for: How many pairs of the data each one of ``record`` stands for.
+        optimise_generator: Makes a descent move the generator, even where it could move
+            the step map.
+        fail_fast: Makes the projection give up if its best candidate is rejected,
+            because another basis is still to be tried.
+        pair_weight: How many pairs of the data each pair of ``record`` represents. It
+            is above 1 if ``record`` is a sample.
     """
 
     record: Record
@@ -57,6 +76,10 @@ class Problem:
     is_hasty: bool = False
     stands_for: float = 1.0
 
+    def with_options(self, options: Options) -> "Problem":
+        """Return the problem under ``options``: itself, if they are its own."""
+        return self if options is self.options else replace(self, options=options)
+
     @property
     def decay(self) -> float:
         """The least rate of decay, per step."""
@@ -72,21 +95,28 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the data sees a generator only through its map over one step."""
+        """Whether the steps are even and exact, with any inputs on a zero-order hold.
+
+        The loss then depends on a generator only through its step map.
+        """
         options, record = self.options, self.record
         ramped = options.linear_hold and record.n_inputs > 0
         exact = options.integrator == "exact" and not ramped
         return exact and record.even and record.form != "derivative"
 
     def step_map(self, generator: Array) -> Array:
-        """``[K | G]``. A real problem's is real, even from a complex generator."""
+        """Discretise a generator over one step, into ``[K | G]`` of shape (d, width).
+
+        The map of real data is real, even where a negative pole has made its generator
+        complex.
+        """
         A, B = np.hsplit(generator, [len(generator)])
         step = transitions(A, B, np.ones(1), False)[0]
         return step if np.iscomplexobj(self.features) else step.real
 
     @cached_property
     def longest_run(self) -> int:
-        """In rows."""
+        """The number of rows of the longest run."""
         return max(map(len, self.record.runs))
 
     @property
@@ -96,16 +126,21 @@ class Problem:
 
     @property
     def linear(self) -> bool:
-        """Whether the features end with the change of the inputs."""
+        """Whether the features end with the change of the inputs (a linear hold)."""
         return self.features.shape[1] > self.width
 
     @cached_property
     def solution(self) -> Array:
-        """Least squares: the one-step map, or in derivative form the generator."""
+        """The unconstrained step map, or the generator if the targets are derivatives."""
         return least_squares(self.features, self.targets)
 
     def minimum_norm_solution(self) -> Array | None:
-        """The least squares that EDMDc picks, when the data allow more than one."""
+        """Find the least-squares matrix of least norm in the user's units, as in EDMDc.
+
+        Returns:
+            None if the states and the inputs are not collinear, or if there is a ridge.
+            There is then no other solution to try.
+        """
         order = len(self.frame.lower)
         states, inputs = np.hsplit(self.features, [order])
         if not inputs.size or self.n_ridge:
@@ -123,6 +158,7 @@ class Problem:
         return smallest @ back - offset
 
     def residual_loss(self, matrix: Array) -> float:
+        """Evaluate the one-step loss of a matrix that acts on the features."""
         residual = (self.features @ matrix.T - self.targets) @ self.frame.output.T
         return sum_of_squares(residual)
 
@@ -131,7 +167,7 @@ class Problem:
         self.progress.record(loss * self.loss_unit)
 
     def tensor(self, array: Any) -> torch.Tensor:
-        """A copy on the device, complex if the problem is."""
+        """Copy an array to the device, as complex numbers if the data is complex."""
         copy = np.array(array, dtype=self.features.dtype, order="C")
         return torch.from_numpy(copy).to(self.options.device)
 
@@ -144,20 +180,24 @@ def make_problem(
     progress: Progress,
     frame: Frame | None = None,
 ) -> Problem:
-    """In the given ``frame``, or else in the one that whitens the data."""
+    """Project a summary on a basis, append the rows of the ridge, and whiten it.
+
+    Args:
+        frame: The coordinates to use, in place of those that whiten the data.
+    """
     drive, x, y = summary.split()
     x, y = basis.project(x), basis.project(y)
     states, order, n_rows = x, x.shape[1], len(x)
+    is_derivative = record.form == "derivative"
     if options.alpha:
         ridge = np.sqrt(options.alpha) * np.eye(order + drive.shape[1])
         ridge = ridge if options.ridge_on_inputs else ridge[:order]
         x = np.vstack([x, ridge[:, :order]])
         drive = np.vstack([drive, ridge[:, order:]])
         y = np.vstack([y, 0 * ridge[:, :order]])
-    # A target that lies outside the basis can leak into the constants.
-    y = np.where(
-        basis.constant & (not basis.is_fed), x * (record.form != "derivative"), y
-    )
+    if not basis.is_fed:
+        # A target that lies outside the basis can leak into the constants.
+        y = np.where(basis.constant, np.zeros_like(x) if is_derivative else x, y)
     frame = frame or Frame.of(
         x, drive[:, : record.n_inputs], basis.constant, record.step
     )
@@ -165,9 +205,16 @@ def make_problem(
     if summary.ends.any():
         ends = frame.whiten(basis.project(summary.ends))
         starts.append(compress_rows(np.vstack([starts[0], ends])))
-    per_time = record.step if record.form == "derivative" else 1.0
-    unit = float(np.square(frame.scale / per_time)) / summary.weight
-    rows = frame.features(x, drive), frame.whiten(y)[:, : frame.n_moving]
-    n_ridge = len(x) - n_rows
-    parts = *rows, n_ridge, (*starts,), unit
-    return Problem(record, basis, frame, options, progress, *parts)
+    per_time = record.step if is_derivative else 1.0
+    return Problem(
+        record,
+        basis,
+        frame,
+        options,
+        progress,
+        features=frame.features(x, drive),
+        targets=frame.whiten(y)[:, : frame.n_moving],
+        n_ridge=len(x) - n_rows,
+        starts=tuple(starts),
+        loss_unit=float(np.square(frame.scale / per_time)) / summary.weight,
+    )

@@ -12,6 +12,7 @@ from .stability.pool import Outcome
 
 
 def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
+    """Warn if the fit used RK4, and its longest step times ``max|eig(A)|`` is over 1."""
     options, record = problem.options, problem.record
     if options.integrator == "rk4" and record.form != "derivative":
         clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
@@ -28,11 +29,18 @@ def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
 def make_report(
     ending: Ending, loss: float, floor: float, horizon: Horizon, **others: Any
 ) -> FitReport:
-    """Build the report of any fit, from losses in the user's units.
+    """Build the report of any kind of fit, from losses in the user's units.
 
-    ``floor`` is the loss without the constraint, and ``others`` are further fields.
+    Args:
+        termination: How the search ended, and the losses on its way.
+        loss: The loss of the delivered model, which also ends the report's history.
+        unconstrained_loss: The least loss without the stability constraint.
+        horizon: The number of steps that the loss simulates, or ``"full"``.
+        **others: Further fields of ``FitReport``.
     """
-    history = ending.losses + (loss,) * (ending.losses[-1:] != (loss,))
+    history = ending.losses
+    if not history or history[-1] != loss:
+        history += (loss,)
     return FitReport(
         loss=loss,
         unconstrained_loss=floor,
@@ -48,6 +56,12 @@ def make_report(
 def report_of_outcome(
     outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float], longest: int
 ) -> FitReport:
+    """Build the report of a solver's result, with its losses in the user's units.
+
+    Args:
+        errors: The validation error of each horizon that was tried.
+        longest: The number of rows of the longest run, which caps the horizon.
+    """
     best, unit = outcome.candidate, outcome.problem.loss_unit
     return make_report(
         outcome.ending.scaled(unit),

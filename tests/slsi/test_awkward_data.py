@@ -158,7 +158,7 @@ def test_a_ridge_does_not_change_the_states_whose_growth_a_family_bounds():
 
 def test_a_descent_with_no_way_down_stands_still():
     flat = torch.zeros((2, 2), dtype=torch.float64)
-    assert not Subspace(flat, lambda x: x, None, 0.0, None, 1.0).step(1.0).any()
+    assert not Subspace(flat, lambda x: x, 1.0).step(1.0).any()
 
 
 @pytest.mark.parametrize(("seed", "n_constant"), [(647, 0), (217, 0), (647, 1)])

@@ -1,4 +1,8 @@
-"""Choose the orthonormal basis ``ur`` that the model lives in."""
+"""Choose the orthonormal basis ``ur`` in which the model is fitted.
+
+The basis leaves out what ``svd_rank`` truncates and what is numerically dependent. It
+keeps the constants apart from the moving states.
+"""
 
 from dataclasses import dataclass
 
@@ -10,6 +14,7 @@ from ...core.factors import compress_rows
 from ...core.rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
 from ...core.summary import Summary
 
+# A row of unit-scaled directions that is smaller than this is rounding error.
 _LEAST_SHARE = 1e-14
 # Columns that differ by less than this factor cannot bury each other in rounding.
 _GRADED = 1e6
@@ -17,11 +22,15 @@ _GRADED = 1e6
 
 @dataclass(frozen=True)
 class Basis:
-    """``vectors`` is (n, r), or None for the identity.
+    """An orthonormal basis of the features, with a mark on its constant coordinates.
 
-    ``constant`` marks the coordinates that never change, and ``weakest`` is the
-    least singular value kept, once each feature is scaled to unit norm. If
-    ``is_fed``, the inputs do change the constants, and only they.
+    Attributes:
+        vectors: Shape (n_features, r), or None for the identity.
+        constant: The mask of the coordinates that never change, shape (r,).
+        weakest: The least singular value that is kept, once each feature is scaled to
+            unit norm.
+        inputs_drive_constants: Whether the constants are conserved amounts, which the
+            inputs change although the states do not.
     """
 
     vectors: Array | None
@@ -30,18 +39,25 @@ class Basis:
     is_fed: bool = False
 
     def project(self, rows: Array) -> Array:
+        """Convert rows of features to rows of the r coordinates."""
         return rows if self.vectors is None else rows @ self.vectors.conj()
 
 
 def _leading(rows: Array, rank: int | None = None) -> tuple[Array, Array]:
-    """Orthonormal bases of the leading column space and row space."""
+    """Return orthonormal bases of the leading column space and row space.
+
+    They have the numerical rank of ``rows``, or ``rank`` if that is lower.
+    """
     left, values, right = np.linalg.svd(rows, full_matrices=False)
     rank = numerical_rank(values[:rank])
     return left[:, :rank], right[:rank].T
 
 
 def _graded_orthonormal(vectors: Array) -> Array:
-    """An orthonormal basis, strongest first, that is accurate in small rows too."""
+    """Orthonormalise columns, strongest first, and keep the small rows accurate.
+
+    Householder QR has that accuracy with sorted rows and pivoted columns.
+    """
     order = np.argsort(-abs(vectors).max(axis=1, initial=0.0), kind="stable")
     if not vectors.size:
         return vectors
@@ -49,10 +65,14 @@ def _graded_orthonormal(vectors: Array) -> Array:
 
 
 def _staircase(directions: Array, scale: Array) -> Array:
-    """The same span, turned so that large features are exactly 0 where they can be.
+    """Rotate columns to a staircase form, with exact zeros in the large features.
 
     Large features that depend on each other cancel only to rounding, which would
-    otherwise bury the direction of a far smaller feature.
+    otherwise bury the direction of a far smaller feature. The span is unchanged.
+
+    Args:
+        directions: Columns over the features, after those are scaled to unit norm.
+        scale: The norm that each feature had, shape (n_features,).
     """
     turned = directions.copy()
     for step in range(turned.shape[1]):
@@ -68,12 +88,16 @@ def _staircase(directions: Array, scale: Array) -> Array:
 
 
 def _with_constants(moving: Array, resting: Array, weakest: float) -> Basis:
+    """Join the moving and the constant directions into a basis, constants last."""
     mask = np.arange(moving.shape[1] + resting.shape[1]) >= moving.shape[1]
     return Basis(np.hstack([moving, resting]), mask, weakest)
 
 
 def _truncated(x: Array, constant: Array, rank: int, weakest: float) -> Basis:
-    """The leading POD modes, after one direction for each constant."""
+    """Build a basis of ``rank`` directions: the constants, and the leading POD modes.
+
+    If the constants alone would fill it, they are treated like any other feature.
+    """
     resting = _leading(x * constant)[1] if constant.any() else x[:0].T
     if resting.shape[1] >= rank:
         resting, constant = resting[:, :0], np.zeros_like(constant)
@@ -86,7 +110,15 @@ def _truncated(x: Array, constant: Array, rank: int, weakest: float) -> Basis:
 def choose_basis(
     summary: Summary, svd_rank: float, tolerance: float = RANK_TOLERANCE
 ) -> Basis:
-    """The basis that ``svd_rank`` asks for, less directions below ``tolerance``."""
+    """Choose the basis that ``svd_rank`` asks for, less any dependent directions.
+
+    Args:
+        summary: The compressed data.
+        svd_rank: The rule of truncation, as in ``StableLSI``.
+        tolerance: The relative singular value below which a direction is dependent. It
+            applies after each feature is scaled to unit norm and the constants are
+            projected out.
+    """
     x = compress_rows(summary.split()[1])
     n = x.shape[1]
     if not x.any():
@@ -107,7 +139,8 @@ def choose_basis(
         judged = x[:, ~summary.constant] if svd_rank == 0 and n_moving else x
         spectrum = np.linalg.svd(judged, compute_uv=False)
         rank = select_rank(spectrum, (summary.n_pairs, judged.shape[1]), svd_rank)
-        rank += len(means) * (judged is not x)
+        if judged is not x:
+            rank += len(means)
         if rank < n_moving + len(means):
             return _truncated(x, constant, rank, float(values[rank - 1]))
     if n_moving + len(means) == n:

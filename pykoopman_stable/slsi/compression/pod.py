@@ -1,4 +1,4 @@
-"""POD modes of data that is read block by block."""
+"""Proper orthogonal decomposition (POD) of data that is read block by block."""
 
 import operator
 from collections.abc import Callable
@@ -21,13 +21,22 @@ from ...core.rank import (
 )
 from ...core.storage import LazyRows, fold, load, row_blocks
 
+# The spare columns of a randomised sketch, and its most passes of power iteration.
 _OVERSAMPLING = 20
 _POWER_PASSES = 2
+# The rank to try first, where ``svd_rank`` is a fraction of the energy.
+_FIRST_RANK = 32
 
 
 @dataclass(frozen=True)
 class PodModes:
-    """Orthonormal ``vectors`` (n, r), the singular values found, the sum of squares."""
+    """The leading modes of some rows.
+
+    Attributes:
+        vectors: The orthonormal modes, shape (n_features, rank).
+        singular_values: All that were computed, which may be more than the rank.
+        energy: The sum of squares of the data, including what the modes leave out.
+    """
 
     vectors: Array
     singular_values: Array
@@ -35,23 +44,27 @@ class PodModes:
 
 
 def _read(block: Any, first_row: int) -> Array:
+    """Load a block, and refuse it if it holds NaN or infinity."""
     rows = load(block)
     require_finite(rows, "x", first_row)
     return rows
 
 
 def _sketch(block: Any, first_row: int, index: int, size: int, seed: Any) -> Array:
+    """Form ``size`` random combinations of a block's rows, as columns."""
     rows = _read(block, first_row)
     mix = np.random.default_rng([seed, index]).standard_normal((len(rows), size))
     return rows.T @ mix
 
 
 def _power(block: Any, vectors: Array) -> Array:
+    """Compute one block's term of a power iteration on ``vectors``."""
     rows = load(block)
     return rows.T @ (rows @ vectors.conj()).conj()
 
 
 def _projected(block: Any, vectors: Array) -> tuple[Array, float]:
+    """Return a factor of a block's coordinates in ``vectors``, and its energy."""
     rows = load(block)
     return compress_rows(rows @ vectors.conj()), sum_of_squares(rows)
 
@@ -61,7 +74,11 @@ def _merge_projected(a: tuple[Array, float], b: tuple[Array, float]) -> Any:
 
 
 def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes:
-    """Subspace iteration (Halko, Martinsson and Tropp, 2011)."""
+    """Find ``size`` modes by randomised subspace iteration.
+
+    The method is that of Halko, Martinsson and Tropp (2011). Each of the ``blocks``
+    comes with the index of its first row.
+    """
     jobs = [(*block, index, size, seed) for index, block in enumerate(blocks)]
     vectors = np.linalg.qr(fold(_sketch, jobs, operator.add))[0]
     for remaining in range(_POWER_PASSES, -1, -1):
@@ -79,7 +96,16 @@ def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes
 
 
 def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
-    """Exact modes of long data by QR factors; randomised ones of wide data."""
+    """Find the leading POD modes of some arrays of rows, without loading them whole.
+
+    Up to ``MAX_ORDER`` columns, the modes are exact: they come from the SVD of a QR
+    factor. Wider data takes a randomised SVD, whose rank doubles until it is enough.
+
+    Args:
+        arrays: Arrays of shape (n_rows, n_features), in memory or stored.
+        svd_rank: The rule of truncation, as in ``StableLSI``.
+        seed: The seed of the randomised SVD.
+    """
     shape = (sum(map(len, arrays)), arrays[0].shape[1])
     narrow = shape[1] <= MAX_ORDER
     blocks = [
@@ -99,7 +125,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
             f"{shape}. Give svd_rank as a rank or as a fraction of the energy."
         )
     else:
-        wanted = int(svd_rank) if is_count(svd_rank) else 32
+        wanted = int(svd_rank) if is_count(svd_rank) else _FIRST_RANK
         while True:
             size = min(wanted + _OVERSAMPLING, *shape)
             found = _randomized(blocks, size, seed)
@@ -114,6 +140,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
 
 
 def _outside(axes: Array, rows: Array) -> Array:
+    """Remove from each row its component along the orthonormal ``axes``."""
     require_finite(rows, "x")
     return rows - rows @ axes.conj() @ axes.T
 
@@ -124,9 +151,18 @@ def modes_beside(
     svd_rank: float,
     modes: Callable[[list[Any], float], PodModes],
 ) -> PodModes:
-    """Leading ``modes`` of what the rows of ``weights`` miss, then their span.
+    """Find POD modes whose span includes some given linear functionals.
 
-    A state keeps ``weights @ x`` when it is projected on the result.
+    A state keeps the value of ``weights @ x`` when it is projected on the result.
+
+    Args:
+        arrays: Arrays of shape (n_rows, n_features).
+        weights: The functionals, shape (count, n_features).
+        svd_rank: The rule of truncation. A rank includes those ``count`` directions.
+        modes: Computes the POD of some arrays under a rule of truncation.
+
+    Returns:
+        The leading modes of what the functionals miss, followed by their own span.
     """
     count, width = weights.shape
     axes = np.linalg.qr(weights.conj().T)[0]

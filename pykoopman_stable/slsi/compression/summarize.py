@@ -1,4 +1,9 @@
-"""Reduce the one-step loss to a small factor, in one pass over the data."""
+"""Reduce the one-step loss to a small factor, in one pass over the data.
+
+That loss depends on the rows ``[drive, state, target]`` only through their Gram matrix.
+Each block of rows is therefore replaced by a QR or Cholesky factor, and the factors are
+merged. The same pass can keep a few of the rows for the diagnosis.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -15,13 +20,22 @@ from ...core.runs import Form, Record, Run, target_name, thinned
 from ...core.storage import fold, load, row_blocks
 from ...core.summary import Summary
 
+# How many rows, and how many of the largest jumps, are kept for the diagnosis.
 GLIMPSED_ROWS = 2048
 _JUMPS = 8
+# With fewer rows in a block, Householder QR is fast enough.
+_LEAST_GRAM_ROWS = 2048
 
 
 @dataclass(frozen=True)
 class Glimpse:
-    """Spread ``stretches``, and the largest ``jumps`` between rows, by size."""
+    """A sample of a record's rows, so that the diagnosis need not read it again.
+
+    Attributes:
+        stretches: Runs of consecutive rows, spread over the record.
+        jumps: The pairs that change the most, each with the size of its change. A wild
+            value shows among them even if no stretch holds it.
+    """
 
     stretches: list[Run]
     jumps: list[tuple[float, Run]]
@@ -32,18 +46,22 @@ class Glimpse:
 
 
 def _copied(run: Run) -> Run:
-    """Apart from its block, which can then be freed."""
+    """Copy a run's arrays, so that the block that they view can be freed."""
     copies: dict[str, Any] = {name: np.array(a) for name, a in run.arrays().items()}
     return replace(run, **copies)
 
 
 def _mixed(rows: Array) -> Array:
-    """One number a row, in which a wild entry of any column shows."""
+    """Mix each row into one number, in which a wild entry of any column shows."""
     return rows @ (1.5 + np.cos(np.arange(rows.shape[1]) ** 2))
 
 
 def glimpse_of(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Glimpse:
-    """The ``spans`` of a block in memory, and any jumps that they may not hold."""
+    """Keep the rows ``(start, stop)`` of each span of a block, and its largest jumps.
+
+    No jumps are sought if the span is the whole block, or if ``is_steady`` says that
+    the block has no outlier.
+    """
     if spans == [(0, len(block))]:
         return Glimpse([block], [])
     stretches = [_copied(block.rows(*span)) for span in spans]
@@ -52,14 +70,16 @@ def glimpse_of(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Gli
     is_series, line = block.y is None, _mixed(block.x)
     sizes = abs(np.diff(line) if is_series else _mixed(block.y) - line)
     rows = np.argpartition(-sizes, min(_JUMPS, len(sizes)) - 1)[:_JUMPS]
-    jumps = [(sizes[k], _copied(block.rows(k, k + 1 + is_series))) for k in rows]
+    pair_length = 2 if is_series else 1
+    jumps = [(sizes[k], _copied(block.rows(k, k + pair_length))) for k in rows]
     return Glimpse(stretches, jumps)
 
 
 def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:
-    """The summary of two sets of data together.
+    """Combine the summaries of two sets of data.
 
-    Its factor may keep ``slack`` rows a column, which spares a QR for each short run.
+    The factor may keep ``slack`` rows for each column before it is compressed, which
+    spares a QR factorisation for each short run.
     """
     ends = np.vstack([first.ends, second.ends])
     rows = np.vstack([first.factor, second.factor])
@@ -74,10 +94,13 @@ def merge(first: Summary, second: Summary, slack: int = 1) -> Summary:
 
 
 def _constant_columns(x: Array, y: Array, form: Form) -> Array:
+    """Mark the columns that no pair changes by more than rounding."""
+
     def unchanged(x: Array, y: Array) -> Array:
         change = y if form == "derivative" else y - x
         return np.asarray((abs(change) <= 4 * EPS * abs(x)).all(axis=0))
 
+    # A few rows rule out most columns cheaply.
     constant = unchanged(x[:8], y[:8])
     constant[constant] = unchanged(x[:, constant], y[:, constant])
     return constant
@@ -86,7 +109,16 @@ def _constant_columns(x: Array, y: Array, form: Form) -> Array:
 def pair_rows(
     x: Array, y: Array | None, u: Array | None, form: Form, linear: bool, step: float
 ) -> tuple[Array, Array, Array]:
-    """The drive, state and target of each pair. Derivatives are per step."""
+    """Arrange one run as the rows of a one-step regression.
+
+    Args:
+        x, y, u: The arrays of a run in memory. ``y`` is None for a time series.
+        linear: Whether the drive includes the change of the inputs over each step.
+        step: The unit of time, by which derivatives are multiplied.
+
+    Returns:
+        The drive, the state and the target, each with a row for each pair.
+    """
     if y is None:
         x, y = x[:-1], x[1:]
     elif form == "derivative":
@@ -97,7 +129,10 @@ def pair_rows(
 
 
 def _is_steady(factor: Array, drive: Array, x: Array, y: Array) -> bool:
-    """Whether a few rows have the residual of all, so that none outweighs the rest."""
+    """Test whether a sample of about 128 rows has the mean residual of all the rows.
+
+    If so, no single row outweighs the rest, and the block has no outlier to keep.
+    """
     size = len(factor) - y.shape[1]
     picks = slice(None, None, len(x) // 128)
     weights = np.linalg.solve(factor[:size, :size], factor[:size, size:])
@@ -106,10 +141,39 @@ def _is_steady(factor: Array, drive: Array, x: Array, y: Array) -> bool:
     return 0.85 * expected < sum_of_squares(residual) < 2 * expected
 
 
+@dataclass(frozen=True)
+class _BlockPlace:
+    """Where a block lies in its record.
+
+    Attributes:
+        label, first_row: Its run and its row there, for error messages.
+        ends_run: Whether it holds the last state of its run.
+        spans: Its rows to keep for the diagnosis; None if no glimpse is wanted.
+        n_later: How many pairs of the record come after it.
+    """
+
+    label: str
+    first_row: int
+    ends_run: bool
+    spans: list[tuple[int, int]] | None
+    n_later: int
+
+
 def _summarize_block(
-    x: Any, y: Any, u: Any, form: Form, linear: bool, step: float, place: Any
+    x: Any,
+    y: Any,
+    u: Any,
+    form: Form,
+    linear: bool,
+    step: float,
+    forgetting: float,
+    place: _BlockPlace,
 ) -> Summary:
-    label, first_row, is_last, spans, forgetting, n_later = place
+    """Load one block of a run and compress its pairs.
+
+    Long blocks use Gram products where those are accurate, and others Householder QR.
+    """
+    label, first_row, spans = place.label, place.first_row, place.spans
     names = ("x", target_name(form), "u")
     x, y, u = (None if array is None else load(array) for array in (x, y, u))
     drive, states, targets = pair_rows(x, y, u, form, linear, step)
@@ -122,7 +186,7 @@ def _summarize_block(
             np.sqrt(weights) * a for a in (drive, states, targets)
         )
         forgotten = float((1 - weights).sum())
-    elif len(states) >= max(2048, 4 * (states.shape[1] + drive.shape[1])):
+    elif len(states) >= max(_LEAST_GRAM_ROWS, 4 * (states.shape[1] + drive.shape[1])):
         with np.errstate(all="ignore"):
             factor = fast_factor(drive, states, targets, x if y is None else None)
     is_steady = factor is not None and _is_steady(factor, drive, states, targets)
@@ -132,21 +196,28 @@ def _summarize_block(
             if array is not None:
                 require_finite(array, name + label, first_row)
         factor = householder_factor(drive, states, targets)
-    ends = x[-1:].copy() if is_last and y is None else x[:0].copy()
+    ends = x[-1:].copy() if place.ends_run and y is None else x[:0].copy()
     block = Run(x, y, u, label=label, first_row=first_row)
     glimpse = None if spans is None else glimpse_of(block, spans, is_steady)
     found = Summary(factor, ends, constant, len(states), glimpse, forgotten)
-    return found.faded(forgetting**n_later)
+    return found.faded(forgetting**place.n_later)
 
 
 def summarize(
     record: Record, linear: bool, *, glimpsed: bool = False, forgetting: float = 1.0
 ) -> Summary:
-    """Compress every run, block by block, refusing NaN and infinity.
+    """Compress every run of a record, block by block.
 
-    Each pair has ``forgetting`` times the weight of the next.
+    Args:
+        linear: Whether the drive includes the change of the inputs over each step.
+        glimpsed: Whether to keep a ``Glimpse`` of the rows.
+        forgetting: The weight of each pair, relative to that of the next.
+
+    Raises:
+        ValueError: If the data holds NaN or infinity.
     """
     jobs, wanted, n_later = [], defaultdict(list), record.n_pairs
+    settings = record.form, linear, record.step, forgetting
     for index, *span in thinned([len(run) for run in record.runs], GLIMPSED_ROWS):
         wanted[index].append(span)
     for index, run in enumerate(record.runs):
@@ -161,10 +232,13 @@ def summarize(
             )
             spans = [(int(a), int(b)) for a, b in cut if b > a + overlap]
             n_later -= rows.stop - rows.start
-            shown = spans if glimpsed else None
-            place = run.label, part.first_row, is_last, shown, forgetting, n_later
-            jobs.append(
-                (part.x, part.y, part.u, record.form, linear, record.step, place)
+            place = _BlockPlace(
+                label=run.label,
+                first_row=part.first_row,
+                ends_run=is_last,
+                spans=spans if glimpsed else None,
+                n_later=n_later,
             )
+            jobs.append((part.x, part.y, part.u, *settings, place))
     found = fold(_summarize_block, jobs, partial(merge, slack=8))
     return replace(found, factor=compress_rows(found.factor))

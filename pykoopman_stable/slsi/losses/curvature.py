@@ -1,4 +1,4 @@
-"""The whole Gauss-Newton matrix of a loss over generators, where that is affordable."""
+"""Form the Gauss-Newton matrix of a loss whole, where that is affordable."""
 
 from functools import cache
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from ...optim.tensors import Map
 from .integrators import augmented
 from .steps import DerivativeLoss, GeneratorLoss
 
+# The curvature has the square of the number of the matrix's entries.
 _MOST_ENTRIES = 1700
 # Uneven steps have no closed form, so all their sensitivities are held.
 _MOST_SENSITIVITIES = 2**24
@@ -19,9 +20,14 @@ _quadrature = cache(np.polynomial.legendre.leggauss)
 
 
 def _slopes(generator: Tensor, steps: Tensor, n_features: int) -> tuple[Tensor, bool]:
-    """How the map over each step changes with each entry; and whether that is exact.
+    """Differentiate the exact map over each step by each entry of the generator.
 
-    The shape is (entry, step, feature, state).
+    The Frechet derivative of ``expm(A h)`` in the direction ``E`` is the integral of
+    ``expm(A s) E expm(A (h - s))`` over the step. Gauss-Legendre quadrature gives it.
+
+    Returns:
+        The derivatives, with the axes (entry, step, feature, state), and whether the
+        quadrature had enough nodes to be accurate.
     """
     d, width = generator.shape
     block = augmented(generator, n_features - width)
@@ -38,8 +44,14 @@ def _slopes(generator: Tensor, steps: Tensor, n_features: int) -> tuple[Tensor, 
 
 
 class Linearised(NamedTuple):
-    """``J^H r``; the product with ``J^H J``; and, where it is affordable, the matrix
-    ``H`` for which that product is ``x.flatten() @ H``."""
+    """The Gauss-Newton model of a loss around a matrix.
+
+    Attributes:
+        gradient: ``J^H r``, in the shape of the matrix.
+        product: Multiplies a change of the matrix by ``J^H J``.
+        dense: The matrix ``H`` for which that product is ``x.flatten() @ H``, or None
+            if it is too costly.
+    """
 
     gradient: Tensor
     product: Map
@@ -51,6 +63,7 @@ def _by_matrix(gradient: Tensor, dense: Tensor) -> Linearised:
 
 
 def _through_one_map(loss: GeneratorLoss, matrix: Tensor) -> Linearised:
+    """Linearise a loss of unit steps in its one map, and apply the chain rule."""
     step_map = loss.maps(matrix)[0].contiguous()
     gradient, inner = loss.normal_equations(step_map)
     if loss.discrete or isinstance(loss, DerivativeLoss):
@@ -68,7 +81,11 @@ def _through_one_map(loss: GeneratorLoss, matrix: Tensor) -> Linearised:
 def linearised(
     loss: GeneratorLoss, matrix: Tensor, most: int = _MOST_ENTRIES
 ) -> Linearised:
-    """The loss around the solver's matrix, densely up to ``most`` entries."""
+    """Build the Gauss-Newton model of a loss around the solver's matrix.
+
+    The curvature is formed whole only if the matrix has at most ``most`` entries.
+    Otherwise the model has only products with it.
+    """
     size = matrix.numel()
     if loss.has_one_map and size <= most:
         return _through_one_map(loss, matrix)

@@ -1,4 +1,8 @@
-"""Differentiable maps over a step, for any set of step lengths."""
+"""Discretise a generator over steps of any lengths, differentiably.
+
+Uneven times can have thousands of distinct steps. The map is a smooth function of the
+step, so it is computed at a few lengths (the *nodes*) and interpolated between them.
+"""
 
 from dataclasses import dataclass
 
@@ -9,12 +13,16 @@ from torch import Tensor
 from ...core.arrays import Array
 from ..problem import Problem
 
+# The most nodes of one panel, and their places on the interval from 0 to 1.
 _NODES = 12
 _CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
 
 
 def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
-    """The first terms of the exponential's series, for each step."""
+    """Sum the first terms of the Taylor series of ``expm(matrix * step)``.
+
+    The result has shape (len(steps), n, n).
+    """
     identity = torch.eye(len(matrix), dtype=matrix.dtype, device=matrix.device)
     powers, highest = torch.stack([identity, matrix]), matrix
     while len(powers) < n_terms:
@@ -27,7 +35,11 @@ def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
 
 
 def augmented(generator: Tensor, n_ramped: int) -> Tensor:
-    """The square generator of the states, the inputs and the last inputs' slopes."""
+    """Extend a generator to a square one, in which the inputs are states too.
+
+    The constants and the inputs get zero rows, except that each of the last
+    ``n_ramped`` inputs is the integral of a further state, its slope.
+    """
     d, width = generator.shape
     block = torch.nn.functional.pad(generator, (0, n_ramped, 0, width + n_ramped - d))
     block[width - n_ramped : width, width:].fill_diagonal_(1)
@@ -35,9 +47,18 @@ def augmented(generator: Tensor, n_ramped: int) -> Tensor:
 
 
 def step_maps(generator: Tensor, steps: Tensor, n_ramped: int, rk4: bool) -> Tensor:
-    """Maps from features to the next state, shape (len(steps), n_features, d).
+    """Compute the map from the features to the next state, for each step length.
 
-    The last ``n_ramped`` inputs vary linearly, and their changes end the features.
+    Args:
+        generator: Shape (d, width).
+        steps: The lengths of the steps, in the frame's unit of time.
+        n_ramped: How many of the last inputs vary linearly over a step. Their changes
+            are the last features.
+        rk4: Whether to take one Runge-Kutta step. If not, the exponential is computed
+            by scaling and squaring.
+
+    Returns:
+        Shape (len(steps), width + n_ramped, d).
     """
     d, width = generator.shape
     block = augmented(generator, n_ramped)
@@ -61,7 +82,15 @@ def step_maps(generator: Tensor, steps: Tensor, n_ramped: int, rk4: bool) -> Ten
 def rk4_stages(
     generator: Tensor, x: Tensor, drive: Tensor, change: Tensor, steps: Tensor
 ) -> Tensor:
-    """One RK4 step of every row, stage by stage, as the paper takes it."""
+    """Take one classical Runge-Kutta step from every row, stage by stage.
+
+    Args:
+        generator: Shape (d, width).
+        x: The moving states, shape (n_rows, d).
+        drive: The constants and the inputs at the start, shape (n_rows, width - d).
+        change: How much ``drive`` changes over the step, in the same shape.
+        steps: The length of each step, shape (n_rows, 1).
+    """
     d = x.shape[1]
     A, B = generator[:, :d].T, generator[:, d:].T
 
@@ -77,7 +106,14 @@ def rk4_stages(
 
 @dataclass(frozen=True)
 class Panel:
-    """The map of sample ``rows[i]`` is ``weights[i]`` times the maps at ``nodes``."""
+    """Samples with similar step lengths, whose maps are interpolated from few nodes.
+
+    Attributes:
+        rows: The indices of the samples.
+        nodes: Which of all the nodes belong to this panel.
+        weights: The share of each node's map in each sample's, shape (len(rows),
+            n_nodes).
+    """
 
     rows: Array
     nodes: slice
@@ -85,6 +121,7 @@ class Panel:
 
 
 def _lagrange(points: Array, nodes: Array) -> Array:
+    """Evaluate the Lagrange basis of ``nodes``, shape (len(points), len(nodes))."""
     others = ~np.eye(len(nodes), dtype=bool)
     gaps = points[:, None] - nodes
     columns = [
@@ -95,15 +132,23 @@ def _lagrange(points: Array, nodes: Array) -> Array:
 
 
 def fastest_rate(generator: Array) -> float:
-    """A bound for the eigenvalues that a descent from ``generator`` will meet."""
+    """Guess a bound on the eigenvalues that a descent from ``generator`` will meet.
+
+    It is 1.5 times the spectral radius, kept between pi / 2 and 30 per step.
+    """
     radius = abs(np.linalg.eigvals(generator[:, : len(generator)])).max()
     return float(np.clip(1.5 * radius, np.pi / 2, 30.0))
 
 
 def step_panels(steps: Array, rate: float) -> tuple[Array, list[Panel]]:
-    """A few step lengths whose maps give those of all ``steps`` by interpolation.
+    """Choose a few step lengths whose maps give those of all ``steps``.
 
-    The error is about 1e-10 for eigenvalues of modulus up to ``rate``.
+    The steps are binned into panels of width ``pi / rate``. A panel with few distinct
+    steps takes those as its nodes, and any other takes Chebyshev points. The error is
+    about 1e-10 for eigenvalues of modulus up to ``rate``.
+
+    Returns:
+        The step lengths of all the nodes, and the panels.
     """
     bins = np.floor((steps - steps.min()) * rate / np.pi)
     order = np.argsort(bins, kind="stable")
@@ -128,7 +173,11 @@ def step_panels(steps: Array, rate: float) -> tuple[Array, list[Panel]]:
 
 
 class Mixture:
-    """``rows`` holds the index of each sample, with shape (time, window)."""
+    """Interpolates the map of each sample of some windows from the maps at the nodes.
+
+    Args:
+        rows: The index of the sample at each place, shape (time, window).
+    """
 
     def __init__(self, problem: Problem, panels: list[Panel], rows: Array) -> None:
         self._shape, self._parts = rows.shape, []
@@ -141,14 +190,21 @@ class Mixture:
             self._parts.append((panel.nodes, index, weights))
 
     def maps(self, at_nodes: Tensor) -> Tensor:
-        """Shape (time, window, n_features, d), from (n_nodes, n_features, d)."""
+        """Interpolate maps of shape (n_nodes, n_features, d) to each sample.
+
+        The result has shape (time, window, n_features, d).
+        """
         each = at_nodes.new_empty((int(np.prod(self._shape)), at_nodes[0].numel()))
         for nodes, index, weights in self._parts:
             each.index_copy_(0, index, weights @ at_nodes[nodes].flatten(1))
         return each.view(*self._shape, *at_nodes.shape[1:])
 
     def add_gradient(self, total: Tensor, features: Tensor, pulls: Tensor) -> None:
-        """Add that of the nodes' maps, without forming one for each sample."""
+        """Add the gradient by the nodes' maps to ``total``, in place.
+
+        ``features`` is what each sample's map acts on, and ``adjoints`` is the gradient
+        by its result. No map is formed for any single sample.
+        """
         features, pulls = features.flatten(0, -2), pulls.flatten(0, -2)
         for nodes, index, weights in self._parts:
             spread = (weights[:, :, None] * features[index, None]).flatten(1)

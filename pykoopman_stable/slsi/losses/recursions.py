@@ -1,7 +1,11 @@
-"""Linear recursions over batches of windows. Time is the first axis.
+"""Linear recursions over batches of windows: simulation, adjoint and Gramians.
 
-``maps`` is one matrix for all steps, with states of shape (time, window, d), or a stack
-of shape (time, window, d, d), with states of shape (time, window, 1, d).
+Time is the first axis, and states are rows. ``maps`` is either one (d, d) matrix for
+all steps, with states of shape (time, window, d), or a stack of shape
+(time, window, d, d), with states of shape (time, window, 1, d).
+
+Small recursions run by recursive doubling, in a logarithmic number of passes. Large
+ones are faster as a plain loop.
 """
 
 from itertools import pairwise
@@ -20,11 +24,15 @@ _CURVED = 2**21
 
 
 def _is_heavy(maps: Tensor) -> bool:
+    """Whether a stack of maps is large enough for a plain loop to be faster."""
     return maps.ndim > 2 and maps[0].numel() * maps.shape[-1] >= _HEAVY
 
 
 def forward(maps: Tensor, states: Tensor) -> Tensor:
-    """``states[j] += states[j - 1] @ maps[j]``, in place."""
+    """Simulate in place, by ``states[j] += states[j - 1] @ maps[j]``.
+
+    On entry, ``states`` holds the forcing of each step.
+    """
     if _is_heavy(maps):
         for (before, after), step in zip(pairwise(states), maps[1:], strict=True):
             after.baddbmm_(before, step)
@@ -37,7 +45,10 @@ def forward(maps: Tensor, states: Tensor) -> Tensor:
 
 
 def backward(maps: Tensor, pulls: Tensor) -> Tensor:
-    """The adjoint: ``pulls[j] += pulls[j + 1] @ maps[j + 1]^H``; may work in place."""
+    """Run the adjoint recursion, ``adjoints[j] += adjoints[j + 1] @ maps[j + 1]^H``.
+
+    The argument may be overwritten; use the result.
+    """
     if _is_heavy(maps):
         # Conjugating the pulls spares a copy of the maps.
         pulls = pulls.conj().resolve_conj()
@@ -51,7 +62,15 @@ def backward(maps: Tensor, pulls: Tensor) -> Tensor:
 
 
 def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
-    """For each window, the Gram matrix from its initial state to its outputs."""
+    """Compute each window's observability Gramian, shape (window, d, d).
+
+    It is the sum of ``F W W^H F^H`` over the window's steps, where ``F`` is the map
+    from the initial state to the end of that step.
+
+    Args:
+        weight: ``W``, from a state to the weighted outputs, shape (d, n_outputs).
+        mask: 1 at the steps that each window has, and 0 at its padding.
+    """
     if _is_heavy(maps):
         gram, own = torch.zeros_like(maps[0]), weight @ weight.mH
         for step, counts in zip(maps.unbind()[::-1], mask.flip(0), strict=True):
@@ -76,10 +95,21 @@ def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
 def window_curvature(
     square: Tensor, weight: Tensor, features: Tensor, mask: Tensor, fit_starts: bool
 ) -> Tensor:
-    """The Gram matrix of the outputs' sensitivities to each entry of one map.
+    """Compute the Gram matrix of the outputs' sensitivities to each entry of one map.
 
-    A change at one step meets all earlier ones through the Gramian of the steps that
-    are left, which costs the order times less than multiplying the sensitivities.
+    A change at one step meets all earlier ones through the observability Gramian of the
+    steps that are left. That is d times cheaper than multiplying the sensitivities.
+
+    Args:
+        square: The part of the map that acts on the states, shape (d, d).
+        weight: From a state to the weighted outputs, shape (d, n_outputs).
+        features: What the map acts on, shape (time, window, n_features).
+        mask: 1 at the steps that each window has, shape (time, window, 1).
+        fit_starts: Whether the initial states are fitted too. They are then eliminated
+            by a Schur complement.
+
+    Returns:
+        A square matrix with n_features * d rows.
     """
     (length, count, width), d = features.shape, len(square)
     identity = torch.eye(d, dtype=square.dtype, device=square.device)

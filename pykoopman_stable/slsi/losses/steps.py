@@ -1,4 +1,4 @@
-"""Losses of a generator over single steps, of any length and by either integrator."""
+"""The pairs of a problem, the base class of its losses, and those over one step."""
 
 from dataclasses import dataclass
 
@@ -16,12 +16,20 @@ from .integrators import step_maps, step_panels
 
 # Losses are relative to the data, so one this large means a diverging simulation.
 DIVERGED = 1e30
-RK4_DIVERGED = "RK4 diverged, so steps are exact"
+# A matrix with an entry this large, per step, is not worth evaluating.
+HUGE_ENTRY = 1e14
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The pairs of all runs, end to end. ``lengths`` counts those of each run."""
+    """The whitened pairs of all runs, end to end.
+
+    Attributes:
+        features: ``[moving, constants, drive]`` at the start of each pair.
+        targets: The moving states at its end, shape (n_pairs, d).
+        steps: The duration of each pair in the frame's unit of time, shape (n_pairs,).
+        lengths: The number of pairs of each run.
+    """
 
     features: Array
     targets: Array
@@ -29,13 +37,14 @@ class Samples:
     lengths: Array
 
     def where(self, keep: Array) -> "Samples":
-        """Some of the pairs, each as a run of its own."""
+        """Select the pairs in the mask ``keep``, each as a run of its own."""
         steps = self.steps[keep]
         lengths = np.ones(len(steps), int)
         return Samples(self.features[keep], self.targets[keep], steps, lengths)
 
 
 def samples_of(problem: Problem) -> Samples:
+    """Load and whiten every pair, for a loss that the compressed rows cannot give."""
     record, frame, project = problem.record, problem.frame, problem.basis.project
     parts = []
     for run in record.runs:
@@ -57,20 +66,31 @@ def samples_of(problem: Problem) -> Samples:
 
 
 def compressed_samples(problem: Problem) -> Samples:
-    """The compressed rows, which stand in for the pairs when the steps are even."""
+    """Return the compressed rows, which can replace the pairs if the steps are even."""
     n_rows = len(problem.features) - problem.n_ridge
     features, targets = problem.features[:n_rows], problem.targets[:n_rows]
     return Samples(features, targets, np.ones(n_rows), np.ones(n_rows, int))
 
 
 class GeneratorLoss:
-    """A data term plus the ridge. ``output`` weights the residual of the states.
+    """A sum of squares that depends on a generator through its maps over some steps.
 
-    The solver's *matrix* is the generator or, where the loss is ``discrete``, its map
-    over one step: that needs no exponential, and has no branch cut.
+    This base class holds the terms that are linear in those maps, starting with the
+    ridge. Subclasses add the data. The solver's *matrix* is the generator or, if the
+    loss is ``discrete``, its step map. The map needs no exponential, and has no branch
+    cut.
+
+    Attributes:
+        output: The weight on a residual of the moving states, shape (n_outputs, d).
+        weight: Its transpose, as a tensor.
+        nodes: The step lengths at which the maps are computed.
+        discrete: Whether the solver's matrix is the step map.
+        horizon: The most steps that are simulated from one state.
+        fit_starts: Whether initial states are fitted, rather than read from the data.
     """
 
-    horizon, fit_starts = 1, False
+    horizon = 1
+    fit_starts = False
 
     def __init__(self, problem: Problem, output: Array, nodes: Array) -> None:
         self.problem, self.output = problem, output
@@ -83,24 +103,26 @@ class GeneratorLoss:
         if problem.n_ridge:
             self.add_unit_term(slice(-problem.n_ridge, None), problem.frame.output)
 
-    def _add_term(self, nodes: slice, *parts: Array) -> None:
-        """Add ``norm((features @ maps[nodes] - targets) @ weight)^2``."""
-        features, targets, weight = map(self.problem.tensor, parts)
-        self._terms.append((nodes, features, targets, weight))
+    def _add_term(
+        self, nodes: slice, features: Array, targets: Array, weight: Array
+    ) -> None:
+        """Add the term ``norm((features @ maps[nodes] - targets) @ weight)^2``."""
+        tensor = self.problem.tensor
+        self._terms.append((nodes, tensor(features), tensor(targets), tensor(weight)))
 
     def add_unit_term(self, rows: slice, output: Array) -> None:
-        """Add the residual of some compressed rows under the map over one step."""
+        """Add the one-step residual of some compressed rows, weighted by ``output``."""
         if self.nodes[-1] != 1:
             self.nodes = torch.nn.functional.pad(self.nodes, (0, 1), value=1.0)
-        parts = self.problem.features[rows], self.problem.targets[rows], output.T
-        self._add_term(slice(-1, None), *parts)
+        features, targets = self.problem.features[rows], self.problem.targets[rows]
+        self._add_term(slice(-1, None), features, targets, output.T)
 
     def excitation(self, matrix: Array) -> Array:
-        """Rows with the Gram matrix of what the matrix is applied to."""
+        """Return rows with the Gram matrix of the regressors, with width columns."""
         return self.problem.features[:, : self.problem.width]
 
     def maps(self, matrix: Tensor) -> Tensor:
-        """The maps over the step lengths ``nodes``."""
+        """Compute the maps over the ``nodes``, shape (n_nodes, n_features, d)."""
         if self.discrete:
             return matrix.T[None]
         n_ramped = self.problem.features.shape[1] - self.problem.width
@@ -108,6 +130,7 @@ class GeneratorLoss:
         return step_maps(matrix, self.nodes, n_ramped, rk4)
 
     def _of_maps(self, maps: Tensor) -> Tensor:
+        """Evaluate the loss from the maps over the ``nodes``."""
         loss = squared_norm(maps[:0])
         for nodes, features, targets, weight in self._terms:
             residual = features @ maps[nodes].flatten(0, 1) - targets
@@ -115,6 +138,10 @@ class GeneratorLoss:
         return loss
 
     def _pull(self, maps: Tensor, homogeneous: bool) -> Tensor:
+        """Compute the gradient of the linear terms by the maps.
+
+        If ``homogeneous``, the targets are left out, which gives ``J^H J maps``.
+        """
         total = torch.zeros_like(maps)
         for nodes, features, targets, weight in self._terms:
             residual = features @ maps[nodes].flatten(0, 1)
@@ -124,10 +151,11 @@ class GeneratorLoss:
         return total
 
     def _linearised_in_maps(self, maps: Tensor) -> tuple[Tensor, Map]:
+        """Do as ``linearise`` does, with the maps as the variables."""
         return self._pull(maps, False), lambda change: self._pull(change, True)
 
     def linearised(self, matrix: Tensor) -> tuple[Tensor, Map]:
-        """``J^H r``, and the product with ``J^H J``, for the residual's Jacobian."""
+        """Return the gradient ``J^H r``, and a function that multiplies by ``J^H J``."""
         if self.discrete:
             gradient, product = self._linearised_in_maps(matrix.T[None].contiguous())
             slope = gradient[0].T
@@ -143,12 +171,15 @@ class GeneratorLoss:
 
     @property
     def n_rows(self) -> int:
-        """How many states its residual has, and its maps."""
+        """The number of rows of the residual and of the maps, as a measure of cost."""
         rows = sum(len(features) for _, features, _, _ in self._terms)
         return rows + len(self.nodes) * self.problem.features.shape[1]
 
     def jacobian(self, maps: Tensor, changes: Tensor) -> Tensor:
-        """What each of some ``changes`` of the maps does to the residual, as a row."""
+        """Compute the change of the residual under each of some changes of the maps.
+
+        ``changes`` has shape (n_changes, *maps.shape). The result has a row for each.
+        """
         rows = [
             (features @ changes[:, nodes].flatten(1, 2) @ weight).flatten(1)
             for nodes, features, _, weight in self._terms
@@ -156,25 +187,26 @@ class GeneratorLoss:
         return torch.cat([changes.flatten(1)[:, :0], *rows], dim=1)
 
     def normal_equations(self, step_map: Tensor) -> tuple[Tensor, Tensor]:
-        """``J^H r`` and ``J^T conj(J)``, over the entries of the one map."""
+        """Return ``J^H r`` and ``J^T conj(J)``, over the entries of the only map."""
         total = step_map.new_zeros((step_map.numel(),) * 2)
         for _, features, _, weight in self._terms:
             total += torch.kron(features.T @ features.conj(), weight @ weight.mH)
         return self._pull(step_map[None], False)[0], total
 
     def __call__(self, matrix: Tensor) -> Tensor:
-        if not matrix.detach().abs().max() * self._longest < 1e14:
+        """Evaluate the loss of the solver's matrix, differentiably."""
+        if not matrix.detach().abs().max() * self._longest < HUGE_ENTRY:
             return squared_norm(matrix) + np.inf
         return self._of_maps(self.maps(matrix))
 
     def score(self, matrix: Array) -> float:
-        """The loss of the solver's matrix."""
+        """Evaluate the loss of the solver's matrix; infinity if it overflows."""
         with torch.no_grad():
             loss = float(self(self.problem.tensor(matrix)))
         return loss if np.isfinite(loss) else np.inf
 
     def value(self, generator: Array) -> float:
-        """The loss of a generator."""
+        """Evaluate the loss of a generator, even if the solver's matrix is a map."""
         if not self.problem.is_plain:
             return self.score(generator)
         maps = self.problem.tensor(self.problem.step_map(generator).T[None])
@@ -183,7 +215,14 @@ class GeneratorLoss:
 
 
 class PairLoss(GeneratorLoss):
-    """The one-step loss. It is linear in the maps, so its rows compress."""
+    """The one-step prediction error, for steps of any lengths.
+
+    It is linear in the maps at the nodes, so the rows of each panel are compressed
+    once, and an evaluation costs the same for any number of samples.
+
+    Args:
+        rate: A bound on the eigenvalues, which sets the spacing of the nodes.
+    """
 
     def __init__(self, problem: Problem, samples: Samples, rate: float) -> None:
         nodes, panels = step_panels(samples.steps, rate)
@@ -194,12 +233,14 @@ class PairLoss(GeneratorLoss):
             rows = np.hstack(
                 [spread.reshape(len(features), -1), samples.targets[panel.rows]]
             )
-            parts = np.hsplit(compress_rows(rows), [-problem.frame.n_moving])
-            self._add_term(panel.nodes, *parts, self.output.T)
+            features, targets = np.hsplit(
+                compress_rows(rows), [-problem.frame.n_moving]
+            )
+            self._add_term(panel.nodes, features, targets, self.output.T)
 
 
 class DerivativeLoss(GeneratorLoss):
-    """The derivative form, in which the generator itself is the map."""
+    """The equation error ``dx/dt - A x - B u``, in which the generator is the map."""
 
     def __init__(self, problem: Problem, output: Array) -> None:
         super().__init__(problem, output, np.ones(1))

@@ -1,7 +1,8 @@
-"""What a loss over windows scores: the measured states, and little of the rest.
+"""Set up the loss over windows: the states that it scores, and its stored windows.
 
-With no weight at all, the unmeasured observables lose their meaning. They then grow
-slow modes that no window shows, and that ruin forecasts past the horizon.
+The loss scores the measured states, and gives the other observables a small weight.
+With none at all, those lose their meaning. They then grow slow modes that no window
+shows, and that ruin forecasts past the horizon.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,8 @@ from .windows import WindowLoss
 # Weights of the unmeasured residual, once it is scaled to the measured one's size.
 _OVER_WINDOWS = 0.1
 _OVER_ONE_STEP = 2.0
+# The length of the windows on which those two sizes are compared.
+_SCALING_HORIZON = 16
 # A window with more numbers than this costs too much to compress.
 _MOST_NUMBERS = 2048
 
@@ -30,14 +33,22 @@ _MOST_NUMBERS = 2048
 def window_losses(
     problem: Problem, measured: Array | None, generator: Array
 ) -> Callable[[int, bool], WindowLoss]:
-    """Makes the loss over windows of a given length, with fitted starts or without."""
+    """Weigh the states once, and return a maker of losses over windows.
+
+    Args:
+        measured: From the r coordinates to the measured states. None scores them all.
+        generator: The one-step fit. Its errors set the weight of what is not measured.
+
+    Returns:
+        A function of the windows' length, and of whether their starts are fitted.
+    """
     samples, frame = samples_of(problem), problem.frame
     rate, output, hidden = fastest_rate(generator), frame.output, None
     columns = frame.columns_to_user(np.eye(len(frame.lower), frame.n_moving))
     if measured is not None and (rows := measured @ columns).any():
         hidden = columns - np.linalg.pinv(measured) @ rows
         seen, unseen = (
-            WindowLoss(problem, samples, part, 16, rate, False)
+            WindowLoss(problem, samples, part, _SCALING_HORIZON, rate, fit_starts=False)
             for part in (rows, hidden)
         )
         ratio = np.sqrt(np.divide(seen.value(generator), unseen.value(generator)))
@@ -58,12 +69,16 @@ def window_losses(
 def _factor(
     x: Array, u: Array | None, horizon: int, frame: Frame, basis: Basis, linear: bool
 ) -> Array:
-    """Rows of a first state, the drive at each step, and the state after each."""
+    """Cut one block of a run into windows, and compress them.
+
+    A window is one row: its first state, the drive at each step, and the state after
+    each step.
+    """
     states, d = frame.whiten(basis.project(load(x))), frame.n_moving
-    drive = pair_rows(states, None, u if u is None else load(u), "series", linear, 1.0)[
-        0
-    ]
-    drive = np.hstack([states[:-1, d:], drive / np.tile(frame.input_scale, 1 + linear)])
+    u = None if u is None else load(u)
+    drive, _, _ = pair_rows(states, None, u, "series", linear, 1.0)
+    drive_scale = np.tile(frame.input_scale, 2 if linear else 1)
+    drive = np.hstack([states[:-1, d:], drive / drive_scale])
     count = -(-len(drive) // horizon)
     firsts = window_starts(0, len(drive), horizon, count, nearest=True)
     rows = firsts[:, None] + np.arange(horizon)
@@ -77,10 +92,14 @@ def _factor(
 def compressed_windows(
     problem: Problem, whole: Record, horizon: int
 ) -> list[Array] | None:
-    """First states, drives and later states of a few windows with the loss of all.
+    """Compress all the windows of a stored record into a few with the same loss.
 
-    The axes are window, time and signal. None if the windows are too large, or if
-    most rows lie in shorter runs.
+    The loss is quadratic in each window's data, so a QR factor can replace them.
+
+    Returns:
+        The first states, the drives and the later states, each with the axes
+        (window, time, signal). None if a window is too large, or if most rows lie in
+        runs that are shorter than one.
     """
     d, width = problem.frame.n_moving, problem.features.shape[1]
     runs = [run for run in whole.runs if len(run) > horizon]

@@ -1,4 +1,8 @@
-"""The loss of simulating windows of each run."""
+"""The simulation error (or output error) over windows of each run.
+
+Each window is simulated from one initial state, and is compared with the data at every
+step. Gradients come from the adjoint recursion, which is cheaper than autograd.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -20,11 +24,16 @@ from .steps import GeneratorLoss, Samples
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8
+# The most numbers that the windows should hold in all; more lowers their overlap.
 _BUDGET = 2**19
 
 
 def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
-    """The first pair and the number of pairs of each window."""
+    """Place windows over runs, so that each pair lies in about ``overlap`` of them.
+
+    Returns:
+        The index of each window's first pair, and its number of pairs.
+    """
     firsts, sizes = [], []
     for offset, length in zip(np.cumsum(lengths) - lengths, lengths, strict=True):
         size = min(horizon, length)
@@ -35,7 +44,7 @@ def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
 
 
 def _compress_windows(parts: list[Array]) -> list[Array]:
-    """Fewer windows with the same loss, which is quadratic in each one's data."""
+    """Replace windows by fewer with the same loss, which is quadratic in their data."""
     flat = [part.reshape(len(part), part[0].size) for part in parts]
     rows = compress_rows(np.hstack(flat))
     pieces = np.hsplit(rows, np.cumsum([part.shape[1] for part in flat[:-1]]))
@@ -47,7 +56,18 @@ def _compress_windows(parts: list[Array]) -> list[Array]:
 
 @dataclass(frozen=True)
 class _Batch:
-    """Windows of like length, padded. Axes are time, window, then a row vector."""
+    """Windows of similar length, padded to one length.
+
+    The axes are (time, window, signal). With uneven steps, an axis of length 1 comes
+    before the last.
+
+    Attributes:
+        interpolator: Gives each sample its map; None if all the steps have length 1.
+        mask: 1 at the steps that each window has, and 0 at its padding.
+        first: The measured initial states, without the axis of time.
+        drive: The constants and the drive at each step.
+        targets: The weighted outputs after each step.
+    """
 
     mixture: Mixture | None
     mask: Tensor
@@ -56,14 +76,18 @@ class _Batch:
     targets: Tensor
 
     def at_samples(self, maps: Tensor) -> Tensor:
-        """The one map of all its samples, or the map of each."""
+        """Return the one map of all the samples, or the interpolated map of each."""
         return maps[0] if self.mixture is None else self.mixture.maps(maps)
 
 
 class _Simulation:
-    """One batch under given maps: its states, its errors, and their derivatives.
+    """One batch simulated under given maps, with the derivatives of its errors.
 
-    Fitted initial states are at their optimum, so they add no term to the gradient.
+    Fitted initial states are eliminated by variable projection. They are at their
+    optimum, so they add no term to the gradient.
+
+    Attributes:
+        errors: The weighted errors, which are zero at the padding.
     """
 
     def __init__(
@@ -84,7 +108,11 @@ class _Simulation:
     def _respond(
         self, forcing: Tensor, first: Tensor, targets: Any
     ) -> tuple[Tensor, ...]:
-        """The initial states, the later ones, and their weighted errors."""
+        """Simulate a forcing from ``first``, or from the best starts if fitted.
+
+        Returns:
+            The initial states, the later states, and their weighted errors.
+        """
         square, weight, mask = self._square, self._weight, self._batch.mask
         opening = square if square.ndim == 2 else square[0]
 
@@ -107,21 +135,23 @@ class _Simulation:
         return torch.cat([states, self._batch.drive], dim=-1)
 
     def excitation(self) -> Array:
+        """Return the features of all the steps as rows, with zeros for the padding."""
         return to_numpy((self.features * self._batch.mask).flatten(0, -2))
 
     def loss(self) -> Tensor:
+        """Sum the squared errors, including those of any fitted initial states."""
         moved = (self._first - self._batch.first) @ self._weight
         return squared_norm(self.errors) + squared_norm(moved)
 
     def curvature(self) -> Tensor:
-        """``J^T conj(J)`` over the entries of the one map."""
+        """Compute ``J^T conj(J)`` over the entries of the only map."""
         mask, has_starts = self._batch.mask, self._gram is not None
         return window_curvature(
             self._square, self._weight, self.features * mask, mask, has_starts
         )
 
     def jacobian(self, changes: Tensor) -> Tensor:
-        """A row for each change of the maps, where each sample has its own map."""
+        """Compute a row of sensitivities for each change of the maps; uneven steps."""
         moves = [self.features @ self._batch.at_samples(change) for change in changes]
         forcing = torch.cat(moves, dim=2)
         first, _, errors = self._respond(forcing, torch.zeros_like(forcing[0]), 0)
@@ -130,7 +160,7 @@ class _Simulation:
         )
 
     def add_pull(self, total: Tensor, change: Tensor | None = None) -> None:
-        """Add ``J^H r`` for the maps, or ``J^H J change``."""
+        """Add ``J^H r`` to ``total``, or ``J^H J change`` if a change is given."""
         batch, errors = self._batch, self.errors
         if change is not None:
             forcing = self.features @ batch.at_samples(change)
@@ -143,7 +173,19 @@ class _Simulation:
 
 
 class WindowLoss(GeneratorLoss):
-    """Simulation error over windows, from measured or from fitted initial states."""
+    """The simulation error over windows, from measured or from fitted initial states.
+
+    The sum is scaled so that each pair of the data counts once on average, however the
+    windows overlap.
+
+    Args:
+        samples: The pairs from which the windows are cut.
+        output: The weight on an error of the moving states, shape (n_outputs, d).
+        horizon: The number of steps of a window. A shorter run is one window.
+        rate: A bound on the eigenvalues, for the interpolation of uneven steps.
+        fit_starts: Whether each window starts from its best state, not its first row.
+        overlap: The most windows that a pair lies in. It is 2 for fitted starts.
+    """
 
     def __init__(
         self,
@@ -175,26 +217,26 @@ class WindowLoss(GeneratorLoss):
         ]
 
     def _batch(self, samples: Samples, firsts: Array, sizes: Array) -> _Batch:
+        """Gather the windows that start at the pairs ``firsts`` into one batch."""
         d, time = self.problem.frame.n_moving, np.arange(sizes.max())
         rows = firsts[:, None] + np.minimum(time, sizes[:, None] - 1)
-        parts = [
-            (time < sizes[:, None])[:, :, None],
-            samples.features[firsts, None, :d],
-            samples.features[:, d:][rows],
-            (samples.targets @ self.output.T)[rows],
-        ]
+        mask = (time < sizes[:, None])[:, :, None]
+        first = samples.features[firsts, None, :d]
+        drive = samples.features[:, d:][rows]
+        targets = (samples.targets @ self.output.T)[rows]
         if self._even and np.ptp(sizes) == 0:
-            parts[1:] = _compress_windows(parts[1:])
-            parts[0] = parts[0][: len(parts[1])]
+            first, drive, targets = _compress_windows([first, drive, targets])
+            mask = mask[: len(first)]
         mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
-        return self._as_batch(mixture, parts)
+        return self._as_batch(mixture, [mask, first, drive, targets])
 
     def use_windows(self, first: Array, drive: Array, later: Array) -> None:
-        """In place of the samples'. The axes are window, time and signal."""
+        """Replace the loss's windows by the result of ``compressed_windows``."""
         parts = [np.ones((*later.shape[:2], 1)), first, drive, later @ self.output.T]
         self._batches, self._share = [self._as_batch(None, parts)], 1.0
 
     def _as_batch(self, mixture: Mixture | None, parts: list[Array]) -> _Batch:
+        """Make a batch of the mask, the first states, the drive and the targets."""
         # With a map for each sample, every state is a matrix of one row.
         mask, first, drive, targets = (
             self.problem.tensor(
@@ -209,12 +251,18 @@ class WindowLoss(GeneratorLoss):
             yield _Simulation(batch, maps, self.weight, self.fit_starts)
 
     def residuals(self, matrix: Array) -> Array:
-        """Errors of the longest windows, shape (time, window, output); even steps."""
+        """Compute the errors of the longest batch, shape (time, window, output).
+
+        The steps must be even.
+        """
         runs = self._simulations(self.maps(self.problem.tensor(matrix)))
         return to_numpy(max((run.errors for run in runs), key=len))
 
     def excitation(self, matrix: Array) -> Array:
-        """Simulated states can be far larger than the data where that is weak."""
+        """Return rows with the mean Gram matrix of measured and simulated regressors.
+
+        Simulated states can be far larger than the data, in its weak directions.
+        """
         rows = super().excitation(matrix)
         for run in self._simulations(self.maps(self.problem.tensor(matrix))):
             met = np.sqrt(self._share) * run.excitation()[:, : self.problem.width]

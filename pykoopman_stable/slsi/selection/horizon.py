@@ -1,4 +1,8 @@
-"""Choose the horizon of a state model, by cross-validation."""
+"""Choose the horizon of the loss by blocked cross-validation.
+
+A longer horizon removes the bias that sensor noise gives a one-step fit, but leaves
+fewer independent windows. Held-out forecasts decide between the two.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -32,7 +36,10 @@ _MOST_CLOSED = 12
 
 
 class _Model(NamedTuple):
-    """A flow in a problem's frame. A fit to all the rows also has its ``outcome``."""
+    """A fitted generator, ready to forecast in its problem's frame.
+
+    Only a fit to all the rows has an ``outcome``; trial fits are not certified.
+    """
 
     problem: Problem
     flow: LinearSimulator
@@ -42,6 +49,7 @@ class _Model(NamedTuple):
 def _model(
     problem: Problem, generator: Array, output: Array, outcome: Outcome | None = None
 ) -> _Model:
+    """Wrap a generator in a simulator whose outputs are ``output @ features``."""
     frame, vectors = problem.frame, problem.basis.vectors
     order, is_real = len(frame.lower), np.isrealobj(problem.features)
     B = np.pad(generator[:, order:], ((0, frame.n_constant), (0, 0)))
@@ -54,6 +62,7 @@ def _model(
 
 
 def _errors(model: _Model, record: Record, output: Array, probe: Probe) -> Array:
+    """Compute the forecast errors of a model on a probe, shape (origin, lead, n)."""
     problem, (index, start, stop) = model.problem, probe.stretch
     frame, run = problem.frame, record.runs[index].rows(start - 1, stop)
     x = load(run.x)
@@ -65,7 +74,7 @@ def _errors(model: _Model, record: Record, output: Array, probe: Probe) -> Array
 
 
 class _FoldFits:
-    """Short fits to one fold's training rows, at any horizon."""
+    """Brief fits to one fold's training rows, which share their one-step fit."""
 
     def __init__(
         self, problem: Problem, training: Record, measured: Array | None
@@ -86,6 +95,7 @@ class _FoldFits:
             self._direct = DirectFits(part, measured, first)
 
     def generator(self, horizon: Horizon) -> Array:
+        """Fit the fold at ``horizon``, and return the generator."""
         if horizon == 1:
             return self._first
         fits = self._direct if self._direct and horizon != "full" else self._windows()
@@ -98,9 +108,15 @@ class _FoldFits:
 def fit_best_horizon(
     problem: Problem, measured: Array | None, first: Outcome
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
-    """The fit on all the data, its horizon, and each candidate's validation error.
+    """Cross-validate several horizons, and fit all the data at the best one.
 
-    ``problem.record`` must be in the coordinates of the model.
+    Args:
+        problem: Its record must already be in the coordinates of the model.
+        measured: From those coordinates to the states that are scored; None for all.
+        first: The one-step fit, which is kept if there are too few rows to validate.
+
+    Returns:
+        The fit, its horizon, and the validation error of each horizon that was tried.
     """
     record, scale = problem.record, problem.frame.scale
     # Sorting by size makes the choice independent of the order of the runs.
@@ -130,14 +146,18 @@ def fit_best_horizon(
     def errors(model: _Model, probe: Probe) -> Array:
         return _errors(model, record, output, probe)
 
-    validation = CrossValidation(folds, fit, errors, problem.progress, lambda key: key)
+    validation = CrossValidation(
+        folds, fit, errors, problem.progress, horizon=lambda key: key
+    )
     scores: dict[Horizon, Score] = {1: validation.score(1)}
     longest = min(part.problem.longest_run for part in parts) - 1
     if longest > 1 and not scores[1].is_exact:
         lengths: list[Horizon] = [length for length in _LENGTHS if length < longest]
         is_rich = is_dictionary(problem, measured)
-        lengths += [longest] * is_rich
-        lengths += ["full"] * (not is_rich or problem.frame.n_moving <= _MOST_CLOSED)
+        if is_rich:
+            lengths.append(longest)
+        if not is_rich or problem.frame.n_moving <= _MOST_CLOSED:
+            lengths.append("full")
         scores |= {length: validation.score(length) for length in lengths}
     best, model = validation.choose(scores)
     assert model.outcome is not None

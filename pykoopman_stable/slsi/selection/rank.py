@@ -1,4 +1,9 @@
-"""Choose the basis by fitting: weak directions that stand in the way are given up."""
+"""Choose the basis by fitting in it, and drop weak directions that spoil the fit.
+
+Directions near the numerical rank can make the stable fit poor, or impossible to
+certify. Narrower bases are then tried, and are compared by their *whole loss*: that of
+the fit, plus the part of the targets that the basis leaves out.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -23,11 +28,13 @@ from ..stability.projection import LEAST_AUTO_LIMIT
 # A direction weaker than this can defeat the correction or the certificate.
 _WEAK = 1e-5
 # Up to this order, a full search in each basis takes little time.
-_CHEAP, _DEAR = 64, 600
+_CHEAP = 64
+# Above this order, even a failed first attempt is slow.
+_DEAR = 600
 
 
 def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
-    """The basis that was asked for, then ones with ever fewer weak directions."""
+    """Yield the basis that was asked for, then ones with ever fewer weak directions."""
     tolerance = RANK_TOLERANCE
     while True:
         basis = choose_basis(summary, svd_rank, tolerance)
@@ -42,6 +49,7 @@ def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
 
 
 def _all_constant(problem: Problem) -> Outcome:
+    """Return the trivial fit of a problem in which no state moves."""
     generator = np.zeros((0, problem.width), problem.features.dtype)
     candidate = Candidate(uncertified(problem, generator), generator, 0.0, 1.0)
     limit = problem.options.growth_limit
@@ -60,15 +68,21 @@ def _whole_loss(summary: Summary, problem: Problem, loss: float) -> float:
 
 
 def first_fit(problem: Problem) -> Outcome:
+    """Fit one step by the default solver, or trivially if no state moves."""
     return fit_first_step(problem) if problem.frame.n_moving else _all_constant(problem)
 
 
 def _first_easy_fit(
     summary: Summary, problems: Iterator[Problem]
 ) -> tuple[Problem, Outcome] | None:
-    """Find a basis whose best candidate is admitted, and is close to least squares.
+    """Look for a basis whose best candidate is admitted and close to least squares.
 
-    Weak directions of a large basis can defeat every candidate, each at a high price.
+    Weak directions of a large basis can defeat every fallback, each at a high price.
+    This first pass therefore tries no fallbacks.
+
+    Returns:
+        The problem and its fit. None if no basis passes, or if the first is small, has
+        no weak direction, or needs more than a step map.
     """
     floor, slack = None, 0.5
     for problem in problems:
@@ -105,18 +119,27 @@ def fit_in_best_basis(
     bases: Iterator[Basis] | None = None,
     fit: Callable[[Problem], Outcome] = first_fit,
 ) -> tuple[Problem, Outcome]:
-    """The one-step fit, and its problem, in the basis of least whole loss."""
+    """Fit in ever narrower bases, until the constraints cost little.
+
+    Args:
+        bases: The bases to try in turn, in place of those that ``svd_rank`` gives.
+        fit: Fits the problem of one basis; by default over one step.
+
+    Returns:
+        The problem and the fit with the least whole loss.
+
+    Raises:
+        NoCertificate: If no basis gives a certified model.
+    """
     problems = (
         make_problem(record, summary, basis, options, progress)
         for basis in bases or _narrowing_bases(summary, options.svd_rank)
     )
     hasty, patient = tee(problems)
-    if (
-        bases is None
-        and fit is first_fit
-        and (found := _first_easy_fit(summary, hasty))
-    ):
-        return found
+    if bases is None and fit is first_fit:
+        found = _first_easy_fit(summary, hasty)
+        if found is not None:
+            return found
     tries = []
     for problem in patient:
         try:
@@ -131,8 +154,9 @@ def fit_in_best_basis(
         raise failure
 
     def charged(found: tuple[Problem, Outcome]) -> float:
+        problem, outcome = found
         # A tie goes to the basis that truncates nothing.
-        factor = 1.0 if found[0].basis.vectors is None else 1.01
-        return _whole_loss(summary, found[0], factor * found[1].candidate.loss)
+        factor = 1.0 if problem.basis.vectors is None else 1.01
+        return _whole_loss(summary, problem, factor * outcome.candidate.loss)
 
     return min(tries, key=charged)

@@ -1,4 +1,8 @@
-"""Choose the weight of a ridge: by the evidence, or by held-out linear forecasts."""
+"""Choose the weight of the ridge, by held-out forecasts or by the evidence.
+
+The trials are not stable fits. They are ridge regressions with their growing modes
+clipped, so that one SVD for each fold serves every weight.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -20,12 +24,21 @@ from ...optim.statistics import best_ridge
 from ..compression.summarize import summarize
 
 # Ridges, as powers of ten of the strongest direction's sum of squares.
-_DECADES, _NONE = (*range(-2, -17, -2), -19, -22), -300
-_MOST_NUMBERS, _MOST_PROBES = 2**22, 20
+_DECADES = (*range(-2, -17, -2), -19, -22)
+_NONE = -300
+# The trials run on a sample of the data, and on a few held-out stretches of each fold.
+_MOST_NUMBERS = 2**22
+_MOST_PROBES = 20
 
 
 class _Ridges:
-    """The one-step map of some rows under any ridge on the states."""
+    """The one-step regression of some rows, solved for any ridge on the states.
+
+    The inputs are not penalised, so they are projected out first.
+
+    Attributes:
+        sizes: The singular values of what is left of the states.
+    """
 
     def __init__(self, summary: Summary) -> None:
         self._drive, self._x, self._y = summary.split()
@@ -36,10 +49,12 @@ class _Ridges:
         self._count = summary.n_pairs
 
     def by_evidence(self) -> float:
+        """Return the ridge with the greatest marginal likelihood."""
         along = self.sizes[:, None] * self._along
         return best_ridge(self.sizes**2, along, self._squares, self._count)
 
     def maps(self, alpha: float) -> tuple[Array, Array]:
+        """Solve for ``K`` and ``G`` in ``x_next = K x + G u``, under the ridge alpha."""
         is_seen = self.sizes > 1e-12 * self.sizes[0]
         gains = self.sizes * is_seen / (self.sizes**2 + alpha + 1e-300)
         K = adjoint(self._right) @ (gains[:, None] * self._along)
@@ -48,7 +63,11 @@ class _Ridges:
 
 @dataclass(frozen=True)
 class _ClippedModes(ModalSimulator):
-    """A one-step map in its eigenvectors, with growing modes put on the boundary."""
+    """A step map in modal form, with its growing modes moved to the unit circle.
+
+    Attributes:
+        inverse: The matrix from a state to its modal coordinates.
+    """
 
     inverse: Array
 
@@ -61,9 +80,16 @@ class _ClippedModes(ModalSimulator):
 
 
 def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> float:
-    """The ridge whose forecasts of the ``measured`` states are best on held-out rows.
+    """Find the ridge whose forecasts of the measured states are best on held-out rows.
 
-    Where there are no even runs to forecast, the evidence decides.
+    If there are no even runs to forecast, the marginal likelihood decides.
+
+    Args:
+        record: The runs, in the coordinates of the model.
+        measured: From those coordinates to the states that are scored; None for all.
+
+    Returns:
+        The weight ``alpha``, which is 0 if no ridge gains clearly.
     """
     n_pairs = record.n_pairs
     record = record.sampled(max(_MOST_NUMBERS // record.n_features, 4096)).loaded()

@@ -1,4 +1,8 @@
-"""The paper's recipe: Adam from a random start, in the data's own units."""
+"""The paper's recipe: Adam on the factors of ``A = (J - R) Q``, from a random start.
+
+The weights are in the data's own units, as in the paper, and only the loss is evaluated
+in the frame. Every iterate is stable by construction.
+"""
 
 from collections.abc import Callable
 
@@ -14,6 +18,8 @@ from ..losses.steps import Samples
 from ..problem import Problem
 from ..stability.factorization import stable_matrix
 
+# The paper's settings: the number of updates, the cycle of the learning rate, and the
+# standard deviation of the initial weights.
 _UPDATES = 20_000
 _HALF_CYCLE = 2_000
 _RATES = (1e-6, 1e-2)
@@ -21,13 +27,13 @@ _DEVIATION = 0.1
 
 
 def learning_rate(update: int) -> float:
-    """The triangular cycle."""
+    """Return the rate at an update, which rises and falls in a triangular cycle."""
     height = 1 - abs(update % (2 * _HALF_CYCLE) / _HALF_CYCLE - 1)
     return _RATES[0] + (_RATES[1] - _RATES[0]) * height
 
 
 def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor]:
-    """The one-step loss with RK4's stages taken on every sample."""
+    """Build the one-step loss that takes RK4's four stages on every sample."""
     d, width = problem.frame.n_moving, problem.width
     change = samples.features[:, width:]
     change = np.pad(change, ((0, 0), (width - d - change.shape[1], 0)))
@@ -42,7 +48,13 @@ def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor
 def run_adam(
     problem: Problem, loss: Callable[[Tensor], Tensor]
 ) -> tuple[Array, Ending]:
-    """Run the paper's optimiser, and keep the generator of the lowest loss."""
+    """Minimise a loss of the generator by full-batch Adam.
+
+    The baseline trains ``A`` itself. Training stops early only if the loss overflows.
+
+    Returns:
+        The generator with the lowest loss on the way, and the history of the losses.
+    """
     frame, options = problem.frame, problem.options
     d = frame.n_moving
     into = problem.tensor(np.linalg.inv(frame.output) * frame.step)

@@ -1,4 +1,9 @@
-"""Minimise a loss of the states over stable matrices."""
+"""Levenberg-Marquardt over stable matrices, for the losses that are not quadratic.
+
+Each step respects the bounds on the eigenvalues to first order, and each iterate is
+then clipped to them. Steps are preconditioned by a Kronecker model of the curvature:
+the product of one Gram matrix for the outputs and one for the regressors.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +19,7 @@ from ...optim.marquardt import minimise
 from ...optim.solving import Ending
 from ...optim.tensors import to_numpy
 from ..losses.curvature import linearised
-from ..losses.steps import GeneratorLoss
+from ..losses.steps import HUGE_ENTRY, GeneratorLoss
 from ..stability.regions import Disc, Region, region_around
 from ..stability.spectrum import Bounds, Quadratic, Spectrum, damped_root
 from .subspace import Subspace, WholeSpace
@@ -22,30 +27,40 @@ from .subspace import Subspace, WholeSpace
 # Whole runs make the curvature too uneven for a few products; up to this size it is
 # formed whole.
 _MOST_DENSE = 640
+# A Gramian's factor stops being extended before an unstable matrix takes it past this.
+_LARGEST_SENSITIVITY = 1e8
 
 
 def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
-    """Rows whose Gram matrix weighs an error of the state by its later effect."""
+    """Compute a factor of the observability Gramian over about the loss's horizon.
+
+    It weighs an error of the state by its effect on the later outputs.
+    """
     rows, d = loss.output, len(matrix)
     flow = matrix[:, :d]
     flow = flow if loss.discrete or loss.horizon <= 2 else exponential(flow)
     for _ in range(int(np.log2(max(loss.horizon - 1, 1)))):
         longer = damped_root(np.vstack([rows, rows @ flow]), 0.0)
-        if not np.abs(longer).max() < 1e8:
+        if not np.abs(longer).max() < _LARGEST_SENSITIVITY:
             break
         rows, flow = longer, flow @ flow
     return rows
 
 
 def local_quadratic(loss: GeneratorLoss, matrix: Array, value: float) -> Quadratic:
-    """A Kronecker model of the loss around a minimiser."""
+    """Build the Kronecker model of a loss around a minimiser whose loss is ``value``."""
     features = loss.excitation(matrix)
     output = _sensitivity(loss, matrix)
     return Quadratic(loss.problem, matrix, features, output, value)
 
 
 def scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
-    """In ``left @ X @ right``, the Kronecker model of the curvature is the identity."""
+    """Compute the triangular factors that precondition a step from ``matrix``.
+
+    Returns:
+        ``left`` (d, d) and ``right`` (width, width). For a change ``left @ X @ right``,
+        the Kronecker model of the curvature in ``X`` is about the identity.
+    """
     # Directions that are weaker than the residual must not take long steps.
     weakest = 0.1 * np.sqrt(value / len(matrix)) + 1e-150
     left = damped_root(_sensitivity(loss, matrix), weakest)
@@ -55,7 +70,16 @@ def scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
 
 
 class _Point:
-    """A matrix, rebuilt from its modes with no damping below the region's."""
+    """An iterate of the descent: a matrix with its eigenvalues clipped into a region.
+
+    Args:
+        region: Where the eigenvalues must lie; None leaves them free.
+        last: The step that led here, which seeds the next Krylov subspace.
+
+    Attributes:
+        value: The loss of the clipped ``matrix``.
+        is_bound: Whether any eigenvalue lies on the boundary.
+    """
 
     def __init__(
         self,
@@ -69,7 +93,7 @@ class _Point:
         self._last = last
         d = len(matrix)
         self._spectrum, self.is_bound = None, False
-        if region is not None and matrix.abs().max() < 1e14:
+        if region is not None and matrix.abs().max() < HUGE_ENTRY:
             self._spectrum = modes = Spectrum(matrix[:, :d])
             matrix = torch.cat([modes.clipped(region), matrix[:, d:]], dim=1)
             modes.values = region.clip(modes.values)
@@ -84,10 +108,11 @@ class _Point:
         return 1e-3 / self._loss.problem.longest_run
 
     def steps(self, damping: float) -> Callable[[float], "_Point"]:
+        """Linearise the loss here, and return the next point for any damping."""
         loss, region, matrix = self._loss, self._region, self.matrix
         left, right = scalings(loss, to_numpy(matrix), self.value)
-        is_sharp = loss.fit_starts and not matrix.is_complex()
-        gradient, product, dense = linearised(loss, matrix, _MOST_DENSE * is_sharp)
+        most_dense = _MOST_DENSE if loss.fit_starts and not matrix.is_complex() else 0
+        gradient, product, dense = linearised(loss, matrix, most_dense)
         bounds = seed = None
         if region is not None and self._spectrum is not None:
             bounds = Bounds(region, self._spectrum, left, right[:, : len(matrix)])
@@ -101,10 +126,10 @@ class _Point:
             space = Subspace(
                 gradient,
                 lambda x: left.mH @ product(left @ x @ right) @ right.mH,
-                bounds,
-                self._slack,
-                seed,
                 damping,
+                bounds=bounds,
+                slack=self._slack,
+                seed=seed,
             )
         else:
             both = torch.kron(left.contiguous(), right.T.contiguous())
@@ -119,7 +144,14 @@ class _Point:
 
 @dataclass(frozen=True)
 class Descent:
-    """Where a descent ended. ``is_bound``: some mode's damping is at its least."""
+    """Where a descent ended.
+
+    Attributes:
+        matrix: The solver's matrix: a step map if the loss is ``discrete``, and
+            otherwise a generator. It is not yet certified.
+        value: Its loss.
+        is_bound: Whether any eigenvalue lies on the boundary of the stable region.
+    """
 
     matrix: Array
     value: float
@@ -130,7 +162,12 @@ class Descent:
 def descend(
     loss: GeneratorLoss, matrix: Array, max_iter: int, tol: float, *, free: bool = False
 ) -> Descent:
-    """Levenberg-Marquardt from ``matrix``. ``free`` lifts the bound on the dampings."""
+    """Minimise a loss by Levenberg-Marquardt, from the solver's ``matrix``.
+
+    Args:
+        max_iter, tol: As in ``minimise``.
+        free: Lifts the constraint on the eigenvalues, as the baseline always does.
+    """
     problem, region = loss.problem, None
     if problem.options.stable and not free:
         region = region_around(problem, np.zeros(0), loss.discrete)

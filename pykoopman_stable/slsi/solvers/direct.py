@@ -20,7 +20,7 @@ from ..losses.integrators import fastest_rate
 from ..losses.steps import samples_of
 from ..losses.windows import WindowLoss
 from ..problem import Problem
-from ..stability.pool import Outcome, Pool, outcome_of
+from ..stability.pool import Outcome, Pool
 from ..stability.projection import settle
 from ..stability.regions import region_around
 from ..stability.spectrum import Quadratic, Spectrum, damped_root
@@ -29,16 +29,22 @@ from ..stability.spectrum import Quadratic, Spectrum, damped_root
 _ANCHOR = 0.1
 # A direction with less of its data at some lead than this keeps the one-step forecast.
 _LEAST_SHARE = 1e-3
-_MOST_LEADS, _MOST_NUMBERS = 1024, 2**21
+_MOST_LEADS = 1024
+# The most forecast errors to hold at once.
+_MOST_NUMBERS = 2**21
 
 
 def _output(problem: Problem, measured: Array) -> Array:
-    """From the frame's ``[moving, constants]`` to the measured states."""
+    """Return the matrix from ``[moving, constants]`` to the measured states."""
     return measured @ problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
 
 
 def is_dictionary(problem: Problem, measured: Array | None) -> bool:
-    """Whether the state holds functions of the measured ones, over even steps."""
+    """Whether the state holds nonlinear functions that ``DirectFits`` can serve.
+
+    The state must have more in it than the measured states, and no delays. The steps
+    must be uniform, with the default solver, no invariants and no ``lossless``.
+    """
     options, d = problem.options, problem.frame.n_moving
     if (
         measured is None
@@ -52,7 +58,15 @@ def is_dictionary(problem: Problem, measured: Array | None) -> bool:
 
 
 class DirectFits:
-    """Fits of one problem at any horizon. ``measured`` gives the states that count."""
+    """Direct multi-step fits of one problem at any horizon, which share regressions.
+
+    Args:
+        measured: From the r coordinates to the states that are scored.
+        first: The one-step fit, which each lead's regression corrects.
+
+    Attributes:
+        longest: The last lead that is regressed.
+    """
 
     def __init__(self, problem: Problem, measured: Array, first: Outcome) -> None:
         self._problem, self._first, self._samples = problem, first, samples_of(problem)
@@ -65,7 +79,7 @@ class DirectFits:
         )
 
     def _unforced(self) -> tuple[Array, Array]:
-        """The states before and after each pair, less their response to the inputs."""
+        """Return the states before and after each pair, less their forced response."""
         samples, order = self._samples, len(self._K)
         states, inputs = np.hsplit(samples.features, [order])
         later = np.hstack([samples.targets, states[:, len(self._step) :]])
@@ -76,17 +90,22 @@ class DirectFits:
         )
         before = np.zeros_like(forced)
         for stop, length in zip(samples.lengths.cumsum(), samples.lengths, strict=True):
-            accumulate(self._K.T, run := forced[stop - length : stop])
+            run = forced[stop - length : stop]
+            accumulate(self._K.T, run)
             before[stop - length + 1 : stop] = run[:-1]
         return states - before, later - forced
 
     @cached_property
     def _predictors(self) -> tuple[list[Array], Array]:
-        """Each lead's map from a state to the measured ones, and its squared error."""
+        """The regression of the measured states at each lead on the state.
+
+        The first part lists the maps for the leads from 0 to ``longest``. The second
+        has the squared error of the iterated one-step model, at the leads from 1.
+        """
         problem, lengths, order = self._problem, self._samples.lengths, len(self._K)
         states, (before, after) = self._samples.features[:, :order], self._unforced()
         seen = after @ self._C.T
-        left = np.concatenate([np.arange(n, 0, -1) for n in lengths])
+        pairs_left = np.concatenate([np.arange(n, 0, -1) for n in lengths])
         ridge = problem.features[len(problem.features) - problem.n_ridge :, :order]
         share = _LEAST_SHARE / problem.stands_for
         gram = adjoint(states) @ states + adjoint(ridge) @ ridge + share * np.eye(order)
@@ -94,26 +113,27 @@ class DirectFits:
         for _ in range(self.longest):
             maps.append(maps[-1] @ self._K)
         # Each lead corrects the one-step model's forecast; a few share one product.
-        parts = 1 + self.longest * seen.size // _MOST_NUMBERS
-        for leads in np.array_split(
-            np.arange(1, self.longest + 1), min(parts, self.longest)
-        ):
-            truth = seen[
-                np.minimum(np.arange(len(left))[:, None] + leads - 1, len(left) - 1)
-            ]
+        n_groups = min(1 + self.longest * seen.size // _MOST_NUMBERS, self.longest)
+        for leads in np.array_split(np.arange(1, self.longest + 1), n_groups):
+            ahead = np.arange(len(seen))[:, None] + leads - 1
+            truth = seen[np.minimum(ahead, len(seen) - 1)]
             iterated = before @ np.vstack([maps[lead] for lead in leads]).T
-            missed = (truth - iterated.reshape(truth.shape)) * (left[:, None] >= leads)[
-                ..., None
-            ]
+            is_in_run = pairs_left[:, None] >= leads
+            missed = (truth - iterated.reshape(truth.shape)) * is_in_run[..., None]
             squares += [*(abs(missed) ** 2).sum(axis=(0, 2))]
-            pulls = np.tensordot(states.conj(), missed, (0, 0))
-            for lead, pull in zip(leads, pulls.swapaxes(0, 1), strict=True):
-                gone = states[left == lead - 1]  # they have no row this far ahead
+            products = np.tensordot(states.conj(), missed, (0, 0))
+            for lead, product in zip(leads, products.swapaxes(0, 1), strict=True):
+                gone = states[pairs_left == lead - 1]  # they have no row this far ahead
                 gram = gram - adjoint(gone) @ gone
-                maps[lead] = maps[lead] + np.linalg.solve(gram, pull).T
+                maps[lead] = maps[lead] + np.linalg.solve(gram, product).T
         return maps, np.array(squares)
 
     def _quadratic(self, horizon: int) -> Quadratic:
+        """Set up the least squares ``C[j] K = C[j + 1]`` for the step map ``K``.
+
+        ``C[j]`` is the predictor at lead j: regressed up to ``horizon``, and continued
+        by the one-step model after it. A ridge pulls ``K`` towards that model.
+        """
         maps, squares = self._predictors
         maps, (d, order) = maps[: horizon + 1], (len(self._step), len(self._K))
         while len(maps) <= 4 * self.longest // 3:
@@ -130,15 +150,14 @@ class DirectFits:
         )
 
     def trial(self, horizon: Horizon) -> Array:
-        """The map over one step, with its spectrum only clipped; for validation."""
+        """Return a step map for validation, whose eigenvalues are only clipped."""
         quadratic = self._quadratic(int(horizon))
         start = Spectrum(quadratic.centre)
-        return quadratic.complete(
-            start.clipped(region_around(self._problem, start.values, True))
-        )
+        region = region_around(self._problem, start.values, discrete=True)
+        return quadratic.complete(start.clipped(region))
 
     def fit(self, horizon: int) -> Outcome:
-        """The certified fit, unless the one-step model is better over the windows."""
+        """Fit and certify a model, or keep the one-step one if it simulates better."""
         problem, first, quadratic = self._problem, self._first, self._quadratic(horizon)
         d = len(self._step)
 
@@ -148,8 +167,8 @@ class DirectFits:
         pool = Pool(problem, lambda found: score(problem.step_map(found)), first.limit)
         pool.best = replace(first.candidate, loss=pool.loss(first.candidate.generator))
         start = Spectrum(quadratic.centre)
-        region = region_around(problem, start.values, True)
-        outcome = outcome_of(pool, 0.0, settle(pool, quadratic, start, region, score))
+        region = region_around(problem, start.values, discrete=True)
+        outcome = pool.outcome(0.0, settle(pool, quadratic, start, region, score))
         rate = fastest_rate(first.candidate.generator)
         loss = WindowLoss(
             replace(problem, n_ridge=0),
@@ -157,15 +176,14 @@ class DirectFits:
             self._C[:, :d],
             horizon,
             rate,
-            False,
-            2,
+            fit_starts=False,
+            overlap=2,
         )
-        rivals = (
+        own, rough = (
             replace(c, loss=loss.value(c.generator))
             for c in (outcome.candidate, first.candidate)
         )
-        own, rough = rivals
         best = min(own, rough, key=lambda candidate: candidate.loss)
         ending = replace(outcome.ending, losses=(rough.loss, best.loss))
-        floor = min(best.loss, loss.score(quadratic.best))
+        floor = min(best.loss, loss.score(quadratic.optimum))
         return replace(outcome, candidate=best, floor=floor, ending=ending)

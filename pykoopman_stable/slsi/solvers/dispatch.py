@@ -1,7 +1,13 @@
-"""Which solver serves which loss, and where each one starts."""
+"""Pick the solver for each loss, give it a start, and certify what it finds.
 
+Every fit begins with ``fit_first_step``. ``fit_horizon`` then extends that fit to the
+horizon and the solver that were asked for.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -11,7 +17,6 @@ from ...optim.solving import Ending, Horizon, climb
 from ..losses.integrators import fastest_rate
 from ..losses.steps import (
     DIVERGED,
-    RK4_DIVERGED,
     DerivativeLoss,
     GeneratorLoss,
     PairLoss,
@@ -21,10 +26,10 @@ from ..losses.steps import (
 )
 from ..losses.window_setup import compressed_windows, window_losses
 from ..losses.windows import WindowLoss
-from ..options import BRIEF, WHOLE_RUNS, WINDOWS
+from ..options import BRIEF, WHOLE_RUNS, WINDOWS, Options
 from ..problem import Problem, least_squares
 from ..stability.logarithm import softened
-from ..stability.pool import NoCertificate, Outcome, Pool, is_close, outcome_of
+from ..stability.pool import NEGLIGIBLE, NoCertificate, Outcome, Pool, is_close
 from ..stability.projection import settle
 from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
@@ -35,22 +40,59 @@ from .one_step import fit_one_step
 from .whole_runs import fit_free_runs, revived
 
 _ITERATIONS = 40
+# The fit that only starts a refinement needs no more iterations than this.
+_ROUGH_ITERATIONS = 10
+# How many weak modes a fit of whole runs may recover, one at a time.
+_MOST_RESEEDS = 3
+
+
+class _Remarkable(Protocol):
+    def noting(self, remark: str) -> Self:
+        """Add a remark to the reason for stopping."""
+
+
+Result = TypeVar("Result", bound=_Remarkable)
+
+
+class Rk4Diverged(Exception):
+    """A fit by RK4 overflowed, and asks ``with_exact_fallback`` to repeat it."""
+
+
+def with_exact_fallback(fit: Callable[[Options], Result], options: Options) -> Result:
+    """Call ``fit``, and call it again with exact steps if it raises ``Rk4Diverged``.
+
+    RK4 is unstable on steps that are long for the fastest mode, even where the system
+    is stable. The result's reason for stopping tells the user of the change.
+    """
+    with suppress(Rk4Diverged):
+        return fit(options)
+    exact = replace(options, integrator="exact")
+    return fit(exact).noting("RK4 diverged, so steps are exact")
 
 
 def _finish(
     pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, ending: Ending
 ) -> Outcome:
-    """Certify a minimiser, within the growth limit."""
+    """Project a minimiser onto the admissible models, and return the pool's best.
+
+    Args:
+        matrix: The solver's matrix. If its simulation diverges, it is not offered.
+        unconstrained_loss: The least loss without the constraint, for the report.
+    """
     if (value := loss.score(matrix)) < DIVERGED:
         quadratic = local_quadratic(loss, matrix, value)
         start = Spectrum(quadratic.centre)
         region = region_around(pool.problem, start.values, loss.discrete)
         settle(pool, quadratic, start, region, loss.score)
-    return outcome_of(pool, floor, ending)
+    return pool.outcome(floor, ending)
 
 
 def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
-    """A generator from the shortest steps, whatever their lengths."""
+    """Estimate a generator by the trapezoid rule, on the shortest steps.
+
+    It regresses each change on the step's length times the midpoint. That needs no
+    logarithm, so the steps need not be equal. Growing modes are then clipped.
+    """
     d, width = problem.frame.n_moving, problem.width
     n_short = max(len(samples.steps) // 4, 4 * width)
     short = samples.where(samples.steps <= np.sort(samples.steps)[:n_short][-1])
@@ -64,7 +106,11 @@ def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
 
 
 def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
-    """Uneven times, RK4 or a linear hold, starting from the plain fit."""
+    """Minimise the one-step loss under uneven times, RK4 or a linear hold.
+
+    The descent starts from ``rough``, which took all steps as equal and exact. It runs
+    without the constraint first, and again with it if stability then costs any loss.
+    """
     options, start = problem.options, rough.candidate.generator
     most, tol = options.iterations(2 * _ITERATIONS), options.tol / 100
     starts = [start]
@@ -85,7 +131,7 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
     pool = Pool(problem, loss.value, options.growth_limit)
     outcome = _finish(pool, loss, free.matrix, free.value, free.ending)
-    if outcome.candidate.loss > free.value * (1 + 1e-4) + 1e-17:
+    if outcome.candidate.loss > free.value * (1 + 1e-4) + NEGLIGIBLE:
         pool.offer(start)
         assert pool.best is not None
         bound = descend(loss, pool.best.generator, most, options.tol)
@@ -94,29 +140,36 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     return outcome
 
 
-def _with_exact_steps(problem: Problem) -> Problem:
-    return replace(problem, options=replace(problem.options, integrator="exact"))
-
-
-def fit_first_step(problem: Problem) -> Outcome:
-    """The default solver's fit at horizon 1."""
+def _fit_first_step(problem: Problem) -> Outcome:
     options, record, width = problem.options, problem.record, problem.width
     if problem.is_plain or record.form == "derivative":
         return fit_one_step(problem)
     ramps = problem.features[:, width:] @ problem.solution[:, width:].T
+    max_iter = min(options.iterations(_ROUGH_ITERATIONS), _ROUGH_ITERATIONS)
     rough = replace(
         problem,
-        options=replace(options, max_iter=min(options.iterations(10), 10)),
+        options=replace(options, max_iter=max_iter),
         features=problem.features[:, :width],
         targets=problem.targets - ramps,
     )
     start = fit_one_step(rough)
     try:
         return _refine_one_step(problem, start)
-    except NoCertificate:
-        if options.integrator == "exact":
-            raise
-        return fit_first_step(_with_exact_steps(problem)).noting(RK4_DIVERGED)
+    except NoCertificate as error:
+        if options.integrator == "rk4":
+            raise Rk4Diverged from error
+        raise
+
+
+def fit_first_step(problem: Problem) -> Outcome:
+    """Fit and certify a model at horizon 1, by the default solver.
+
+    Derivatives and uniform steps have a quadratic loss, which ``fit_one_step`` solves.
+    Other data is first fitted as if its steps were uniform, and is then refined.
+    """
+    return with_exact_fallback(
+        lambda options: _fit_first_step(problem.with_options(options)), problem.options
+    )
 
 
 def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
@@ -124,14 +177,18 @@ def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descen
 
 
 def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
-    """The least loss near ``matrix`` without any constraint."""
+    """Estimate the least loss near ``matrix`` by a brief descent with no constraint."""
     return _briefly(loss, matrix, free=True).value
 
 
 class WindowFits:
     """Fits of one problem over windows of any length, which share their stages.
 
-    ``measured`` maps the basis's coordinates to the states that windows score.
+    Long windows have poor local minima, so each fit starts from fits to shorter ones.
+
+    Args:
+        measured: From the r coordinates to the states that are scored; None for all.
+        first: The one-step fit, which is the first stage.
     """
 
     def __init__(
@@ -144,36 +201,43 @@ class WindowFits:
         self._stages = {full: {1: self._first} for full in (False, True)}
 
     def loss_at(self, horizon: Horizon) -> WindowLoss:
+        """Build the loss at a horizon. Under ``"full"``, the starts are fitted too."""
         full = horizon == "full"
         return self._loss(self._problem.longest_run if full else int(horizon), full)
 
     def _start(self, length: int, fit_starts: bool) -> Array:
+        """Fit ever longer windows briefly, to get a start for ``length`` steps."""
+
         def fit_stage(stage: int, start: Array) -> Array:
             return _briefly(self._loss(stage, fit_starts), start).matrix
 
         return climb(self._first, length, fit_stage, self._stages[fit_starts])
 
     def trial(self, horizon: Horizon) -> Array:
-        """Make a short fit, for validation."""
+        """Make a brief fit for validation, and return the solver's matrix."""
         loss = self.loss_at(horizon)
         found = _briefly(loss, self._start(loss.horizon, False)).matrix
         self._stages[loss.fit_starts][loss.horizon] = found
         return found
 
     def fit(self, loss: WindowLoss, rough: float) -> tuple[Descent, float]:
-        """Find the best stable matrix, and the least loss without the constraint.
+        """Minimise a loss from ``loss_at`` over the stable matrices.
 
-        ``rough`` is the ``loss`` of the one-step fit.
+        Args:
+            rough: The value of that loss for the one-step fit.
+
+        Returns:
+            The end of the descent, and the least loss without the constraint.
         """
         problem, full = self._problem, loss.fit_starts
-        # The ladder's start is easier to descend from, unless the other is far ahead.
+        # The staged start is easier to descend from, unless the other is far ahead.
         start = self._start(loss.horizon, full)
         if not loss.score(start) <= 3 * rough:
             start = self._first if loss.discrete else self._generator
         budget = problem.options.budget(WHOLE_RUNS if full else WINDOWS)
         found = descend(loss, start, *budget)
         may_revive = full and problem.record.even and found.value < np.inf
-        for _ in range(3 * may_revive):
+        for _ in range(_MOST_RESEEDS if may_revive else 0):
             start = revived(loss, found.matrix)
             if not loss.score(start) < found.value:
                 break
@@ -184,6 +248,7 @@ class WindowFits:
 def _fit_windows(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
+    """Fit and certify a model over windows, by the short cut or by the descent."""
     fits = WindowFits(problem, measured, first)
     generator = first.candidate.generator
     loss, full = fits.loss_at(horizon), horizon == "full"
@@ -194,7 +259,7 @@ def _fit_windows(
         and pool.offer(quick.generator)
         and is_close(pool.best_loss, quick.loss, 1e-5)
     ):
-        return outcome_of(pool, quick.floor, quick.ending)
+        return pool.outcome(quick.floor, quick.ending)
     if (rough := loss.value(generator)) <= pool.best_loss:
         pool.best = replace(first.candidate, loss=rough)
     found, floor = fits.fit(loss, rough)
@@ -208,7 +273,15 @@ def fit_all_windows(
     measured: Array | None,
     rough: Outcome,
 ) -> Outcome:
-    """Carry on from a fit to the problem's sample, on the ``whole`` stored record."""
+    """Continue a fit to a sample of stored data on all of that data's windows.
+
+    If those cannot be compressed, the fit stays as it is, with a remark that says so.
+
+    Args:
+        problem: The problem on the sample.
+        whole: The stored record that the sample came from.
+        rough: The fit to the sample.
+    """
     is_sampled = horizon == "full" or is_dictionary(problem, measured)
     windows = None if is_sampled else compressed_windows(problem, whole, int(horizon))
     if windows is None:
@@ -228,7 +301,11 @@ def fit_all_windows(
 def _fit_by_adam(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
-    """The default solver's fit gives only the floor and the growth limit here."""
+    """Fit by the paper's recipe, and certify the best iterate.
+
+    The default solver's fit ``first`` is not the start. It gives the growth limit and
+    the loss to compare with, and it is the result if Adam diverges.
+    """
     options = problem.options
     rate = fastest_rate(first.candidate.generator)
     loss: GeneratorLoss
@@ -252,13 +329,9 @@ def _fit_by_adam(
     return replace(first, candidate=candidate, ending=replace(ending, reason=reason))
 
 
-def fit_horizon(
+def _fit_horizon(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
-    """The fit that the options ask for, given the default one at horizon 1.
-
-    ``measured`` maps the basis's coordinates to the states that windows score.
-    """
     options = problem.options
     if options.solver == "adam":
         outcome = _fit_by_adam(problem, horizon, measured, first)
@@ -270,7 +343,26 @@ def fit_horizon(
         outcome = DirectFits(problem, measured, first).fit(int(horizon))
     else:
         outcome = _fit_windows(problem, horizon, measured, first)
-    if options.integrator == "exact" or outcome.candidate.loss < DIVERGED:
-        return outcome
-    exact = _with_exact_steps(problem)
-    return fit_horizon(exact, horizon, measured, first).noting(RK4_DIVERGED)
+    if options.integrator == "rk4" and not outcome.candidate.loss < DIVERGED:
+        raise Rk4Diverged
+    return outcome
+
+
+def fit_horizon(
+    problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
+) -> Outcome:
+    """Fit and certify a model at a horizon, by the solver that suits the problem.
+
+    That is Adam if it was asked for. Otherwise a nonlinear dictionary takes direct
+    regressions, except over whole runs, and anything else a descent over windows.
+
+    Args:
+        horizon: The number of steps that the loss simulates, or ``"full"``.
+        measured: From the r coordinates to the states that are scored; None for all.
+        first: The result of ``fit_first_step``.
+    """
+
+    def fit(options: Options) -> Outcome:
+        return _fit_horizon(problem.with_options(options), horizon, measured, first)
+
+    return with_exact_fallback(fit, problem.options)

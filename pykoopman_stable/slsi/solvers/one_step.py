@@ -1,4 +1,8 @@
-"""The one-step and derivative losses, which are quadratic in the matrix."""
+"""Fit the losses that are quadratic: one uniform step, or the derivative form.
+
+Least squares gives the unconstrained matrix. If that is not admissible, it is projected
+onto the stable ones in the metric of the loss itself.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -6,7 +10,7 @@ from functools import partial
 from ...core.arrays import LARGE, Array
 from ...optim.solving import Ending
 from ..problem import Problem
-from ..stability.pool import Outcome, Pool, is_close, outcome_of
+from ..stability.pool import Outcome, Pool, is_close
 from ..stability.projection import KEPT, is_kept, settle
 from ..stability.regions import region_around
 from ..stability.spectrum import VISIBLE, Quadratic, Spectrum
@@ -17,6 +21,7 @@ _EVEN_HANDED = 0.1
 
 
 def _loss(problem: Problem, generator: Array) -> float:
+    """Evaluate the one-step loss of a generator, for either form of data."""
     if problem.record.form == "derivative":
         return problem.residual_loss(generator)
     return problem.residual_loss(problem.step_map(generator))
@@ -33,6 +38,10 @@ class _Start:
 
 
 def _correct(pool: Pool, start: _Start, floor: float, least_weight: float) -> Ending:
+    """Project one start onto the stable matrices, and offer the pool the results.
+
+    ``least_weight`` is as in ``QuadraticModel``.
+    """
     problem = pool.problem
     features, output = problem.features, problem.frame.output
     quadratic = Quadratic(problem, start.matrix, features, output, floor, least_weight)
@@ -40,7 +49,7 @@ def _correct(pool: Pool, start: _Start, floor: float, least_weight: float) -> En
 
 
 def _search(pool: Pool, floor: float) -> Ending:
-    """Correct least squares, and try other starts while there is loss to win back."""
+    """Fill the pool from least squares, and try other starts while loss is left."""
     problem = pool.problem
     own = _Start(problem, problem.solution)
     # Where least squares is not unique, this is the one that EDMDc picks.
@@ -65,9 +74,13 @@ def _search(pool: Pool, floor: float) -> Ending:
 
 
 def fit_one_step(problem: Problem) -> Outcome:
-    """Least squares, with its spectrum corrected."""
+    """Solve the least squares, correct its spectrum if need be, and certify it.
+
+    Raises:
+        NoCertificate: If no candidate passes.
+    """
     floor = problem.residual_loss(problem.solution)
     problem.show_loss(floor)
     pool = Pool(problem, partial(_loss, problem), problem.options.growth_limit)
     ending = _search(pool, floor)
-    return outcome_of(pool, floor, replace(ending, losses=(floor, *ending.losses)))
+    return pool.outcome(floor, replace(ending, losses=(floor, *ending.losses)))

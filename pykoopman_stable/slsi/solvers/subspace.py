@@ -13,21 +13,32 @@ from ...core.arrays import Array
 from ...optim.tensors import Map, to_numpy
 from ..stability.spectrum import Bounds, multipliers
 
+# The subspace grows to this size, or until the residual of the normal equations is
+# this share of the gradient. A Gauss-Newton step need not be more exact.
 _MOST_VECTORS = 20
 _ACCURACY = 0.1
 
 
 def _inner(stack: Tensor, x: Tensor) -> Tensor:
+    """Compute the real inner product of ``x`` with each tensor of a stack."""
     return (stack.flatten(1) @ x.flatten().conj()).real
 
 
 def _mixed(stack: Tensor, weights: Tensor) -> Tensor:
+    """Compute the weighted sum of the tensors of a stack."""
     return (weights.to(stack.dtype) @ stack.flatten(1)).view(stack.shape[1:])
 
 
 def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
-    """Projects out the moves of the modes that the gradient presses on their bound."""
-    if bounds is None or not len(near := np.flatnonzero(bounds.excess > -slack)):
+    """Build the projector onto the changes that leave the active bounds as they are.
+
+    A bound is active if its mode lies within ``slack`` of it, and the descent would
+    push that mode outwards.
+    """
+    if bounds is None:
+        return lambda x: x
+    near = np.flatnonzero(bounds.excess > -slack)
+    if not len(near):
         return lambda x: x
     gram = bounds.gram[np.ix_(near, near)]
     held = near[multipliers(gram, -bounds.changes(gradient)[near]) > 0]
@@ -42,7 +53,7 @@ def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
 
 
 def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) -> Array:
-    """The quadratic's least point ``x`` with ``x @ rows <= room``."""
+    """Minimise ``x @ curvature @ x / 2 + slope @ x``, subject to ``x @ rows <= room``."""
     if not len(slope):  # scipy 1.11 hands an empty system to LAPACK, which complains
         return slope
     root = np.linalg.cholesky(curvature)
@@ -55,19 +66,26 @@ def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) ->
 
 
 class Subspace:
-    """Grown from ``seed`` until it holds the step for ``damping`` closely enough.
+    """Solves the damped normal equations in a Krylov subspace.
 
-    Modes within ``slack`` of their bound count as on it.
+    Args:
+        gradient: ``J^H r``, in any shape. Steps have the same shape.
+        product: Multiplies by ``J^H J``.
+        damping: The subspace grows until it holds the step for this damping closely.
+        bounds: Linearised constraints on the eigenvalues, if there are any.
+        slack: A mode that is this close to its bound counts as on it.
+        seed: The first vector of the subspace, in place of the gradient.
     """
 
     def __init__(
         self,
         gradient: Tensor,
         product: Map,
-        bounds: Bounds | None,
-        slack: float,
-        seed: Tensor | None,
         damping: float,
+        *,
+        bounds: Bounds | None = None,
+        slack: float = 0.0,
+        seed: Tensor | None = None,
     ) -> None:
         project = _holding(bounds, gradient, slack)
         gradient = project(gradient)
@@ -96,7 +114,8 @@ class Subspace:
         self._vectors = vectors[:size]
         self._rows = None
         self._room = np.zeros(0)
-        if bounds is not None and len(free := np.flatnonzero(bounds.excess <= -slack)):
+        if bounds is not None and (bounds.excess <= -slack).any():
+            free = np.flatnonzero(bounds.excess <= -slack)
             self._rows = bounds.changes(self._vectors)[:, free]
             self._room = -bounds.excess[free]
 
@@ -105,13 +124,13 @@ class Subspace:
         return self._curvature[:size, :size] + damping * np.eye(size)
 
     def step(self, damping: float) -> Tensor:
-        """The best change that, to first order, takes no mode past its bound."""
+        """Find the best change that, to first order, takes no mode past its bound."""
         weights = _bounded(self._damped(damping), self._slope, self._rows, self._room)
         return _mixed(self._vectors, torch.from_numpy(weights).to(self._vectors.device))
 
 
 class WholeSpace:
-    """The same from the whole ``curvature``, for real matrices that are small."""
+    """Solves the same bounded problem from the whole curvature; real data only."""
 
     def __init__(
         self, gradient: Tensor, curvature: Tensor, bounds: Bounds | None
@@ -122,6 +141,7 @@ class WholeSpace:
             self._rows, self._room = bounds.gradients().T, -bounds.excess
 
     def step(self, damping: float) -> Tensor:
+        """Find the best change that, to first order, takes no mode past its bound."""
         damped = self._curvature + damping * np.eye(len(self._curvature))
         slope = to_numpy(self._gradient).ravel()
         change = _bounded(damped, slope, self._rows, self._room)

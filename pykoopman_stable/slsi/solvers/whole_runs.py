@@ -1,10 +1,16 @@
-"""Recover a mode that is weaker than the noise.
+"""Two aids to fits of whole runs (``horizon="full"``).
 
-Short windows cannot see such a mode, and a descent turns it into a fast decay. Over
-whole runs it stands out as a peak in the spectrum of the residual.
+``fit_free_runs`` is a short cut for runs without inputs. Those are sums of modes, whose
+shapes drop out by variable projection. Only each mode's frequency, damping and initial
+values are left, and a descent on them takes milliseconds.
+
+``reseed_mode_at_residual_peak`` recovers a mode that is weaker than the noise. Short
+windows cannot see such a mode, and a descent turns it into a fast decay. Over whole
+runs it stands out as a peak in the periodogram of the residual.
 """
 
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,15 +29,27 @@ from ..losses.windows import WindowLoss
 from ..problem import Problem
 from ..stability.regions import MARGIN
 
+# The chance that noise alone gives a peak which counts as a mode.
 _FALSE_ALARM = 0.01
+# Zero padding makes the periodogram's grid this many times finer.
 _PADDING = 4
+# The short cut solves its normal equations whole, so it takes only small problems.
 _MOST_UNKNOWNS = 512
 _ITERATIONS = 30
+# In the lightly damped start, no mode shrinks by more than exp(-_FADES) over a run.
 _FADES = 4.0
 
 
 def residual_peak(residuals: Array) -> tuple[float, Array] | None:
-    """The frequency and shape of a peak that noise would not explain."""
+    """Find a peak in the periodogram of residuals that noise would not explain.
+
+    Args:
+        residuals: Shape (time, window, output).
+
+    Returns:
+        The peak's frequency in radians per step, and its direction among the outputs.
+        None if no peak is significant.
+    """
     size = _PADDING * len(residuals)
     amplitudes = np.fft.fft(residuals, size, axis=0)
     power = (abs(amplitudes) ** 2).sum(axis=(1, 2))
@@ -49,7 +67,11 @@ def residual_peak(residuals: Array) -> tuple[float, Array] | None:
 
 
 def _spare_modes(values: Array, speeds: Array, real: bool) -> list[Array]:
-    """The fastest mode; for a real matrix, the fastest pair and two real ones."""
+    """List the groups of modes that decay the fastest, and so can best be spared.
+
+    A complex matrix offers one mode. A real one needs two places for a conjugate pair,
+    so it offers its two fastest real modes, and its fastest pair.
+    """
     order = np.argsort(speeds, kind="stable")
     if not real:
         return [order[:1]]
@@ -59,13 +81,19 @@ def _spare_modes(values: Array, speeds: Array, real: bool) -> list[Array]:
 
 
 def revived(loss: WindowLoss, matrix: Array) -> Array:
-    """The matrix with a spare mode moved to the residual's peak, if there is one."""
+    """Move a fast mode of the solver's matrix to the peak of its residual.
+
+    The mode takes the peak's frequency and shape, and a damping that lets it last for
+    the window. Without a significant peak, the matrix is returned as it is.
+    """
     d, real = len(matrix), np.isrealobj(matrix)
-    if (peak := residual_peak(loss.residuals(matrix))) is None:
+    peak = residual_peak(loss.residuals(matrix))
+    if peak is None:
         return matrix
-    value = -max(loss.problem.decay, 1 / loss.horizon) + 1j * peak[0]
+    frequency, direction = peak
+    value = -max(loss.problem.decay, 1 / loss.horizon) + 1j * frequency
     value = np.exp(value) if loss.discrete else value
-    shape = np.linalg.pinv(loss.output) @ peak[1]
+    shape = np.linalg.pinv(loss.output) @ direction
     shape /= np.linalg.norm(shape)
     spectrum = np.linalg.eig(matrix[:, :d])
 
@@ -82,7 +110,12 @@ def revived(loss: WindowLoss, matrix: Array) -> Array:
 
 
 class FreeFit(NamedTuple):
-    """``floor`` is the loss without the bound on the dampings."""
+    """The result of the short cut, with its losses in the frame.
+
+    Attributes:
+        generator: It is stable, unless this is the baseline, but not yet certified.
+        unconstrained_loss: The loss without the bound on the dampings.
+    """
 
     generator: Array
     loss: float
@@ -91,6 +124,7 @@ class FreeFit(NamedTuple):
 
 
 def _suits(problem: Problem) -> bool:
+    """Whether the short cut applies: few real runs of like length, with no drive."""
     options, d = problem.options, problem.frame.n_moving
     lengths = [*map(len, problem.record.runs)]
     is_exact = options.integrator == "exact" and not problem.n_ridge
@@ -107,7 +141,7 @@ def _suits(problem: Problem) -> bool:
 
 
 def _windows(problem: Problem) -> tuple[Array, Array, Array]:
-    """Whitened states, their times in steps, and the mask: (run, signal, time)."""
+    """Return the whitened states, their times and their mask: (run, signal, time)."""
     record, frame = problem.record, problem.frame
     shape = len(record.runs), 1, problem.longest_run
     states = np.zeros((shape[0], frame.n_moving, shape[2]))
@@ -121,6 +155,7 @@ def _windows(problem: Problem) -> tuple[Array, Array, Array]:
 
 
 def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+    """Descend on the modes of ``generator``, as ``fit_free_runs`` describes."""
     options = problem.options
     states, times, mask = _windows(problem)
     rates, vectors = np.linalg.eig(generator)
@@ -128,9 +163,16 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
     rows = np.vstack([rates[kept], np.where(paired, starts, starts.real)]) + 0j
     tie = np.eye(len(states))
-    parts = output @ states, states[:, :0], mask, tie, paired, times, rows
-    *tensors, start = (torch.tensor(part, device=options.device) for part in parts)
-    data = OutputWindows(*tensors)
+    tensor = partial(torch.tensor, device=options.device)
+    data = OutputWindows(
+        outputs=tensor(output @ states),
+        inputs=tensor(states[:, :0]),
+        mask=tensor(mask),
+        tie=tensor(tie),
+        paired=tensor(paired),
+        times=tensor(times),
+    )
+    start = tensor(rows)
     least = problem.decay + MARGIN if options.stable else -np.inf
     # Noise makes the one-step fit too damped, so a lighter start may be nearer.
     light = start.clone()
@@ -151,13 +193,22 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     A = np.linalg.solve(shapes.T, (shapes * np.r_[rates, rates[paired].conj()]).T).T
     free = point
     if (point.damping <= least).any():
-        free = minimise(ModalPoint(data, -np.inf, point.rows), 4, 0.01)[0]
+        free = minimise(ModalPoint(data, -np.inf, point.rows), max_iter=4, tol=0.01)[0]
     ending = ending.scaled(data.size)
     return FreeFit(A.real, point.value * data.size, free.value * data.size, ending)
 
 
 def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
-    """None unless the fit leaves white noise, so that no more is to be found."""
+    """Fit whole runs without inputs by a descent on their modes alone.
+
+    Args:
+        output: The weight on an error of the moving states, shape (d, d).
+        generator: The one-step fit, whose modes are the start.
+
+    Returns:
+        None unless the short cut applies, converges and leaves white noise. Only then
+        is there nothing more for the general descent to find.
+    """
     with suppress(*FAILURES):
         if _suits(problem) and np.isrealobj(generator):
             return _descended(problem, output, generator)

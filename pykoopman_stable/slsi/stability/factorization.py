@@ -1,4 +1,10 @@
-"""From a generator to a certified system: the inverse of ``A = (J - R) Q``."""
+"""The parametrisation ``A = (J - R) Q``, and its inverse, which certifies a matrix.
+
+``stable_matrix`` builds ``A`` from free weights. ``certify`` goes the other way. It
+looks for a basis ``T`` in which ``T^-1 A T`` has a negative definite Hermitian part.
+Then ``Q = (T T^H)^-1``, and ``J`` and ``-R`` are the skew-Hermitian and the Hermitian
+part of ``A Q^-1``. The checks themselves are in ``core.certificate``.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -16,11 +22,17 @@ from ..options import Options
 from ..problem import Problem
 from .regions import MARGIN
 
+# Eigenvectors with a condition number above this cannot carry a certificate.
+_MOST_CONDITION = 1e12
+
 
 def stable_matrix(skew: Tensor, damping: Tensor, energy: Tensor) -> Tensor:
-    """``(J - R) Q`` from unconstrained square roots of its factors.
+    """Map three unconstrained square matrices to the stable matrix ``(J - R) Q``.
 
-    ``factorization.certify`` is the inverse, and ``model.certificate`` the check.
+    Args:
+        skew: Gives ``J = skew - skew^H``.
+        damping: Gives ``R = damping damping^H``.
+        energy: Gives ``Q = energy energy^H``, plus a tiny multiple of the identity.
     """
     Q = energy @ energy.mH
     # A singular Q would admit matrices whose response grows without bound.
@@ -29,7 +41,7 @@ def stable_matrix(skew: Tensor, damping: Tensor, energy: Tensor) -> Tensor:
 
 
 def _modal_basis(values: Array, vectors: Array, real: bool) -> Array:
-    """Eigenvectors, with each conjugate pair of a real matrix as a real plane."""
+    """Return the eigenvectors, with each pair of a real matrix as a real plane."""
     if not real:
         return vectors
     pairs = vectors[:, values.imag > 0]
@@ -39,6 +51,11 @@ def _modal_basis(values: Array, vectors: Array, real: bool) -> Array:
 
 
 def _lyapunov_basis(A: Array) -> tuple[float, Array]:
+    """Solve ``A P + P A^H = -I``, and take a square root of ``P``.
+
+    Returns:
+        The root's condition number, and the root.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the certificate judges the result
         gramian = solve_continuous_lyapunov(A, -np.eye(len(A)))
@@ -49,22 +66,30 @@ def _lyapunov_basis(A: Array) -> tuple[float, Array]:
     return float(lengths[-1]), vectors * lengths
 
 
-def _bases(slack: Array, modal: tuple[float, Array]) -> Iterator[Array]:
-    """Bases that may make ``slack`` dissipative, the best conditioned first."""
-    if certificate.is_definite(-(slack + adjoint(slack))):
-        yield np.eye(len(slack))
-    easy = modal[0] < 100 + len(slack)
-    if easy:
-        yield modal[1]
-    others = [] if easy or not modal[0] < 1e12 else [modal]
+def _bases(A: Array, modal: Array, modal_condition: float) -> Iterator[Array]:
+    """Yield bases that may make ``A`` dissipative, the best conditioned first.
+
+    These are the identity, the eigenvectors ``modal``, and a root of the solution of a
+    Lyapunov equation. That costs the most, so well-conditioned modes come before it.
+    """
+    if certificate.is_definite(-(A + adjoint(A))):
+        yield np.eye(len(A))
+    others = []
+    if modal_condition < 100 + len(A):
+        yield modal
+    elif modal_condition < _MOST_CONDITION:
+        others.append((modal_condition, modal))
     with suppress(np.linalg.LinAlgError, ValueError):
-        others.append(_lyapunov_basis(slack))
+        others.append(_lyapunov_basis(A))
     for _, basis in sorted(others, key=lambda other: other[0]):
         yield basis
 
 
 def _user_basis(problem: Problem, generator: Array, basis: Array) -> Array:
-    """Add each constant's equilibrium, and give each state its own column."""
+    """Extend a basis of the moving states to all the user's states, shape (r, r).
+
+    The column of each constant is the equilibrium that it holds the states at.
+    """
     frame, d = problem.frame, len(basis)
     whole = block_diag(basis, np.eye(frame.n_constant)).astype(generator.dtype)
     if frame.n_constant and d:
@@ -78,6 +103,11 @@ def _user_basis(problem: Problem, generator: Array, basis: Array) -> Array:
 
 
 def _system(problem: Problem, A: Array, B: Array, basis: Array) -> LinearSystem:
+    """Assemble a system from ``A``, ``B`` and ``T`` in the user's coordinates.
+
+    Each negative pole of real data adds ``i pi`` per step to the trace of ``A``, which
+    is how they are counted.
+    """
     options = problem.options
     rate = float(options.decay_rate)
     turn = (
@@ -88,35 +118,48 @@ def _system(problem: Problem, A: Array, B: Array, basis: Array) -> LinearSystem:
 
 
 def uncertified(problem: Problem, generator: Array) -> LinearSystem:
-    """The system as it is, in the whitened basis."""
+    """Convert a generator to a system without any check, for the baseline.
+
+    It also serves a problem with no moving state, which has nothing to certify.
+    """
     frame = problem.frame
     basis = _user_basis(problem, frame.plain_decay(1.0), np.eye(frame.n_moving))
     return _system(problem, *frame.to_user(generator), basis)
 
 
 def least_margin(problem: Problem) -> float:
+    """Return how far inside the boundary the eigenvalues must stay, per step."""
     return MARGIN * max(1.0, problem.decay)
 
 
 def certify(
     problem: Problem, generator: Array, values: Array, vectors: Array, least: float
 ) -> tuple[LinearSystem, float] | None:
-    """The system, shifted left by ``least`` or more until the user's arrays pass.
+    """Find a certificate, shifting the generator left until the user's arrays pass.
 
-    ``values`` and ``vectors`` are those of the generator. The baseline is not shifted.
+    The checks run on ``A`` and ``Q`` as they are delivered, after all rounding. The
+    margin grows tenfold after each failure. The baseline is never shifted.
+
+    Args:
+        values, vectors: The eigendecomposition of the generator's square part.
+        least: The least shift to apply, per step.
+
+    Returns:
+        The system and the shift that it took, or None if no shift passes.
     """
     frame = problem.frame
     d = len(generator)
     rate = problem.options.decay_rate
     modal = _modal_basis(values, vectors, np.isrealobj(generator))
-    rated = (float(np.linalg.cond(modal)), modal)
+    condition = float(np.linalg.cond(modal))
     overshoot = values.real.max() + problem.decay
     margins = least_margin(problem) * 10.0 ** np.arange(6 if problem.is_hasty else 12)
     shifts = np.unique(np.maximum(overshoot + margins, least))
     for shift in shifts if problem.options.stable else [0.0]:
         shifted = generator - shift * np.eye(*generator.shape)
         A, B = frame.to_user(shifted)
-        for basis in _bases(shifted[:, :d] + problem.decay * np.eye(d), rated):
+        undamped = shifted[:, :d] + problem.decay * np.eye(d)
+        for basis in _bases(undamped, modal, condition):
             with suppress(np.linalg.LinAlgError):
                 basis = _user_basis(problem, shifted, basis)
                 if certificate.dissipates(A, basis, rate, robustly=True):
@@ -129,7 +172,11 @@ def certify(
 
 
 def certify_modal(A: Array, B: Array, dt: float, options: Options) -> LinearSystem:
-    """The system of a block-diagonal ``A = J - R``, whose energy is the plain norm."""
+    """Certify a system in modal form, where ``A = J - R`` is block diagonal and Q = I.
+
+    Raises:
+        ValueError: If stability was asked for and the checks fail.
+    """
     rate = float(options.decay_rate)
     n_flips = int((A.diagonal().imag != 0).sum())
     system = build_system(A, B, np.eye(len(A)), dt, rate, "zoh", n_flips)

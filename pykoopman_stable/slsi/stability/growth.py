@@ -1,4 +1,12 @@
-"""How far the free response of the training states grows before it decays."""
+"""Measure transient growth: how far the free response rises before it decays.
+
+A stable matrix with nearly parallel eigenvectors can amplify a state enormously on its
+way to zero. The measure is the peak over time of ::
+
+    norm(X expm(A t)^T) / norm(X),
+
+for the training states ``X``. It is what ``max_growth`` limits.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -12,18 +20,27 @@ from ...core.arrays import EPS, LARGE, Array, adjoint, sum_of_squares
 from ...core.propagation import exponential
 from ..problem import Problem
 
+# Times, and the squared norm of the response at each.
 Curve = tuple[Array, Array]
 # Up to this order, a loop over steps costs more than its products.
 _SMALL = 24
+# A squared norm at which stepping stops, since no limit could admit it.
 _HOPELESS = 1e60
+# If the modes in phase would give a squared norm this large, their sum is inaccurate.
 _CANCELLING = 1e12
+# The number of steps that ``early_growth`` looks at.
+_EARLY_STEPS = 100
+# The most values of the modes to hold at once.
 _CHUNK_ENTRIES = 2**19
 # The share by which rounding may move a rate of decay, if the peak is to be trusted.
 _RATE_ERROR = 1e-2
 
 
 class _Response:
-    """The squared norm of the training states over time, relative to the start."""
+    """The squared norm of the training states' free response, relative to its start.
+
+    Where the problem has two sets of ``starts``, it is the larger of their values.
+    """
 
     def __init__(self, problem: Problem) -> None:
         frame = problem.frame
@@ -33,7 +50,7 @@ class _Response:
         ]
 
     def after(self, mapped: Array) -> float:
-        """The value at the time when ``output`` times the flow map is ``mapped``."""
+        """Evaluate it at the time when ``output @ expm(A t)`` equals ``mapped``."""
         pairs = zip(self.starts, self._isotropic, strict=True)
         return max(
             size * sum_of_squares(mapped) if size else sum_of_squares(mapped @ start)
@@ -42,20 +59,22 @@ class _Response:
 
     @cached_property
     def _isotropic(self) -> list[float]:
-        """The squared size of each start that is white, and so needs no product."""
-        sizes = [abs(start[0, 0]) for start in self.starts]
-        return [
-            size**2
-            * (
-                start.shape[0] == start.shape[1]
-                and np.allclose(abs(start), size * np.eye(len(start)), 0, 1e-9 * size)
+        """The squared size of each start that is white, or 0 for one that is not.
+
+        A white start is a multiple of the identity, and so needs no product.
+        """
+        squares = []
+        for start in self.starts:
+            size = abs(start[0, 0])
+            is_white = start.shape[0] == start.shape[1] and np.allclose(
+                abs(start), size * np.eye(len(start)), rtol=0, atol=1e-9 * size
             )
-            for start, size in zip(self.starts, sizes, strict=True)
-        ]
+            squares.append(size**2 if is_white else 0.0)
+        return squares
 
 
 class _ModalResponse:
-    """The same as a sum over modes, at O(r^2) for each time."""
+    """The same squared norm as a quadratic form in the modes, at O(r^2) for each time."""
 
     def __init__(self, response: _Response, square: Array, vectors: Array) -> None:
         d = len(vectors)
@@ -77,6 +96,7 @@ class _ModalResponse:
         self.forms = [outer * (right @ adjoint(right)).T for right in rights]
 
     def _waves(self, values: Array, times: Array) -> Array:
+        """Evaluate each mode's free response, and any step response to the constants."""
         exponents = np.outer(times, values)
         if not self.forced:
             return np.exp(exponents)
@@ -85,6 +105,7 @@ class _ModalResponse:
         return np.hstack([rises + 1, rises / values, ones])
 
     def at(self, values: Array, times: Array) -> Array:
+        """Evaluate the squared norm at some times, under the eigenvalues ``values``."""
         found = []
         for part in np.array_split(
             times, 1 + len(times) * len(self.forms[0]) // _CHUNK_ENTRIES
@@ -96,7 +117,7 @@ class _ModalResponse:
         return np.concatenate(found)
 
     def envelope(self, values: Array, times: Array) -> Array:
-        """The value if all modes were in phase."""
+        """Bound the squared norm by its value if all the modes were in phase."""
         waves = abs(self._waves(values, times))
         return np.max([((waves @ abs(f)) * waves).sum(axis=1) for f in self.forms], 0)
 
@@ -104,7 +125,11 @@ class _ModalResponse:
 def _stepped_curve(
     response: _Response, square: Array, first: float, last: float, per_octave: int
 ) -> Curve:
-    """Samples up to time ``last``, by products with a step that keeps doubling."""
+    """Sample the response from ``first`` to ``last`` by matrix products.
+
+    The step doubles after every ``per_octave`` samples. This needs no eigenvectors, so
+    it stays accurate where they are nearly parallel.
+    """
     step = exponential(square * (first / per_octave))
     mapped = response.output @ exponential(square * first)
     times, values = [first], [response.after(mapped)]
@@ -121,7 +146,7 @@ def _stepped_curve(
 def _sampled_curves(
     at: Callable[[Array], Array], first: float, last: float, per_octave: int
 ) -> Iterator[Curve]:
-    """An even spread in the logarithm of time, then closer looks at its peaks."""
+    """Sample ``at`` evenly in the logarithm of time, and then twice near its peaks."""
     times: Array = np.geomspace(
         first, last, 2 + int(per_octave * np.log2(last / first))
     )
@@ -135,7 +160,11 @@ def _sampled_curves(
 
 
 class Growth:
-    """``norm(X expm(A t)^T) / norm(X)`` for one generator, shifted left at will."""
+    """The transient growth of one generator, under any shift to the left.
+
+    Args:
+        values, vectors: The eigendecomposition of the generator's square part.
+    """
 
     def __init__(
         self, problem: Problem, generator: Array, values: Array, vectors: Array
@@ -154,6 +183,7 @@ class Growth:
         return modal is not None and bool((modal.errors < _RATE_ERROR * rates).all())
 
     def _curves(self, shift: float, per_octave: int, limit: float) -> Iterator[Curve]:
+        """Sample the response: by steps while the modes cancel, and then by modes."""
         values = self._values - shift
         modal = self._modal
         square = self._square.copy()
@@ -177,7 +207,14 @@ class Growth:
             )
 
     def peak(self, shift: float, limit: float) -> tuple[float, float]:
-        """The peak, and about how much more shift would bring it down to ``limit``."""
+        """Find the peak growth of the generator less ``shift`` times the identity.
+
+        A peak that is just under ``limit`` is sampled again, more finely.
+
+        Returns:
+            The peak, which is at least 1, and about how much more shift would bring it
+            down to ``limit``. Both are infinite if the shifted generator is not stable.
+        """
         if self._values.real.max() >= shift:
             return np.inf, np.inf
         curves = list(self._curves(shift, 16, limit))
@@ -192,9 +229,10 @@ class Growth:
 
 
 def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
-    """The growth under ``A`` as the user receives it, with its states only rescaled.
+    """Measure the growth of ``A`` as it is delivered, with its states only rescaled.
 
-    Whitening makes a matrix ill-conditioned if it drives weak states with strong ones.
+    This is for a matrix that drives weak states with strong ones, which whitening makes
+    too ill-conditioned to measure.
     """
     frame = problem.frame
     ordered = A[np.ix_(frame.order, frame.order)] * frame.step
@@ -210,19 +248,21 @@ def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
 
 
 def early_growth(problem: Problem, step_map: Array) -> float:
-    """The peak over the first 100 steps of a map on ``[moving, constants]``."""
+    """Find the peak growth over the first 100 steps of a map, which may be unstable.
+
+    ``step_map`` acts on ``[moving, constants]``, and has shape (r, r).
+    """
     response = _Response(problem)
     output, start, peak = response.output, response.starts[0], 1.0
     if len(step_map) <= _SMALL:
         states = start[None]
-        while len(states) <= 100:
+        while len(states) <= _EARLY_STEPS:
             states = np.vstack([states, step_map @ states])
             step_map = step_map @ step_map
-        return float(
-            np.nanmax([peak, *np.linalg.norm(output @ states[:101], axis=(1, 2))])
-        )
+        sizes = np.linalg.norm(output @ states[: _EARLY_STEPS + 1], axis=(1, 2))
+        return float(np.nanmax([peak, *sizes]))
     time, stride = 0, 1
-    while time + stride <= 100:
+    while time + stride <= _EARLY_STEPS:
         start, time = step_map @ start, time + stride
         peak = max(peak, float(np.linalg.norm(output @ start)))
         if len(step_map) > LARGE and time == 4 * stride:

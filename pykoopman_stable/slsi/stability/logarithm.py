@@ -1,4 +1,10 @@
-"""From a one-step map to the generator whose exponential it is."""
+"""Turn a step map into the generator whose exponential it is.
+
+The matrix logarithm has a branch cut along the negative real axis, up to zero. Besides
+the logarithm itself, this module has what is needed on or near that cut: a complex
+generator for negative poles, a moderate one to start a descent from, and invertible
+neighbours of a singular map.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -11,18 +17,25 @@ from scipy.linalg import rsf2csf, schur, solve_sylvester, solve_triangular, sqrt
 from ...core.arrays import LARGE, Array, adjoint
 from ...core.propagation import transitions
 
+# Gauss-Legendre quadrature gives the Pade approximant of log(I + X), for a small X.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# A generator with up to this multiple of its map's norm is far enough from the cut.
 _MODERATE = 30.0
 # A pair this close to the negative axis is a repeated pole, split by rounding.
 _ON_AXIS = 1e-3
 # A whitened map with a singular value below this has a nilpotent part.
 SINGULAR = 1e-5
+# Eigenvalues of a smaller modulus may belong to that part.
 _FAST = 0.5
+# The sizes, in turn, to which its small singular values are raised.
 _LEVELS = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3)
 
 
 def _schur_logarithm(matrix: Array) -> Array:
-    """Inverse scaling and squaring. scipy's ``logm`` draws on numpy's global seed."""
+    """Compute the logarithm by inverse scaling and squaring, on the Schur form.
+
+    scipy's ``logm`` is not used, because it draws on numpy's global generator.
+    """
     upper, rotation = schur(matrix)
     if np.isrealobj(matrix):
         upper, rotation = rsf2csf(upper, rotation)
@@ -40,7 +53,10 @@ def _schur_logarithm(matrix: Array) -> Array:
 
 
 def logarithm(matrix: Array) -> Array:
-    """The principal logarithm; real for a real matrix."""
+    """Compute the principal logarithm; for a real matrix, its real part.
+
+    It comes from the eigenvectors if those are well conditioned.
+    """
     values, vectors = np.linalg.eig(matrix)
     try:
         inverse = np.linalg.inv(vectors)
@@ -54,12 +70,18 @@ def logarithm(matrix: Array) -> Array:
 
 
 def is_flip(real: Any, imaginary: Any) -> Any:
-    """Whether an eigenvalue lies on the negative real axis."""
+    """Whether an eigenvalue of a step map lies on the negative real axis.
+
+    Such a mode changes its sign at every step, and has no real logarithm.
+    """
     return abs(imaginary) < -_ON_AXIS * real
 
 
 def _nyquist_logarithm(matrix: Array) -> Array:
-    """A logarithm of a real matrix, by ``log(-a) = log(a) + i pi`` on that axis."""
+    """Compute a logarithm of a real matrix that may have negative eigenvalues.
+
+    Those take ``log(-a) = log(a) + i pi``, through their spectral projector.
+    """
     upper, rotation, count = schur(matrix, sort=is_flip)
     if not count:
         return logarithm(matrix)
@@ -72,10 +94,17 @@ def _nyquist_logarithm(matrix: Array) -> Array:
 
 
 def generator_of(step_map: Array, width: int, flips: bool = False) -> Array:
-    """``[A | B]``, with ``width`` columns, from ``[K | G]`` for held inputs.
+    """Invert the zero-order hold: find ``[A | B]`` from the step map ``[K | G]``.
 
-    With ``flips``, a real map may have negative eigenvalues, and is then given a
-    complex generator.
+    ``A = log(K)``, and ``G`` is ``B`` after the integral of ``expm(A s)`` over a step.
+
+    Args:
+        width: The number of columns of the generator. Any later ones are ignored.
+        negative_poles: Lets a real map have negative eigenvalues, for which it is given
+            a complex generator.
+
+    Raises:
+        LinAlgError: If the logarithm is huge or not finite.
     """
     order = len(step_map)
     A = (_nyquist_logarithm if flips else logarithm)(step_map[:, :order])
@@ -104,9 +133,10 @@ def _away_from_cut(matrix: Array, distance: float) -> Array:
 
 
 def softened(generator: Array) -> Array:
-    """A nearby generator of moderate norm, from which a descent can move.
+    """Return a nearby generator of moderate norm, from which a descent can move.
 
-    Near its branch cut the logarithm is huge, and any step from it overshoots.
+    Near its branch cut the logarithm is huge, and any step from it overshoots. A
+    generator that is moderate already is returned as it is.
     """
     order, width = generator.shape
     A, B = np.hsplit(generator, [order])
@@ -125,23 +155,29 @@ def softened(generator: Array) -> Array:
 
 
 def _closings(count: int, size: int) -> Iterator[Array]:
-    """Orthogonal ways to join the chains' ends to their starts."""
+    """Yield orthogonal matrices that join the ends of ``count`` chains to their starts."""
     random = np.random.default_rng(0)
     yield from (np.eye(count), -np.eye(count))
     for _ in range(12 if count > 1 and size <= LARGE else 0):
-        yield np.linalg.qr(random.normal(size=(count, count)))[0] * random.choice(
-            [-1, 1], count
-        )
+        rotation = np.linalg.qr(random.normal(size=(count, count)))[0]
+        yield rotation * random.choice([-1, 1], count)
 
 
 def _clearance(block: Array) -> float:
-    """How far the eigenvalues keep from the logarithm's branch cut."""
+    """Measure how far the eigenvalues keep from the logarithm's branch cut."""
     values = np.linalg.eigvals(block)
     return float(np.where(values.real < 0, abs(values.imag), abs(values)).min())
 
 
 def invertible_neighbours(matrix: Array) -> Iterator[Array]:
-    """Ever farther matrices, whose fast block has ever larger singular values."""
+    """Yield invertible matrices at growing distances from a nearly singular one.
+
+    Delays of a noise-free system with inputs give a nilpotent block. Moving its
+    eigenvalues one by one ruins the fit. Closing each Jordan chain into a loop, by a
+    small entry, spreads them over a ring instead. The change lies in the block's
+    invariant subspace, so the other modes, and the states that only they reach, stay
+    exact.
+    """
     upper, rotation, size = schur(
         matrix, sort=lambda real, imag=0.0: np.hypot(abs(real), imag) < _FAST
     )
@@ -157,6 +193,5 @@ def invertible_neighbours(matrix: Array) -> Iterator[Array]:
                 kept + level * left[:, weak] @ closing @ right[weak]
                 for closing in _closings(int(weak.sum()), size)
             )
-            yield matrix + subspace @ (max(loops, key=_clearance) - block) @ adjoint(
-                subspace
-            )
+            change = max(loops, key=_clearance) - block
+            yield matrix + subspace @ change @ adjoint(subspace)

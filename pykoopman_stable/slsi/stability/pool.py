@@ -1,4 +1,8 @@
-"""Keep the certified model of least loss that stays within the growth limit."""
+"""Collect candidate generators, and keep the best that is admissible.
+
+A model is *admissible* if it is certified and within the growth limit. Every result of
+the default solver passes through a ``Pool``, so the searches may offer anything.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -16,10 +20,26 @@ from .growth import Growth, growth_in_user_axes
 Loss = Callable[[Array], float]
 # Losses are relative to the data's sum of squares; this much is the margin's doing.
 NEGLIGIBLE = 1e-17
+# The peak growth is sampled, so only this share of the allowed rise is used.
+_SAFE_SHARE = 0.97
+# How often a candidate is shifted left to meet the growth limit, and the most extra
+# decay per step that one shift may ask for.
+_MOST_SHIFTS = 4
+_LARGEST_SHIFT = 10
 
 
 @dataclass(frozen=True)
 class Candidate:
+    """A model that has been admitted, in both sets of coordinates.
+
+    Attributes:
+        system: The system in the user's coordinates, with its certificate. The
+            baseline's may have none.
+        generator: The same in the frame, shape (d, width).
+        loss: Its loss in the frame.
+        growth: The peak of the training states' free response, relative to its start.
+    """
+
     system: LinearSystem
     generator: Array
     loss: float
@@ -27,33 +47,45 @@ class Candidate:
 
 
 def is_close(loss: float, ideal: float, tolerance: float = 1e-3) -> bool:
+    """Whether a loss exceeds the ``ideal`` one by at most the share ``tolerance``."""
     return loss <= ideal * (1 + tolerance) + NEGLIGIBLE
 
 
 class Pool:
-    """Certifies the generators that are offered, and keeps the best admissible."""
+    """Certifies the generators that are offered, and keeps the best admissible one.
+
+    Attributes:
+        loss: Evaluates the loss of a generator.
+        limit: The most transient growth; NaN until the automatic limit is set.
+        best: The admitted model with the least loss so far.
+        best_was_rejected: Whether a search's best matrix failed the limit or the
+            certificate, so that ``best`` is a more damped one.
+    """
 
     def __init__(self, problem: Problem, loss: Loss, limit: float) -> None:
         self.problem, self.loss, self.limit = problem, loss, limit
         self.best: Candidate | None = None
-        # Whether the limit or the certificate turned away a search's best matrix.
         self.hindered = False
 
     @property
     def best_loss(self) -> float:
+        """The loss of ``best``, or infinity while the pool is empty."""
         return np.inf if self.best is None else self.best.loss
 
     def _admit(self, generator: Array, loss: float) -> None:
+        """Shift a generator left until it is admissible, and keep it if it is the best.
+
+        The growth is checked before the certificate, which costs more.
+        """
         problem = self.problem
         values, vectors = np.linalg.eig(generator[:, : len(generator)])
         growth = Growth(problem, generator, values, vectors)
-        # The peak is sampled, so leave room for one that was missed.
-        allowed, shift = 1 + 0.97 * (self.limit - 1), 0.0
+        allowed, shift = 1 + _SAFE_SHARE * (self.limit - 1), 0.0
         if problem.options.stable:
             shift = max(values.real.max() + problem.decay + least_margin(problem), 0.0)
         peak, missing = growth.peak(shift, allowed)
-        for _ in range(4):
-            if peak <= allowed or not missing < 10:
+        for _ in range(_MOST_SHIFTS):
+            if peak <= allowed or not missing < _LARGEST_SHIFT:
                 break
             shift += 1.1 * missing
             peak, missing = growth.peak(shift, allowed)
@@ -77,13 +109,36 @@ class Pool:
             self.best = Candidate(system, generator - final * identity, loss, peak)
 
     def offer(self, generator: Array) -> bool:
-        """Whether the generator, damped as far as it needs, is the best so far."""
+        """Offer a generator, and return whether it has become the best.
+
+        It is damped as far as it needs. A numerical failure only rejects it.
+        """
         before = self.best
         with suppress(*FAILURES):
             loss = self.loss(generator)
             if before is None or loss < before.loss:
                 self._admit(generator, loss)
         return self.best is not before
+
+    def outcome(self, floor: float, ending: Ending) -> "Outcome":
+        """Make the best model the result of a fit.
+
+        Raises:
+            NoCertificate: If no model has been admitted.
+        """
+        if self.best is None:
+            raise NoCertificate(
+                "No model could be certified in float64. Rescale the columns of the "
+                "data to similar sizes, or reduce svd_rank."
+            )
+        if self.hindered:
+            ending = ending.noting(
+                "damped further to meet max_growth and the certificate"
+            )
+        floor = min(floor, self.best.loss)
+        return Outcome(
+            self.problem, self.best, floor, self.limit, ending, self.hindered
+        )
 
 
 class NoCertificate(ValueError):
@@ -92,10 +147,15 @@ class NoCertificate(ValueError):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solver's result. ``floor`` is the unconstrained loss.
+    """What every solver returns.
 
-    ``hindered`` says that the best stable model failed the certificate or the limit.
-    ``problem`` is the one that the candidate and its losses refer to.
+    Attributes:
+        problem: The problem in whose frame the generator and the losses are.
+        candidate: The model that was found.
+        unconstrained_loss: The least loss without the stability constraint.
+        limit: The growth limit that was in force.
+        termination: How the search ended.
+        best_was_rejected: As in ``Pool``.
     """
 
     problem: Problem
@@ -113,16 +173,3 @@ class Outcome:
     def noting(self, remark: str) -> "Outcome":
         """Add a remark to the reason for stopping."""
         return replace(self, ending=self.ending.noting(remark))
-
-
-def outcome_of(pool: Pool, floor: float, ending: Ending) -> Outcome:
-    """Take the pool's best model, or raise if it has certified none."""
-    if pool.best is None:
-        raise NoCertificate(
-            "No model could be certified in float64. Rescale the columns of the "
-            "data to similar sizes, or reduce svd_rank."
-        )
-    if pool.hindered:
-        ending = ending.noting("damped further to meet max_growth and the certificate")
-    floor = min(floor, pool.best.loss)
-    return Outcome(pool.problem, pool.best, floor, pool.limit, ending, pool.hindered)

@@ -1,4 +1,8 @@
-"""Keep an unconstrained fit if it will do; else set the growth limit and search."""
+"""Project an unconstrained fit onto the admissible models (step 3 of a fit).
+
+``project_to_stable`` keeps the fit if it is admissible already. Otherwise it sets the
+growth limit and runs a ``StableProjection``. Both put their results in a ``Pool``.
+"""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -18,7 +22,13 @@ from .pool import Loss, Pool, is_close
 from .regions import Disc, Region, flipping
 from .spectrum import Path, Quadratic, Spectrum, correct_spectrum
 
+# The extra rates of decay, per step, that are tried against too much growth.
 _EXTRA_DECAYS = 10.0 ** np.arange(-5, 0.1)
+# The most iterations of each correction after the first.
+_RETRY_ITERATIONS = 30
+# The Schur form leads if its squared distance is below this share of the other's.
+_CLEAR_LEAD = 0.9**2
+# max_growth="auto" allows twice the growth of least squares, and at least this.
 LEAST_AUTO_LIMIT = 10.0
 # The share of the loss that is paid to keep the generator real.
 _PRICE_OF_REAL = 0.01
@@ -26,28 +36,51 @@ KEPT = Ending(True, "the unconstrained fit meets every constraint")
 
 
 class Search:
-    """Corrects a quadratic's centre into a region, and then into the growth limit.
+    """One search for the admissible matrix that is nearest to an unconstrained fit.
 
-    ``score`` gives the loss of a whole matrix of the region's kind.
+    It first corrects the spectrum by SQP. While the pool's best stays clearly worse
+    than it could be, it falls back on three remedies in turn: making a singular map
+    invertible, asking for faster decay, and blending with a model that cannot grow.
+    Large problems skip the costlier ones.
+
+    Args:
+        quadratic: The loss around the unconstrained fit.
+        region: Where the eigenvalues must go: a disc for a step map, or a half-plane
+            for a generator.
+        score: Evaluates the true loss of a whole matrix of that kind.
     """
 
     def __init__(
-        self, pool: Pool, quadratic: Quadratic, region: Region, score: Loss, base: float
+        self, pool: Pool, quadratic: Quadratic, region: Region, score: Loss
     ) -> None:
-        self.pool, self.quadratic, self.region = pool, quadratic, region
-        self.score, self.base, self.problem = score, base, pool.problem
+        self.pool = pool
+        self.problem = pool.problem
+        self.quadratic = quadratic
+        self.base = quadratic.base
+        self.region = region
+        self.score = score
         self.is_large = self.problem.frame.n_moving > LARGE
 
     def _generator(self, matrix: Array) -> Array:
         return self.region.generator(matrix, self.problem.width)
 
     def _correct(self, region: Region, point: Spectrum, most: int) -> Path:
-        problem = self.problem
-        budget = problem.options.iterations(most), problem.tolerance, problem.show_loss
-        return correct_spectrum(self.quadratic, region, point, self.base, *budget)
+        """Correct from ``point``, in ``most`` iterations unless there is a max_iter."""
+        return correct_spectrum(
+            self.quadratic,
+            region,
+            point,
+            max_iter=self.problem.options.iterations(most),
+            tol=self.problem.tolerance,
+            record=self.problem.show_loss,
+        )
 
     def _offer(self, iterates: list[torch.Tensor]) -> tuple[Array, bool]:
-        """The best iterate, and whether the pool now holds one as good."""
+        """Complete some square matrices and offer them, in the order of their loss.
+
+        Returns:
+            The whole matrix of least loss, and whether the pool now holds one as good.
+        """
         matrices = [self.quadratic.complete(square) for square in iterates]
         scored = sorted(
             (np.nan_to_num(self.score(matrix), nan=np.inf), index)
@@ -62,7 +95,7 @@ class Search:
         return matrices[index], is_close(self.pool.best_loss, loss)
 
     def _schur_clipped(self) -> torch.Tensor:
-        """Clip the Schur form's diagonal: a small change, however skew the modes."""
+        """Clip the Schur form's diagonal, a small change even if the modes are skew."""
         upper, rotation = schur(to_numpy(self.quadratic.centre))
         row = 0
         while row < len(upper):
@@ -79,6 +112,7 @@ class Search:
         return self.problem.tensor(rotation @ upper @ adjoint(rotation))
 
     def _make_invertible(self, region: Disc) -> None:
+        """Offer invertible neighbours of the fit, while they could beat the best."""
         with suppress(*FAILURES):
             for square in invertible_neighbours(to_numpy(self.quadratic.centre)):
                 nearby = self.problem.tensor(square)
@@ -87,23 +121,28 @@ class Search:
                 self._offer([Spectrum(nearby).clipped(region)])
 
     def _damp(self, point: Spectrum) -> None:
-        """Ask for faster decay, in decades and then by bisection, until it helps."""
+        """Correct into ever tighter regions, until the pool admits the result.
+
+        The extra decay rises in decades, and two bisections then take back some of it.
+        """
         too_little = 0.0
         for extra in _EXTRA_DECAYS:
-            path = self._correct(self.region.tightened(extra), point, 30)
+            path = self._correct(self.region.tightened(extra), point, _RETRY_ITERATIONS)
             if self._offer(path.iterates[-1:])[1]:
                 break
             point, too_little = path.last, extra
         for _ in range(2 if too_little else 0):
             middle = np.sqrt(too_little * extra)
-            path = self._correct(self.region.tightened(middle), point, 30)
+            path = self._correct(
+                self.region.tightened(middle), point, _RETRY_ITERATIONS
+            )
             if self._offer(path.iterates[-1:])[1]:
                 extra = middle
             else:
                 too_little = middle
 
     def _contraction(self) -> Array:
-        """A generator near the centre under which the whitened states only shrink."""
+        """Build a generator near the fit, under which the whitened states only shrink."""
         square = self.quadratic.centre
         if isinstance(self.region, Disc):
             left, values, right = torch.linalg.svd(square)
@@ -118,7 +157,7 @@ class Search:
         return np.hstack([A, np.zeros((d, order - d)), generator[:, order:]])
 
     def _plain_decay(self, rate: float) -> Array:
-        """The last resort: each state decays alone, and only the inputs are fitted."""
+        """Build the last resort: each state decays alone, and only ``B`` is fitted."""
         frame = self.problem.frame
         generator = frame.plain_decay(rate).astype(self.problem.features.dtype)
         discrete = isinstance(self.region, Disc)
@@ -129,7 +168,7 @@ class Search:
         return generator
 
     def _blend(self, wanted: Array) -> None:
-        """Move from a model that is sure to be admissible towards the wanted one."""
+        """Offer models that cannot grow, then mixtures of the best one and ``wanted``."""
         pool, anchors = self.pool, []
         with suppress(*FAILURES):
             anchors.append(self._contraction())
@@ -146,12 +185,16 @@ class Search:
                     share /= 2
 
     def _descend(self, start: Spectrum, most: int) -> tuple[Path, list[torch.Tensor]]:
-        """Correct from the clipped modes, and from the Schur form if that leads."""
+        """Correct from the clipped modes, and from the Schur form if that is nearer.
+
+        Returns:
+            The path of the first correction, and all the square matrices to offer.
+        """
         other = self._schur_clipped()
 
         def is_behind(square: torch.Tensor) -> bool:
             distance = self.quadratic.distance
-            return distance(other) < 0.81 * distance(square)
+            return distance(other) < _CLEAR_LEAD * distance(square)
 
         if self.is_large and is_behind(start.clipped(self.region)):
             most = 1  # the few iterations allowed would not catch up
@@ -160,11 +203,13 @@ class Search:
         if self.is_large:
             del tried[1:-2]
         elif is_behind(path.iterates[-1]):
-            tried += self._correct(self.region, Spectrum(other), 30).iterates
+            tried += self._correct(
+                self.region, Spectrum(other), _RETRY_ITERATIONS
+            ).iterates
         return path, tried
 
     def run(self, start: Spectrum) -> Ending:
-        """Fill the pool, and say how the correction ended."""
+        """Fill the pool from the spectrum of the fit, and say how the search ended."""
         # An iteration costs the cube of the order, and the first few gain the most.
         most = int(np.clip(400 * (100 / len(start.values)) ** 2.9, 4, 400))
         clipped = start.clipped(self.region)
@@ -199,7 +244,7 @@ class Search:
 
 
 def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
-    """What ``max_growth="auto"`` allows, given least squares clipped."""
+    """Set the limit of ``max_growth="auto"`` from the clipped least-squares matrix."""
     square = problem.frame.square(clipped)
     if isinstance(region, Disc):
         # Clipping a defective matrix can give nonsense, which must set no limit.
@@ -216,7 +261,13 @@ def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
 def _is_kept(
     pool: Pool, best: Array, values: Array, region: Region, base: float
 ) -> bool:
-    """Offer the unconstrained fit as it is; True if it meets all that was asked."""
+    """Offer the unconstrained fit as it is, if its eigenvalues lie in the region.
+
+    If it is admitted, it also sets an automatic growth limit.
+
+    Returns:
+        Whether the pool now holds a model with the unconstrained loss.
+    """
     if not np.array_equal(region.clip(values), values):
         return False
     automatic = np.isnan(pool.limit)
@@ -234,7 +285,11 @@ def _is_kept(
 def is_kept(
     pool: Pool, best: Array, start: Spectrum, region: Region, base: float
 ) -> bool:
-    """Offer least squares as it is, with any negative poles that are not rounding."""
+    """Offer least squares as it is, and return whether that settles the fit.
+
+    Negative poles are allowed here, unless the map is singular. They would then be the
+    result of rounding.
+    """
     opened = flipping(pool.problem, region, start.values)
     if opened is not None and torch.linalg.svdvals(start.matrix)[-1] > SINGULAR:
         region = opened
@@ -244,22 +299,31 @@ def is_kept(
 def _settle_in(
     region: Region, pool: Pool, quadratic: Quadratic, start: Spectrum, score: Loss
 ) -> Ending:
+    """Fill the pool for one region, as ``project_to_stable`` describes."""
     problem, base = pool.problem, quadratic.base
-    if _is_kept(pool, quadratic.best, start.values, region, base):
+    if _is_kept(pool, quadratic.optimum, start.values, region, base):
         return KEPT
     if np.isnan(pool.limit):
         clipped = quadratic.complete(start.clipped(region))
         pool.limit = _clipped_limit(problem, clipped, region)
-    return Search(pool, quadratic, region, score, base).run(start)
+    return Search(pool, quadratic, region, score).run(start)
 
 
 def settle(
     pool: Pool, quadratic: Quadratic, start: Spectrum, region: Region, score: Loss
 ) -> Ending:
-    """Fill the pool from the quadratic's best matrix, whose loss ``score`` gives.
+    """Fill the pool with admissible models near the optimum of a quadratic loss.
 
-    A pool whose limit is NaN is given the automatic one. A real generator is
-    preferred to one with negative poles, unless it is clearly worse.
+    If the fit has negative poles, a second search may keep them. That needs a complex
+    generator, so it wins only if its loss is clearly lower.
+
+    Args:
+        pool: Receives the models. If its limit is NaN, it is given the automatic one.
+        quadratic: The loss around the unconstrained fit.
+        start: The eigendecomposition of that fit's square part.
+        region: Where the eigenvalues must go.
+        score: Evaluates the true loss of a step map if the region is a disc, and
+            otherwise of a generator.
     """
     rival = Pool(pool.problem, pool.loss, pool.limit)
     ending = _settle_in(region, pool, quadratic, start, score)

@@ -1,4 +1,9 @@
-"""Move a matrix's eigenvalues into a region at the least cost, by SQP."""
+"""Move a matrix's eigenvalues into a region, at the least cost in a quadratic loss.
+
+The method is sequential quadratic programming (SQP). The derivative of an eigenvalue by
+the matrix is the outer product of its left and right eigenvectors. Each constraint
+therefore has a gradient of rank one, and an iteration costs O(d^3).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,34 +22,54 @@ from .regions import HalfPlane, Region
 
 # A state too small to show in the loss would take changes of any size.
 VISIBLE = 1e-8
+# Beyond this many feasible iterates, the older ones are thinned.
 _KEPT_ITERATES = 16
+# The number of iterations over which a stall is judged.
 _PATIENCE = 12
+# The line search gives up below this share of a full step.
+_SHORTEST_STEP = 1e-6
 
 
 def damped_root(rows: Array, damping: float) -> Array:
-    """A triangular ``G`` with ``G^H G = rows^H rows + damping^2 I``."""
+    """Compute a triangular ``G`` with ``G^H G = rows^H rows + damping^2 I``."""
     return triangular_factor(np.vstack([rows, damping * np.eye(rows.shape[1])]))
 
 
 class Quadratic:
-    """``norm(features @ (M - best).T @ output.T)^2`` as a function of M's square part.
+    """A loss around its unconstrained optimum, as a function of the square part alone.
 
-    The other columns of ``M``, which act on inputs, follow at their optimum. Every
-    direction of the output counts for at least ``least_weight`` of the whole.
+    For a matrix ``M`` of d rows, the loss is ::
+
+        base_loss + norm(features @ (M - optimum).T @ output.T)^2.
+
+    The columns of ``M`` after the first d act on the constants and the drive. They are
+    not constrained, so they are eliminated, and follow at their best values.
+
+    Args:
+        optimum: The unconstrained minimiser, shape (d, n_features).
+        features: Rows with the Gram matrix of the regressors.
+        output: The weight on the residual, shape (n_outputs, d).
+        loss: The loss at the optimum.
+        least_weight: The least weight of any direction, as a share of ``output``'s
+            norm.
+
+    Attributes:
+        centre: The square part of the optimum, shape (d, d).
+        left, right: Triangular factors of the metric, as ``offset`` applies them.
     """
 
     def __init__(
         self,
         problem: Problem,
-        best: Array,
+        optimum: Array,
         features: Array,
         output: Array,
         loss: float,
         least_weight: float = VISIBLE,
     ) -> None:
-        order = len(best)
+        order = len(optimum)
         states, drive = features[:, :order], features[:, order:]
-        self.best, self.base = best, loss
+        self.optimum, self.base = optimum, loss
         self._coupling = np.zeros((order, 0))
         if drive.size:
             self._coupling = least_squares(drive, states)
@@ -52,7 +77,7 @@ class Quadratic:
             least_weight * np.linalg.norm(output), 1e-3 * np.sqrt(loss / order)
         )
         free = states - drive @ self._coupling.T
-        self.centre = problem.tensor(best[:, :order])
+        self.centre = problem.tensor(optimum[:, :order])
         self.left = problem.tensor(damped_root(output, visible))
         self.right = problem.tensor(damped_root(free, 10 * COLLINEAR).T)
         identity = problem.tensor(np.eye(order))
@@ -61,21 +86,27 @@ class Quadratic:
         self.right_inverse = solve(self.right, identity, upper=False)
 
     def offset(self, square: torch.Tensor) -> torch.Tensor:
-        """The matrix whose squared norm is the distance."""
+        """Compute ``left @ (square - centre) @ right``, the whitened displacement."""
         return self.left @ (square - self.centre) @ self.right
 
     def distance(self, square: torch.Tensor) -> float:
+        """Compute the loss above ``base_loss``, which is the offset's squared norm."""
         return float(squared_norm(self.offset(square)))
 
     def complete(self, square: torch.Tensor) -> Array:
-        """The whole matrix that goes with a square part."""
+        """Append the best other columns to a square part, to make a whole matrix."""
         matrix, order = to_numpy(square), len(square)
-        change = (matrix - self.best[:, :order]) @ self._coupling
-        return np.hstack([matrix, self.best[:, order:] - change])
+        change = (matrix - self.optimum[:, :order]) @ self._coupling
+        return np.hstack([matrix, self.optimum[:, order:] - change])
 
 
 class Spectrum:
-    """A matrix with its eigendecomposition."""
+    """A square matrix with its eigendecomposition.
+
+    Attributes:
+        values: The eigenvalues, as a numpy array.
+        right: The right eigenvectors, as columns.
+    """
 
     def __init__(self, matrix: Tensor) -> None:
         values, self.right = torch.linalg.eig(matrix)
@@ -83,6 +114,7 @@ class Spectrum:
 
     @cached_property
     def left(self) -> Tensor:
+        """The left eigenvectors, as rows: the inverse of ``right``, if it has one."""
         inverse, failed = torch.linalg.inv_ex(self.right)
         if failed or not inverse.abs().max() < 1e15:
             return torch.linalg.pinv(self.right)
@@ -92,10 +124,11 @@ class Spectrum:
         return torch.from_numpy(array).to(self.matrix.device)
 
     def like_matrix(self, product: Tensor) -> Tensor:
+        """Drop the imaginary part of a product of modes, if the matrix is real."""
         return product if self.matrix.is_complex() else product.real
 
     def clipped(self, region: Region) -> Tensor:
-        """The matrix with each stray eigenvalue moved onto the boundary."""
+        """Move each stray eigenvalue onto the boundary, and keep the eigenvectors."""
         moves = region.clip(self.values) - self.values
         stray = np.flatnonzero(moves)
         if not len(stray):
@@ -105,11 +138,12 @@ class Spectrum:
         return self.matrix + self.like_matrix(change)
 
     def violation(self, region: Region) -> float:
-        return float(np.maximum(region.constraints(self.values)[1], 0).sum())
+        """Sum the distances by which the eigenvalues break the region's constraints."""
+        return float(np.maximum(region.constraints(self.values).excess, 0).sum())
 
 
 def clip_generator(problem: Problem, generator: Array, decay: float) -> Array:
-    """The generator with each mode decaying at least at ``decay``."""
+    """Clip a generator's eigenvalues, so that each mode decays at least at ``decay``."""
     square, rest = np.hsplit(generator, [len(generator)])
     plane = HalfPlane(decay, np.isrealobj(generator))
     return np.hstack([to_numpy(Spectrum(problem.tensor(square)).clipped(plane)), rest])
@@ -117,7 +151,14 @@ def clip_generator(problem: Problem, generator: Array, decay: float) -> Array:
 
 @dataclass(frozen=True)
 class Path:
-    """Feasible matrices, each nearer than the one before, and the last iterate."""
+    """The course of one correction.
+
+    Attributes:
+        iterates: Square matrices inside the region, each nearer than the one before.
+        last: The last iterate of SQP itself, which may lie just outside.
+        losses: The least loss inside the region, at the start and after each iteration.
+        converged: False if the iterations, or the trials of the line search, ran out.
+    """
 
     iterates: list[Tensor]
     last: Spectrum
@@ -130,7 +171,11 @@ def _square(matrix: Tensor) -> float:
 
 
 def multipliers(gram: Array, excess: Array) -> Array:
-    """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``."""
+    """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``.
+
+    This is the dual of a least-distance problem under linear inequalities, so ``m``
+    holds its Lagrange multipliers. Non-negative least squares solves it.
+    """
     scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
     unit = gram / np.outer(scale, scale) + 1e-12 * np.eye(len(gram))
     root = np.linalg.cholesky(unit)
@@ -140,9 +185,14 @@ def multipliers(gram: Array, excess: Array) -> Array:
 
 
 class Bounds:
-    """A region's constraints, linear in a change ``left @ X @ right`` of a matrix.
+    """A region's constraints, linearised in a change ``left @ X @ right`` of a matrix.
 
-    Constraint i changes by ``Re(a_i @ X @ b_i)``: its gradient has rank one.
+    Constraint i changes by ``Re(a_i @ X @ b_i)``, where ``a_i`` and ``b_i`` come from
+    the left and right eigenvectors of its eigenvalue.
+
+    Attributes:
+        excess: By how much each constraint is broken now; negative if it holds.
+        gram: The inner products of the constraints' gradients.
     """
 
     def __init__(
@@ -159,15 +209,15 @@ class Bounds:
         self.gram, self._point = to_numpy(gram.real), point
 
     def changes(self, x: Tensor) -> Array:
-        """What ``x``, or each of a stack, adds to each excess."""
+        """Compute what the change ``x``, or each of a stack, adds to each excess."""
         return to_numpy(((self._a @ x.to(self._a.dtype)) * self._b).sum(dim=-1).real)
 
     def gradients(self) -> Array:
-        """A flattened one for each constraint, of a real matrix."""
+        """Form the gradient of each constraint as a flat row, for a real matrix."""
         return to_numpy((self._a[:, :, None] * self._b[:, None]).real.flatten(1))
 
     def combined(self, weights: Array) -> Tensor:
-        """The weighted sum of the gradients."""
+        """Form the weighted sum of the gradients, in the shape of ``X``."""
         total = (self._a.T * self._point.tensor(weights)) @ self._b
         return self._point.like_matrix(total.conj().resolve_conj())
 
@@ -175,7 +225,7 @@ class Bounds:
 def _linearised_optimum(
     quadratic: Quadratic, region: Region, point: Spectrum, offset: Tensor
 ) -> tuple[Tensor, float]:
-    """The best offset under the linearised constraints, and the top multiplier."""
+    """Solve one quadratic programme, for its offset and its largest multiplier."""
     bounds = Bounds(region, point, quadratic.left_inverse, quadratic.right_inverse)
     if not len(bounds.excess):
         return torch.zeros_like(offset), 0.0
@@ -187,12 +237,22 @@ def correct_spectrum(
     quadratic: Quadratic,
     region: Region,
     point: Spectrum,
-    base: float,
     max_iter: int,
     tol: float,
     record: Callable[[float], None],
 ) -> Path:
-    """Descend from ``point``. The loss is ``base`` plus the quadratic's distance."""
+    """Minimise a quadratic loss over the matrices with eigenvalues in a region.
+
+    Each step solves the problem under linearised constraints, and is halved until it
+    lowers an L1 merit function. The iterates may lie outside the region, so a clipped
+    copy of each is what counts. The set is not convex, and the optimum is local.
+
+    Args:
+        point: The square matrix to start from.
+        tol: The share of the loss below which a gain does not count.
+        record: Is called with the least loss after each iteration.
+    """
+    base = quadratic.base
     iterates = [point.clipped(region)]
     bests = [base + quadratic.distance(iterates[0])]
     offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
@@ -213,14 +273,17 @@ def correct_spectrum(
         penalty = max(2 * multiplier, 0.9 * penalty)
         merit = _square(offset) / 2 + penalty * point.violation(region)
         length = min(1.0, 2 * length)
-        while length > 1e-6 and (trials := trials - 1) >= 0:
+        while length > _SHORTEST_STEP:
+            if not trials:
+                return Path(iterates, point, bests, False)
+            trials -= 1
             trial = Spectrum(point.matrix + length * change)
             distance = _square(offset + length * step)
             if distance / 2 + penalty * trial.violation(region) < merit:
                 break
             length /= 2
         else:
-            return Path(iterates, point, bests, trials >= 0)
+            return Path(iterates, point, bests, True)
         point, offset = trial, offset + length * step
         feasible = point.clipped(region)
         loss = base + quadratic.distance(feasible)
