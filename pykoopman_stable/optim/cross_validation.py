@@ -23,14 +23,14 @@ Fit = TypeVar("Fit")
 
 _N_FOLDS = 3
 # About how many forecasts start in each fold.
-_ORIGINS = 96
+_ORIGINS_PER_FOLD = 96
 # The bucket of each sampled lead: 1, then 2 to 3, then 4 to 7, and so on.
 _BUCKETS = np.log2(LEADS).astype(int)
 # How many leads each sampled one stands for.
-_STANDS_FOR = 2.0**_BUCKETS / np.bincount(_BUCKETS)[_BUCKETS]
+_LEAD_WEIGHTS = 2.0**_BUCKETS / np.bincount(_BUCKETS)[_BUCKETS]
 # Relative errors below this differ only by rounding and the stability margin.
-_EXACT = 1e-6
-_LEAST_ROWS = 4 * _N_FOLDS
+_EXACT_ERROR = 1e-6
+_LEAST_VALIDATED_ROWS = 4 * _N_FOLDS
 
 
 class Fold(NamedTuple):
@@ -52,7 +52,7 @@ def blocked_folds(
     skip: int,
     leads: Array = LEADS,
     most_probes: int | None = None,
-    n_origins: int = _ORIGINS,
+    n_origins: int = _ORIGINS_PER_FOLD,
 ) -> list[Fold]:
     """Split runs, laid end to end, into three folds of consecutive rows.
 
@@ -67,7 +67,7 @@ def blocked_folds(
         The folds, or an empty list if there are too few rows.
     """
     usable = np.maximum(np.array(lengths) - skip, 0)
-    if usable.sum() < _LEAST_ROWS:
+    if usable.sum() < _LEAST_VALIDATED_ROWS:
         return []
     folds, offsets = [], np.cumsum(usable) - usable
     for low, high in pairwise(np.linspace(0, usable.sum(), _N_FOLDS + 1).astype(int)):
@@ -105,7 +105,7 @@ class Score(NamedTuple):
     @property
     def is_exact(self) -> bool:
         """Whether no other candidate could do better."""
-        return self.error <= 2 * _EXACT
+        return self.error <= 2 * _EXACT_ERROR
 
 
 def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
@@ -114,7 +114,7 @@ def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
     for index, fold in enumerate(folds):
         for probe, found in zip(fold.probes, errors[index], strict=True):
             sampled = slice(len(probe.leads))
-            weights = probe.exists * _STANDS_FOR[sampled]
+            weights = probe.exists * _LEAD_WEIGHTS[sampled]
             sizes = np.where(probe.exists, (abs(found) ** 2).sum(axis=2), 0)
             np.add.at(squares[index], _BUCKETS[sampled], (weights * sizes).sum(axis=0))
             np.add.at(counts[index], _BUCKETS[sampled], weights.sum(axis=0))
@@ -123,7 +123,9 @@ def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
     # Folds are averaged after the root, so that one odd stretch does not decide.
     # Later ones count more, since what is to be forecast comes after them.
     typical = (late @ np.sqrt(squares * counts))[total > 0] / (late @ counts)[total > 0]
-    typical = np.maximum(np.nan_to_num(typical, nan=np.inf, posinf=np.inf), _EXACT)
+    typical = np.maximum(
+        np.nan_to_num(typical, nan=np.inf, posinf=np.inf), _EXACT_ERROR
+    )
     mean = np.average(np.log(typical), weights=np.sqrt(total[total > 0]))
     return Score(float(np.exp(mean)), typical)
 
@@ -188,7 +190,7 @@ class CrossValidation(Generic[CandidateKey, Fit]):
             if (fit := self.trial(key, index)) is not None
         ]
 
-    def _missed(self, fit: Fit | None, fold: Fold) -> list[Array]:
+    def _fold_errors(self, fit: Fit | None, fold: Fold) -> list[Array]:
         """Compute a fit's errors on a fold's probes; infinite ones if it has failed."""
         with suppress(*FAILURES):
             if self._errors and fit is not None:
@@ -196,11 +198,15 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
 
     def _score_fits(self, fits: list[Fit | None]) -> Score:
-        return _score(self.folds[: len(fits)], [*map(self._missed, fits, self.folds)])
+        return _score(
+            self.folds[: len(fits)], [*map(self._fold_errors, fits, self.folds)]
+        )
 
     def by_fold(self, key: CandidateKey) -> Array:
         """Compute a candidate's typical error on each fold alone, shape (n_folds,)."""
-        missed = (self._missed(self.trial(key, k), f) for k, f in enumerate(self.folds))
+        missed = (
+            self._fold_errors(self.trial(key, k), f) for k, f in enumerate(self.folds)
+        )
         pairs = zip(self.folds, missed, strict=True)
         return np.array([_score([fold], [errors]).error for fold, errors in pairs])
 
@@ -227,14 +233,16 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         rows = sum(part.stop - part.start for part in parts)
         whole = rows / len({part.run for part in parts})
 
-        def charged(key: CandidateKey) -> float:
+        def penalised_error(key: CandidateKey) -> float:
             horizon, by_lead = self._horizon(key), scores[key].by_lead
             length = whole if horizon == "full" else min(int(horizon), whole)
             # Errors that grow a-fold with the lead are correlated over about a^2 rows.
             length = np.fmin(length, (by_lead.max() / by_lead[0]) ** 2)
             return float(scores[key].error * (1 + np.sqrt(length / (2 * rows))))
 
-        bar = scores[min(scores, key=charged)].by_lead * (1 + np.sqrt(1 / (2 * rows)))
+        bar = scores[min(scores, key=penalised_error)].by_lead * (
+            1 + np.sqrt(1 / (2 * rows))
+        )
         return next(key for key in scores if (scores[key].by_lead <= bar).all())
 
     def choose(self, scores: dict[CandidateKey, Score]) -> tuple[CandidateKey, Fit]:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .solving import FAILURES, Ending
+from .solving import FAILURES, Termination
 
 # The damping starts low, rises after each failed trial, and falls after a success.
 _FIRST_DAMPING = 1e-3
@@ -41,7 +41,7 @@ class Point(Protocol):
 P = TypeVar("P", bound=Point)
 
 
-def _lower(point: P, damping: float) -> tuple[P, float] | None:
+def _find_lower_point(point: P, damping: float) -> tuple[P, float] | None:
     """Raise the damping until a step lowers the loss; return that point and damping.
 
     The result is None if no step does, or if the loss changes only by rounding.
@@ -82,7 +82,7 @@ def damped_solver(curvature: Tensor, slope: Tensor) -> Callable[[float], Tensor]
 
 def minimise(
     point: P, max_iter: int, tol: float, record: Callable[[float], None] | None = None
-) -> tuple[P, Ending]:
+) -> tuple[P, Termination]:
     """Minimise a loss by Levenberg-Marquardt, starting from ``point``.
 
     Args:
@@ -96,9 +96,13 @@ def minimise(
     """
     damping, was_slow, losses = _FIRST_DAMPING, False, [point.value]
     for _ in range(max_iter):
-        found = _lower(point, damping) if _LEAST_LOSS < point.value < np.inf else None
+        found = (
+            _find_lower_point(point, damping)
+            if _LEAST_LOSS < point.value < np.inf
+            else None
+        )
         if found is None:
-            return point, Ending.of(True, losses)
+            return point, Termination.from_status(True, losses)
         better, damping = found
         # One small gain may only mean that the damping was high.
         is_slow = better.value > (1 - tol) * point.value
@@ -107,6 +111,6 @@ def minimise(
         if record is not None:
             record(point.value)
         if is_slow and was_slow:
-            return point, Ending.of(True, losses)
+            return point, Termination.from_status(True, losses)
         was_slow = is_slow
-    return point, Ending.of(False, losses)
+    return point, Termination.from_status(False, losses)

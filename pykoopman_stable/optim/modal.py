@@ -80,7 +80,7 @@ class OutputWindows:
             self.n_driving = inputs.shape[1]
 
 
-class Response:
+class ModalResponse:
     """The best fit of the outputs by modes whose dynamics are given.
 
     Args:
@@ -196,10 +196,10 @@ class ModalPoint:
         n_inputs = data.n_driving
         self.drive = rows[1 : 1 + n_inputs].T
         self.starts = rows[1 + n_inputs :]
-        self.response = Response(data, rates, self.drive, self.starts)
+        self.response = ModalResponse(data, rates, self.drive, self.starts)
         self.value = self.response.value
 
-    def linearised(self) -> tuple[Tensor, Tensor, Tensor]:
+    def linearise(self) -> tuple[Tensor, Tensor, Tensor]:
         """Form the normal equations of the parameters that are free to move.
 
         Returns:
@@ -216,10 +216,12 @@ class ModalPoint:
         kept = free.flatten()
         return free, curvature[kept][:, kept], slope[kept]
 
+    linearised = linearise  # HANDOVER
+
     def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
         """Linearise here, and return the next point for any damping of the step."""
         data, least = self.response.data, self._bounds[0]
-        free, curvature, slope = self.linearised()
+        free, curvature, slope = self.linearise()
         solve = damped_solver(curvature, slope)
 
         def step(damping: float) -> ModalPoint:

@@ -19,7 +19,7 @@ Horizon = int | str
 FAILURES = (np.linalg.LinAlgError, torch.linalg.LinAlgError, ValueError, OverflowError)
 Estimate = TypeVar("Estimate")
 # Each stage's windows are this many times as long as the last one's.
-_RATIO = 4
+_STAGE_RATIO = 4
 
 
 class Progress:
@@ -52,7 +52,7 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Ending:
+class Termination:
     """How a search ended.
 
     Attributes:
@@ -68,16 +68,18 @@ class Ending:
     stuck: bool = False
 
     @classmethod
-    def of(cls, converged: bool, losses: Sequence[float] = ()) -> "Ending":
+    def from_status(
+        cls, converged: bool, losses: Sequence[float] = ()
+    ) -> "Termination":
         """Describe a search that either converged or reached ``max_iter``."""
         reason = "the loss stopped improving" if converged else "reached max_iter"
         return cls(converged, reason, tuple(losses))
 
-    def scaled(self, unit: float) -> "Ending":
+    def scaled(self, unit: float) -> "Termination":
         """Multiply the losses by ``unit``."""
         return replace(self, losses=tuple(loss * unit for loss in self.losses))
 
-    def noting(self, remark: str) -> "Ending":
+    def with_remark(self, remark: str) -> "Termination":
         """Add a remark to the reason."""
         return replace(self, reason=f"{self.reason}; {remark}")
 
@@ -103,7 +105,7 @@ def solving(*, small: bool, verbose: bool = False) -> Iterator[Progress]:
         yield progress
 
 
-def climb(
+def lengthen_horizon(
     start: Estimate,
     length: int,
     descend: Callable[[int, Estimate], Estimate],
@@ -123,5 +125,8 @@ def climb(
     while 1.5 * stage < length:
         if stage not in known:
             known[stage] = descend(stage, start)
-        start, stage = known[stage], stage * _RATIO
+        start, stage = known[stage], stage * _STAGE_RATIO
     return start
+
+
+Ending = Termination  # HANDOVER

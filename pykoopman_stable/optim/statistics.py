@@ -6,10 +6,10 @@ from scipy.special import chdtri
 from ..core.arrays import Array
 
 # Ridges relative to the strongest direction, from rounding error upwards.
-_STRENGTHS = 10 ** np.arange(-15, 2, 0.25)
+_RELATIVE_RIDGES = 10 ** np.arange(-15, 2, 0.25)
 # The most lags of the whiteness test, and its significance level.
-_LAGS = 20
-_FALSE_ALARM = 1e-3
+_WHITENESS_LAGS = 20
+_WHITENESS_LEVEL = 1e-3
 # Squared autocorrelations that add up to less hardly change a variance.
 _MATERIAL = 0.01
 
@@ -43,7 +43,7 @@ def best_ridge(values: Array, along: Array, squares: Array, count: int) -> float
 
     The arguments are those of ``evidence_costs``. The grid has four points a decade.
     """
-    ridges = (values.max() or 1.0) * _STRENGTHS
+    ridges = (values.max() or 1.0) * _RELATIVE_RIDGES
     costs = evidence_costs(values, along, squares, count, ridges).sum(axis=1)
     return float(ridges[costs.argmin()])
 
@@ -62,10 +62,10 @@ def box_pierce_ratio(residual: Array, count: int) -> float:
     Returns:
         A ratio that is above 1 if the residuals are clearly not white.
     """
-    n_lags = int(np.clip(count // 10, 1, _LAGS))
+    n_lags = int(np.clip(count // 10, 1, _WHITENESS_LAGS))
     sizes = (residual**2).sum(axis=1) + 1e-300
     lags = range(1, n_lags + 1)
     shared = [(residual[:, lag:] * residual[:, :-lag]).sum(axis=1) for lag in lags]
     squares = float(((shared / sizes) ** 2).sum())
-    chance = chdtri(n_lags * len(residual), _FALSE_ALARM) / count
+    chance = chdtri(n_lags * len(residual), _WHITENESS_LEVEL) / count
     return squares / (chance + _MATERIAL * len(residual))

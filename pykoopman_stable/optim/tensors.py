@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.arrays import Array
 
-Map = Callable[[Tensor], Tensor]
+TensorMap = Callable[[Tensor], Tensor]
 
 
 def to_numpy(tensor: Tensor) -> Array:
@@ -22,7 +22,9 @@ def squared_norm(tensor: Tensor) -> Tensor:
     return flat @ flat
 
 
-def derivatives(function: Map, point: Tensor) -> tuple[Map, Map, Tensor]:
+def jacobian_products(
+    function: TensorMap, point: Tensor
+) -> tuple[TensorMap, TensorMap, Tensor]:
     """Linearise a function at a point, by autograd.
 
     Returns:

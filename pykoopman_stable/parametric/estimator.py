@@ -36,7 +36,7 @@ from .family import MAX_PARAMETERS, Family
 from .fit import solve_parametric
 
 
-def _real(values: Any, name: str) -> Array:
+def _read_real(values: Any, name: str) -> Array:
     """Read finite real numbers, as floats."""
     array = numbers(values, name)
     if array.dtype.kind == "c":
@@ -56,7 +56,7 @@ def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Nam
     values, names = parameters, None
     if not isinstance(parameters, list | tuple):
         values, names = arrays(unwrapped(parameters, "parameters"), "parameters")
-    rows = _real(values, "parameters")
+    rows = _read_real(values, "parameters")
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2 or len(rows) != n_runs or not rows.size:
         raise ValueError(
@@ -71,7 +71,7 @@ def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Nam
 
 
 def read_point(p: Any, count: int, names: Names) -> Array:
-    """Read one value of each parameter: in order, or by name from a dict or a Series."""
+    """Read a value of each parameter: in order, or by name from a dict or Series."""
     p = p.to_pandas() if is_xarray(p) else p
     if isinstance(p, dict):
         if names is None or set(map(str, p)) != set(names):
@@ -79,7 +79,7 @@ def read_point(p: Any, count: int, names: Names) -> Array:
                 f"p has the names {list(p)}, but the parameters have {names}."
             )
         p = [{str(key): value for key, value in p.items()}[name] for name in names]
-    point = _real(samples(p, "p", Schema(names)), "p").ravel()
+    point = _read_real(samples(p, "p", Schema(names)), "p").ravel()
     if len(point) != count:
         raise ValueError(
             f"p has {len(point)} value(s), but the model has {count} parameter(s)."
@@ -114,8 +114,8 @@ class ParametricFit:
 
     def model_at(self, p: Array) -> Model:
         """The certified model at the parameters ``p``, shape (n_parameters,)."""
-        system, outcome = self.family.at(_scaled(p, self.parameters))
-        reason = f"{self.report.stop_reason}; at this p, {outcome.ending.reason}"
+        system, outcome = self.family.at(_scale_parameters(p, self.parameters))
+        reason = f"{self.report.stop_reason}; at this p, {outcome.termination.reason}"
         report = replace(
             self.report,
             peak_growth=outcome.candidate.growth,
@@ -126,7 +126,7 @@ class ParametricFit:
         return restore_model(self.observables, fit, self.schema)
 
 
-def _scaled(rows: Array, parameters: Array) -> Array:
+def _scale_parameters(rows: Array, parameters: Array) -> Array:
     """Scale rows of parameters, so that each training range is from -1 to 1."""
     low, high = parameters.min(axis=0) / 2, parameters.max(axis=0) / 2
     with np.errstate(over="ignore"):
@@ -224,7 +224,11 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         )
         rows, names = read_parameters(parameters, runs, len(record.runs))
         places = dict(
-            zip((run.label for run in record.runs), _scaled(rows, rows), strict=True)
+            zip(
+                (run.label for run in record.runs),
+                _scale_parameters(rows, rows),
+                strict=True,
+            )
         )
         record = split_at_gaps(record)
         options = read_laws(recipe.options, record.schema, record.n_features)
@@ -259,10 +263,10 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         Args:
             p: A number, a row of numbers, or a dict or a Series of them by name.
         """
-        fit = parametric_fit_of(self)
+        fit = require_parametric_fit(self)
         point = read_point(p, fit.parameters.shape[1], fit.names)
         low, high = fit.parameters.min(axis=0), fit.parameters.max(axis=0)
-        is_outside = abs(_scaled(point, fit.parameters)) > 1 + 1e-9
+        is_outside = abs(_scale_parameters(point, fit.parameters)) > 1 + 1e-9
         if is_outside.any():
             k = int(is_outside.argmax())
             warn(
@@ -279,7 +283,7 @@ class ParametricKoopman(PublicModel, BaseEstimator):
 
         Any other parameters stay in the middle of their ranges.
         """
-        fit = parametric_fit_of(self)
+        fit = require_parametric_fit(self)
         names, rows = parameter_names(fit), fit.parameters
         if parameter not in [*names, *range(len(names))]:
             raise ValueError(
@@ -298,17 +302,17 @@ class ParametricKoopman(PublicModel, BaseEstimator):
     @property
     def degree_(self) -> int:
         """The degree in use."""
-        return int(parametric_fit_of(self).family.powers.sum(axis=1).max())
+        return int(require_parametric_fit(self).family.powers.sum(axis=1).max())
 
     @property
     def degree_candidates_(self) -> tuple[tuple[int, float], ...]:
         """Each validated degree, and its typical relative error at a left-out value."""
-        return parametric_fit_of(self).errors
+        return require_parametric_fit(self).errors
 
     @property
     def parameters_(self) -> Array:
         """The training values, with a row for each run."""
-        return parametric_fit_of(self).parameters.copy()
+        return require_parametric_fit(self).parameters.copy()
 
     def _repr_html_(self) -> str:
         rows = [("fitted", "no")]
@@ -323,12 +327,12 @@ class ParametricKoopman(PublicModel, BaseEstimator):
 
 
 def parameter_names(fit: ParametricFit) -> list[str]:
-    """Return the parameters' names, or ``p``, or ``p[0]``, ``p[1]``, ... without any."""
+    """Return the parameters' names; by default ``p``, or ``p[0]``, ``p[1]``, ..."""
     count = fit.parameters.shape[1]
     return fit.names or (["p"] if count == 1 else [f"p[{k}]" for k in range(count)])
 
 
-def parametric_fit_of(model: ParametricKoopman) -> ParametricFit:
+def require_parametric_fit(model: ParametricKoopman) -> ParametricFit:
     """Return what a model has stored, or raise ``NotFittedError``."""
     if model._fit is None:
         raise NotFittedError("This ParametricKoopman is not fitted; call fit first.")
@@ -339,3 +343,6 @@ def with_fit(model: ParametricKoopman, fit: ParametricFit) -> ParametricKoopman:
     """Make ``model`` the one that ``fit`` describes."""
     model._fit = fit
     return model
+
+
+parametric_fit_of = require_parametric_fit  # HANDOVER

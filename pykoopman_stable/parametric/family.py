@@ -25,15 +25,15 @@ from ..core.saving.declarations import (
 )
 from ..core.system import LinearSystem
 from ..optim.solving import Progress, solving
-from ..physics.invariants import with_gains
+from ..physics.invariants import add_input_gains
 from ..slsi.compression.basis import Basis
 from ..slsi.frame import Frame
 from ..slsi.options import Options
 from ..slsi.problem import Problem
 from ..slsi.stability.pool import Outcome, Pool
-from ..slsi.stability.projection import settle
+from ..slsi.stability.projection import project_to_stable
 from ..slsi.stability.regions import HalfPlane
-from ..slsi.stability.spectrum import Quadratic, Spectrum
+from ..slsi.stability.spectrum import QuadraticModel, Spectrum
 
 MAX_PARAMETERS = 16
 MAX_DEGREE = 12
@@ -114,7 +114,7 @@ def candidate_powers(points: Array, degree: int | None) -> list[Array]:
     )
 
 
-def left_out(terms: Array) -> list[int]:
+def pick_left_out(terms: Array) -> list[int]:
     """Pick the indices of the points to leave out, spread over those that can be.
 
     ``terms`` has a row for each point. One with a leverage of 1 cannot be left out,
@@ -127,7 +127,7 @@ def left_out(terms: Array) -> list[int]:
 
 
 def best_degree(errors: dict[int, float], n_rows: int) -> int:
-    """Pick the lowest degree whose error is within ``1 / sqrt(2 n_rows)`` of the best."""
+    """Pick the lowest degree within a share ``1 / sqrt(2 n_rows)`` of the best."""
     bar = min(errors.values()) * (1 + 1 / np.sqrt(2 * n_rows))
     return next(degree for degree, error in errors.items() if error <= bar)
 
@@ -172,7 +172,7 @@ class Family:
         Options(max_growth=self.max_growth)  # refuses what a fit would refuse
 
     def _generator(self, point: Array) -> Array:
-        """Evaluate the polynomial, after pulling in a point at which it would be huge."""
+        """Evaluate the polynomial, at a nearer point if it would be huge at this."""
         shape = self.frame.n_moving, len(self.frame.lower) + len(self.frame.input_scale)
         point = np.clip(point, -1e12, 1e12)
         while True:
@@ -218,23 +218,27 @@ class Family:
         with solving(small=True, verbose=problem.options.verbose):
             wanted = self._generator(point)
             problem = replace(problem, targets=wanted.T)
-            outcome = self._corrected(problem, wanted)
+            outcome = self._project(problem, wanted)
             system = outcome.candidate.system
             if self.gains is not None:
-                system = with_gains(system, self.gains, self.frame, held=True)
+                system = add_input_gains(system, self.gains, self.frame, held=True)
         return system, outcome
 
-    def _corrected(self, problem: Problem, wanted: Array) -> Outcome:
+    def _project(self, problem: Problem, wanted: Array) -> Outcome:
         """Project the generator ``wanted`` onto the admissible ones."""
 
         def loss(generator: Array) -> float:
             return self.loss + problem.residual_loss(generator)
 
         pool = Pool(problem, loss, problem.options.growth_limit)
-        quadratic = Quadratic(
+        quadratic = QuadraticModel(
             problem, wanted, problem.features, self.frame.output, self.loss
         )
-        ending = settle(
-            pool, quadratic, Spectrum(quadratic.centre), HalfPlane.of(problem), loss
+        termination = project_to_stable(
+            pool,
+            quadratic,
+            Spectrum(quadratic.centre),
+            HalfPlane.for_problem(problem),
+            loss,
         )
-        return pool.outcome(self.loss, ending)
+        return pool.outcome(self.loss, termination)

@@ -19,19 +19,25 @@ from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
 from ..diagnosis.findings import MISSING, examine, growth_finding
 from ..optim.marquardt import minimise
-from ..optim.solving import Ending, Horizon, climb, solving
+from ..optim.solving import Horizon, Termination, lengthen_horizon, solving
 from ..optim.tensors import to_numpy
-from ..physics.fit import find_breach, prepare_with_laws
+from ..physics.fit import find_violation, prepare_with_laws
 from ..slsi.compression.summarize import summarize
 from ..slsi.losses.integrators import fastest_rate
-from ..slsi.losses.steps import DIVERGED, GeneratorLoss, samples_of
+from ..slsi.losses.steps import DIVERGED_LOSS, GeneratorLoss, collect_samples
 from ..slsi.losses.windows import WindowLoss
 from ..slsi.options import Options
 from ..slsi.problem import Problem
 from ..slsi.reporting import make_report
 from ..slsi.solvers.dispatch import Rk4Diverged, with_exact_fallback
-from ..slsi.stability.logarithm import softened
-from .family import Family, best_degree, candidate_powers, left_out, parameter_terms
+from ..slsi.stability.logarithm import move_off_branch_cut
+from .family import (
+    Family,
+    best_degree,
+    candidate_powers,
+    parameter_terms,
+    pick_left_out,
+)
 from .joint import JointPoint
 
 _REMEDIES = {
@@ -40,13 +46,13 @@ _REMEDIES = {
     "inputs": "Shift u by the dead time, or give its earlier rows as further inputs.",
 }
 # The most iterations of a degree's trial, and of the final fit.
-_TRIAL = 6
-_ITERATIONS = 40
+_TRIAL_ITERATIONS = 6
+_FINAL_ITERATIONS = 40
 # Odd and even terms may gain in turn, so one degree without gain ends nothing.
-_PATIENCE = 2
+_DEGREES_WITHOUT_GAIN = 2
 
 
-def _radius(generator: Array) -> float:
+def _spectral_radius(generator: Array) -> float:
     """Compute the spectral radius of a generator's step map."""
     return float(np.exp(np.linalg.eigvals(generator[:, : len(generator)]).real.max()))
 
@@ -63,14 +69,16 @@ def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, .
     """
     missing, growing = Counter[str](), []
     for part, generator in zip(parts, generators, strict=True):
-        glimpse = summarize(part.record, part.linear, glimpsed=True).glimpse
+        glimpse = summarize(part.record, part.has_input_ramps, glimpsed=True).glimpse
         if glimpse is None or not glimpse.stretches:
             continue
         examined = examine(part, glimpse)
         if examined.wild:
             return (examined.wild,)
         missing.update(examined.missing())
-        if growth_finding(examined.stretches, part.record, partial(_radius, generator)):
+        if growth_finding(
+            examined.stretches, part.record, partial(_spectral_radius, generator)
+        ):
             growing.append(f"x{part.record.runs[0].label}")
     # Each test may raise a false alarm, and what the model lacks is not rare in p.
     found = [
@@ -87,7 +95,7 @@ def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, .
     return tuple(found)
 
 
-class Solved(NamedTuple):
+class ParametricSolution(NamedTuple):
     """The result of a parametric fit.
 
     Attributes:
@@ -100,13 +108,13 @@ class Solved(NamedTuple):
     report: FitReport
     errors: dict[int, float]
 
-    def noting(self, remark: str) -> "Solved":
+    def with_remark(self, remark: str) -> "ParametricSolution":
         """Add a remark to the report's reason for stopping."""
         reason = f"{self.report.stop_reason}; {remark}"
         return self._replace(report=replace(self.report, stop_reason=reason))
 
 
-class _Joint:
+class _JointFits:
     """Fits of a polynomial of any degree, which share their losses.
 
     Args:
@@ -125,7 +133,7 @@ class _Joint:
         self.parts = [
             replace(problem, record=problem.record.with_runs(g)) for g in groups
         ]
-        self._samples = [*map(samples_of, self.parts)]
+        self._samples = [*map(collect_samples, self.parts)]
         self._rate = fastest_rate(start)
         self.losses = cache(self._new_losses)
 
@@ -139,7 +147,7 @@ class _Joint:
             for part, samples in pairs
         ]
 
-    def orthogonal(self, powers: Array) -> tuple[Array, Array]:
+    def orthogonalise(self, powers: Array) -> tuple[Array, Array]:
         """Orthogonalise the monomials over the points, which conditions the fit.
 
         Returns:
@@ -161,12 +169,12 @@ class _Joint:
         padded = torch.nn.functional.pad(
             lower, (0, 0, 0, 0, 0, len(powers) - len(lower))
         )
-        terms = self._problem.tensor(self.orthogonal(powers)[0])
+        terms = self._problem.tensor(self.orthogonalise(powers)[0])
         return JointPoint(self.losses(horizon), terms, padded)
 
-    def descended(
+    def descend(
         self, point: JointPoint, most: int, tol: float
-    ) -> tuple[JointPoint, Ending]:
+    ) -> tuple[JointPoint, Termination]:
         """Descend for ``most`` iterations, or for ``max_iter`` if that is lower."""
         most = min(self._problem.options.iterations(most), most)
         return minimise(point, most, tol, self._problem.show_loss)
@@ -178,30 +186,35 @@ class _Joint:
 
         def fit_stage(stage: int, start: torch.Tensor | None) -> torch.Tensor | None:
             point = self.point(stage, powers, start)
-            return self.descended(point, 5 if stage == 1 else 2, 0.01)[0].coefficients
+            return self.descend(point, 5 if stage == 1 else 2, 0.01)[0].coefficients
 
         length = max(loss.horizon for loss in self.losses(horizon))
         # The pooled fit is stable, so at least that start does not overflow.
-        starts = climb(None, length, fit_stage), lower.coefficients if lower else None
+        starts = (
+            lengthen_horizon(None, length, fit_stage),
+            lower.coefficients if lower else None,
+        )
         points = (self.point(horizon, powers, start) for start in starts)
-        return self.descended(min(points, key=lambda p: p.value), _TRIAL, 0.01)[0]
+        return self.descend(
+            min(points, key=lambda p: p.value), _TRIAL_ITERATIONS, 0.01
+        )[0]
 
     def error(self, point: JointPoint, powers: Array) -> float:
-        """Estimate the typical relative error at a left-out value; NaN if none can be."""
+        """Estimate the typical relative error at a left-out value, or give NaN."""
         logs, output = [], self._problem.frame.output
-        for index in left_out(self.orthogonal(powers)[0]):
+        for index in pick_left_out(self.orthogonalise(powers)[0]):
             size = sum_of_squares(self._samples[index].targets @ output.T) or 1.0
             logs.append(np.log(np.clip(point.held_out_loss(index) / size, 1e-12, 1e2)))
         return float(np.exp(np.mean(logs) / 2)) if logs else np.nan
 
 
-def _fit(
-    joint: _Joint,
+def _fit_best_degree(
+    joint: _JointFits,
     problem: Problem,
     candidates: list[Array],
     horizon: Horizon,
     choose: bool,
-) -> tuple[Array, JointPoint, Ending, dict[int, float]]:
+) -> tuple[Array, JointPoint, Termination, dict[int, float]]:
     """Fit the best of the ``candidates`` if ``choose``, and otherwise the last.
 
     Returns:
@@ -219,17 +232,20 @@ def _fit(
             best = best_degree(errors, problem.record.n_pairs)
             problem.progress.count_candidate()
             # While the fit itself gains fast, it is the degree that limits it.
-            before = fits[max(degree - _PATIENCE, 1)].value
-            if degree >= best + _PATIENCE and fits[degree].value > 0.8 * before:
+            before = fits[max(degree - _DEGREES_WITHOUT_GAIN, 1)].value
+            if (
+                degree >= best + _DEGREES_WITHOUT_GAIN
+                and fits[degree].value > 0.8 * before
+            ):
                 break
-    most = problem.options.iterations(_ITERATIONS)
+    most = problem.options.iterations(_FINAL_ITERATIONS)
     tol = 10 * problem.options.tol
-    return candidates[best - 1], *joint.descended(fits[best], most, tol), errors
+    return candidates[best - 1], *joint.descend(fits[best], most, tol), errors
 
 
 def solve_parametric(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
-) -> Solved:
+) -> ParametricSolution:
     """Fit a polynomial family of systems to the lifted runs of a record.
 
     Args:
@@ -244,7 +260,7 @@ def solve_parametric(
 
 def _solve(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
-) -> Solved:
+) -> ParametricSolution:
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
     data, amounts = prepare_with_laws(record, replace(options, horizon=1))
     data = data.with_chosen_alpha(None)
@@ -252,28 +268,30 @@ def _solve(
         [places[run.label] for run in data.whole.runs], axis=0, return_inverse=True
     )
     candidates, which = candidate_powers(points, degree), which.ravel()
-    with data.fitted() as (problem, first):
-        problem = replace(problem, in_generators=True)
+    with data.fit_in_basis() as (problem, first):
+        problem = replace(problem, optimise_generator=True)
         start = first.candidate.generator
         if not problem.frame.n_moving:
             raise ValueError(
                 "No state changes within any run, so there is nothing to fit."
             )
-        start = softened(start if np.iscomplexobj(problem.features) else start.real)
+        start = move_off_branch_cut(
+            start if np.iscomplexobj(problem.features) else start.real
+        )
         # Any anchors of the invariants follow the runs, and serve every value.
         runs, anchors = data.record.runs, data.record.runs[len(which) :]
         groups = [
             [*(runs[k] for k in np.flatnonzero(which == v)), *anchors]
             for v in range(len(points))
         ]
-        joint = _Joint(problem, start, groups, points)
-        powers, point, ending, errors = _fit(
+        joint = _JointFits(problem, start, groups, points)
+        powers, point, termination, errors = _fit_best_degree(
             joint, problem, candidates, horizon, choose=degree is None
         )
         one_step = joint.point(1, powers, point.coefficients).value
-        terms, upper = joint.orthogonal(powers)
+        terms, upper = joint.orthogonalise(powers)
         joint.losses.cache_clear()
-    if options.integrator == "rk4" and not point.value + one_step < DIVERGED:
+    if options.integrator == "rk4" and not point.value + one_step < DIVERGED_LOSS:
         raise Rk4Diverged
     if not np.isfinite(point.value + one_step):
         raise ValueError("Simulating the runs overflowed. Use a shorter horizon.")
@@ -291,14 +309,16 @@ def _solve(
         max_growth=options.max_growth,
         input_hold=options.input_hold,
     )
-    breached = amounts and find_breach(data, problem, family.at(0 * points[0])[0])
+    violation = amounts and find_violation(data, problem, family.at(0 * points[0])[0])
     generators = np.tensordot(terms, coefficients, 1)
     with solving(small=True):
-        findings = (breached,) if breached else diagnose_values(joint.parts, generators)
+        findings = (
+            (violation,) if violation else diagnose_values(joint.parts, generators)
+        )
     loss = point.value * problem.loss_unit
     # The growth is that of one system, so it is filled in for each.
     others = {"peak_growth": np.nan, "growth_limit": np.nan, "findings": findings}
     report = make_report(
-        ending.scaled(problem.loss_unit), loss, loss, horizon, **others
+        termination.scaled(problem.loss_unit), loss, loss, horizon, **others
     )
-    return Solved(family, data.ur(problem), report, errors)
+    return ParametricSolution(family, data.ur(problem), report, errors)

@@ -12,18 +12,18 @@ import torch
 from torch import Tensor
 
 from ..optim.marquardt import damped_solver
-from ..optim.tensors import Map, to_numpy
-from ..slsi.losses.curvature import linearised
+from ..optim.tensors import TensorMap, to_numpy
+from ..slsi.losses.curvature import linearise
 from ..slsi.losses.steps import GeneratorLoss
-from ..slsi.solvers.descent import scalings
-from ..slsi.solvers.subspace import Subspace
+from ..slsi.solvers.descent import kronecker_preconditioner
+from ..slsi.solvers.subspace import KrylovSolver
 
 # The curvature is formed whole up to this many coefficients, provided that those of
 # the single values have at most this many entries together.
-_MOST_DENSE = 3000
+_MOST_DENSE_COEFFICIENTS = 3000
 _MOST_HELD = 2**26
 # Small enough that a value which is left out leaves no trace.
-_LEAST_DAMPING = 1e-8
+_LEAVE_OUT_DAMPING = 1e-8
 
 
 class JointPoint:
@@ -46,15 +46,16 @@ class JointPoint:
         self.value = sum(loss.score(to_numpy(generator)) for loss, generator in pairs)
 
     @cached_property
-    def _linearised(self) -> tuple[Tensor, list[Map], Tensor | None]:
+    def _linearised(self) -> tuple[Tensor, list[TensorMap], Tensor | None]:
         """Each value's gradient, its products, and its curvature if all can be had."""
         size, count = self._generators[0].numel(), len(self._losses)
         is_small = (
-            self.coefficients.numel() <= _MOST_DENSE and count * size**2 <= _MOST_HELD
+            self.coefficients.numel() <= _MOST_DENSE_COEFFICIENTS
+            and count * size**2 <= _MOST_HELD
         )
         pairs = zip(self._losses, self._generators, strict=True)
         most_dense = size if is_small else 0
-        found = [linearised(loss, matrix, most_dense) for loss, matrix in pairs]
+        found = [linearise(loss, matrix, most_dense) for loss, matrix in pairs]
         dense = [one.dense for one in found if one.dense is not None]
         return (
             torch.stack([one.gradient for one in found]),
@@ -77,14 +78,16 @@ class JointPoint:
             return lambda damping: solve(damping).view_as(slope)
         middle = len(terms) // 2
         generator = to_numpy(self._generators[middle])
-        left, right = scalings(self._losses[middle], generator, self.value)
+        left, right = kronecker_preconditioner(
+            self._losses[middle], generator, self.value
+        )
 
         def product(x: Tensor) -> Tensor:
             changes = torch.tensordot(terms, left @ x @ right, 1)
             images = torch.stack([p(c) for p, c in zip(products, changes, strict=True)])
             return left.mH @ torch.tensordot(terms.T, images, 1) @ right.mH
 
-        space = Subspace(left.mH @ slope @ right.mH, product, damping)
+        space = KrylovSolver(left.mH @ slope @ right.mH, product, damping)
         return lambda damping: left @ space.step(damping) @ right
 
     def steps(self, damping: float) -> Callable[[float], "JointPoint"]:
@@ -102,7 +105,7 @@ class JointPoint:
         others = self._terms.clone()
         others[index] = 0
         try:
-            change = self._solver(others, _LEAST_DAMPING)(_LEAST_DAMPING)
+            change = self._solver(others, _LEAVE_OUT_DAMPING)(_LEAVE_OUT_DAMPING)
         except (torch.linalg.LinAlgError, np.linalg.LinAlgError):
             return np.inf
         generator = torch.tensordot(self._terms[index], self.coefficients + change, 1)

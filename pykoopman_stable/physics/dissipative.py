@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ..core.arrays import Array
 from ..optim.marquardt import damped_solver
-from ..optim.tensors import Map, to_numpy
-from ..slsi.losses.curvature import linearised
+from ..optim.tensors import TensorMap, to_numpy
+from ..slsi.losses.curvature import linearise
 from ..slsi.losses.steps import GeneratorLoss
-from ..slsi.solvers.descent import scalings
-from ..slsi.solvers.subspace import Subspace
+from ..slsi.solvers.descent import kronecker_preconditioner
+from ..slsi.solvers.subspace import KrylovSolver
 from ..slsi.stability.factorization import least_margin
 
 # The root of a damping that counts as none.
@@ -44,7 +44,7 @@ class _Chart:
         rest = torch.eye(len(point.spreading) - d).to(gradient)
         self.turn = torch.block_diag(self.left.mH, rest)
         self.right = self.turn @ point.spreading
-        roots = point.dampings.sqrt().clamp(min=_LEAST_ROOT) * point.has_loss
+        roots = point.dampings.sqrt().clamp(min=_LEAST_ROOT) * point.dissipates
         self.spread = roots[:, None] + roots
         square = (self.left.mH @ gradient @ self.right.mH)[:, :d]
         values, vectors = torch.linalg.eigh(-(square + square.mH) / 2)
@@ -67,7 +67,7 @@ class _Chart:
         half = torch.diag_embed((upper + lower).diagonal(dim1=-2, dim2=-1)) / 2
         return torch.cat([upper.triu(1) + lower.tril(-1) + half, rest], dim=-1)
 
-    def product(self, x: Tensor, curved: Map) -> Tensor:
+    def product(self, x: Tensor, curved: TensorMap) -> Tensor:
         """Multiply a step by the curvature, given the product over the generator."""
         change, root = self.push(x)
         pressed = self.pressure @ root + root @ self.pressure
@@ -126,9 +126,9 @@ class DissipativePoint:
     def __init__(self, loss: GeneratorLoss, inner: Tensor) -> None:
         problem, self._loss, d = loss.problem, loss, len(inner)
         least, square = problem.decay + least_margin(problem), inner[:, :d]
-        self.has_loss = not problem.options.lossless
+        self.dissipates = not problem.options.lossless
         dampings, self.axes = torch.linalg.eigh(-(square + square.mH) / 2)
-        self.dampings = (dampings - least).clamp(min=0) * self.has_loss
+        self.dampings = (dampings - least).clamp(min=0) * self.dissipates
         R = (self.axes * (self.dampings + least)) @ self.axes.mH
         square = (square - square.mH - R - R.mH) / 2
         self.inner = torch.cat([square, inner[:, d:]], dim=1)
@@ -146,14 +146,16 @@ class DissipativePoint:
 
     def _solver(self, damping: float) -> tuple[_Chart, Callable[[float], Tensor]]:
         """Linearise here, and return the chart and its step for any damping."""
-        gradient, product, dense = linearised(self._loss, self._generator)
+        gradient, product, dense = linearise(self._loss, self._generator)
         chart = _Chart(self, gradient)
         slope = chart.pull(gradient)
         if dense is not None:
             return chart, _dense_solver(chart, slope, dense)
-        sizes = chart.sizes(*scalings(self._loss, self.generator, self.value))
+        sizes = chart.sizes(
+            *kronecker_preconditioner(self._loss, self.generator, self.value)
+        )
         unit = sizes.clamp(min=1e-300).rsqrt()
-        space = Subspace(
+        space = KrylovSolver(
             unit * slope,
             lambda x: unit * chart.product(unit * x, product),
             damping,

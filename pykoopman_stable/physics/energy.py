@@ -17,26 +17,26 @@ from ..core.arrays import Array, adjoint, column_norms, triangular_factor
 from ..core.summary import Summary
 from ..core.system import LinearSystem, build_system, holds, promising
 from ..optim.marquardt import minimise
-from ..optim.solving import FAILURES, Ending, Horizon, climb
+from ..optim.solving import FAILURES, Horizon, Termination, lengthen_horizon
 from ..optim.tensors import to_numpy
 from ..slsi.losses.integrators import fastest_rate
-from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss, samples_of
+from ..slsi.losses.steps import DerivativeLoss, GeneratorLoss, collect_samples
 from ..slsi.losses.windows import WindowLoss
 from ..slsi.options import BRIEF
 from ..slsi.problem import Problem, make_problem
 from ..slsi.solvers.descent import descend
-from ..slsi.solvers.dispatch import WindowFits, free_loss
+from ..slsi.solvers.dispatch import WindowFits, estimate_unconstrained_loss
 from ..slsi.stability.factorization import certify, least_margin
-from ..slsi.stability.growth import Growth
-from ..slsi.stability.logarithm import softened
-from ..slsi.stability.pool import Candidate, NoCertificate, Outcome
+from ..slsi.stability.growth import TransientGrowth
+from ..slsi.stability.logarithm import move_off_branch_cut
+from ..slsi.stability.pool import AdmittedModel, NoCertificate, Outcome
 from ..slsi.stability.projection import LEAST_AUTO_LIMIT
 from ..slsi.stability.regions import region_around
 from .dissipative import DissipativePoint
 
 # The most that a lossless model may decay in a step, where rounding needs a margin.
-_MOST_LOSS = 1e-7
-_ITERATIONS = 60
+_MOST_LOSSLESS_DECAY = 1e-7
+_ENERGY_ITERATIONS = 60
 _ILL_CONDITIONED = (
     "No model with this energy could be certified in float64: it is too "
     "ill-conditioned. Rescale the states so that its eigenvalues are closer."
@@ -52,7 +52,13 @@ def _loss(
     full = horizon == "full"
     length = problem.longest_run if full else int(horizon)
     return WindowLoss(
-        problem, samples_of(problem), output, length, rate, fit_starts=full, overlap=2
+        problem,
+        collect_samples(problem),
+        output,
+        length,
+        rate,
+        fit_starts=full,
+        overlap=2,
     )
 
 
@@ -60,19 +66,21 @@ def _outcome(
     loss: GeneratorLoss,
     system: LinearSystem,
     generator: Array,
-    floor: float,
-    ending: Ending,
+    unconstrained_loss: float,
+    termination: Termination,
 ) -> Outcome:
     """Wrap a certified system as a result. Its growth is reported, but not limited."""
     spectrum = np.linalg.eig(generator[:, : len(generator)])
-    growth = Growth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
-    found = Candidate(system, generator, loss.value(generator), growth)
+    growth = TransientGrowth(loss.problem, generator, *spectrum).peak(0.0, np.inf)[0]
+    found = AdmittedModel(system, generator, loss.value(generator), growth)
     is_free = loss.problem.options.max_growth is None
     limit = np.inf if is_free else max(LEAST_AUTO_LIMIT, 2 * growth)
-    return Outcome(loss.problem, found, min(floor, found.loss), limit, ending)
+    return Outcome(
+        loss.problem, found, min(unconstrained_loss, found.loss), limit, termination
+    )
 
 
-class _Energy:
+class _EnergyCoordinates:
     """A given ``Q``, and the coordinates ``root @ x`` in which it is the identity.
 
     The first d of those are the moving states' distances from their equilibrium.
@@ -108,7 +116,9 @@ class _Energy:
         options = problem.options
         columns = self._basis[:, :d]
         margin = least_margin(problem)
-        most_damping = 2 * _MOST_LOSS / frame.step if options.lossless else np.inf
+        most_damping = (
+            2 * _MOST_LOSSLESS_DECAY / frame.step if options.lossless else np.inf
+        )
         B = columns @ inputs * (frame.scale / frame.input_scale / frame.step)
         basis, rate = self._basis[:, self._back], float(options.decay_rate)
         for shift in margin * (10.0 ** np.arange(4 if options.lossless else 10) - 1):
@@ -123,7 +133,7 @@ class _Energy:
         raise NoCertificate(_ILL_CONDITIONED)
 
 
-def _moderate(square: Array, rate: float) -> Array:
+def _cap_singular_values(square: Array, rate: float) -> Array:
     """Cap a matrix's singular values at twice ``rate``.
 
     This cuts down the huge couplings of states that hold almost no energy.
@@ -133,7 +143,7 @@ def _moderate(square: Array, rate: float) -> Array:
 
 
 def _in_energy_frame(
-    problem: Problem, summary: Summary, energy: _Energy
+    problem: Problem, summary: Summary, energy: _EnergyCoordinates
 ) -> tuple[Problem, float]:
     """Restate a problem in the energy's coordinates, scaled to give the data norm 1.
 
@@ -149,7 +159,7 @@ def _in_energy_frame(
         problem.record, summary, problem.basis, problem.options, problem.progress, frame
     )
     unit = problem.loss_unit * size**2
-    return replace(problem, loss_unit=unit, in_generators=True), size
+    return replace(problem, loss_unit=unit, optimise_generator=True), size
 
 
 def _noise_weights(loss: WindowLoss, generator: Array) -> Array:
@@ -188,17 +198,19 @@ def fit_energy(
         Q: The energy in the problem's basis, shape (r, r).
         first: The stable one-step fit without the law, which is the start.
     """
-    energy = _Energy(problem, Q)
+    energy = _EnergyCoordinates(problem, Q)
     d = problem.frame.n_moving
     options = problem.options
     if not d:
         still = energy.system(np.zeros((0, 0)), np.zeros((0, problem.record.n_inputs)))
         return replace(first, candidate=replace(first.candidate, system=still[0]))
-    start = softened(first.candidate.generator)
+    start = move_off_branch_cut(first.candidate.generator)
     start = start if np.iscomplexobj(problem.features) else start.real
     onto = energy.root[:d] @ problem.frame.columns_to_user(np.eye(len(Q), d))
     rate = fastest_rate(start)
-    square = _moderate(np.linalg.solve(onto.T, (onto @ start[:, :d]).T).T, rate)
+    square = _cap_singular_values(
+        np.linalg.solve(onto.T, (onto @ start[:, :d]).T).T, rate
+    )
     problem, size = _in_energy_frame(problem, summary, energy)
     inner = problem.tensor(np.hstack([square, onto @ start[:, len(Q) :] / size]))
     loss_at = partial(_loss, problem, np.eye(d), rate)
@@ -208,18 +220,24 @@ def fit_energy(
         point = DissipativePoint(loss_at(stage), start)
         return minimise(point, *options.budget(BRIEF), problem.show_loss)[0].inner
 
-    point = DissipativePoint(loss, climb(inner, loss.horizon, fit_stage))
-    most = options.iterations(_ITERATIONS)
-    point, ending = minimise(point, most, options.tol, problem.show_loss)
+    point = DissipativePoint(loss, lengthen_horizon(inner, loss.horizon, fit_stage))
+    most = options.iterations(_ENERGY_ITERATIONS)
+    point, termination = minimise(point, most, options.tol, problem.show_loss)
     if horizon == "full" and isinstance(loss, WindowLoss) and np.isfinite(point.value):
         weighted = _loss(problem, _noise_weights(loss, point.generator), rate, horizon)
         again = DissipativePoint(weighted, point.inner)
         point, last = minimise(again, most, options.tol, problem.show_loss)
-        ending = replace(last, losses=ending.losses)
+        termination = replace(last, losses=termination.losses)
     square, inputs = np.hsplit(to_numpy(point.inner), [d])
     system, shift = energy.system(square, inputs * size)
     generator = point.generator - shift * np.eye(d, problem.width)
-    return _outcome(loss, system, generator, free_loss(loss, generator), ending)
+    return _outcome(
+        loss,
+        system,
+        generator,
+        estimate_unconstrained_loss(loss, generator),
+        termination,
+    )
 
 
 def _lossless_modes(
@@ -229,23 +247,27 @@ def _lossless_modes(
     options, start = problem.options, first.candidate.generator
     if horizon == 1:
         loss = _loss(problem, problem.frame.output, fastest_rate(start), 1)
-        start = problem.step_map(start) if loss.discrete else softened(start)
-        found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
-        floor = first.floor
+        start = problem.step_map(start) if loss.discrete else move_off_branch_cut(start)
+        found = descend(
+            loss, start, options.iterations(_ENERGY_ITERATIONS), options.tol
+        )
+        unconstrained_loss = first.unconstrained_loss
     else:
         fits = WindowFits(problem, measured, first)
         loss = windows = fits.loss_at(horizon)
-        found, floor = fits.fit(windows, loss.value(start))
+        found, unconstrained_loss = fits.fit(windows, loss.value(start))
     region = region_around(problem, np.zeros(0), loss.discrete)
     generator = region.generator(found.matrix, problem.width)
     values, vectors = np.linalg.eig(generator[:, : len(generator)])
     if (certified := certify(problem, generator, values, vectors, 0.0)) is None:
         return None
-    system = promising(certified[0], most_damping=2 * _MOST_LOSS / problem.frame.step)
+    system = promising(
+        certified[0], most_damping=2 * _MOST_LOSSLESS_DECAY / problem.frame.step
+    )
     generator = generator - certified[1] * np.eye(*generator.shape)
     if not system.verify():
         return None
-    return _outcome(loss, system, generator, floor, found.ending)
+    return _outcome(loss, system, generator, unconstrained_loss, found.termination)
 
 
 def fit_lossless(
@@ -269,6 +291,6 @@ def fit_lossless(
     with suppress(*FAILURES):
         inverse = np.linalg.inv(problem.frame.columns_to_user(identity))
         found = fit_energy(problem, summary, adjoint(inverse) @ inverse, horizon, first)
-        return found.noting("Q is the inverse covariance")
+        return found.with_remark("Q is the inverse covariance")
     found = fit_energy(problem, summary, identity, horizon, first)
-    return found.noting("Q is the identity")
+    return found.with_remark("Q is the identity")

@@ -11,25 +11,25 @@ from ..core.system import LinearSystem
 from ..slsi.driver import Solution, solve
 from ..slsi.options import Options
 from ..slsi.preparation import (
-    Prepared,
-    checked_record,
+    PreparedData,
+    check_record,
     compress,
     has_linear_hold,
     prepare,
 )
 from ..slsi.problem import Problem
-from ..slsi.reporting import report_of_outcome, warn_of_long_rk4_steps
+from ..slsi.reporting import report_outcome, warn_of_long_rk4_steps
 from ..slsi.selection.rank import first_fit
 from ..slsi.solvers.dispatch import fit_horizon
 from ..slsi.stability.pool import Outcome
 from .energy import energy_in, fit_energy, fit_lossless
-from .invariants import Amounts, split_off, with_gains
-from .violations import breach
+from .invariants import ConservedCoordinates, add_input_gains, separate_invariants
+from .violations import describe_violations
 
 
 def prepare_with_laws(
     record: Record, options: Options
-) -> tuple[Prepared, Amounts | None]:
+) -> tuple[PreparedData, ConservedCoordinates | None]:
     """Load and compress a record, with a coordinate for each conserved amount.
 
     Returns:
@@ -37,21 +37,21 @@ def prepare_with_laws(
     """
     if options.invariants is None:
         return prepare(record, options, in_memory=True), None
-    whole = checked_record(record, options, in_memory=True)
-    amounts = split_off(whole, options, has_linear_hold(whole, options))
+    whole = check_record(record, options, in_memory=True)
+    amounts = separate_invariants(whole, options, has_linear_hold(whole, options))
     data = compress(whole, amounts.record, options, amounts.vectors)
     return replace(data, bases=amounts.bases), amounts
 
 
-def find_breach(
-    data: Prepared, problem: Problem, system: LinearSystem
+def find_violation(
+    data: PreparedData, problem: Problem, system: LinearSystem
 ) -> Finding | None:
     """Check whether the data breaks a law that the ``system`` keeps."""
     ur, whole = data.ur(problem), replace(data.whole, step=problem.record.step)
-    return breach(whole.projected(ur).loaded(), system, data.options, ur)
+    return describe_violations(whole.projected(ur).loaded(), system, data.options, ur)
 
 
-def _fit_with_laws(data: Prepared, measurement: Any, problem: Problem) -> Outcome:
+def _fit_with_laws(data: PreparedData, measurement: Any, problem: Problem) -> Outcome:
     """Fit one basis's problem under the laws, starting from its one-step fit.
 
     Invariants need nothing here, since they are constants of the basis.
@@ -78,17 +78,20 @@ def solve_with_laws(record: Record, options: Options, measurement: Any) -> Solut
     horizon, errors = options.horizon, {}
     if horizon == "auto":
         with silenced():
-            report = solve(record, options.lawless, measurement).report
+            report = solve(record, options.without_laws, measurement).report
         horizon, errors = report.horizon, dict(report.horizon_candidates)
     data, amounts = prepare_with_laws(record, replace(options, horizon=horizon))
     data = data.with_chosen_alpha(measurement)
-    with data.fitted(partial(_fit_with_laws, data, measurement)) as (problem, outcome):
+    with data.fit_in_basis(partial(_fit_with_laws, data, measurement)) as (
+        problem,
+        outcome,
+    ):
         system = outcome.candidate.system
         if amounts is not None:
             held = record.form != "derivative"
-            system = with_gains(system, amounts.gains, outcome.problem.frame, held)
-        broken = find_breach(data, problem, system)
-    report = report_of_outcome(outcome, horizon, errors, problem.longest_run)
+            system = add_input_gains(system, amounts.gains, outcome.problem.frame, held)
+        broken = find_violation(data, problem, system)
+    report = report_outcome(outcome, horizon, errors, problem.longest_run)
     warn_of_long_rk4_steps(problem, outcome)
     report = replace(report, findings=(broken,) if broken else ())
     return Solution(data, problem, outcome, system, report)

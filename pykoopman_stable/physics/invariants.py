@@ -25,14 +25,14 @@ from ..slsi.problem import least_squares
 _CUTS = (0.0, 1e-9, 1e-7, 1e-5, 1e-3)
 
 
-def steps_of(run: Run, record: Record) -> Array:
+def pair_durations(run: Run, record: Record) -> Array:
     """Return the duration of each pair of a run, in the user's unit of time."""
     if record.form == "series" and not record.even:
         return np.asarray(np.diff(run.t))
     return np.full(record.pairs_in(run), record.step)
 
 
-def supplied(run: Run, record: Record, linear: bool) -> Array:
+def integrate_inputs(run: Run, record: Record, linear: bool) -> Array:
     """Integrate the inputs over each pair of a run, shape (n_pairs, m).
 
     ``linear`` says that they follow a linear hold.
@@ -40,10 +40,10 @@ def supplied(run: Run, record: Record, linear: bool) -> Array:
     drive = pair_rows(run.x, run.y, run.u, record.form, linear, record.step)[0]
     mean = drive[:, : record.n_inputs]
     mean = mean + drive[:, record.n_inputs :] / 2 if linear else mean
-    return mean * steps_of(run, record)[:, None]
+    return mean * pair_durations(run, record)[:, None]
 
 
-def _gains(pairs: list[tuple[Array, Array]]) -> Array:
+def _fit_gains(pairs: list[tuple[Array, Array]]) -> Array:
     """Regress the amounts on the inputs' integrals, over all runs: (count, m)."""
     supplies, changes = (np.vstack(part) for part in zip(*pairs, strict=True))
     if not supplies.size:
@@ -52,7 +52,9 @@ def _gains(pairs: list[tuple[Array, Array]]) -> Array:
     return least_squares(supplies / sizes, changes) / sizes
 
 
-def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Array]:
+def _smooth_amounts(
+    record: Record, count: int, linear: bool
+) -> tuple[list[Run], Array]:
     """Fit what the inputs add to the amounts, which are the last ``count`` columns.
 
     Returns:
@@ -60,23 +62,23 @@ def _smoothed(record: Record, count: int, linear: bool) -> tuple[list[Run], Arra
         replaced by their fitted values, which obey the law exactly.
     """
     runs = [replace(run, x=run.x.copy()) for run in record.runs]
-    supplies = [supplied(run, record, linear) for run in runs]
+    supplies = [integrate_inputs(run, record, linear) for run in runs]
     own = slice(-count, None)
     if record.form == "series":
         # Sensor noise does not add up, so the amounts are fitted, not their changes.
         totals = [np.pad(part, ((1, 0), (0, 0))).cumsum(axis=0) for part in supplies]
         totals = [total - total.mean(axis=0) for total in totals]
         amounts = [run.x[:, own] - run.x[:, own].mean(axis=0) for run in runs]
-        gains = _gains([*zip(totals, amounts, strict=True)])
+        gains = _fit_gains([*zip(totals, amounts, strict=True)])
         for run, total in zip(runs, totals, strict=True):
             run.x[:, own] = run.x[:, own].mean(axis=0) + total @ gains.T
         return runs, gains
     is_pairs = record.form == "pairs"
     changes = [(r.y - r.x if is_pairs else r.y * record.step)[:, own] for r in runs]
-    return runs, _gains([*zip(supplies, changes, strict=True)])
+    return runs, _fit_gains([*zip(supplies, changes, strict=True)])
 
 
-def _anchors(record: Record, count: int, size: float) -> list[Run]:
+def _make_anchor_runs(record: Record, count: int, size: float) -> list[Run]:
     """Make a faint artificial run for each amount, at rest with the value ``size``.
 
     If the data never varies an amount, these keep it from acting on anything else.
@@ -91,7 +93,7 @@ def _anchors(record: Record, count: int, size: float) -> list[Run]:
 
 
 @dataclass(frozen=True)
-class Amounts:
+class ConservedCoordinates:
     """A record in coordinates whose last ones span the conserved amounts.
 
     Attributes:
@@ -113,11 +115,15 @@ class Amounts:
             if kept.sum() != last:
                 last, vectors = kept.sum(), np.eye(len(kept))[:, kept]
                 yield Basis(
-                    None if kept.all() else vectors, conserved[kept], is_fed=True
+                    None if kept.all() else vectors,
+                    conserved[kept],
+                    inputs_drive_constants=True,
                 )
 
 
-def split_off(record: Record, options: Options, linear: bool) -> Amounts:
+def separate_invariants(
+    record: Record, options: Options, linear: bool
+) -> ConservedCoordinates:
     """Project a record on a basis that holds the invariants and obeys ``svd_rank``.
 
     ``linear`` says that the inputs follow a linear hold.
@@ -130,19 +136,19 @@ def split_off(record: Record, options: Options, linear: bool) -> Amounts:
         lambda runs, rank: blocked_pod(runs, rank, seed),
     ).vectors
     record = record.projected(vectors).loaded()
-    runs, gains = _smoothed(record, count, linear)
+    runs, gains = _smooth_amounts(record, count, linear)
     raw, smooth = (np.vstack([run.x for run in part]) for part in (record.runs, runs))
     noise, whole = (
         column_norms(a.reshape(-1, 1))[0] if a.any() else 0.0
         for a in (raw - smooth, raw)
     )
     size = max(10 * noise / np.sqrt(len(raw)), 1e-7 * whole) or 1.0
-    return Amounts(
-        record.with_runs(runs + _anchors(record, count, size)), vectors, gains
+    return ConservedCoordinates(
+        record.with_runs(runs + _make_anchor_runs(record, count, size)), vectors, gains
     )
 
 
-def with_gains(
+def add_input_gains(
     system: LinearSystem, gains: Array, frame: Frame, held: bool
 ) -> LinearSystem:
     """Add the inputs' effect on the amounts to the ``B`` of a fitted system.

@@ -22,7 +22,7 @@ from ..slsi.options import Options
 from .energy import energy_in
 
 
-def _weights(values: Any, name: str, schema: Schema, width: int) -> Array:
+def _read_state_columns(values: Any, name: str, schema: Schema, width: int) -> Array:
     """Read a matrix with a column for each of the ``width`` modelled states.
 
     Columns are matched by name if both sides have names. Those of states that the model
@@ -49,9 +49,9 @@ def _weights(values: Any, name: str, schema: Schema, width: int) -> Array:
     return rows
 
 
-def _invariants(values: Any, schema: Schema, width: int) -> Array:
+def _read_invariants(values: Any, schema: Schema, width: int) -> Array:
     """Read the invariants as independent rows, shape (count, width)."""
-    rows = _weights(values, "invariants", schema, width)
+    rows = _read_state_columns(values, "invariants", schema, width)
     if np.linalg.matrix_rank(rows.T / column_norms(rows.T), 1e-10) < len(rows):
         raise ValueError(
             f"The {len(rows)} row(s) of invariants must be independent, and none zero."
@@ -59,7 +59,7 @@ def _invariants(values: Any, schema: Schema, width: int) -> Array:
     return rows
 
 
-def _energy(values: Any, schema: Schema, width: int) -> Array:
+def _read_energy(values: Any, schema: Schema, width: int) -> Array:
     """Read a positive definite matrix (width, width), or its diagonal (width,)."""
     if (
         hasattr(values, "columns")
@@ -67,7 +67,7 @@ def _energy(values: Any, schema: Schema, width: int) -> Array:
         and set(schema.states) <= set(values.index)
     ):
         values = values.loc[schema.states]
-    Q = _weights(values, "energy", schema, width)
+    Q = _read_state_columns(values, "energy", schema, width)
     present = schema.present
     Q = Q[present] if present is not None and len(Q) == len(present) else Q
     if len(Q) == 1:
@@ -120,8 +120,8 @@ def read_laws(options: Options, schema: Schema, width: int) -> Options:
         return options
     return replace(
         options,
-        invariants=None if c is None else _invariants(c, schema, width),
-        energy=None if Q is None else _energy(Q, schema, width),
+        invariants=None if c is None else _read_invariants(c, schema, width),
+        energy=None if Q is None else _read_energy(Q, schema, width),
     )
 
 

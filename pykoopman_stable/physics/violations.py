@@ -16,7 +16,7 @@ from ..core.runs import Record, Run
 from ..core.system import LinearSystem, advance
 from ..slsi.compression.summarize import pair_rows
 from ..slsi.options import Options
-from .invariants import steps_of
+from .invariants import pair_durations
 
 Measure = Callable[[Array], Array]
 
@@ -25,12 +25,12 @@ _BLOCKS = 8
 # A change must exceed this many standard deviations of the noise.
 _DEVIATIONS = 6
 # Every state counts for at least this share in an amount's size, to cover rounding.
-_LEAST_BREACH = 1e-9
+_LEAST_STATE_SHARE = 1e-9
 # A change matters from these shares of the quantity's size.
-_OF_AMOUNT, _OF_ENERGY = 0.01, 0.05
+_AMOUNT_TOLERANCE, _ENERGY_TOLERANCE = 0.01, 0.05
 
 
-class _Pairs(NamedTuple):
+class _StepPairs(NamedTuple):
     """The steps of one run, as rows of states.
 
     Attributes:
@@ -47,22 +47,24 @@ class _Pairs(NamedTuple):
     is_chain: bool
 
 
-def _pairs(run: Run, record: Record, system: LinearSystem) -> _Pairs:
+def _collect_steps(run: Run, record: Record, system: LinearSystem) -> _StepPairs:
     """Collect a run's steps. A derivative counts as a step centred on its state."""
     linear = system.input_hold == "linear" and record.form == "series"
     drive, x, y = pair_rows(run.x, run.y, run.u, record.form, linear, record.step)
     if record.form == "derivative":
         push = drive @ system.B.T * record.step
         # To first order, on either side of x.
-        return _Pairs(x - y / 2, x + y / 2, x + push / 2, x - push / 2, False)
+        return _StepPairs(x - y / 2, x + y / 2, x + push / 2, x - push / 2, False)
     forced = free = x
     if drive.size:
-        steps = steps_of(run, record)
+        steps = pair_durations(run, record)
         forced, free = (advance(system, x, steps, part) for part in (drive, 0 * drive))
-    return _Pairs(x, y, forced, free, np.array_equal(x[1:], y[:-1]))
+    return _StepPairs(x, y, forced, free, np.array_equal(x[1:], y[:-1]))
 
 
-def _change(pairs: _Pairs, quantity: Measure, either_way: bool) -> float:
+def _unexplained_change(
+    pairs: _StepPairs, quantity: Measure, either_way: bool
+) -> float:
     """Find the largest change of a quantity that neither inputs nor noise explain.
 
     The result is 0 if there is none. Unless ``either_way``, only a rise counts.
@@ -81,24 +83,27 @@ def _change(pairs: _Pairs, quantity: Measure, either_way: bool) -> float:
     return change if change > _DEVIATIONS * noise else 0.0
 
 
-def _worst(
-    runs: list[_Pairs], quantity: Measure, size: Measure, either_way: bool
+def _worst_change(
+    runs: list[_StepPairs], quantity: Measure, size: Measure, either_way: bool
 ) -> tuple[float, float]:
     """Return the worst change in any run: relative to ``size``, and absolute."""
-    changes = [(_change(p, quantity, either_way), size(p.before).mean()) for p in runs]
+    changes = [
+        (_unexplained_change(p, quantity, either_way), size(p.before).mean())
+        for p in runs
+    ]
     return max(((c / (whole or 1), c) for c, whole in changes), default=(0.0, 0.0))
 
 
-def _gross(ur: Array, weights: Array, states: Array) -> Array:
+def _gross_amount(ur: Array, weights: Array, states: Array) -> Array:
     """Compute the size that an amount would have if none of its terms cancelled.
 
     It is evaluated at an evenly spread sample of the states.
     """
     sizes = abs(states[:: 1 + len(states) // 64] @ ur.T)
-    return sizes @ (abs(weights) + _LEAST_BREACH * abs(weights).max())
+    return sizes @ (abs(weights) + _LEAST_STATE_SHARE * abs(weights).max())
 
 
-def breach(
+def describe_violations(
     record: Record, system: LinearSystem, options: Options, ur: Array
 ) -> Finding | None:
     """Describe the laws that the data breaks, or return None if it breaks none.
@@ -108,21 +113,23 @@ def breach(
         options: Holds the laws, over the features.
         ur: The system's basis, shape (n_features, r).
     """
-    runs = [_pairs(r, record, system) for r in record.runs if record.pairs_in(r) > 3]
+    runs = [
+        _collect_steps(r, record, system) for r in record.runs if record.pairs_in(r) > 3
+    ]
     found, lossless = {}, bool(options.lossless)
     invariants = () if options.invariants is None else options.invariants
     for index, row in enumerate(invariants):
-        amount, size = partial(np.dot, b=row @ ur), partial(_gross, ur, row)
-        worst = _worst(runs, amount, size, either_way=True)
-        if worst[0] > _OF_AMOUNT:
+        amount, size = partial(np.dot, b=row @ ur), partial(_gross_amount, ur, row)
+        worst = _worst_change(runs, amount, size, either_way=True)
+        if worst[0] > _AMOUNT_TOLERANCE:
             found[f"invariants[{index}] @ x changes"] = worst
     if options.energy is not None or lossless:
 
         def energy(states: Array) -> Array:
             return np.asarray(2 * system.lyapunov(states))
 
-        worst = _worst(runs, energy, energy, either_way=lossless)
-        if worst[0] > _OF_ENERGY:
+        worst = _worst_change(runs, energy, energy, either_way=lossless)
+        if worst[0] > _ENERGY_TOLERANCE:
             found["the energy changes" if lossless else "the energy rises"] = worst
     if not found:
         return None

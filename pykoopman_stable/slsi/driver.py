@@ -14,9 +14,9 @@ from ..core.summary import Summary
 from ..core.system import LinearSystem
 from ..optim.solving import Horizon
 from .options import Options
-from .preparation import Prepared, prepare
+from .preparation import PreparedData, prepare
 from .problem import Problem
-from .reporting import report_of_outcome, warn_of_long_rk4_steps
+from .reporting import report_outcome, warn_of_long_rk4_steps
 from .selection.horizon import fit_best_horizon
 from .solvers.dispatch import fit_all_windows, fit_horizon
 from .stability.pool import Outcome
@@ -37,7 +37,7 @@ class Solution:
         system: The result in the coordinates ``ur``.
     """
 
-    data: Prepared
+    data: PreparedData
     problem: Problem
     outcome: Outcome
     system: LinearSystem
@@ -49,7 +49,7 @@ class Solution:
         return self.data.ur(self.problem)
 
 
-def _in_own_coordinates(problem: Problem) -> Problem:
+def _project_on_basis(problem: Problem) -> Problem:
     """Project the problem's runs on its basis, which then becomes the identity."""
     if (vectors := problem.basis.vectors) is None:
         return problem
@@ -57,16 +57,16 @@ def _in_own_coordinates(problem: Problem) -> Problem:
     return replace(problem, record=record, basis=replace(basis, vectors=None))
 
 
-def _on_sample(problem: Problem) -> Problem:
+def _sample_stored_rows(problem: Problem) -> Problem:
     """Replace the problem's stored runs by a sample of them that fits in memory."""
     whole = problem.record
     rows = max(_SAMPLE_NUMBERS // problem.width, 4 * problem.width, _LEAST_SAMPLE_ROWS)
     sample = whole.sampled(rows).loaded()
-    return replace(problem, record=sample, stands_for=whole.n_pairs / sample.n_pairs)
+    return replace(problem, record=sample, pair_weight=whole.n_pairs / sample.n_pairs)
 
 
 def _fit_asked_horizon(
-    data: Prepared, measurement: Any, problem: Problem, first: Outcome
+    data: PreparedData, measurement: Any, problem: Problem, first: Outcome
 ) -> tuple[Outcome, Horizon, dict[Horizon, float]]:
     """Extend the one-step fit ``first`` to the horizon in the options.
 
@@ -83,16 +83,16 @@ def _fit_asked_horizon(
     measured = None if horizon == 1 else data.measured(problem.basis, measurement)
     whole = problem.record
     if horizon != 1 and whole.is_stored:
-        problem = _in_own_coordinates(problem)
-        whole, problem = problem.record, _on_sample(problem)
+        problem = _project_on_basis(problem)
+        whole, problem = problem.record, _sample_stored_rows(problem)
     errors: dict[Horizon, float] = {}
     if horizon == "auto":
         outcome, horizon, errors = fit_best_horizon(
-            _in_own_coordinates(problem), measured, first
+            _project_on_basis(problem), measured, first
         )
     else:
         outcome = fit_horizon(problem, horizon, measured, first)
-    if horizon != 1 and problem.stands_for > 1:
+    if horizon != 1 and problem.pair_weight > 1:
         outcome = fit_all_windows(problem, whole, horizon, measured, outcome)
     return outcome, horizon, errors
 
@@ -116,8 +116,8 @@ def solve(
         ValueError: If the options do not suit the data, or no model can be certified.
     """
     data = prepare(record, options, earlier).with_chosen_alpha(measurement)
-    with data.fitted() as (problem, first):
+    with data.fit_in_basis() as (problem, first):
         outcome, horizon, errors = _fit_asked_horizon(data, measurement, problem, first)
-    report = report_of_outcome(outcome, horizon, errors, problem.longest_run)
+    report = report_outcome(outcome, horizon, errors, problem.longest_run)
     warn_of_long_rk4_steps(problem, outcome)
     return Solution(data, problem, outcome, outcome.candidate.system, report)

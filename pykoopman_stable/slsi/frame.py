@@ -64,7 +64,7 @@ class Frame:
             raise Invalid("n_constant", f"less than {size}")
 
     @classmethod
-    def of(cls, x: Array, u: Array, constant: Array, step: float) -> "Frame":
+    def from_data(cls, x: Array, u: Array, constant: Array, step: float) -> "Frame":
         """Build the frame that whitens the rows ``x`` and scales the rows ``u``.
 
         A pivot at the level of rounding is raised to that level, so the frame can
@@ -144,7 +144,7 @@ class Frame:
         means = np.linalg.solve(self.output, self.lower[k:, :k])
         return np.pad(means, ((0, 0), (d, width - d - k)))
 
-    def plain_decay(self, rate: float) -> Array:
+    def diagonal_decay(self, rate: float) -> Array:
         """The generator under which each moving state decays alone at ``rate``.
 
         The states decay towards the user's zero, not towards their means.

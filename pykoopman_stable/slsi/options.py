@@ -12,7 +12,7 @@ from ..core.rank import check_svd_rank
 from ..core.report import FitReport
 
 
-class Effort(NamedTuple):
+class StageBudget(NamedTuple):
     """How long one stage of a fit may iterate.
 
     Attributes:
@@ -21,15 +21,15 @@ class Effort(NamedTuple):
     """
 
     iterations: int
-    looseness: float
+    tol_factor: float
 
 
 # Enough to reach the next stage's basin, or to be judged.
-BRIEF = Effort(6, 1e3)
+BRIEF = StageBudget(6, 1e3)
 # Noise blurs the minimum of a loss over windows, so polishing it gains nothing.
-WINDOWS, MODAL = Effort(40, 100.0), Effort(15, 300.0)
+WINDOWS, MODAL = StageBudget(40, 100.0), StageBudget(15, 300.0)
 # Whole runs fix the eigenvalues sharply, which repays a tight tolerance.
-WHOLE_RUNS = Effort(40, 0.01)
+WHOLE_RUNS = StageBudget(40, 0.01)
 
 
 def _is_integer(value: Any, least: int) -> bool:
@@ -145,7 +145,7 @@ class Options:
         return [name for name in is_given if is_given[name]]
 
     @property
-    def lawless(self) -> "Options":
+    def without_laws(self) -> "Options":
         """The same options with no physical law."""
         return replace(self, invariants=None, energy=None, lossless=False)
 
@@ -165,14 +165,14 @@ class Options:
         """Return ``max_iter``, or the stage's ``default`` if that is None."""
         return default if self.max_iter is None else int(self.max_iter)
 
-    def budget(self, effort: Effort) -> tuple[int, float]:
+    def budget(self, stage: StageBudget) -> tuple[int, float]:
         """Return the most iterations and the tolerance of a stage.
 
         ``max_iter`` replaces the stage's default, but cannot lengthen a ``BRIEF`` one.
         """
-        most = self.iterations(effort.iterations)
-        most = min(most, effort.iterations) if effort is BRIEF else most
-        return most, self.tol * effort.looseness
+        most = self.iterations(stage.iterations)
+        most = min(most, stage.iterations) if stage is BRIEF else most
+        return most, self.tol * stage.tol_factor
 
     @property
     def brief(self) -> "Options":

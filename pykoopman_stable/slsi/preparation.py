@@ -47,7 +47,7 @@ def whole_record_needs(record: Record, options: Options) -> list[str]:
     return [name for name, used in needs.items() if used]
 
 
-def _check(record: Record, options: Options) -> None:
+def _require_compatible(record: Record, options: Options) -> None:
     """Raise a ValueError if the options cannot work with this form or size of data."""
     if options.horizon != 1 and record.form != "series":
         given = "Snapshot pairs (x, y)" if record.form == "pairs" else "Derivatives"
@@ -64,7 +64,7 @@ def _check(record: Record, options: Options) -> None:
         )
 
 
-def _in_natural_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
+def _rescale_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
     """Give derivative data a unit of time that suits its own rates.
 
     The stability margin is counted per step, but derivatives have no step. One is
@@ -92,7 +92,7 @@ def _require_loadable(record: Record, options: Options) -> None:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedData:
     """The data of a fit, ready for the solvers.
 
     Attributes:
@@ -117,7 +117,7 @@ class Prepared:
     @cached_property
     def scaled(self) -> tuple[Record, Summary]:
         """The record and its summary, in the solver's unit of time."""
-        return _in_natural_time(self.record, self.summary)
+        return _rescale_time(self.record, self.summary)
 
     @property
     def is_small(self) -> bool:
@@ -125,7 +125,7 @@ class Prepared:
         return min(self.summary.split()[1].shape) <= LARGE
 
     @contextmanager
-    def fitted(
+    def fit_in_basis(
         self, fit: Callable[[Problem], Outcome] = first_fit
     ) -> Iterator[tuple[Problem, Outcome]]:
         """Run ``fit`` in the best basis, and yield that basis's problem and result.
@@ -135,11 +135,11 @@ class Prepared:
         """
         record, summary = self.scaled
         bases = self.bases(summary) if self.bases else None
-        options = self.options.lawless
+        options = self.options.without_laws
         with solving(small=self.is_small, verbose=options.verbose) as progress:
             yield fit_in_best_basis(record, summary, options, progress, bases, fit)
 
-    def with_chosen_alpha(self, measurement: Any) -> "Prepared":
+    def with_chosen_alpha(self, measurement: Any) -> "PreparedData":
         """Return a copy in which ``alpha="auto"`` is replaced by the best ridge.
 
         ``measurement`` is as in ``driver.solve``.
@@ -183,13 +183,13 @@ def has_linear_hold(record: Record, options: Options) -> bool:
     return options.linear_hold and record.form != "derivative"
 
 
-def checked_record(record: Record, options: Options, *, in_memory: bool) -> Record:
+def check_record(record: Record, options: Options, *, in_memory: bool) -> Record:
     """Keep the runs that give pairs, and refuse options that cannot work with them.
 
     ``in_memory`` says that the fit is going to load every row.
     """
     record = usable(record, has_linear_hold(record, options))
-    _check(record, options)
+    _require_compatible(record, options)
     if in_memory:
         _require_loadable(record, options)
     return record
@@ -201,7 +201,7 @@ def compress(
     options: Options,
     outer: Array | None,
     earlier: Summary | None = None,
-) -> Prepared:
+) -> PreparedData:
     """Summarise ``record`` in one pass, and merge it with the ``earlier`` summary.
 
     ``whole``, ``record`` and ``outer`` are as in ``PreparedData``.
@@ -212,7 +212,7 @@ def compress(
     if earlier is not None:
         earlier = earlier.continued_from(load(record.runs[0].x[:1]))
         summary = merge(earlier.faded(options.forgetting**summary.n_pairs), summary)
-    return Prepared(whole, record, options, summary, glimpse, outer)
+    return PreparedData(whole, record, options, summary, glimpse, outer)
 
 
 def prepare(
@@ -221,13 +221,13 @@ def prepare(
     earlier: Summary | None = None,
     *,
     in_memory: bool = False,
-) -> Prepared:
+) -> PreparedData:
     """Check and compress a record, and merge it with the ``earlier`` summary.
 
     Data that is both wide and long is first reduced to its leading POD modes. With
     ``in_memory``, stored rows are loaded after that reduction.
     """
-    whole = record = checked_record(record, options, in_memory=in_memory)
+    whole = record = check_record(record, options, in_memory=in_memory)
     outer = None
     is_long = record.is_stored or record.n_pairs > MAX_ORDER
     if record.n_features > MAX_ORDER and is_long:

@@ -28,8 +28,8 @@ def least_squares(features: Array, targets: Array) -> Array:
     Directions of ``features`` that are ``COLLINEAR`` times the strongest, or weaker,
     count as absent.
     """
-    solution = lstsq(features, targets, COLLINEAR, lapack_driver="gelsy")[0]
-    return np.ascontiguousarray(solution.T)
+    least_squares_fit = lstsq(features, targets, COLLINEAR, lapack_driver="gelsy")[0]
+    return np.ascontiguousarray(least_squares_fit.T)
 
 
 @dataclass(frozen=True)
@@ -72,9 +72,9 @@ class Problem:
     n_ridge: int
     starts: tuple[Array, ...]
     loss_unit: float = 1.0
-    in_generators: bool = False
-    is_hasty: bool = False
-    stands_for: float = 1.0
+    optimise_generator: bool = False
+    fail_fast: bool = False
+    pair_weight: float = 1.0
 
     def with_options(self, options: Options) -> "Problem":
         """Return the problem under ``options``: itself, if they are its own."""
@@ -94,7 +94,7 @@ class Problem:
         return float(self.options.tol * np.clip((self.frame.n_moving / 25) ** 3, 1, 50))
 
     @property
-    def is_plain(self) -> bool:
+    def is_uniform_zoh(self) -> bool:
         """Whether the steps are even and exact, with any inputs on a zero-order hold.
 
         The loss then depends on a generator only through its step map.
@@ -125,14 +125,17 @@ class Problem:
         return len(self.frame.lower) + len(self.frame.input_scale)
 
     @property
-    def linear(self) -> bool:
+    def has_input_ramps(self) -> bool:
         """Whether the features end with the change of the inputs (a linear hold)."""
         return self.features.shape[1] > self.width
 
     @cached_property
-    def solution(self) -> Array:
-        """The unconstrained step map, or the generator if the targets are derivatives."""
+    def least_squares_fit(self) -> Array:
+        """The unconstrained step map, or the generator for derivative data."""
         return least_squares(self.features, self.targets)
+
+    linear = has_input_ramps  # HANDOVER
+    solution = property(lambda self: self.least_squares_fit)  # HANDOVER
 
     def minimum_norm_solution(self) -> Array | None:
         """Find the least-squares matrix of least norm in the user's units, as in EDMDc.
@@ -195,10 +198,10 @@ def make_problem(
         x = np.vstack([x, ridge[:, :order]])
         drive = np.vstack([drive, ridge[:, order:]])
         y = np.vstack([y, 0 * ridge[:, :order]])
-    if not basis.is_fed:
+    if not basis.inputs_drive_constants:
         # A target that lies outside the basis can leak into the constants.
         y = np.where(basis.constant, np.zeros_like(x) if is_derivative else x, y)
-    frame = frame or Frame.of(
+    frame = frame or Frame.from_data(
         x, drive[:, : record.n_inputs], basis.constant, record.step
     )
     starts = [compress_rows(frame.whiten(states)) if states.any() else np.eye(order)]

@@ -6,13 +6,13 @@ import numpy as np
 
 from ..core.errors import warn
 from ..core.report import FitReport
-from ..optim.solving import Ending, Horizon
+from ..optim.solving import Horizon, Termination
 from .problem import Problem
 from .stability.pool import Outcome
 
 
 def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
-    """Warn if the fit used RK4, and its longest step times ``max|eig(A)|`` is over 1."""
+    """Warn if RK4 was used on a step longer than ``1 / max|eig(A)|``."""
     options, record = problem.options, problem.record
     if options.integrator == "rk4" and record.form != "derivative":
         clocks = [np.diff(run.t) for run in record.runs if run.t is not None]
@@ -27,7 +27,11 @@ def warn_of_long_rk4_steps(problem: Problem, outcome: Outcome) -> None:
 
 
 def make_report(
-    ending: Ending, loss: float, floor: float, horizon: Horizon, **others: Any
+    termination: Termination,
+    loss: float,
+    unconstrained_loss: float,
+    horizon: Horizon,
+    **others: Any,
 ) -> FitReport:
     """Build the report of any kind of fit, from losses in the user's units.
 
@@ -38,22 +42,22 @@ def make_report(
         horizon: The number of steps that the loss simulates, or ``"full"``.
         **others: Further fields of ``FitReport``.
     """
-    history = ending.losses
+    history = termination.losses
     if not history or history[-1] != loss:
         history += (loss,)
     return FitReport(
         loss=loss,
-        unconstrained_loss=floor,
+        unconstrained_loss=unconstrained_loss,
         horizon=horizon,
-        n_iter=max(len(ending.losses) - 1, 0),
-        converged=ending.converged,
-        stop_reason=ending.reason,
+        n_iter=max(len(termination.losses) - 1, 0),
+        converged=termination.converged,
+        stop_reason=termination.reason,
         loss_history=history,
         **others,
     )
 
 
-def report_of_outcome(
+def report_outcome(
     outcome: Outcome, horizon: Horizon, errors: dict[Horizon, float], longest: int
 ) -> FitReport:
     """Build the report of a solver's result, with its losses in the user's units.
@@ -64,9 +68,9 @@ def report_of_outcome(
     """
     best, unit = outcome.candidate, outcome.problem.loss_unit
     return make_report(
-        outcome.ending.scaled(unit),
+        outcome.termination.scaled(unit),
         best.loss * unit,
-        outcome.floor * unit,
+        outcome.unconstrained_loss * unit,
         horizon if isinstance(horizon, str) else min(int(horizon), max(longest - 1, 1)),
         peak_growth=best.growth,
         growth_limit=outcome.limit,

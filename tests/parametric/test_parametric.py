@@ -72,7 +72,7 @@ def test_two_named_parameters_uneven_times_and_gaps():
 
 
 def test_large_families_take_their_steps_from_products(monkeypatch):
-    monkeypatch.setattr(joint, "_MOST_DENSE", 0)
+    monkeypatch.setattr(joint, "_MOST_DENSE_COEFFICIENTS", 0)
     assert_true_at(ParametricKoopman(degree=2).fit(X, VALUES, U, 0.1), 1.7, 1e-3)
 
 

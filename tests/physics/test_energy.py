@@ -64,7 +64,7 @@ def test_large_models_take_the_same_steps_from_products(monkeypatch):
         return StableLSI(energy=Q, horizon=8).fit(noisy_run(1)[1], dt=0.1).report_.loss
 
     expected = fit()
-    monkeypatch.setattr(curvature.linearised, "__defaults__", (0,))
+    monkeypatch.setattr(curvature.linearise, "__defaults__", (0,))
     assert fit() == pytest.approx(expected, rel=0.01)
 
 

@@ -9,7 +9,7 @@ from stress_cases import Case
 from stress_judge import faults, sampled_growth
 
 from pykoopman_stable import Kernel, ParametricKoopman, StableKoopman, StableLSI
-from pykoopman_stable.slsi.solvers.subspace import Subspace
+from pykoopman_stable.slsi.solvers.subspace import KrylovSolver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Stability costs", "ignore:The step")
 
@@ -158,7 +158,7 @@ def test_a_ridge_does_not_change_the_states_whose_growth_a_family_bounds():
 
 def test_a_descent_with_no_way_down_stands_still():
     flat = torch.zeros((2, 2), dtype=torch.float64)
-    assert not Subspace(flat, lambda x: x, 1.0).step(1.0).any()
+    assert not KrylovSolver(flat, lambda x: x, 1.0).step(1.0).any()
 
 
 @pytest.mark.parametrize(("seed", "n_constant"), [(647, 0), (217, 0), (647, 1)])

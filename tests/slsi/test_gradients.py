@@ -11,9 +11,9 @@ from pykoopman_stable.reading.shapes import make_record
 from pykoopman_stable.slsi.compression.basis import choose_basis
 from pykoopman_stable.slsi.compression.summarize import summarize
 from pykoopman_stable.slsi.losses import recursions
-from pykoopman_stable.slsi.losses.curvature import linearised
+from pykoopman_stable.slsi.losses.curvature import linearise
 from pykoopman_stable.slsi.losses.integrators import rk4_stages, step_maps
-from pykoopman_stable.slsi.losses.steps import PairLoss, samples_of
+from pykoopman_stable.slsi.losses.steps import PairLoss, collect_samples
 from pykoopman_stable.slsi.losses.windows import WindowLoss
 from pykoopman_stable.slsi.options import Options
 from pykoopman_stable.slsi.problem import make_problem
@@ -28,8 +28,8 @@ SPACINGS = pytest.mark.parametrize("jitter", [0.0, 0.05, 0.5])
 def recursion(request, monkeypatch):
     """Small cases take the loop of the large ones too."""
     if request.param == "loop":
-        monkeypatch.setattr(recursions, "_WIDE", 0)
-        monkeypatch.setattr(recursions, "_HEAVY", 0)
+        monkeypatch.setattr(recursions, "_LOOP_FROM_NUMBERS", 0)
+        monkeypatch.setattr(recursions, "_LOOP_FROM_PRODUCTS", 0)
 
 
 def setting(dtype, jitter):
@@ -46,7 +46,7 @@ def setting(dtype, jitter):
 
 
 def window_loss(problem, horizon, fit_starts):
-    samples, output = samples_of(problem), problem.frame.output
+    samples, output = collect_samples(problem), problem.frame.output
     return WindowLoss(problem, samples, output, horizon, np.pi, fit_starts)
 
 
@@ -76,7 +76,7 @@ def test_the_loss_over_whole_runs_is_the_simulation_error(dtype, jitter, fit_sta
 @pytest.mark.parametrize("kind", ["pairs", "measured starts", "fitted starts"])
 def test_gradients_match_finite_differences(dtype, jitter, kind):
     problem, generator = setting(dtype, jitter)
-    loss = PairLoss(problem, samples_of(problem), np.pi)
+    loss = PairLoss(problem, collect_samples(problem), np.pi)
     if kind != "pairs":
         loss = window_loss(problem, 5, kind == "fitted starts")
     assert torch.autograd.gradcheck(loss, problem.tensor(generator).requires_grad_())
@@ -87,11 +87,11 @@ def test_gradients_match_finite_differences(dtype, jitter, kind):
 @pytest.mark.parametrize("kind", ["pairs", "measured starts", "fitted starts"])
 def test_the_whole_curvature_matches_the_products(dtype, jitter, kind):
     problem, generator = setting(dtype, jitter)
-    loss = PairLoss(problem, samples_of(problem), np.pi)
+    loss = PairLoss(problem, collect_samples(problem), np.pi)
     if kind != "pairs":
         loss = window_loss(problem, 7, kind == "fitted starts")
     matrix, change = problem.tensor(generator), problem.tensor(generator[::-1] ** 2)
-    (gradient, product), found = loss.linearised(matrix), linearised(loss, matrix)
+    (gradient, product), found = loss.linearise(matrix), linearise(loss, matrix)
     assert found.dense is not None
     for ours, theirs in (
         (found.gradient, gradient),

@@ -15,9 +15,9 @@ from ...core.rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
 from ...core.summary import Summary
 
 # A row of unit-scaled directions that is smaller than this is rounding error.
-_LEAST_SHARE = 1e-14
+_ROUNDING_LEVEL = 1e-14
 # Columns that differ by less than this factor cannot bury each other in rounding.
-_GRADED = 1e6
+_MOST_SCALE_RATIO = 1e6
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,14 @@ class Basis:
     vectors: Array | None
     constant: Array
     weakest: float = 1.0
-    is_fed: bool = False
+    inputs_drive_constants: bool = False
 
     def project(self, rows: Array) -> Array:
         """Convert rows of features to rows of the r coordinates."""
         return rows if self.vectors is None else rows @ self.vectors.conj()
 
 
-def _leading(rows: Array, rank: int | None = None) -> tuple[Array, Array]:
+def _leading_subspaces(rows: Array, rank: int | None = None) -> tuple[Array, Array]:
     """Return orthonormal bases of the leading column space and row space.
 
     They have the numerical rank of ``rows``, or ``rank`` if that is lower.
@@ -53,7 +53,7 @@ def _leading(rows: Array, rank: int | None = None) -> tuple[Array, Array]:
     return left[:, :rank], right[:rank].T
 
 
-def _graded_orthonormal(vectors: Array) -> Array:
+def _orthonormalise_graded(vectors: Array) -> Array:
     """Orthonormalise columns, strongest first, and keep the small rows accurate.
 
     Householder QR has that accuracy with sorted rows and pivoted columns.
@@ -64,7 +64,7 @@ def _graded_orthonormal(vectors: Array) -> Array:
     return qr(vectors[order], mode="economic", pivoting=True)[0][np.argsort(order)]
 
 
-def _staircase(directions: Array, scale: Array) -> Array:
+def _rotate_to_staircase(directions: Array, scale: Array) -> Array:
     """Rotate columns to a staircase form, with exact zeros in the large features.
 
     Large features that depend on each other cancel only to rounding, which would
@@ -78,8 +78,8 @@ def _staircase(directions: Array, scale: Array) -> Array:
     for step in range(turned.shape[1]):
         rest = turned[:, step:]
         sizes = np.linalg.norm(rest, axis=1)
-        rest[sizes < _LEAST_SHARE] = 0
-        pivot = int(np.argmax(sizes * scale * (sizes >= _LEAST_SHARE)))
+        rest[sizes < _ROUNDING_LEVEL] = 0
+        pivot = int(np.argmax(sizes * scale * (sizes >= _ROUNDING_LEVEL)))
         # A Householder reflection leaves the pivot's row with a single entry.
         normal = rest[pivot].conj() / sizes[pivot]
         normal[0] += normal[0] / abs(normal[0]) if normal[0] else 1
@@ -87,23 +87,23 @@ def _staircase(directions: Array, scale: Array) -> Array:
     return turned
 
 
-def _with_constants(moving: Array, resting: Array, weakest: float) -> Basis:
+def _with_constants(moving: Array, constant_axes: Array, weakest: float) -> Basis:
     """Join the moving and the constant directions into a basis, constants last."""
-    mask = np.arange(moving.shape[1] + resting.shape[1]) >= moving.shape[1]
-    return Basis(np.hstack([moving, resting]), mask, weakest)
+    mask = np.arange(moving.shape[1] + constant_axes.shape[1]) >= moving.shape[1]
+    return Basis(np.hstack([moving, constant_axes]), mask, weakest)
 
 
-def _truncated(x: Array, constant: Array, rank: int, weakest: float) -> Basis:
+def _truncate(x: Array, constant: Array, rank: int, weakest: float) -> Basis:
     """Build a basis of ``rank`` directions: the constants, and the leading POD modes.
 
     If the constants alone would fill it, they are treated like any other feature.
     """
-    resting = _leading(x * constant)[1] if constant.any() else x[:0].T
-    if resting.shape[1] >= rank:
-        resting, constant = resting[:, :0], np.zeros_like(constant)
-    moving = _leading(x * ~constant, rank - resting.shape[1])[1]
+    constant_axes = _leading_subspaces(x * constant)[1] if constant.any() else x[:0].T
+    if constant_axes.shape[1] >= rank:
+        constant_axes, constant = constant_axes[:, :0], np.zeros_like(constant)
+    moving = _leading_subspaces(x * ~constant, rank - constant_axes.shape[1])[1]
     return _with_constants(
-        moving * ~constant[:, None], resting * constant[:, None], weakest
+        moving * ~constant[:, None], constant_axes * constant[:, None], weakest
     )
 
 
@@ -127,7 +127,7 @@ def choose_basis(
     # A column in small units is not thereby noise.
     scale = column_norms(x)
     scaled = x / scale
-    level = _leading(scaled[:, constant])[0] if constant.any() else x[:, :0]
+    level = _leading_subspaces(scaled[:, constant])[0] if constant.any() else x[:, :0]
     means = adjoint(level) @ scaled
     centred = (scaled - level @ means) * ~constant
     values = np.linalg.svd(centred, compute_uv=False)
@@ -142,15 +142,15 @@ def choose_basis(
         if judged is not x:
             rank += len(means)
         if rank < n_moving + len(means):
-            return _truncated(x, constant, rank, float(values[rank - 1]))
+            return _truncate(x, constant, rank, float(values[rank - 1]))
     if n_moving + len(means) == n:
         return Basis(None, constant, weakest)
     _, values, right = np.linalg.svd(centred, full_matrices=False)
     directions = right[:n_moving].T * values[:n_moving]
-    if scale.max() > _GRADED * scale.min():
-        directions = _staircase(directions, scale)
-    moving = _graded_orthonormal(directions * (scale * ~constant)[:, None])
-    resting = (means * scale).T
+    if scale.max() > _MOST_SCALE_RATIO * scale.min():
+        directions = _rotate_to_staircase(directions, scale)
+    moving = _orthonormalise_graded(directions * (scale * ~constant)[:, None])
+    constant_axes = (means * scale).T
     for _ in range(2):
-        resting = resting - moving @ (adjoint(moving) @ resting)
-    return _with_constants(moving, _graded_orthonormal(resting), weakest)
+        constant_axes = constant_axes - moving @ (adjoint(moving) @ constant_axes)
+    return _with_constants(moving, _orthonormalise_graded(constant_axes), weakest)

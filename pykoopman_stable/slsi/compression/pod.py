@@ -57,13 +57,13 @@ def _sketch(block: Any, first_row: int, index: int, size: int, seed: Any) -> Arr
     return rows.T @ mix
 
 
-def _power(block: Any, vectors: Array) -> Array:
+def _power_step(block: Any, vectors: Array) -> Array:
     """Compute one block's term of a power iteration on ``vectors``."""
     rows = load(block)
     return rows.T @ (rows @ vectors.conj()).conj()
 
 
-def _projected(block: Any, vectors: Array) -> tuple[Array, float]:
+def _project_block(block: Any, vectors: Array) -> tuple[Array, float]:
     """Return a factor of a block's coordinates in ``vectors``, and its energy."""
     rows = load(block)
     return compress_rows(rows @ vectors.conj()), sum_of_squares(rows)
@@ -73,7 +73,7 @@ def _merge_projected(a: tuple[Array, float], b: tuple[Array, float]) -> Any:
     return stack_factors(a[0], b[0]), a[1] + b[1]
 
 
-def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes:
+def _randomized_svd(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes:
     """Find ``size`` modes by randomised subspace iteration.
 
     The method is that of Halko, Martinsson and Tropp (2011). Each of the ``blocks``
@@ -83,14 +83,16 @@ def _randomized(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodModes
     vectors = np.linalg.qr(fold(_sketch, jobs, operator.add))[0]
     for remaining in range(_POWER_PASSES, -1, -1):
         factor, energy = fold(
-            _projected, [(block, vectors) for block, _ in blocks], _merge_projected
+            _project_block, [(block, vectors) for block, _ in blocks], _merge_projected
         )
         _, values, rotation = np.linalg.svd(factor, full_matrices=False)
         vectors = vectors @ rotation.T
         # A sketch that has rank to spare already holds the whole row space.
         if not remaining or numerical_rank(values) < size:
             break
-        image = fold(_power, [(block, vectors) for block, _ in blocks], operator.add)
+        image = fold(
+            _power_step, [(block, vectors) for block, _ in blocks], operator.add
+        )
         vectors = np.linalg.qr(image)[0]
     return PodModes(vectors, values, energy)
 
@@ -128,7 +130,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
         wanted = int(svd_rank) if is_count(svd_rank) else _FIRST_RANK
         while True:
             size = min(wanted + _OVERSAMPLING, *shape)
-            found = _randomized(blocks, size, seed)
+            found = _randomized_svd(blocks, size, seed)
             values = found.singular_values
             rank = select_rank(values, shape, svd_rank, found.energy)
             if min(rank, numerical_rank(values)) <= wanted or size == min(shape):
@@ -139,7 +141,7 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
     return PodModes(found.vectors[:, :rank].copy(), values, found.energy)
 
 
-def _outside(axes: Array, rows: Array) -> Array:
+def _project_out(axes: Array, rows: Array) -> Array:
     """Remove from each row its component along the orthonormal ``axes``."""
     require_finite(rows, "x")
     return rows - rows @ axes.conj() @ axes.T
@@ -171,10 +173,10 @@ def modes_beside(
             f"The {count} invariant(s) take as many directions, so a rank of "
             f"svd_rank={svd_rank} leaves none to move. Raise it."
         )
-    rest = [LazyRows(array, partial(_outside, axes), 0, width) for array in arrays]
+    rest = [LazyRows(array, partial(_project_out, axes), 0, width) for array in arrays]
     found = modes(rest, max(svd_rank - count, 1) if is_count(svd_rank) else svd_rank)
     jobs = [(a[rows], axes) for a in arrays for rows in row_blocks(a, len(a))]
-    sizes = np.linalg.norm(fold(_projected, jobs, _merge_projected)[0], axis=0)
+    sizes = np.linalg.norm(fold(_project_block, jobs, _merge_projected)[0], axis=0)
     rank, values = found.vectors.shape[1], found.singular_values
     rank = int((values[:rank] > RANK_TOLERANCE * sizes.max()).sum())
     both = np.linalg.qr(np.hstack([axes, found.vectors[:, :rank]]))[0]

@@ -22,7 +22,7 @@ from ...core.summary import Summary
 
 # How many rows, and how many of the largest jumps, are kept for the diagnosis.
 GLIMPSED_ROWS = 2048
-_JUMPS = 8
+_MOST_JUMPS = 8
 # With fewer rows in a block, Householder QR is fast enough.
 _LEAST_GRAM_ROWS = 2048
 
@@ -42,21 +42,21 @@ class Glimpse:
 
     def __add__(self, other: "Glimpse") -> "Glimpse":
         jumps = sorted(self.jumps + other.jumps, key=lambda jump: -jump[0])
-        return Glimpse(self.stretches + other.stretches, jumps[:_JUMPS])
+        return Glimpse(self.stretches + other.stretches, jumps[:_MOST_JUMPS])
 
 
-def _copied(run: Run) -> Run:
+def _copy_run(run: Run) -> Run:
     """Copy a run's arrays, so that the block that they view can be freed."""
     copies: dict[str, Any] = {name: np.array(a) for name, a in run.arrays().items()}
     return replace(run, **copies)
 
 
-def _mixed(rows: Array) -> Array:
+def _mix_columns(rows: Array) -> Array:
     """Mix each row into one number, in which a wild entry of any column shows."""
     return rows @ (1.5 + np.cos(np.arange(rows.shape[1]) ** 2))
 
 
-def glimpse_of(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Glimpse:
+def take_glimpse(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Glimpse:
     """Keep the rows ``(start, stop)`` of each span of a block, and its largest jumps.
 
     No jumps are sought if the span is the whole block, or if ``is_steady`` says that
@@ -64,14 +64,14 @@ def glimpse_of(block: Run, spans: list[tuple[int, int]], is_steady: bool) -> Gli
     """
     if spans == [(0, len(block))]:
         return Glimpse([block], [])
-    stretches = [_copied(block.rows(*span)) for span in spans]
+    stretches = [_copy_run(block.rows(*span)) for span in spans]
     if is_steady:
         return Glimpse(stretches, [])
-    is_series, line = block.y is None, _mixed(block.x)
-    sizes = abs(np.diff(line) if is_series else _mixed(block.y) - line)
-    rows = np.argpartition(-sizes, min(_JUMPS, len(sizes)) - 1)[:_JUMPS]
+    is_series, line = block.y is None, _mix_columns(block.x)
+    sizes = abs(np.diff(line) if is_series else _mix_columns(block.y) - line)
+    rows = np.argpartition(-sizes, min(_MOST_JUMPS, len(sizes)) - 1)[:_MOST_JUMPS]
     pair_length = 2 if is_series else 1
-    jumps = [(sizes[k], _copied(block.rows(k, k + pair_length))) for k in rows]
+    jumps = [(sizes[k], _copy_run(block.rows(k, k + pair_length))) for k in rows]
     return Glimpse(stretches, jumps)
 
 
@@ -198,7 +198,7 @@ def _summarize_block(
         factor = householder_factor(drive, states, targets)
     ends = x[-1:].copy() if place.ends_run and y is None else x[:0].copy()
     block = Run(x, y, u, label=label, first_row=first_row)
-    glimpse = None if spans is None else glimpse_of(block, spans, is_steady)
+    glimpse = None if spans is None else take_glimpse(block, spans, is_steady)
     found = Summary(factor, ends, constant, len(states), glimpse, forgotten)
     return found.faded(forgetting**place.n_later)
 

@@ -14,8 +14,8 @@ from ...core.arrays import Array
 from ..problem import Problem
 
 # The most nodes of one panel, and their places on the interval from 0 to 1.
-_NODES = 12
-_CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)) / 2
+_PANEL_NODES = 12
+_CHEBYSHEV = (1 - np.cos(np.pi * (np.arange(_PANEL_NODES) + 0.5) / _PANEL_NODES)) / 2
 
 
 def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
@@ -34,7 +34,7 @@ def _taylor(matrix: Tensor, steps: Tensor, n_terms: int) -> Tensor:
     return flat.unflatten(1, matrix.shape)
 
 
-def augmented(generator: Tensor, n_ramped: int) -> Tensor:
+def augment_generator(generator: Tensor, n_ramped: int) -> Tensor:
     """Extend a generator to a square one, in which the inputs are states too.
 
     The constants and the inputs get zero rows, except that each of the last
@@ -61,7 +61,7 @@ def step_maps(generator: Tensor, steps: Tensor, n_ramped: int, rk4: bool) -> Ten
         Shape (len(steps), width + n_ramped, d).
     """
     d, width = generator.shape
-    block = augmented(generator, n_ramped)
+    block = augment_generator(generator, n_ramped)
     if rk4:
         # On a linear system, RK4's four stages add up to this polynomial.
         maps = _taylor(block, steps, 5)
@@ -105,7 +105,7 @@ def rk4_stages(
 
 
 @dataclass(frozen=True)
-class Panel:
+class StepPanel:
     """Samples with similar step lengths, whose maps are interpolated from few nodes.
 
     Attributes:
@@ -140,7 +140,7 @@ def fastest_rate(generator: Array) -> float:
     return float(np.clip(1.5 * radius, np.pi / 2, 30.0))
 
 
-def step_panels(steps: Array, rate: float) -> tuple[Array, list[Panel]]:
+def step_panels(steps: Array, rate: float) -> tuple[Array, list[StepPanel]]:
     """Choose a few step lengths whose maps give those of all ``steps``.
 
     The steps are binned into panels of width ``pi / rate``. A panel with few distinct
@@ -159,27 +159,27 @@ def step_panels(steps: Array, rate: float) -> tuple[Array, list[Panel]]:
             np.log(steps[rows]).round(12), return_index=True, return_inverse=True
         )
         distinct = steps[rows][first]
-        if len(distinct) <= _NODES:
+        if len(distinct) <= _PANEL_NODES:
             weights = np.eye(len(distinct))[which]
         else:
             low, span = steps[rows].min(), np.ptp(steps[rows])
             weights = _lagrange((steps[rows] - low) / span, _CHEBYSHEV)
             distinct = low + span * _CHEBYSHEV
         panels.append(
-            Panel(rows, slice(len(nodes), len(nodes) + len(distinct)), weights)
+            StepPanel(rows, slice(len(nodes), len(nodes) + len(distinct)), weights)
         )
         nodes.extend(distinct)
     return np.array(nodes), panels
 
 
-class Mixture:
+class MapInterpolator:
     """Interpolates the map of each sample of some windows from the maps at the nodes.
 
     Args:
         rows: The index of the sample at each place, shape (time, window).
     """
 
-    def __init__(self, problem: Problem, panels: list[Panel], rows: Array) -> None:
+    def __init__(self, problem: Problem, panels: list[StepPanel], rows: Array) -> None:
         self._shape, self._parts = rows.shape, []
         for panel in panels:
             places = np.flatnonzero(np.isin(rows, panel.rows))
@@ -199,13 +199,13 @@ class Mixture:
             each.index_copy_(0, index, weights @ at_nodes[nodes].flatten(1))
         return each.view(*self._shape, *at_nodes.shape[1:])
 
-    def add_gradient(self, total: Tensor, features: Tensor, pulls: Tensor) -> None:
+    def add_gradient(self, total: Tensor, features: Tensor, adjoints: Tensor) -> None:
         """Add the gradient by the nodes' maps to ``total``, in place.
 
         ``features`` is what each sample's map acts on, and ``adjoints`` is the gradient
         by its result. No map is formed for any single sample.
         """
-        features, pulls = features.flatten(0, -2), pulls.flatten(0, -2)
+        features, adjoints = features.flatten(0, -2), adjoints.flatten(0, -2)
         for nodes, index, weights in self._parts:
             spread = (weights[:, :, None] * features[index, None]).flatten(1)
-            total[nodes] += (spread.mH @ pulls[index]).view_as(total[nodes])
+            total[nodes] += (spread.mH @ adjoints[index]).view_as(total[nodes])

@@ -16,16 +16,16 @@ from torch import Tensor
 from ...core.propagation import accumulate
 
 # From this many numbers a step, a plain loop beats the doubling scheme.
-_WIDE = 1500
+_LOOP_FROM_NUMBERS = 1500
 # The same in multiplications a step, where doubling has to multiply a stack of maps.
-_HEAVY = 20_000
+_LOOP_FROM_PRODUCTS = 20_000
 # The most sensitivities to hold at once.
-_CURVED = 2**21
+_MOST_SENSITIVITIES_AT_ONCE = 2**21
 
 
-def _is_heavy(maps: Tensor) -> bool:
+def _prefers_loop(maps: Tensor) -> bool:
     """Whether a stack of maps is large enough for a plain loop to be faster."""
-    return maps.ndim > 2 and maps[0].numel() * maps.shape[-1] >= _HEAVY
+    return maps.ndim > 2 and maps[0].numel() * maps.shape[-1] >= _LOOP_FROM_PRODUCTS
 
 
 def forward(maps: Tensor, states: Tensor) -> Tensor:
@@ -33,10 +33,10 @@ def forward(maps: Tensor, states: Tensor) -> Tensor:
 
     On entry, ``states`` holds the forcing of each step.
     """
-    if _is_heavy(maps):
+    if _prefers_loop(maps):
         for (before, after), step in zip(pairwise(states), maps[1:], strict=True):
             after.baddbmm_(before, step)
-    elif maps.ndim > 2 or states[0].numel() < _WIDE:
+    elif maps.ndim > 2 or states[0].numel() < _LOOP_FROM_NUMBERS:
         accumulate(maps, states)
     else:
         for before, after in pairwise(states.unbind()):
@@ -44,21 +44,21 @@ def forward(maps: Tensor, states: Tensor) -> Tensor:
     return states
 
 
-def backward(maps: Tensor, pulls: Tensor) -> Tensor:
+def backward(maps: Tensor, adjoints: Tensor) -> Tensor:
     """Run the adjoint recursion, ``adjoints[j] += adjoints[j + 1] @ maps[j + 1]^H``.
 
     The argument may be overwritten; use the result.
     """
-    if _is_heavy(maps):
+    if _prefers_loop(maps):
         # Conjugating the pulls spares a copy of the maps.
-        pulls = pulls.conj().resolve_conj()
-        rows, steps = pulls.unbind(), maps.mT.unbind()
+        adjoints = adjoints.conj().resolve_conj()
+        rows, steps = adjoints.unbind(), maps.mT.unbind()
         for j in range(len(rows) - 1, 0, -1):
             rows[j - 1].baddbmm_(rows[j], steps[j])
-        return pulls.conj().resolve_conj()
+        return adjoints.conj().resolve_conj()
     back = maps.mH.resolve_conj()
     back = back.flip(0).roll(1, 0) if maps.ndim > 2 else back.contiguous()
-    return forward(back, pulls.flip(0)).flip(0)
+    return forward(back, adjoints.flip(0)).flip(0)
 
 
 def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
@@ -71,7 +71,7 @@ def observability(maps: Tensor, weight: Tensor, mask: Tensor) -> Tensor:
         weight: ``W``, from a state to the weighted outputs, shape (d, n_outputs).
         mask: 1 at the steps that each window has, and 0 at its padding.
     """
-    if _is_heavy(maps):
+    if _prefers_loop(maps):
         gram, own = torch.zeros_like(maps[0]), weight @ weight.mH
         for step, counts in zip(maps.unbind()[::-1], mask.flip(0), strict=True):
             gram = step @ gram.addcmul_(own, counts) @ step.mH
@@ -121,7 +121,9 @@ def window_curvature(
     gramians = (seen @ seen.mH).cumsum(0)[left]
     rows = features.flatten(0, 1)
     halves = []
-    for part in features.split(max(1, _CURVED // gramians.numel()), dim=2):
+    for part in features.split(
+        max(1, _MOST_SENSITIVITIES_AT_ONCE // gramians.numel()), dim=2
+    ):
         kicks = (part[..., None, None] * identity).view(length, -1, d)
         moved = forward(square, kicks.clone()).sub_(kicks, alpha=0.5)
         pulled = moved.view(len(rows), -1, d) @ gramians

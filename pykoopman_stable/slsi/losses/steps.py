@@ -9,13 +9,13 @@ from torch import Tensor
 from ...core.arrays import Array
 from ...core.factors import compress_rows
 from ...core.storage import load
-from ...optim.tensors import Map, derivatives, squared_norm
+from ...optim.tensors import TensorMap, jacobian_products, squared_norm
 from ..compression.summarize import pair_rows
 from ..problem import Problem
 from .integrators import step_maps, step_panels
 
 # Losses are relative to the data, so one this large means a diverging simulation.
-DIVERGED = 1e30
+DIVERGED_LOSS = 1e30
 # A matrix with an entry this large, per step, is not worth evaluating.
 HUGE_ENTRY = 1e14
 
@@ -43,7 +43,7 @@ class Samples:
         return Samples(self.features[keep], self.targets[keep], steps, lengths)
 
 
-def samples_of(problem: Problem) -> Samples:
+def collect_samples(problem: Problem) -> Samples:
     """Load and whiten every pair, for a loss that the compressed rows cannot give."""
     record, frame, project = problem.record, problem.frame, problem.basis.project
     parts = []
@@ -51,7 +51,9 @@ def samples_of(problem: Problem) -> Samples:
         x, y = (None if a is None else project(load(a)) for a in (run.x, run.y))
         u = None if run.u is None else load(run.u)
         assert x is not None
-        drive, x, y = pair_rows(x, y, u, record.form, problem.linear, record.step)
+        drive, x, y = pair_rows(
+            x, y, u, record.form, problem.has_input_ramps, record.step
+        )
         steps = np.ones(len(x))
         if not record.even and run.t is not None and record.form == "series":
             steps = np.diff(run.t) / record.step
@@ -94,8 +96,8 @@ class GeneratorLoss:
 
     def __init__(self, problem: Problem, output: Array, nodes: Array) -> None:
         self.problem, self.output = problem, output
-        self.discrete = problem.is_plain and problem.options.solver == "auto"
-        self.discrete &= not problem.in_generators
+        self.discrete = problem.is_uniform_zoh and problem.options.solver == "auto"
+        self.discrete &= not problem.optimise_generator
         self.weight = problem.tensor(output.T)
         self.nodes = problem.tensor(nodes).real
         self._longest = float(nodes.max())
@@ -129,7 +131,7 @@ class GeneratorLoss:
         rk4 = self.problem.options.integrator == "rk4"
         return step_maps(matrix, self.nodes, n_ramped, rk4)
 
-    def _of_maps(self, maps: Tensor) -> Tensor:
+    def _evaluate_maps(self, maps: Tensor) -> Tensor:
         """Evaluate the loss from the maps over the ``nodes``."""
         loss = squared_norm(maps[:0])
         for nodes, features, targets, weight in self._terms:
@@ -137,7 +139,7 @@ class GeneratorLoss:
             loss = loss + squared_norm(residual @ weight)
         return loss
 
-    def _pull(self, maps: Tensor, homogeneous: bool) -> Tensor:
+    def _gradient_by_maps(self, maps: Tensor, homogeneous: bool) -> Tensor:
         """Compute the gradient of the linear terms by the maps.
 
         If ``homogeneous``, the targets are left out, which gives ``J^H J maps``.
@@ -150,18 +152,20 @@ class GeneratorLoss:
             total[nodes] += pull.view_as(total[nodes])
         return total
 
-    def _linearised_in_maps(self, maps: Tensor) -> tuple[Tensor, Map]:
+    def _linearise_in_maps(self, maps: Tensor) -> tuple[Tensor, TensorMap]:
         """Do as ``linearise`` does, with the maps as the variables."""
-        return self._pull(maps, False), lambda change: self._pull(change, True)
+        return self._gradient_by_maps(
+            maps, False
+        ), lambda change: self._gradient_by_maps(change, True)
 
-    def linearised(self, matrix: Tensor) -> tuple[Tensor, Map]:
-        """Return the gradient ``J^H r``, and a function that multiplies by ``J^H J``."""
+    def linearise(self, matrix: Tensor) -> tuple[Tensor, TensorMap]:
+        """Return the gradient ``J^H r``, and the product with ``J^H J``."""
         if self.discrete:
-            gradient, product = self._linearised_in_maps(matrix.T[None].contiguous())
+            gradient, product = self._linearise_in_maps(matrix.T[None].contiguous())
             slope = gradient[0].T
             return slope, lambda change: product(change.T[None].contiguous())[0].T
-        push, pull, maps = derivatives(self.maps, matrix)
-        gradient, product = self._linearised_in_maps(maps.contiguous())
+        push, pull, maps = jacobian_products(self.maps, matrix)
+        gradient, product = self._linearise_in_maps(maps.contiguous())
         return pull(gradient), lambda change: pull(product(push(change).contiguous()))
 
     @property
@@ -191,13 +195,13 @@ class GeneratorLoss:
         total = step_map.new_zeros((step_map.numel(),) * 2)
         for _, features, _, weight in self._terms:
             total += torch.kron(features.T @ features.conj(), weight @ weight.mH)
-        return self._pull(step_map[None], False)[0], total
+        return self._gradient_by_maps(step_map[None], False)[0], total
 
     def __call__(self, matrix: Tensor) -> Tensor:
         """Evaluate the loss of the solver's matrix, differentiably."""
         if not matrix.detach().abs().max() * self._longest < HUGE_ENTRY:
             return squared_norm(matrix) + np.inf
-        return self._of_maps(self.maps(matrix))
+        return self._evaluate_maps(self.maps(matrix))
 
     def score(self, matrix: Array) -> float:
         """Evaluate the loss of the solver's matrix; infinity if it overflows."""
@@ -207,10 +211,10 @@ class GeneratorLoss:
 
     def value(self, generator: Array) -> float:
         """Evaluate the loss of a generator, even if the solver's matrix is a map."""
-        if not self.problem.is_plain:
+        if not self.problem.is_uniform_zoh:
             return self.score(generator)
         maps = self.problem.tensor(self.problem.step_map(generator).T[None])
-        loss = float(self._of_maps(maps))
+        loss = float(self._evaluate_maps(maps))
         return loss if np.isfinite(loss) else np.inf
 
 

@@ -18,19 +18,19 @@ from ..compression.summarize import pair_rows
 from ..frame import Frame
 from ..problem import Problem
 from .integrators import fastest_rate
-from .steps import samples_of
+from .steps import collect_samples
 from .windows import WindowLoss
 
 # Weights of the unmeasured residual, once it is scaled to the measured one's size.
-_OVER_WINDOWS = 0.1
-_OVER_ONE_STEP = 2.0
+_HIDDEN_WINDOW_WEIGHT = 0.1
+_HIDDEN_STEP_WEIGHT = 2.0
 # The length of the windows on which those two sizes are compared.
 _SCALING_HORIZON = 16
 # A window with more numbers than this costs too much to compress.
-_MOST_NUMBERS = 2048
+_MOST_NUMBERS_PER_WINDOW = 2048
 
 
-def window_losses(
+def make_window_losses(
     problem: Problem, measured: Array | None, generator: Array
 ) -> Callable[[int, bool], WindowLoss]:
     """Weigh the states once, and return a maker of losses over windows.
@@ -42,7 +42,7 @@ def window_losses(
     Returns:
         A function of the windows' length, and of whether their starts are fitted.
     """
-    samples, frame = samples_of(problem), problem.frame
+    samples, frame = collect_samples(problem), problem.frame
     rate, output, hidden = fastest_rate(generator), frame.output, None
     columns = frame.columns_to_user(np.eye(len(frame.lower), frame.n_moving))
     if measured is not None and (rows := measured @ columns).any():
@@ -54,19 +54,19 @@ def window_losses(
         ratio = np.sqrt(np.divide(seen.value(generator), unseen.value(generator)))
         size = float(np.linalg.norm(rows) / np.linalg.norm(columns))
         hidden = hidden * np.clip(np.nan_to_num(ratio, nan=size), 1e-3 * size, size)
-        output = triangular_factor(np.vstack([rows, _OVER_WINDOWS * hidden]))
+        output = triangular_factor(np.vstack([rows, _HIDDEN_WINDOW_WEIGHT * hidden]))
 
-    def over(length: int, fit_starts: bool) -> WindowLoss:
+    def make_loss(length: int, fit_starts: bool) -> WindowLoss:
         loss = WindowLoss(problem, samples, output, length, rate, fit_starts)
         if hidden is not None and problem.record.even:
             pairs = slice(len(problem.features) - problem.n_ridge)
-            loss.add_unit_term(pairs, _OVER_ONE_STEP * hidden)
+            loss.add_unit_term(pairs, _HIDDEN_STEP_WEIGHT * hidden)
         return loss
 
-    return over
+    return make_loss
 
 
-def _factor(
+def _compress_block(
     x: Array, u: Array | None, horizon: int, frame: Frame, basis: Basis, linear: bool
 ) -> Array:
     """Cut one block of a run into windows, and compress them.
@@ -89,7 +89,7 @@ def _factor(
     )
 
 
-def compressed_windows(
+def compress_stored_windows(
     problem: Problem, whole: Record, horizon: int
 ) -> list[Array] | None:
     """Compress all the windows of a stored record into a few with the same loss.
@@ -104,15 +104,20 @@ def compressed_windows(
     d, width = problem.frame.n_moving, problem.features.shape[1]
     runs = [run for run in whole.runs if len(run) > horizon]
     n_pairs = sum(len(run) - 1 for run in runs)
-    if d + horizon * width > _MOST_NUMBERS or 2 * n_pairs < whole.n_pairs:
+    if d + horizon * width > _MOST_NUMBERS_PER_WINDOW or 2 * n_pairs < whole.n_pairs:
         return None
-    jobs, settings = [], (horizon, problem.frame, problem.basis, problem.linear)
+    jobs, settings = (
+        [],
+        (horizon, problem.frame, problem.basis, problem.has_input_ramps),
+    )
     for run in runs:
         blocks = row_blocks(run.x, len(run) - 1, least=horizon)
         for rows in blocks:
             part = run.rows(min(rows.start, rows.stop - horizon), rows.stop + 1)
             jobs.append((part.x, part.u, *settings))
-    factor = fold(_factor, jobs, stack_factors) * np.sqrt(whole.n_pairs / n_pairs)
+    factor = fold(_compress_block, jobs, stack_factors) * np.sqrt(
+        whole.n_pairs / n_pairs
+    )
     parts = np.hsplit(factor, [d, d + horizon * (width - d)])
     shapes = (1, d), (horizon, width - d), (horizon, d)
     return [

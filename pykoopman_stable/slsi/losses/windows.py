@@ -16,19 +16,19 @@ from torch import Tensor
 from ...core.arrays import Array
 from ...core.factors import compress_rows
 from ...core.runs import window_starts
-from ...optim.tensors import Map, squared_norm, to_numpy
+from ...optim.tensors import TensorMap, squared_norm, to_numpy
 from ..problem import Problem
-from .integrators import Mixture, step_panels
+from .integrators import MapInterpolator, step_panels
 from .recursions import backward, forward, observability, window_curvature
 from .steps import GeneratorLoss, Samples
 
 # Each sample lies in up to this many windows, where memory allows.
 _OVERLAP = 8
 # The most numbers that the windows should hold in all; more lowers their overlap.
-_BUDGET = 2**19
+_MOST_WINDOW_NUMBERS = 2**19
 
 
-def _windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
+def _place_windows(lengths: Array, horizon: int, overlap: int) -> tuple[Array, Array]:
     """Place windows over runs, so that each pair lies in about ``overlap`` of them.
 
     Returns:
@@ -69,7 +69,7 @@ class _Batch:
         targets: The weighted outputs after each step.
     """
 
-    mixture: Mixture | None
+    interpolator: MapInterpolator | None
     mask: Tensor
     first: Tensor
     drive: Tensor
@@ -77,7 +77,7 @@ class _Batch:
 
     def at_samples(self, maps: Tensor) -> Tensor:
         """Return the one map of all the samples, or the interpolated map of each."""
-        return maps[0] if self.mixture is None else self.mixture.maps(maps)
+        return maps[0] if self.interpolator is None else self.interpolator.maps(maps)
 
 
 class _Simulation:
@@ -101,11 +101,11 @@ class _Simulation:
             diagonal = gram.diagonal(dim1=1, dim2=2)
             diagonal += 1e-13 * diagonal.real.amax(dim=1, keepdim=True)
             self._gram = torch.linalg.lu_factor_ex(gram)[:2]
-        self._first, self._states, self.errors = self._respond(
+        self._first, self._states, self.errors = self._simulate(
             batch.drive @ forcing, batch.first, batch.targets
         )
 
-    def _respond(
+    def _simulate(
         self, forcing: Tensor, first: Tensor, targets: Any
     ) -> tuple[Tensor, ...]:
         """Simulate a forcing from ``first``, or from the best starts if fitted.
@@ -122,8 +122,8 @@ class _Simulation:
             return start, states, (states @ weight).sub_(targets).mul_(mask)
 
         if self._gram is not None:
-            pulls = backward(square, run(forcing.clone(), first)[2] @ weight.mH)
-            pull = (pulls[0] @ opening.mH).reshape(len(first), -1, len(weight))
+            adjoints = backward(square, run(forcing.clone(), first)[2] @ weight.mH)
+            pull = (adjoints[0] @ opening.mH).reshape(len(first), -1, len(weight))
             change = torch.linalg.lu_solve(*self._gram, pull, left=False)
             first = first - change.reshape(first.shape)
         return run(forcing, first)
@@ -154,22 +154,22 @@ class _Simulation:
         """Compute a row of sensitivities for each change of the maps; uneven steps."""
         moves = [self.features @ self._batch.at_samples(change) for change in changes]
         forcing = torch.cat(moves, dim=2)
-        first, _, errors = self._respond(forcing, torch.zeros_like(forcing[0]), 0)
+        first, _, errors = self._simulate(forcing, torch.zeros_like(forcing[0]), 0)
         return (
             torch.cat([(first @ self._weight)[None], errors]).movedim(2, 0).flatten(1)
         )
 
-    def add_pull(self, total: Tensor, change: Tensor | None = None) -> None:
+    def add_gradient(self, total: Tensor, change: Tensor | None = None) -> None:
         """Add ``J^H r`` to ``total``, or ``J^H J change`` if a change is given."""
         batch, errors = self._batch, self.errors
         if change is not None:
             forcing = self.features @ batch.at_samples(change)
-            errors = self._respond(forcing, torch.zeros_like(self._first), 0)[2]
-        pulls = backward(self._square, errors @ self._weight.mH)
-        if batch.mixture is None:
-            total[0] += self.features.flatten(0, 1).mH @ pulls.flatten(0, 1)
+            errors = self._simulate(forcing, torch.zeros_like(self._first), 0)[2]
+        adjoints = backward(self._square, errors @ self._weight.mH)
+        if batch.interpolator is None:
+            total[0] += self.features.flatten(0, 1).mH @ adjoints.flatten(0, 1)
         else:
-            batch.mixture.add_gradient(total, self.features, pulls)
+            batch.interpolator.add_gradient(total, self.features, adjoints)
 
 
 class WindowLoss(GeneratorLoss):
@@ -206,9 +206,13 @@ class WindowLoss(GeneratorLoss):
         self._panels = panels
         d = problem.frame.n_moving
         cost = samples.features.size * (1 if self._even else d)
-        overlap = int(np.clip(_BUDGET // cost, 1, 2 if fit_starts else overlap))
-        firsts, sizes = _windows(samples.lengths, horizon, overlap)
-        self._share = problem.stands_for * len(samples.steps) / float(sizes.sum())
+        overlap = int(
+            np.clip(_MOST_WINDOW_NUMBERS // cost, 1, 2 if fit_starts else overlap)
+        )
+        firsts, sizes = _place_windows(samples.lengths, horizon, overlap)
+        self._window_weight = (
+            problem.pair_weight * len(samples.steps) / float(sizes.sum())
+        )
         # Whole windows form one batch; shorter runs are batched by octave.
         groups = np.where(sizes == self.horizon, -1, np.ceil(np.log2(sizes)))
         self._batches = [
@@ -227,15 +231,19 @@ class WindowLoss(GeneratorLoss):
         if self._even and np.ptp(sizes) == 0:
             first, drive, targets = _compress_windows([first, drive, targets])
             mask = mask[: len(first)]
-        mixture = None if self._even else Mixture(self.problem, self._panels, rows.T)
-        return self._as_batch(mixture, [mask, first, drive, targets])
+        interpolator = (
+            None if self._even else MapInterpolator(self.problem, self._panels, rows.T)
+        )
+        return self._as_batch(interpolator, [mask, first, drive, targets])
 
     def use_windows(self, first: Array, drive: Array, later: Array) -> None:
         """Replace the loss's windows by the result of ``compressed_windows``."""
         parts = [np.ones((*later.shape[:2], 1)), first, drive, later @ self.output.T]
-        self._batches, self._share = [self._as_batch(None, parts)], 1.0
+        self._batches, self._window_weight = [self._as_batch(None, parts)], 1.0
 
-    def _as_batch(self, mixture: Mixture | None, parts: list[Array]) -> _Batch:
+    def _as_batch(
+        self, interpolator: MapInterpolator | None, parts: list[Array]
+    ) -> _Batch:
         """Make a batch of the mask, the first states, the drive and the targets."""
         # With a map for each sample, every state is a matrix of one row.
         mask, first, drive, targets = (
@@ -244,7 +252,7 @@ class WindowLoss(GeneratorLoss):
             )
             for part in parts
         )
-        return _Batch(mixture, mask, first[0], drive, targets)
+        return _Batch(interpolator, mask, first[0], drive, targets)
 
     def _simulations(self, maps: Tensor) -> Iterator[_Simulation]:
         for batch in self._batches:
@@ -265,7 +273,9 @@ class WindowLoss(GeneratorLoss):
         """
         rows = super().excitation(matrix)
         for run in self._simulations(self.maps(self.problem.tensor(matrix))):
-            met = np.sqrt(self._share) * run.excitation()[:, : self.problem.width]
+            met = (
+                np.sqrt(self._window_weight) * run.excitation()[:, : self.problem.width]
+            )
             rows = compress_rows(np.vstack([rows, met]))
         return rows / np.sqrt(2)
 
@@ -275,7 +285,8 @@ class WindowLoss(GeneratorLoss):
 
     def jacobian(self, maps: Tensor, changes: Tensor) -> Tensor:
         parts = [
-            self._share**0.5 * r.jacobian(changes) for r in self._simulations(maps)
+            self._window_weight**0.5 * r.jacobian(changes)
+            for r in self._simulations(maps)
         ]
         return torch.cat([super().jacobian(maps, changes), *parts], dim=1)
 
@@ -283,30 +294,32 @@ class WindowLoss(GeneratorLoss):
         gradient, curvature = super().normal_equations(step_map)
         pull = torch.zeros_like(step_map[None])
         for run in self._simulations(step_map[None]):
-            run.add_pull(pull)
-            curvature += self._share * run.curvature()
-        return gradient + self._share * pull[0], curvature
+            run.add_gradient(pull)
+            curvature += self._window_weight * run.curvature()
+        return gradient + self._window_weight * pull[0], curvature
 
-    def _of_maps(self, maps: Tensor) -> Tensor:
+    def _evaluate_maps(self, maps: Tensor) -> Tensor:
         fixed = maps.detach().contiguous()
         loss, pull = squared_norm(fixed[:0]), torch.zeros_like(fixed)
         for run in self._simulations(fixed):
             loss = loss + run.loss()
             if maps.requires_grad:
-                run.add_pull(pull)
+                run.add_gradient(pull)
         if maps.requires_grad:
             # Zero in value, this hands the adjoint's gradient to autograd.
             loss = loss + 2 * ((maps - fixed) * pull.conj()).real.sum()
-        return self._share * loss + super()._of_maps(maps)
+        return self._window_weight * loss + super()._evaluate_maps(maps)
 
-    def _linearised_in_maps(self, maps: Tensor) -> tuple[Tensor, Map]:
+    def _linearise_in_maps(self, maps: Tensor) -> tuple[Tensor, TensorMap]:
         runs = list(self._simulations(maps))
 
         def pull(change: Tensor | None) -> Tensor:
             total = torch.zeros_like(maps)
             for run in runs:
-                run.add_pull(total, change)
-            rest = self._pull(maps if change is None else change, change is not None)
-            return self._share * total + rest
+                run.add_gradient(total, change)
+            rest = self._gradient_by_maps(
+                maps if change is None else change, change is not None
+            )
+            return self._window_weight * total + rest
 
         return pull(None), pull

@@ -25,17 +25,17 @@ from ...optim.solving import Horizon
 from ..compression.basis import choose_basis
 from ..compression.summarize import summarize
 from ..problem import Problem, make_problem
-from ..solvers.direct import DirectFits, is_dictionary
+from ..solvers.direct import DirectFits, has_nonlinear_dictionary
 from ..solvers.dispatch import WindowFits, fit_first_step, fit_horizon
-from ..stability.logarithm import generator_of
+from ..stability.logarithm import generator_from_map
 from ..stability.pool import NoCertificate, Outcome
 
-_LENGTHS = (4, 16, 64, 256)
+_TRIAL_HORIZONS = (4, 16, 64, 256)
 # Whole runs suit a dictionary that closes, and a larger one than this seldom does.
-_MOST_CLOSED = 12
+_MOST_CLOSED_ORDER = 12
 
 
-class _Model(NamedTuple):
+class _FlowModel(NamedTuple):
     """A fitted generator, ready to forecast in its problem's frame.
 
     Only a fit to all the rows has an ``outcome``; trial fits are not certified.
@@ -46,9 +46,9 @@ class _Model(NamedTuple):
     outcome: Outcome | None
 
 
-def _model(
+def _make_flow_model(
     problem: Problem, generator: Array, output: Array, outcome: Outcome | None = None
-) -> _Model:
+) -> _FlowModel:
     """Wrap a generator in a simulator whose outputs are ``output @ features``."""
     frame, vectors = problem.frame, problem.basis.vectors
     order, is_real = len(frame.lower), np.isrealobj(problem.features)
@@ -56,12 +56,14 @@ def _model(
     basis = frame.columns_to_user(np.eye(order)) * frame.scale
     C = output if vectors is None else output @ vectors
     flow = LinearSimulator(
-        frame.square(generator), B, basis, C, problem.linear, is_real
+        frame.square(generator), B, basis, C, problem.has_input_ramps, is_real
     )
-    return _Model(problem, flow, outcome)
+    return _FlowModel(problem, flow, outcome)
 
 
-def _errors(model: _Model, record: Record, output: Array, probe: Probe) -> Array:
+def _probe_errors(
+    model: _FlowModel, record: Record, output: Array, probe: Probe
+) -> Array:
     """Compute the forecast errors of a model on a probe, shape (origin, lead, n)."""
     problem, (index, start, stop) = model.problem, probe.stretch
     frame, run = problem.frame, record.runs[index].rows(start - 1, stop)
@@ -79,7 +81,7 @@ class _FoldFits:
     def __init__(
         self, problem: Problem, training: Record, measured: Array | None
     ) -> None:
-        summary = summarize(training, problem.linear)
+        summary = summarize(training, problem.has_input_ramps)
         basis = choose_basis(summary, -1)
         options = replace(problem.options.brief, solver="auto")
         self.problem = make_problem(training, summary, basis, options, problem.progress)
@@ -91,7 +93,7 @@ class _FoldFits:
         self._first = first.candidate.generator
         self._windows = cache(lambda: WindowFits(part, measured, first))
         self._direct = None
-        if measured is not None and is_dictionary(part, measured):
+        if measured is not None and has_nonlinear_dictionary(part, measured):
             self._direct = DirectFits(part, measured, first)
 
     def generator(self, horizon: Horizon) -> Array:
@@ -100,9 +102,9 @@ class _FoldFits:
             return self._first
         fits = self._direct if self._direct and horizon != "full" else self._windows()
         matrix, problem = fits.trial(horizon), self.problem
-        if not problem.is_plain:
+        if not problem.is_uniform_zoh:
             return matrix
-        return generator_of(matrix, problem.width, np.isrealobj(matrix))
+        return generator_from_map(matrix, problem.width, np.isrealobj(matrix))
 
 
 def fit_best_horizon(
@@ -136,15 +138,17 @@ def fit_best_horizon(
         # With more unknowns than numbers, only stopping early holds the fit back.
         problem = replace(problem, options=problem.options.brief)
 
-    def fit(horizon: Horizon, fold: int | None) -> _Model:
+    def fit(horizon: Horizon, fold: int | None) -> _FlowModel:
         if fold is not None:
-            return _model(parts[fold].problem, parts[fold].generator(horizon), output)
+            return _make_flow_model(
+                parts[fold].problem, parts[fold].generator(horizon), output
+            )
         outcome = fit_horizon(problem, horizon, measured, first)
-        return _model(problem, outcome.candidate.generator, output, outcome)
+        return _make_flow_model(problem, outcome.candidate.generator, output, outcome)
 
     @each_probe
-    def errors(model: _Model, probe: Probe) -> Array:
-        return _errors(model, record, output, probe)
+    def errors(model: _FlowModel, probe: Probe) -> Array:
+        return _probe_errors(model, record, output, probe)
 
     validation = CrossValidation(
         folds, fit, errors, problem.progress, horizon=lambda key: key
@@ -152,11 +156,13 @@ def fit_best_horizon(
     scores: dict[Horizon, Score] = {1: validation.score(1)}
     longest = min(part.problem.longest_run for part in parts) - 1
     if longest > 1 and not scores[1].is_exact:
-        lengths: list[Horizon] = [length for length in _LENGTHS if length < longest]
-        is_rich = is_dictionary(problem, measured)
-        if is_rich:
+        lengths: list[Horizon] = [
+            length for length in _TRIAL_HORIZONS if length < longest
+        ]
+        is_nonlinear = has_nonlinear_dictionary(problem, measured)
+        if is_nonlinear:
             lengths.append(longest)
-        if not is_rich or problem.frame.n_moving <= _MOST_CLOSED:
+        if not is_nonlinear or problem.frame.n_moving <= _MOST_CLOSED_ORDER:
             lengths.append("full")
         scores |= {length: validation.score(length) for length in lengths}
     best, model = validation.choose(scores)

@@ -16,21 +16,21 @@ from ...core.arrays import sum_of_squares
 from ...core.rank import RANK_TOLERANCE, require_order
 from ...core.runs import Record
 from ...core.summary import Summary
-from ...optim.solving import Ending, Progress
+from ...optim.solving import Progress, Termination
 from ..compression.basis import Basis, choose_basis
 from ..options import Options
 from ..problem import Problem, make_problem
 from ..solvers.dispatch import fit_first_step
-from ..stability.factorization import uncertified
-from ..stability.pool import Candidate, NoCertificate, Outcome, is_close
+from ..stability.factorization import build_uncertified
+from ..stability.pool import AdmittedModel, NoCertificate, Outcome, is_close
 from ..stability.projection import LEAST_AUTO_LIMIT
 
 # A direction weaker than this can defeat the correction or the certificate.
-_WEAK = 1e-5
+_WEAK_DIRECTION = 1e-5
 # Up to this order, a full search in each basis takes little time.
-_CHEAP = 64
+_SMALL_ORDER = 64
 # Above this order, even a failed first attempt is slow.
-_DEAR = 600
+_HUGE_ORDER = 600
 
 
 def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
@@ -40,7 +40,10 @@ def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
         basis = choose_basis(summary, svd_rank, tolerance)
         require_order(len(basis.constant))
         yield basis
-        if basis.constant.all() or max(basis.weakest, tolerance / 100) > _WEAK:
+        if (
+            basis.constant.all()
+            or max(basis.weakest, tolerance / 100) > _WEAK_DIRECTION
+        ):
             return
         # Any cut turns ur to the data's principal axes, where Q is far better
         # conditioned. That may be all it takes, so the first cut is the least.
@@ -51,11 +54,13 @@ def _narrowing_bases(summary: Summary, svd_rank: float) -> Iterator[Basis]:
 def _all_constant(problem: Problem) -> Outcome:
     """Return the trivial fit of a problem in which no state moves."""
     generator = np.zeros((0, problem.width), problem.features.dtype)
-    candidate = Candidate(uncertified(problem, generator), generator, 0.0, 1.0)
+    candidate = AdmittedModel(
+        build_uncertified(problem, generator), generator, 0.0, 1.0
+    )
     limit = problem.options.growth_limit
     limit = LEAST_AUTO_LIMIT if np.isnan(limit) else limit
-    ending = Ending(True, "every observable is constant")
-    return Outcome(problem, candidate, 0.0, limit, ending)
+    termination = Termination(True, "every observable is constant")
+    return Outcome(problem, candidate, 0.0, limit, termination)
 
 
 def _whole_loss(summary: Summary, problem: Problem, loss: float) -> float:
@@ -84,29 +89,29 @@ def _first_easy_fit(
         The problem and its fit. None if no basis passes, or if the first is small, has
         no weak direction, or needs more than a step map.
     """
-    floor, slack = None, 0.5
+    unconstrained_loss, slack = None, 0.5
     for problem in problems:
-        if floor is None:
+        if unconstrained_loss is None:
             if (
-                problem.frame.n_moving <= _CHEAP
-                or problem.basis.weakest > _WEAK
-                or not problem.is_plain
+                problem.frame.n_moving <= _SMALL_ORDER
+                or problem.basis.weakest > _WEAK_DIRECTION
+                or not problem.is_uniform_zoh
             ):
                 return None
-            floor = _whole_loss(
-                summary, problem, problem.residual_loss(problem.solution)
+            unconstrained_loss = _whole_loss(
+                summary, problem, problem.residual_loss(problem.least_squares_fit)
             )
             # In its own columns such a basis is seldom certified, and failing is slow.
-            if problem.frame.n_moving > _DEAR and problem.basis.vectors is None:
+            if problem.frame.n_moving > _HUGE_ORDER and problem.basis.vectors is None:
                 continue
         with suppress(NoCertificate):
-            outcome = first_fit(replace(problem, is_hasty=True))
+            outcome = first_fit(replace(problem, fail_fast=True))
             # If no wider basis could be certified at all, a looser match will do.
             loss = _whole_loss(summary, problem, outcome.candidate.loss)
-            slack = 1e-3 if outcome.hindered else slack
-            if is_close(loss, floor, slack):
+            slack = 1e-3 if outcome.best_was_rejected else slack
+            if is_close(loss, unconstrained_loss, slack):
                 return problem, replace(outcome, problem=problem)
-            if not outcome.hindered:
+            if not outcome.best_was_rejected:
                 break
     return None
 
@@ -135,28 +140,28 @@ def fit_in_best_basis(
         make_problem(record, summary, basis, options, progress)
         for basis in bases or _narrowing_bases(summary, options.svd_rank)
     )
-    hasty, patient = tee(problems)
+    first_pass, second_pass = tee(problems)
     if bases is None and fit is first_fit:
-        found = _first_easy_fit(summary, hasty)
+        found = _first_easy_fit(summary, first_pass)
         if found is not None:
             return found
     tries = []
-    for problem in patient:
+    for problem in second_pass:
         try:
             outcome = fit(problem)
         except NoCertificate as error:
             failure = error
             continue
         tries.append((problem, outcome))
-        if not (outcome.hindered or outcome.is_costly):
+        if not (outcome.best_was_rejected or outcome.is_costly):
             break
     if not tries:
         raise failure
 
-    def charged(found: tuple[Problem, Outcome]) -> float:
+    def penalised_loss(found: tuple[Problem, Outcome]) -> float:
         problem, outcome = found
         # A tie goes to the basis that truncates nothing.
         factor = 1.0 if problem.basis.vectors is None else 1.01
         return _whole_loss(summary, problem, factor * outcome.candidate.loss)
 
-    return min(tries, key=charged)
+    return min(tries, key=penalised_loss)

@@ -25,13 +25,13 @@ from ..compression.summarize import summarize
 
 # Ridges, as powers of ten of the strongest direction's sum of squares.
 _DECADES = (*range(-2, -17, -2), -19, -22)
-_NONE = -300
+_NO_RIDGE = -300
 # The trials run on a sample of the data, and on a few held-out stretches of each fold.
-_MOST_NUMBERS = 2**22
-_MOST_PROBES = 20
+_MOST_TRIAL_NUMBERS = 2**22
+_MOST_RIDGE_PROBES = 20
 
 
-class _Ridges:
+class _RidgePath:
     """The one-step regression of some rows, solved for any ridge on the states.
 
     The inputs are not penalised, so they are projected out first.
@@ -54,7 +54,7 @@ class _Ridges:
         return best_ridge(self.sizes**2, along, self._squares, self._count)
 
     def maps(self, alpha: float) -> tuple[Array, Array]:
-        """Solve for ``K`` and ``G`` in ``x_next = K x + G u``, under the ridge alpha."""
+        """Solve for ``K`` and ``G`` in ``x_next = K x + G u``, under a ridge."""
         is_seen = self.sizes > 1e-12 * self.sizes[0]
         gains = self.sizes * is_seen / (self.sizes**2 + alpha + 1e-300)
         K = adjoint(self._right) @ (gains[:, None] * self._along)
@@ -72,7 +72,7 @@ class _ClippedModes(ModalSimulator):
     inverse: Array
 
     @classmethod
-    def of(cls, K: Array, G: Array, output: Array) -> "_ClippedModes":
+    def from_map(cls, K: Array, G: Array, output: Array) -> "_ClippedModes":
         poles, vectors = np.linalg.eig(K)
         rates = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
         inverse = inverse_of(vectors)
@@ -92,21 +92,27 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
         The weight ``alpha``, which is 0 if no ridge gains clearly.
     """
     n_pairs = record.n_pairs
-    record = record.sampled(max(_MOST_NUMBERS // record.n_features, 4096)).loaded()
-    whole = _Ridges(summarize(record, False))
+    record = record.sampled(
+        max(_MOST_TRIAL_NUMBERS // record.n_features, 4096)
+    ).loaded()
+    whole = _RidgePath(summarize(record, False))
     folds = blocked_folds(
-        [len(run) for run in record.runs], 1, most_probes=_MOST_PROBES
+        [len(run) for run in record.runs], 1, most_probes=_MOST_RIDGE_PROBES
     )
     if not (folds and record.even and record.form == "series"):
         return whole.by_evidence()
     output = np.eye(record.n_features) if measured is None else measured
     truths = [run.x @ output.T for run in record.runs]
     size = np.sqrt(sum(map(sum_of_squares, truths)) / sum(map(len, truths))) or 1.0
-    ridges = cache(lambda k: _Ridges(summarize(training_rows(record, folds[k]), False)))
+    ridges = cache(
+        lambda k: _RidgePath(summarize(training_rows(record, folds[k]), False))
+    )
 
     def fit(decade: int, fold: int | None) -> _ClippedModes:
         own = whole if fold is None else ridges(fold)
-        return _ClippedModes.of(*own.maps(own.sizes[0] ** 2 * 10.0**decade), output)
+        return _ClippedModes.from_map(
+            *own.maps(own.sizes[0] ** 2 * 10.0**decade), output
+        )
 
     @each_probe
     def errors(modes: _ClippedModes, probe: Probe) -> Array:
@@ -124,8 +130,10 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
     scores = {decade: validation.score(decade) for decade in _DECADES}
     best = validation.leader(scores)
     # A ridge must gain more than the scatter among the held-out stretches.
-    doubt = np.sqrt(1 / (2 * sum(len(fold.probes) for fold in folds)))
-    if validation.score(_NONE).error <= scores[best].error * (1 + min(doubt, 0.1)):
+    scatter = np.sqrt(1 / (2 * sum(len(fold.probes) for fold in folds)))
+    if validation.score(_NO_RIDGE).error <= scores[best].error * (
+        1 + min(scatter, 0.1)
+    ):
         return 0.0
     scores |= {decade: validation.score(decade) for decade in (best + 1, best - 1)}
     best = validation.choose(dict(sorted(scores.items(), reverse=True)))[0]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...optim.solving import Ending
+from ...optim.solving import Termination
 from ...optim.tensors import squared_norm, to_numpy
 from ..losses.integrators import rk4_stages
 from ..losses.steps import Samples
@@ -22,17 +22,17 @@ from ..stability.factorization import stable_matrix
 # standard deviation of the initial weights.
 _UPDATES = 20_000
 _HALF_CYCLE = 2_000
-_RATES = (1e-6, 1e-2)
-_DEVIATION = 0.1
+_LEARNING_RATES = (1e-6, 1e-2)
+_INITIAL_DEVIATION = 0.1
 
 
 def learning_rate(update: int) -> float:
     """Return the rate at an update, which rises and falls in a triangular cycle."""
     height = 1 - abs(update % (2 * _HALF_CYCLE) / _HALF_CYCLE - 1)
-    return _RATES[0] + (_RATES[1] - _RATES[0]) * height
+    return _LEARNING_RATES[0] + (_LEARNING_RATES[1] - _LEARNING_RATES[0]) * height
 
 
-def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor]:
+def staged_rk4_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor]:
     """Build the one-step loss that takes RK4's four stages on every sample."""
     d, width = problem.frame.n_moving, problem.width
     change = samples.features[:, width:]
@@ -47,7 +47,7 @@ def staged_loss(problem: Problem, samples: Samples) -> Callable[[Tensor], Tensor
 
 def run_adam(
     problem: Problem, loss: Callable[[Tensor], Tensor]
-) -> tuple[Array, Ending]:
+) -> tuple[Array, Termination]:
     """Minimise a loss of the generator by full-batch Adam.
 
     The baseline trains ``A`` itself. Training stops early only if the loss overflows.
@@ -63,7 +63,7 @@ def run_adam(
     random = np.random.default_rng(options.seed())
     shapes = [(d, d)] * (3 if options.stable else 1) + [(d, problem.width - d)]
     weights = [
-        problem.tensor(random.normal(0, _DEVIATION, shape)).requires_grad_()
+        problem.tensor(random.normal(0, _INITIAL_DEVIATION, shape)).requires_grad_()
         for shape in shapes
     ]
     optimizer = torch.optim.Adam(weights)
@@ -87,4 +87,4 @@ def run_adam(
         optimizer.step()
     assert best is not None
     reason = "Adam made its max_iter updates"
-    return to_numpy(best), Ending(False, reason, (*losses, lowest))
+    return to_numpy(best), Termination(False, reason, (*losses, lowest))

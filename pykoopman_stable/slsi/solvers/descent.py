@@ -16,22 +16,22 @@ from torch import Tensor
 from ...core.arrays import Array
 from ...core.propagation import exponential
 from ...optim.marquardt import minimise
-from ...optim.solving import Ending
+from ...optim.solving import Termination
 from ...optim.tensors import to_numpy
-from ..losses.curvature import linearised
+from ..losses.curvature import linearise
 from ..losses.steps import HUGE_ENTRY, GeneratorLoss
-from ..stability.regions import Disc, Region, region_around
-from ..stability.spectrum import Bounds, Quadratic, Spectrum, damped_root
-from .subspace import Subspace, WholeSpace
+from ..stability.regions import Disc, EigenvalueRegion, region_around
+from ..stability.spectrum import LinearisedBounds, QuadraticModel, Spectrum, damped_root
+from .subspace import DenseSolver, KrylovSolver
 
 # Whole runs make the curvature too uneven for a few products; up to this size it is
 # formed whole.
-_MOST_DENSE = 640
+_MOST_DENSE_ENTRIES = 640
 # A Gramian's factor stops being extended before an unstable matrix takes it past this.
 _LARGEST_SENSITIVITY = 1e8
 
 
-def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
+def _observability_root(loss: GeneratorLoss, matrix: Array) -> Array:
     """Compute a factor of the observability Gramian over about the loss's horizon.
 
     It weighs an error of the state by its effect on the later outputs.
@@ -47,14 +47,16 @@ def _sensitivity(loss: GeneratorLoss, matrix: Array) -> Array:
     return rows
 
 
-def local_quadratic(loss: GeneratorLoss, matrix: Array, value: float) -> Quadratic:
-    """Build the Kronecker model of a loss around a minimiser whose loss is ``value``."""
+def local_quadratic(loss: GeneratorLoss, matrix: Array, value: float) -> QuadraticModel:
+    """Build the Kronecker model of a loss around a minimiser of loss ``value``."""
     features = loss.excitation(matrix)
-    output = _sensitivity(loss, matrix)
-    return Quadratic(loss.problem, matrix, features, output, value)
+    output = _observability_root(loss, matrix)
+    return QuadraticModel(loss.problem, matrix, features, output, value)
 
 
-def scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
+def kronecker_preconditioner(
+    loss: GeneratorLoss, matrix: Array, value: float
+) -> list[Tensor]:
     """Compute the triangular factors that precondition a step from ``matrix``.
 
     Returns:
@@ -63,13 +65,13 @@ def scalings(loss: GeneratorLoss, matrix: Array, value: float) -> list[Tensor]:
     """
     # Directions that are weaker than the residual must not take long steps.
     weakest = 0.1 * np.sqrt(value / len(matrix)) + 1e-150
-    left = damped_root(_sensitivity(loss, matrix), weakest)
+    left = damped_root(_observability_root(loss, matrix), weakest)
     right = damped_root(loss.excitation(matrix), 1e-2)
     left, right = (solve_triangular(root, np.eye(len(root))) for root in (left, right))
     return [loss.problem.tensor(left), loss.problem.tensor(right.T)]
 
 
-class _Point:
+class _StablePoint:
     """An iterate of the descent: a matrix with its eigenvalues clipped into a region.
 
     Args:
@@ -84,7 +86,7 @@ class _Point:
     def __init__(
         self,
         loss: GeneratorLoss,
-        region: Region | None,
+        region: EigenvalueRegion | None,
         matrix: Tensor,
         last: Tensor | None = None,
     ) -> None:
@@ -98,7 +100,7 @@ class _Point:
             matrix = torch.cat([modes.clipped(region), matrix[:, d:]], dim=1)
             modes.values = region.clip(modes.values)
             self.is_bound = bool(
-                (region.constraints(modes.values)[1] > -self._slack).any()
+                (region.constraints(modes.values).excess > -self._slack).any()
             )
         self.matrix, self.value = matrix, loss.score(to_numpy(matrix))
 
@@ -107,23 +109,27 @@ class _Point:
         """A damping that no window can tell from none."""
         return 1e-3 / self._loss.problem.longest_run
 
-    def steps(self, damping: float) -> Callable[[float], "_Point"]:
+    def steps(self, damping: float) -> Callable[[float], "_StablePoint"]:
         """Linearise the loss here, and return the next point for any damping."""
         loss, region, matrix = self._loss, self._region, self.matrix
-        left, right = scalings(loss, to_numpy(matrix), self.value)
-        most_dense = _MOST_DENSE if loss.fit_starts and not matrix.is_complex() else 0
-        gradient, product, dense = linearised(loss, matrix, most_dense)
+        left, right = kronecker_preconditioner(loss, to_numpy(matrix), self.value)
+        most_dense = (
+            _MOST_DENSE_ENTRIES if loss.fit_starts and not matrix.is_complex() else 0
+        )
+        gradient, product, dense = linearise(loss, matrix, most_dense)
         bounds = seed = None
         if region is not None and self._spectrum is not None:
-            bounds = Bounds(region, self._spectrum, left, right[:, : len(matrix)])
+            bounds = LinearisedBounds(
+                region, self._spectrum, left, right[:, : len(matrix)]
+            )
         if self._last is not None:
             # The last step carries what the earlier subspaces had found.
             seed = torch.linalg.solve_triangular(left, self._last, upper=True)
             seed = torch.linalg.solve_triangular(right, seed, upper=False, left=False)
         gradient = left.mH @ gradient @ right.mH
-        space: Subspace | WholeSpace
+        space: KrylovSolver | DenseSolver
         if dense is None:
-            space = Subspace(
+            space = KrylovSolver(
                 gradient,
                 lambda x: left.mH @ product(left @ x @ right) @ right.mH,
                 damping,
@@ -133,17 +139,17 @@ class _Point:
             )
         else:
             both = torch.kron(left.contiguous(), right.T.contiguous())
-            space = WholeSpace(gradient, both.T @ dense @ both, bounds)
+            space = DenseSolver(gradient, both.T @ dense @ both, bounds)
 
-        def step(damping: float) -> _Point:
+        def step(damping: float) -> _StablePoint:
             change = left @ space.step(damping) @ right
-            return _Point(loss, region, matrix + change, change)
+            return _StablePoint(loss, region, matrix + change, change)
 
         return step
 
 
 @dataclass(frozen=True)
-class Descent:
+class DescentResult:
     """Where a descent ended.
 
     Attributes:
@@ -155,13 +161,13 @@ class Descent:
 
     matrix: Array
     value: float
-    ending: Ending
+    termination: Termination
     is_bound: bool
 
 
 def descend(
     loss: GeneratorLoss, matrix: Array, max_iter: int, tol: float, *, free: bool = False
-) -> Descent:
+) -> DescentResult:
     """Minimise a loss by Levenberg-Marquardt, from the solver's ``matrix``.
 
     Args:
@@ -171,7 +177,9 @@ def descend(
     problem, region = loss.problem, None
     if problem.options.stable and not free:
         region = region_around(problem, np.zeros(0), loss.discrete)
-        region = replace(region, flips=True) if isinstance(region, Disc) else region
-    start = _Point(loss, region, problem.tensor(matrix))
-    end, ending = minimise(start, max_iter, tol, problem.show_loss)
-    return Descent(to_numpy(end.matrix), end.value, ending, end.is_bound)
+        region = (
+            replace(region, negative_poles=True) if isinstance(region, Disc) else region
+        )
+    start = _StablePoint(loss, region, problem.tensor(matrix))
+    end, termination = minimise(start, max_iter, tol, problem.show_loss)
+    return DescentResult(to_numpy(end.matrix), end.value, termination, end.is_bound)

@@ -17,21 +17,21 @@ from ...core.arrays import Array, adjoint, sum_of_squares
 from ...core.propagation import accumulate
 from ...optim.solving import Horizon
 from ..losses.integrators import fastest_rate
-from ..losses.steps import samples_of
+from ..losses.steps import collect_samples
 from ..losses.windows import WindowLoss
 from ..problem import Problem
 from ..stability.pool import Outcome, Pool
-from ..stability.projection import settle
+from ..stability.projection import project_to_stable
 from ..stability.regions import region_around
-from ..stability.spectrum import Quadratic, Spectrum, damped_root
+from ..stability.spectrum import QuadraticModel, Spectrum, damped_root
 
 # The weight of the one-step model, beside that of the measured states themselves.
-_ANCHOR = 0.1
+_ONE_STEP_WEIGHT = 0.1
 # A direction with less of its data at some lead than this keeps the one-step forecast.
-_LEAST_SHARE = 1e-3
-_MOST_LEADS = 1024
+_LEAST_DATA_SHARE = 1e-3
+_MOST_DIRECT_LEADS = 1024
 # The most forecast errors to hold at once.
-_MOST_NUMBERS = 2**21
+_MOST_ERRORS_AT_ONCE = 2**21
 
 
 def _output(problem: Problem, measured: Array) -> Array:
@@ -39,7 +39,7 @@ def _output(problem: Problem, measured: Array) -> Array:
     return measured @ problem.frame.columns_to_user(np.eye(len(problem.frame.lower)))
 
 
-def is_dictionary(problem: Problem, measured: Array | None) -> bool:
+def has_nonlinear_dictionary(problem: Problem, measured: Array | None) -> bool:
     """Whether the state holds nonlinear functions that ``DirectFits`` can serve.
 
     The state must have more in it than the measured states, and no delays. The steps
@@ -49,12 +49,12 @@ def is_dictionary(problem: Problem, measured: Array | None) -> bool:
     if (
         measured is None
         or problem.record.lag
-        or problem.basis.is_fed
+        or problem.basis.inputs_drive_constants
         or options.lossless
     ):
         return False
     has_more = np.linalg.matrix_rank(_output(problem, measured)[:, :d]) < d
-    return bool(has_more and problem.is_plain and options.solver == "auto")
+    return bool(has_more and problem.is_uniform_zoh and options.solver == "auto")
 
 
 class DirectFits:
@@ -69,13 +69,17 @@ class DirectFits:
     """
 
     def __init__(self, problem: Problem, measured: Array, first: Outcome) -> None:
-        self._problem, self._first, self._samples = problem, first, samples_of(problem)
+        self._problem, self._first, self._samples = (
+            problem,
+            first,
+            collect_samples(problem),
+        )
         self._C, order = _output(problem, measured), len(problem.frame.lower)
         self._step = problem.step_map(first.candidate.generator)
         self._K = np.vstack([self._step[:, :order], np.eye(order)[len(self._step) :]])
         # At the last leads, too few rows are left to regress on.
         self.longest = int(
-            np.clip(3 * self._samples.lengths.max() // 4, 1, _MOST_LEADS)
+            np.clip(3 * self._samples.lengths.max() // 4, 1, _MOST_DIRECT_LEADS)
         )
 
     def _unforced(self) -> tuple[Array, Array]:
@@ -107,13 +111,15 @@ class DirectFits:
         seen = after @ self._C.T
         pairs_left = np.concatenate([np.arange(n, 0, -1) for n in lengths])
         ridge = problem.features[len(problem.features) - problem.n_ridge :, :order]
-        share = _LEAST_SHARE / problem.stands_for
+        share = _LEAST_DATA_SHARE / problem.pair_weight
         gram = adjoint(states) @ states + adjoint(ridge) @ ridge + share * np.eye(order)
         maps, squares = [self._C], []
         for _ in range(self.longest):
             maps.append(maps[-1] @ self._K)
         # Each lead corrects the one-step model's forecast; a few share one product.
-        n_groups = min(1 + self.longest * seen.size // _MOST_NUMBERS, self.longest)
+        n_groups = min(
+            1 + self.longest * seen.size // _MOST_ERRORS_AT_ONCE, self.longest
+        )
         for leads in np.array_split(np.arange(1, self.longest + 1), n_groups):
             ahead = np.arange(len(seen))[:, None] + leads - 1
             truth = seen[np.minimum(ahead, len(seen) - 1)]
@@ -128,7 +134,7 @@ class DirectFits:
                 maps[lead] = maps[lead] + np.linalg.solve(gram, product).T
         return maps, np.array(squares)
 
-    def _quadratic(self, horizon: int) -> Quadratic:
+    def _quadratic(self, horizon: int) -> QuadraticModel:
         """Set up the least squares ``C[j] K = C[j + 1]`` for the step map ``K``.
 
         ``C[j]`` is the predictor at lead j: regressed up to ``horizon``, and continued
@@ -139,13 +145,13 @@ class DirectFits:
         while len(maps) <= 4 * self.longest // 3:
             maps.append(maps[-1] @ self._K)
         now, later = np.vstack(maps[:-1]), np.vstack(maps[1:])
-        anchor = np.sqrt(_ANCHOR * sum_of_squares(self._C[:, :d]))
+        anchor = np.sqrt(_ONE_STEP_WEIGHT * sum_of_squares(self._C[:, :d]))
         root = damped_root(now[:, :d], anchor)
         wanted = adjoint(now[:, :d]) @ (later - now @ self._K)
         best = self._step.copy()
         best[:, :order] += cho_solve((root, False), wanted)
         features = self._problem.features[:, : self._problem.width]
-        return Quadratic(
+        return QuadraticModel(
             self._problem, best, features, root, float(squares[:horizon].sum())
         )
 
@@ -162,13 +168,17 @@ class DirectFits:
         d = len(self._step)
 
         def score(matrix: Array) -> float:
-            return quadratic.base + quadratic.distance(problem.tensor(matrix[:, :d]))
+            return quadratic.base_loss + quadratic.distance(
+                problem.tensor(matrix[:, :d])
+            )
 
         pool = Pool(problem, lambda found: score(problem.step_map(found)), first.limit)
         pool.best = replace(first.candidate, loss=pool.loss(first.candidate.generator))
         start = Spectrum(quadratic.centre)
         region = region_around(problem, start.values, discrete=True)
-        outcome = pool.outcome(0.0, settle(pool, quadratic, start, region, score))
+        outcome = pool.outcome(
+            0.0, project_to_stable(pool, quadratic, start, region, score)
+        )
         rate = fastest_rate(first.candidate.generator)
         loss = WindowLoss(
             replace(problem, n_ridge=0),
@@ -184,6 +194,11 @@ class DirectFits:
             for c in (outcome.candidate, first.candidate)
         )
         best = min(own, rough, key=lambda candidate: candidate.loss)
-        ending = replace(outcome.ending, losses=(rough.loss, best.loss))
-        floor = min(best.loss, loss.score(quadratic.optimum))
-        return replace(outcome, candidate=best, floor=floor, ending=ending)
+        termination = replace(outcome.termination, losses=(rough.loss, best.loss))
+        unconstrained_loss = min(best.loss, loss.score(quadratic.optimum))
+        return replace(
+            outcome,
+            candidate=best,
+            unconstrained_loss=unconstrained_loss,
+            termination=termination,
+        )

@@ -13,45 +13,45 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.runs import Record
-from ...optim.solving import Ending, Horizon, climb
+from ...optim.solving import Horizon, Termination, lengthen_horizon
 from ..losses.integrators import fastest_rate
 from ..losses.steps import (
-    DIVERGED,
+    DIVERGED_LOSS,
     DerivativeLoss,
     GeneratorLoss,
     PairLoss,
     Samples,
+    collect_samples,
     compressed_samples,
-    samples_of,
 )
-from ..losses.window_setup import compressed_windows, window_losses
+from ..losses.window_setup import compress_stored_windows, make_window_losses
 from ..losses.windows import WindowLoss
 from ..options import BRIEF, WHOLE_RUNS, WINDOWS, Options
 from ..problem import Problem, least_squares
-from ..stability.logarithm import softened
-from ..stability.pool import NEGLIGIBLE, NoCertificate, Outcome, Pool, is_close
-from ..stability.projection import settle
+from ..stability.logarithm import move_off_branch_cut
+from ..stability.pool import NEGLIGIBLE_LOSS, NoCertificate, Outcome, Pool, is_close
+from ..stability.projection import project_to_stable
 from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
-from .adam import run_adam, staged_loss
-from .descent import Descent, descend, local_quadratic
-from .direct import DirectFits, is_dictionary
+from .adam import run_adam, staged_rk4_loss
+from .descent import DescentResult, descend, local_quadratic
+from .direct import DirectFits, has_nonlinear_dictionary
 from .one_step import fit_one_step
-from .whole_runs import fit_free_runs, revived
+from .whole_runs import fit_free_runs, reseed_mode_at_residual_peak
 
-_ITERATIONS = 40
+_DESCENT_ITERATIONS = 40
 # The fit that only starts a refinement needs no more iterations than this.
 _ROUGH_ITERATIONS = 10
 # How many weak modes a fit of whole runs may recover, one at a time.
 _MOST_RESEEDS = 3
 
 
-class _Remarkable(Protocol):
-    def noting(self, remark: str) -> Self:
+class _FitResult(Protocol):
+    def with_remark(self, remark: str) -> Self:
         """Add a remark to the reason for stopping."""
 
 
-Result = TypeVar("Result", bound=_Remarkable)
+Result = TypeVar("Result", bound=_FitResult)
 
 
 class Rk4Diverged(Exception):
@@ -67,11 +67,15 @@ def with_exact_fallback(fit: Callable[[Options], Result], options: Options) -> R
     with suppress(Rk4Diverged):
         return fit(options)
     exact = replace(options, integrator="exact")
-    return fit(exact).noting("RK4 diverged, so steps are exact")
+    return fit(exact).with_remark("RK4 diverged, so steps are exact")
 
 
-def _finish(
-    pool: Pool, loss: GeneratorLoss, matrix: Array, floor: float, ending: Ending
+def _certify_minimiser(
+    pool: Pool,
+    loss: GeneratorLoss,
+    matrix: Array,
+    unconstrained_loss: float,
+    termination: Termination,
 ) -> Outcome:
     """Project a minimiser onto the admissible models, and return the pool's best.
 
@@ -79,12 +83,12 @@ def _finish(
         matrix: The solver's matrix. If its simulation diverges, it is not offered.
         unconstrained_loss: The least loss without the constraint, for the report.
     """
-    if (value := loss.score(matrix)) < DIVERGED:
+    if (value := loss.score(matrix)) < DIVERGED_LOSS:
         quadratic = local_quadratic(loss, matrix, value)
         start = Spectrum(quadratic.centre)
         region = region_around(pool.problem, start.values, loss.discrete)
-        settle(pool, quadratic, start, region, loss.score)
-    return pool.outcome(floor, ending)
+        project_to_stable(pool, quadratic, start, region, loss.score)
+    return pool.outcome(unconstrained_loss, termination)
 
 
 def _trapezoid_start(problem: Problem, samples: Samples) -> Array:
@@ -112,11 +116,11 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     without the constraint first, and again with it if stability then costs any loss.
     """
     options, start = problem.options, rough.candidate.generator
-    most, tol = options.iterations(2 * _ITERATIONS), options.tol / 100
+    most, tol = options.iterations(2 * _DESCENT_ITERATIONS), options.tol / 100
     starts = [start]
     samples = compressed_samples(problem)
     if not problem.record.even:
-        samples = samples_of(problem)
+        samples = collect_samples(problem)
         with suppress(np.linalg.LinAlgError):
             starts.append(_trapezoid_start(problem, samples))
     rate = max(map(fastest_rate, starts))
@@ -130,21 +134,23 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
         starts, longest = [found.matrix, start], 8 * longest
     free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
     pool = Pool(problem, loss.value, options.growth_limit)
-    outcome = _finish(pool, loss, free.matrix, free.value, free.ending)
-    if outcome.candidate.loss > free.value * (1 + 1e-4) + NEGLIGIBLE:
+    outcome = _certify_minimiser(pool, loss, free.matrix, free.value, free.termination)
+    if outcome.candidate.loss > free.value * (1 + 1e-4) + NEGLIGIBLE_LOSS:
         pool.offer(start)
         assert pool.best is not None
         bound = descend(loss, pool.best.generator, most, options.tol)
-        floor = min(free.value, bound.value)
-        outcome = _finish(pool, loss, bound.matrix, floor, bound.ending)
+        unconstrained_loss = min(free.value, bound.value)
+        outcome = _certify_minimiser(
+            pool, loss, bound.matrix, unconstrained_loss, bound.termination
+        )
     return outcome
 
 
 def _fit_first_step(problem: Problem) -> Outcome:
     options, record, width = problem.options, problem.record, problem.width
-    if problem.is_plain or record.form == "derivative":
+    if problem.is_uniform_zoh or record.form == "derivative":
         return fit_one_step(problem)
-    ramps = problem.features[:, width:] @ problem.solution[:, width:].T
+    ramps = problem.features[:, width:] @ problem.least_squares_fit[:, width:].T
     max_iter = min(options.iterations(_ROUGH_ITERATIONS), _ROUGH_ITERATIONS)
     rough = replace(
         problem,
@@ -172,13 +178,15 @@ def fit_first_step(problem: Problem) -> Outcome:
     )
 
 
-def _briefly(loss: GeneratorLoss, start: Array, *, free: bool = False) -> Descent:
+def _descend_briefly(
+    loss: GeneratorLoss, start: Array, *, free: bool = False
+) -> DescentResult:
     return descend(loss, start, *loss.problem.options.budget(BRIEF), free=free)
 
 
-def free_loss(loss: GeneratorLoss, matrix: Array) -> float:
+def estimate_unconstrained_loss(loss: GeneratorLoss, matrix: Array) -> float:
     """Estimate the least loss near ``matrix`` by a brief descent with no constraint."""
-    return _briefly(loss, matrix, free=True).value
+    return _descend_briefly(loss, matrix, free=True).value
 
 
 class WindowFits:
@@ -195,8 +203,8 @@ class WindowFits:
         self, problem: Problem, measured: Array | None, first: Outcome
     ) -> None:
         self._problem, self._generator = problem, first.candidate.generator
-        self._loss = window_losses(problem, measured, self._generator)
-        to_matrix = problem.step_map if problem.is_plain else softened
+        self._loss = make_window_losses(problem, measured, self._generator)
+        to_matrix = problem.step_map if problem.is_uniform_zoh else move_off_branch_cut
         self._first = to_matrix(self._generator)
         self._stages = {full: {1: self._first} for full in (False, True)}
 
@@ -209,18 +217,20 @@ class WindowFits:
         """Fit ever longer windows briefly, to get a start for ``length`` steps."""
 
         def fit_stage(stage: int, start: Array) -> Array:
-            return _briefly(self._loss(stage, fit_starts), start).matrix
+            return _descend_briefly(self._loss(stage, fit_starts), start).matrix
 
-        return climb(self._first, length, fit_stage, self._stages[fit_starts])
+        return lengthen_horizon(
+            self._first, length, fit_stage, self._stages[fit_starts]
+        )
 
     def trial(self, horizon: Horizon) -> Array:
         """Make a brief fit for validation, and return the solver's matrix."""
         loss = self.loss_at(horizon)
-        found = _briefly(loss, self._start(loss.horizon, False)).matrix
+        found = _descend_briefly(loss, self._start(loss.horizon, False)).matrix
         self._stages[loss.fit_starts][loss.horizon] = found
         return found
 
-    def fit(self, loss: WindowLoss, rough: float) -> tuple[Descent, float]:
+    def fit(self, loss: WindowLoss, rough: float) -> tuple[DescentResult, float]:
         """Minimise a loss from ``loss_at`` over the stable matrices.
 
         Args:
@@ -236,13 +246,15 @@ class WindowFits:
             start = self._first if loss.discrete else self._generator
         budget = problem.options.budget(WHOLE_RUNS if full else WINDOWS)
         found = descend(loss, start, *budget)
-        may_revive = full and problem.record.even and found.value < np.inf
-        for _ in range(_MOST_RESEEDS if may_revive else 0):
-            start = revived(loss, found.matrix)
+        may_reseed = full and problem.record.even and found.value < np.inf
+        for _ in range(_MOST_RESEEDS if may_reseed else 0):
+            start = reseed_mode_at_residual_peak(loss, found.matrix)
             if not loss.score(start) < found.value:
                 break
             found = descend(loss, start, *budget)
-        return found, free_loss(loss, found.matrix) if found.is_bound else found.value
+        return found, estimate_unconstrained_loss(
+            loss, found.matrix
+        ) if found.is_bound else found.value
 
 
 def _fit_windows(
@@ -259,11 +271,13 @@ def _fit_windows(
         and pool.offer(quick.generator)
         and is_close(pool.best_loss, quick.loss, 1e-5)
     ):
-        return pool.outcome(quick.floor, quick.ending)
+        return pool.outcome(quick.unconstrained_loss, quick.termination)
     if (rough := loss.value(generator)) <= pool.best_loss:
         pool.best = replace(first.candidate, loss=rough)
-    found, floor = fits.fit(loss, rough)
-    return _finish(pool, loss, found.matrix, floor, found.ending)
+    found, unconstrained_loss = fits.fit(loss, rough)
+    return _certify_minimiser(
+        pool, loss, found.matrix, unconstrained_loss, found.termination
+    )
 
 
 def fit_all_windows(
@@ -282,20 +296,28 @@ def fit_all_windows(
         whole: The stored record that the sample came from.
         rough: The fit to the sample.
     """
-    is_sampled = horizon == "full" or is_dictionary(problem, measured)
-    windows = None if is_sampled else compressed_windows(problem, whole, int(horizon))
+    is_sampled = horizon == "full" or has_nonlinear_dictionary(problem, measured)
+    windows = (
+        None if is_sampled else compress_stored_windows(problem, whole, int(horizon))
+    )
     if windows is None:
         rows = sum(map(len, problem.record.runs))
-        return rough.noting(f"windows came from {rows:,} spread rows")
+        return rough.with_remark(f"windows came from {rows:,} spread rows")
     generator, options = rough.candidate.generator, problem.options
     loss = WindowFits(problem, measured, rough).loss_at(horizon)
     loss.use_windows(*windows)
     pool = Pool(problem, loss.value, rough.limit)
     pool.best = replace(rough.candidate, loss=loss.value(generator))
     start = problem.step_map(generator) if loss.discrete else generator
-    found = descend(loss, start, options.iterations(_ITERATIONS), options.tol)
-    floor = free_loss(loss, found.matrix) if found.is_bound else found.value
-    return _finish(pool, loss, found.matrix, floor, found.ending)
+    found = descend(loss, start, options.iterations(_DESCENT_ITERATIONS), options.tol)
+    unconstrained_loss = (
+        estimate_unconstrained_loss(loss, found.matrix)
+        if found.is_bound
+        else found.value
+    )
+    return _certify_minimiser(
+        pool, loss, found.matrix, unconstrained_loss, found.termination
+    )
 
 
 def _fit_by_adam(
@@ -309,24 +331,29 @@ def _fit_by_adam(
     options = problem.options
     rate = fastest_rate(first.candidate.generator)
     loss: GeneratorLoss
-    floor, staged = first.floor, None
+    unconstrained_loss, staged = first.unconstrained_loss, None
     if problem.record.form == "derivative":
         loss = DerivativeLoss(problem, problem.frame.output)
     elif horizon == 1:
-        samples = samples_of(problem)
+        samples = collect_samples(problem)
         loss = PairLoss(problem, samples, rate)
         if options.integrator == "rk4" and not options.alpha:
-            staged = staged_loss(problem, samples)
+            staged = staged_rk4_loss(problem, samples)
     else:
         loss = WindowFits(problem, measured, first).loss_at(horizon)
-        floor = loss.value(first.candidate.generator)
-    generator, ending = run_adam(problem, staged or loss)
+        unconstrained_loss = loss.value(first.candidate.generator)
+    generator, termination = run_adam(problem, staged or loss)
     pool = Pool(problem, loss.value, first.limit)
     with suppress(NoCertificate):
-        return replace(_finish(pool, loss, generator, floor, ending), ending=ending)
+        return replace(
+            _certify_minimiser(pool, loss, generator, unconstrained_loss, termination),
+            termination=termination,
+        )
     candidate = replace(first.candidate, loss=loss.value(first.candidate.generator))
     reason = "Adam diverged, so this is the default solver's fit"
-    return replace(first, candidate=candidate, ending=replace(ending, reason=reason))
+    return replace(
+        first, candidate=candidate, termination=replace(termination, reason=reason)
+    )
 
 
 def _fit_horizon(
@@ -338,12 +365,14 @@ def _fit_horizon(
     elif horizon == 1:
         outcome = first
     elif (
-        horizon != "full" and measured is not None and is_dictionary(problem, measured)
+        horizon != "full"
+        and measured is not None
+        and has_nonlinear_dictionary(problem, measured)
     ):
         outcome = DirectFits(problem, measured, first).fit(int(horizon))
     else:
         outcome = _fit_windows(problem, horizon, measured, first)
-    if options.integrator == "rk4" and not outcome.candidate.loss < DIVERGED:
+    if options.integrator == "rk4" and not outcome.candidate.loss < DIVERGED_LOSS:
         raise Rk4Diverged
     return outcome
 

@@ -8,16 +8,20 @@ from dataclasses import replace
 from functools import partial
 
 from ...core.arrays import LARGE, Array
-from ...optim.solving import Ending
+from ...optim.solving import Termination
 from ..problem import Problem
 from ..stability.pool import Outcome, Pool, is_close
-from ..stability.projection import KEPT, is_kept, settle
+from ..stability.projection import (
+    NEEDS_NO_CORRECTION,
+    offer_unconstrained,
+    project_to_stable,
+)
 from ..stability.regions import region_around
-from ..stability.spectrum import VISIBLE, Quadratic, Spectrum
+from ..stability.spectrum import LEAST_OUTPUT_WEIGHT, QuadraticModel, Spectrum
 
 # Large changes to weak states are cheap, but they skew the modes until the correction
 # sticks. With this weight on every state, it keeps to moderate matrices.
-_EVEN_HANDED = 0.1
+_RETRY_OUTPUT_WEIGHT = 0.1
 
 
 def _loss(problem: Problem, generator: Array) -> float:
@@ -27,7 +31,7 @@ def _loss(problem: Problem, generator: Array) -> float:
     return problem.residual_loss(problem.step_map(generator))
 
 
-class _Start:
+class _LeastSquaresStart:
     """A least-squares matrix, its spectrum, and the region that this must enter."""
 
     def __init__(self, problem: Problem, matrix: Array) -> None:
@@ -37,40 +41,51 @@ class _Start:
         self.region = region_around(problem, self.spectrum.values, discrete)
 
 
-def _correct(pool: Pool, start: _Start, floor: float, least_weight: float) -> Ending:
+def _correct(
+    pool: Pool,
+    start: _LeastSquaresStart,
+    unconstrained_loss: float,
+    least_weight: float,
+) -> Termination:
     """Project one start onto the stable matrices, and offer the pool the results.
 
     ``least_weight`` is as in ``QuadraticModel``.
     """
     problem = pool.problem
     features, output = problem.features, problem.frame.output
-    quadratic = Quadratic(problem, start.matrix, features, output, floor, least_weight)
-    return settle(pool, quadratic, start.spectrum, start.region, problem.residual_loss)
+    quadratic = QuadraticModel(
+        problem, start.matrix, features, output, unconstrained_loss, least_weight
+    )
+    return project_to_stable(
+        pool, quadratic, start.spectrum, start.region, problem.residual_loss
+    )
 
 
-def _search(pool: Pool, floor: float) -> Ending:
+def _search(pool: Pool, unconstrained_loss: float) -> Termination:
     """Fill the pool from least squares, and try other starts while loss is left."""
     problem = pool.problem
-    own = _Start(problem, problem.solution)
+    own = _LeastSquaresStart(problem, problem.least_squares_fit)
     # Where least squares is not unique, this is the one that EDMDc picks.
     smallest = problem.minimum_norm_solution()
-    rivals = [] if smallest is None else [_Start(problem, smallest)]
+    rivals = [] if smallest is None else [_LeastSquaresStart(problem, smallest)]
     for start in [*rivals, own]:
-        if is_kept(pool, start.matrix, start.spectrum, start.region, floor):
-            return KEPT
-    ending = _correct(pool, own, floor, VISIBLE)
-    retries = [(rival, VISIBLE) for rival in rivals]
-    if ending.stuck and problem.frame.n_moving <= LARGE:
-        retries.append((own, _EVEN_HANDED))
+        if offer_unconstrained(
+            pool, start.matrix, start.spectrum, start.region, unconstrained_loss
+        ):
+            return NEEDS_NO_CORRECTION
+    termination = _correct(pool, own, unconstrained_loss, LEAST_OUTPUT_WEIGHT)
+    retries = [(rival, LEAST_OUTPUT_WEIGHT) for rival in rivals]
+    if termination.stuck and problem.frame.n_moving <= LARGE:
+        retries.append((own, _RETRY_OUTPUT_WEIGHT))
     for start, least_weight in retries:
-        if not is_close(pool.best_loss, floor):
-            before, hindered = pool.best, pool.hindered
-            other = _correct(pool, start, floor, least_weight)
+        if not is_close(pool.best_loss, unconstrained_loss):
+            before, best_was_rejected = pool.best, pool.best_was_rejected
+            other = _correct(pool, start, unconstrained_loss, least_weight)
             if pool.best is before:
-                pool.hindered = hindered
+                pool.best_was_rejected = best_was_rejected
             else:
-                ending = other
-    return ending
+                termination = other
+    return termination
 
 
 def fit_one_step(problem: Problem) -> Outcome:
@@ -79,8 +94,11 @@ def fit_one_step(problem: Problem) -> Outcome:
     Raises:
         NoCertificate: If no candidate passes.
     """
-    floor = problem.residual_loss(problem.solution)
-    problem.show_loss(floor)
+    unconstrained_loss = problem.residual_loss(problem.least_squares_fit)
+    problem.show_loss(unconstrained_loss)
     pool = Pool(problem, partial(_loss, problem), problem.options.growth_limit)
-    ending = _search(pool, floor)
-    return pool.outcome(floor, replace(ending, losses=(floor, *ending.losses)))
+    termination = _search(pool, unconstrained_loss)
+    return pool.outcome(
+        unconstrained_loss,
+        replace(termination, losses=(unconstrained_loss, *termination.losses)),
+    )

@@ -10,8 +10,8 @@ from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...optim.tensors import Map, to_numpy
-from ..stability.spectrum import Bounds, multipliers
+from ...optim.tensors import TensorMap, to_numpy
+from ..stability.spectrum import LinearisedBounds, solve_multipliers
 
 # The subspace grows to this size, or until the residual of the normal equations is
 # this share of the gradient. A Gauss-Newton step need not be more exact.
@@ -24,12 +24,14 @@ def _inner(stack: Tensor, x: Tensor) -> Tensor:
     return (stack.flatten(1) @ x.flatten().conj()).real
 
 
-def _mixed(stack: Tensor, weights: Tensor) -> Tensor:
+def _combine(stack: Tensor, weights: Tensor) -> Tensor:
     """Compute the weighted sum of the tensors of a stack."""
     return (weights.to(stack.dtype) @ stack.flatten(1)).view(stack.shape[1:])
 
 
-def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
+def _active_set_projector(
+    bounds: LinearisedBounds | None, gradient: Tensor, slack: float
+) -> TensorMap:
     """Build the projector onto the changes that leave the active bounds as they are.
 
     A bound is active if its mode lies within ``slack`` of it, and the descent would
@@ -41,7 +43,7 @@ def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
     if not len(near):
         return lambda x: x
     gram = bounds.gram[np.ix_(near, near)]
-    held = near[multipliers(gram, -bounds.changes(gradient)[near]) > 0]
+    held = near[solve_multipliers(gram, -bounds.changes(gradient)[near]) > 0]
     inverse = np.linalg.pinv(bounds.gram[np.ix_(held, held)], 1e-13, hermitian=True)
 
     def project(x: Tensor) -> Tensor:
@@ -52,8 +54,10 @@ def _holding(bounds: Bounds | None, gradient: Tensor, slack: float) -> Map:
     return project if len(held) else lambda x: x
 
 
-def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) -> Array:
-    """Minimise ``x @ curvature @ x / 2 + slope @ x``, subject to ``x @ rows <= room``."""
+def _solve_bounded(
+    curvature: Array, slope: Array, rows: Array | None, room: Array
+) -> Array:
+    """Minimise ``x @ curvature @ x / 2 + slope @ x`` over ``x @ rows <= room``."""
     if not len(slope):  # scipy 1.11 hands an empty system to LAPACK, which complains
         return slope
     root = np.linalg.cholesky(curvature)
@@ -61,11 +65,11 @@ def _bounded(curvature: Array, slope: Array, rows: Array | None, room: Array) ->
     if rows is not None:
         rows = solve_triangular(root, rows, lower=True)
         if ((excess := white @ rows - room) > 0).any():
-            white = white - rows @ multipliers(rows.T @ rows, excess)
+            white = white - rows @ solve_multipliers(rows.T @ rows, excess)
     return np.asarray(solve_triangular(root, white, lower=True, trans="T"))
 
 
-class Subspace:
+class KrylovSolver:
     """Solves the damped normal equations in a Krylov subspace.
 
     Args:
@@ -80,14 +84,14 @@ class Subspace:
     def __init__(
         self,
         gradient: Tensor,
-        product: Map,
+        product: TensorMap,
         damping: float,
         *,
-        bounds: Bounds | None = None,
+        bounds: LinearisedBounds | None = None,
         slack: float = 0.0,
         seed: Tensor | None = None,
     ) -> None:
-        project = _holding(bounds, gradient, slack)
+        project = _active_set_projector(bounds, gradient, slack)
         gradient = project(gradient)
         vectors, images = gradient.new_zeros((2, _MOST_VECTORS, *gradient.shape))
         self._curvature = np.zeros((_MOST_VECTORS,) * 2)
@@ -97,7 +101,7 @@ class Subspace:
         while size < _MOST_VECTORS:
             before = float(fresh.norm())
             for _ in range(2):
-                fresh = fresh - _mixed(vectors[:size], _inner(vectors[:size], fresh))
+                fresh = fresh - _combine(vectors[:size], _inner(vectors[:size], fresh))
             if not 1e-8 * before < float(fresh.norm()) < np.inf:
                 break
             vectors[size] = fresh / fresh.norm()
@@ -108,7 +112,9 @@ class Subspace:
             self._slope = to_numpy(_inner(vectors[:size], gradient))
             step = np.linalg.solve(self._damped(damping), self._slope)
             weights = torch.from_numpy(step).to(gradient.device)
-            fresh = gradient - _mixed(images[:size] + damping * vectors[:size], weights)
+            fresh = gradient - _combine(
+                images[:size] + damping * vectors[:size], weights
+            )
             if size > 1 and float(fresh.norm()) < goal:
                 break
         self._vectors = vectors[:size]
@@ -125,15 +131,19 @@ class Subspace:
 
     def step(self, damping: float) -> Tensor:
         """Find the best change that, to first order, takes no mode past its bound."""
-        weights = _bounded(self._damped(damping), self._slope, self._rows, self._room)
-        return _mixed(self._vectors, torch.from_numpy(weights).to(self._vectors.device))
+        weights = _solve_bounded(
+            self._damped(damping), self._slope, self._rows, self._room
+        )
+        return _combine(
+            self._vectors, torch.from_numpy(weights).to(self._vectors.device)
+        )
 
 
-class WholeSpace:
+class DenseSolver:
     """Solves the same bounded problem from the whole curvature; real data only."""
 
     def __init__(
-        self, gradient: Tensor, curvature: Tensor, bounds: Bounds | None
+        self, gradient: Tensor, curvature: Tensor, bounds: LinearisedBounds | None
     ) -> None:
         self._gradient, self._curvature = gradient, to_numpy(curvature)
         self._rows, self._room = None, np.zeros(0)
@@ -144,5 +154,5 @@ class WholeSpace:
         """Find the best change that, to first order, takes no mode past its bound."""
         damped = self._curvature + damping * np.eye(len(self._curvature))
         slope = to_numpy(self._gradient).ravel()
-        change = _bounded(damped, slope, self._rows, self._room)
+        change = _solve_bounded(damped, slope, self._rows, self._room)
         return torch.from_numpy(change).to(self._gradient).view(self._gradient.shape)

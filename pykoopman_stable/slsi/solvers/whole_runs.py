@@ -22,7 +22,7 @@ from ...core.modes import distinct_modes
 from ...core.storage import load
 from ...optim.marquardt import minimise
 from ...optim.modal import ModalPoint, OutputWindows
-from ...optim.solving import FAILURES, Ending
+from ...optim.solving import FAILURES, Termination
 from ...optim.statistics import box_pierce_ratio
 from ...optim.tensors import to_numpy
 from ..losses.windows import WindowLoss
@@ -30,17 +30,17 @@ from ..problem import Problem
 from ..stability.regions import MARGIN
 
 # The chance that noise alone gives a peak which counts as a mode.
-_FALSE_ALARM = 0.01
+_PEAK_FALSE_ALARM = 0.01
 # Zero padding makes the periodogram's grid this many times finer.
 _PADDING = 4
 # The short cut solves its normal equations whole, so it takes only small problems.
 _MOST_UNKNOWNS = 512
-_ITERATIONS = 30
+_MODAL_ITERATIONS = 30
 # In the lightly damped start, no mode shrinks by more than exp(-_FADES) over a run.
 _FADES = 4.0
 
 
-def residual_peak(residuals: Array) -> tuple[float, Array] | None:
+def find_residual_peak(residuals: Array) -> tuple[float, Array] | None:
     """Find a peak in the periodogram of residuals that noise would not explain.
 
     Args:
@@ -59,7 +59,7 @@ def residual_peak(residuals: Array) -> tuple[float, Array] | None:
     # The power of noise follows a gamma distribution.
     scale = background.var() / background.mean()
     chance = len(residuals) * gammaincc(background.mean() / scale, power.max() / scale)
-    if chance > _FALSE_ALARM:
+    if chance > _PEAK_FALSE_ALARM:
         return None
     peak = int(power.argmax())
     shape = np.linalg.svd(amplitudes[peak], full_matrices=False)[2][0]
@@ -80,14 +80,14 @@ def _spare_modes(values: Array, speeds: Array, real: bool) -> list[Array]:
     return [group[:2] for group in (reals, pairs) if len(group) > 1]
 
 
-def revived(loss: WindowLoss, matrix: Array) -> Array:
+def reseed_mode_at_residual_peak(loss: WindowLoss, matrix: Array) -> Array:
     """Move a fast mode of the solver's matrix to the peak of its residual.
 
     The mode takes the peak's frequency and shape, and a damping that lets it last for
     the window. Without a significant peak, the matrix is returned as it is.
     """
     d, real = len(matrix), np.isrealobj(matrix)
-    peak = residual_peak(loss.residuals(matrix))
+    peak = find_residual_peak(loss.residuals(matrix))
     if peak is None:
         return matrix
     frequency, direction = peak
@@ -109,7 +109,7 @@ def revived(loss: WindowLoss, matrix: Array) -> Array:
     return min(map(moved, spares), key=loss.score, default=matrix)
 
 
-class FreeFit(NamedTuple):
+class FreeRunFit(NamedTuple):
     """The result of the short cut, with its losses in the frame.
 
     Attributes:
@@ -119,11 +119,11 @@ class FreeFit(NamedTuple):
 
     generator: Array
     loss: float
-    floor: float
-    ending: Ending
+    unconstrained_loss: float
+    termination: Termination
 
 
-def _suits(problem: Problem) -> bool:
+def _short_cut_applies(problem: Problem) -> bool:
     """Whether the short cut applies: few real runs of like length, with no drive."""
     options, d = problem.options, problem.frame.n_moving
     lengths = [*map(len, problem.record.runs)]
@@ -140,7 +140,7 @@ def _suits(problem: Problem) -> bool:
     )
 
 
-def _windows(problem: Problem) -> tuple[Array, Array, Array]:
+def _pad_runs(problem: Problem) -> tuple[Array, Array, Array]:
     """Return the whitened states, their times and their mask: (run, signal, time)."""
     record, frame = problem.record, problem.frame
     shape = len(record.runs), 1, problem.longest_run
@@ -154,10 +154,12 @@ def _windows(problem: Problem) -> tuple[Array, Array, Array]:
     return states, times, mask
 
 
-def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+def _descend_on_modes(
+    problem: Problem, output: Array, generator: Array
+) -> FreeRunFit | None:
     """Descend on the modes of ``generator``, as ``fit_free_runs`` describes."""
     options = problem.options
-    states, times, mask = _windows(problem)
+    states, times, mask = _pad_runs(problem)
     rates, vectors = np.linalg.eig(generator)
     kept, _, paired = distinct_modes(rates)
     starts = np.linalg.solve(vectors, states[:, :, 0].T).T[:, kept]
@@ -180,12 +182,12 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     point = min(
         (ModalPoint(data, least, s) for s in (start, light)), key=lambda p: p.value
     )
-    most = options.iterations(_ITERATIONS)
-    point, ending = minimise(point, most, options.tol, problem.show_loss)
+    most = options.iterations(_MODAL_ITERATIONS)
+    point, termination = minimise(point, most, options.tol, problem.show_loss)
     residual = to_numpy(point.response.residual)
     by_run = residual.reshape(len(residual), len(states), -1).T
     is_coloured = box_pierce_ratio(residual, int(mask.sum())) > 1
-    if not ending.converged or is_coloured or residual_peak(by_run):
+    if not termination.converged or is_coloured or find_residual_peak(by_run):
         return None
     rates = to_numpy(point.rows[0])
     shapes = to_numpy(point.response.shapes)
@@ -194,11 +196,15 @@ def _descended(problem: Problem, output: Array, generator: Array) -> FreeFit | N
     free = point
     if (point.damping <= least).any():
         free = minimise(ModalPoint(data, -np.inf, point.rows), max_iter=4, tol=0.01)[0]
-    ending = ending.scaled(data.size)
-    return FreeFit(A.real, point.value * data.size, free.value * data.size, ending)
+    termination = termination.scaled(data.size)
+    return FreeRunFit(
+        A.real, point.value * data.size, free.value * data.size, termination
+    )
 
 
-def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit | None:
+def fit_free_runs(
+    problem: Problem, output: Array, generator: Array
+) -> FreeRunFit | None:
     """Fit whole runs without inputs by a descent on their modes alone.
 
     Args:
@@ -210,6 +216,6 @@ def fit_free_runs(problem: Problem, output: Array, generator: Array) -> FreeFit 
         is there nothing more for the general descent to find.
     """
     with suppress(*FAILURES):
-        if _suits(problem) and np.isrealobj(generator):
-            return _descended(problem, output, generator)
+        if _short_cut_applies(problem) and np.isrealobj(generator):
+            return _descend_on_modes(problem, output, generator)
     return None

@@ -66,7 +66,9 @@ def _lyapunov_basis(A: Array) -> tuple[float, Array]:
     return float(lengths[-1]), vectors * lengths
 
 
-def _bases(A: Array, modal: Array, modal_condition: float) -> Iterator[Array]:
+def _certificate_bases(
+    A: Array, modal: Array, modal_condition: float
+) -> Iterator[Array]:
     """Yield bases that may make ``A`` dissipative, the best conditioned first.
 
     These are the identity, the eigenvectors ``modal``, and a root of the solution of a
@@ -117,13 +119,13 @@ def _system(problem: Problem, A: Array, B: Array, basis: Array) -> LinearSystem:
     return build_system(A, B, basis, problem.record.dt, rate, hold, n_flips)
 
 
-def uncertified(problem: Problem, generator: Array) -> LinearSystem:
+def build_uncertified(problem: Problem, generator: Array) -> LinearSystem:
     """Convert a generator to a system without any check, for the baseline.
 
     It also serves a problem with no moving state, which has nothing to certify.
     """
     frame = problem.frame
-    basis = _user_basis(problem, frame.plain_decay(1.0), np.eye(frame.n_moving))
+    basis = _user_basis(problem, frame.diagonal_decay(1.0), np.eye(frame.n_moving))
     return _system(problem, *frame.to_user(generator), basis)
 
 
@@ -153,13 +155,13 @@ def certify(
     modal = _modal_basis(values, vectors, np.isrealobj(generator))
     condition = float(np.linalg.cond(modal))
     overshoot = values.real.max() + problem.decay
-    margins = least_margin(problem) * 10.0 ** np.arange(6 if problem.is_hasty else 12)
+    margins = least_margin(problem) * 10.0 ** np.arange(6 if problem.fail_fast else 12)
     shifts = np.unique(np.maximum(overshoot + margins, least))
     for shift in shifts if problem.options.stable else [0.0]:
         shifted = generator - shift * np.eye(*generator.shape)
         A, B = frame.to_user(shifted)
         undamped = shifted[:, :d] + problem.decay * np.eye(d)
-        for basis in _bases(undamped, modal, condition):
+        for basis in _certificate_bases(undamped, modal, condition):
             with suppress(np.linalg.LinAlgError):
                 basis = _user_basis(problem, shifted, basis)
                 if certificate.dissipates(A, basis, rate, robustly=True):

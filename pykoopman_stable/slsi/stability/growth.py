@@ -23,7 +23,7 @@ from ..problem import Problem
 # Times, and the squared norm of the response at each.
 Curve = tuple[Array, Array]
 # Up to this order, a loop over steps costs more than its products.
-_SMALL = 24
+_MOST_DOUBLING_ORDER = 24
 # A squared norm at which stepping stops, since no limit could admit it.
 _HOPELESS = 1e60
 # If the modes in phase would give a squared norm this large, their sum is inaccurate.
@@ -31,12 +31,12 @@ _CANCELLING = 1e12
 # The number of steps that ``early_growth`` looks at.
 _EARLY_STEPS = 100
 # The most values of the modes to hold at once.
-_CHUNK_ENTRIES = 2**19
+_MOST_WAVE_ENTRIES = 2**19
 # The share by which rounding may move a rate of decay, if the peak is to be trusted.
 _RATE_ERROR = 1e-2
 
 
-class _Response:
+class _SquaredNorm:
     """The squared norm of the training states' free response, relative to its start.
 
     Where the problem has two sets of ``starts``, it is the larger of their values.
@@ -73,10 +73,10 @@ class _Response:
         return squares
 
 
-class _ModalResponse:
-    """The same squared norm as a quadratic form in the modes, at O(r^2) for each time."""
+class _ModalSquaredNorm:
+    """The same squared norm as a quadratic form in the modes: O(r^2) a time."""
 
-    def __init__(self, response: _Response, square: Array, vectors: Array) -> None:
+    def __init__(self, response: _SquaredNorm, square: Array, vectors: Array) -> None:
         d = len(vectors)
         inverse = np.linalg.inv(vectors)
         # How far rounding the matrix can move each eigenvalue, to first order.
@@ -96,7 +96,7 @@ class _ModalResponse:
         self.forms = [outer * (right @ adjoint(right)).T for right in rights]
 
     def _waves(self, values: Array, times: Array) -> Array:
-        """Evaluate each mode's free response, and any step response to the constants."""
+        """Evaluate each mode's free response, and its response to any constants."""
         exponents = np.outer(times, values)
         if not self.forced:
             return np.exp(exponents)
@@ -108,7 +108,7 @@ class _ModalResponse:
         """Evaluate the squared norm at some times, under the eigenvalues ``values``."""
         found = []
         for part in np.array_split(
-            times, 1 + len(times) * len(self.forms[0]) // _CHUNK_ENTRIES
+            times, 1 + len(times) * len(self.forms[0]) // _MOST_WAVE_ENTRIES
         ):
             waves = self._waves(values, part)
             conjugates = waves.conj()
@@ -123,7 +123,7 @@ class _ModalResponse:
 
 
 def _stepped_curve(
-    response: _Response, square: Array, first: float, last: float, per_octave: int
+    response: _SquaredNorm, square: Array, first: float, last: float, per_octave: int
 ) -> Curve:
     """Sample the response from ``first`` to ``last`` by matrix products.
 
@@ -159,7 +159,7 @@ def _sampled_curves(
         width /= 16
 
 
-class Growth:
+class TransientGrowth:
     """The transient growth of one generator, under any shift to the left.
 
     Args:
@@ -169,12 +169,12 @@ class Growth:
     def __init__(
         self, problem: Problem, generator: Array, values: Array, vectors: Array
     ) -> None:
-        self._response = _Response(problem)
+        self._response = _SquaredNorm(problem)
         self._values = values.astype(complex)
         self._square = problem.frame.square(generator)
         self._modal = None
         with suppress(np.linalg.LinAlgError):
-            self._modal = _ModalResponse(self._response, self._square, vectors)
+            self._modal = _ModalSquaredNorm(self._response, self._square, vectors)
 
     def is_reliable(self, shift: float) -> bool:
         """Whether rounding the generator hardly changes how fast its modes decay."""
@@ -228,7 +228,7 @@ class Growth:
         return peak if peak > 1 + 1e-9 else 1.0, (np.log(sizes / limit) / times).max()
 
 
-def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
+def growth_in_user_axes(problem: Problem, A: Array) -> TransientGrowth:
     """Measure the growth of ``A`` as it is delivered, with its states only rescaled.
 
     This is for a matrix that drives weak states with strong ones, which whitening makes
@@ -244,7 +244,9 @@ def growth_in_user_axes(problem: Problem, A: Array) -> Growth:
     )
     generator = np.roll(square[frame.n_constant :], -frame.n_constant, axis=1)
     modes = np.linalg.eig(generator[:, : frame.n_moving])
-    return Growth(replace(problem, frame=axes, starts=starts), generator, *modes)
+    return TransientGrowth(
+        replace(problem, frame=axes, starts=starts), generator, *modes
+    )
 
 
 def early_growth(problem: Problem, step_map: Array) -> float:
@@ -252,9 +254,9 @@ def early_growth(problem: Problem, step_map: Array) -> float:
 
     ``step_map`` acts on ``[moving, constants]``, and has shape (r, r).
     """
-    response = _Response(problem)
+    response = _SquaredNorm(problem)
     output, start, peak = response.output, response.starts[0], 1.0
-    if len(step_map) <= _SMALL:
+    if len(step_map) <= _MOST_DOUBLING_ORDER:
         states = start[None]
         while len(states) <= _EARLY_STEPS:
             states = np.vstack([states, step_map @ states])

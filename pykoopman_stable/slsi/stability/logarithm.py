@@ -18,17 +18,17 @@ from ...core.arrays import LARGE, Array, adjoint
 from ...core.propagation import transitions
 
 # Gauss-Legendre quadrature gives the Pade approximant of log(I + X), for a small X.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_PADE_NODES, _PADE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 # A generator with up to this multiple of its map's norm is far enough from the cut.
-_MODERATE = 30.0
+_MODERATE_NORM = 30.0
 # A pair this close to the negative axis is a repeated pole, split by rounding.
 _ON_AXIS = 1e-3
 # A whitened map with a singular value below this has a nilpotent part.
 SINGULAR = 1e-5
 # Eigenvalues of a smaller modulus may belong to that part.
-_FAST = 0.5
+_FAST_MODULUS = 0.5
 # The sizes, in turn, to which its small singular values are raised.
-_LEVELS = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3)
+_CLOSING_SIZES = (1e-8, 1e-6, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.3)
 
 
 def _schur_logarithm(matrix: Array) -> Array:
@@ -47,7 +47,7 @@ def _schur_logarithm(matrix: Array) -> Array:
     small = upper - identity
     total = sum(
         weight / 2 * solve_triangular(identity + (node + 1) / 2 * small, small)
-        for node, weight in zip(_NODES, _WEIGHTS, strict=True)
+        for node, weight in zip(_PADE_NODES, _PADE_WEIGHTS, strict=True)
     )
     return rotation @ (2.0**roots * total) @ adjoint(rotation)
 
@@ -69,7 +69,7 @@ def logarithm(matrix: Array) -> Array:
     return result.real if np.isrealobj(matrix) else result
 
 
-def is_flip(real: Any, imaginary: Any) -> Any:
+def is_negative_pole(real: Any, imaginary: Any) -> Any:
     """Whether an eigenvalue of a step map lies on the negative real axis.
 
     Such a mode changes its sign at every step, and has no real logarithm.
@@ -82,7 +82,7 @@ def _nyquist_logarithm(matrix: Array) -> Array:
 
     Those take ``log(-a) = log(a) + i pi``, through their spectral projector.
     """
-    upper, rotation, count = schur(matrix, sort=is_flip)
+    upper, rotation, count = schur(matrix, sort=is_negative_pole)
     if not count:
         return logarithm(matrix)
     rows = np.eye(count, len(matrix))
@@ -93,7 +93,9 @@ def _nyquist_logarithm(matrix: Array) -> Array:
     return logarithm(matrix - 2 * matrix @ projector) + 1j * np.pi * projector
 
 
-def generator_of(step_map: Array, width: int, flips: bool = False) -> Array:
+def generator_from_map(
+    step_map: Array, width: int, negative_poles: bool = False
+) -> Array:
     """Invert the zero-order hold: find ``[A | B]`` from the step map ``[K | G]``.
 
     ``A = log(K)``, and ``G`` is ``B`` after the integral of ``expm(A s)`` over a step.
@@ -107,7 +109,7 @@ def generator_of(step_map: Array, width: int, flips: bool = False) -> Array:
         LinAlgError: If the logarithm is huge or not finite.
     """
     order = len(step_map)
-    A = (_nyquist_logarithm if flips else logarithm)(step_map[:, :order])
+    A = (_nyquist_logarithm if negative_poles else logarithm)(step_map[:, :order])
     if not np.abs(A).max() < 1e12:
         raise np.linalg.LinAlgError("The map has no usable logarithm.")
     if width == order:
@@ -116,7 +118,7 @@ def generator_of(step_map: Array, width: int, flips: bool = False) -> Array:
     return np.hstack([A, np.linalg.solve(integral, step_map[:, order:width])])
 
 
-def _away_from_cut(matrix: Array, distance: float) -> Array:
+def _move_eigenvalues_off_cut(matrix: Array, distance: float) -> Array:
     """Move eigenvalues off zero and the negative axis, by edits to the Schur form."""
     upper, rotation = schur(matrix)
     paired = np.flatnonzero(upper.diagonal(-1))
@@ -132,7 +134,7 @@ def _away_from_cut(matrix: Array, distance: float) -> Array:
     return rotation @ upper @ adjoint(rotation)
 
 
-def softened(generator: Array) -> Array:
+def move_off_branch_cut(generator: Array) -> Array:
     """Return a nearby generator of moderate norm, from which a descent can move.
 
     Near its branch cut the logarithm is huge, and any step from it overshoots. A
@@ -144,18 +146,18 @@ def softened(generator: Array) -> Array:
     square, drive = np.hsplit(step_map, [order])
     for distance in (0.03, 0.1, 0.3):
         size = np.linalg.norm(generator[:, :order], 2)
-        if size < _MODERATE * max(1.0, float(np.linalg.norm(square, 2))):
+        if size < _MODERATE_NORM * max(1.0, float(np.linalg.norm(square, 2))):
             break
         with suppress(np.linalg.LinAlgError, ValueError):
-            moved = np.hstack([_away_from_cut(square, distance), drive])
-            softer = generator_of(moved, width)
-            if np.linalg.norm(softer[:, :order], 2) < size / 2:
-                generator = softer
+            moved = np.hstack([_move_eigenvalues_off_cut(square, distance), drive])
+            moderate = generator_from_map(moved, width)
+            if np.linalg.norm(moderate[:, :order], 2) < size / 2:
+                generator = moderate
     return generator
 
 
 def _closings(count: int, size: int) -> Iterator[Array]:
-    """Yield orthogonal matrices that join the ends of ``count`` chains to their starts."""
+    """Yield orthogonal matrices that join ``count`` chains' ends to their starts."""
     random = np.random.default_rng(0)
     yield from (np.eye(count), -np.eye(count))
     for _ in range(12 if count > 1 and size <= LARGE else 0):
@@ -179,13 +181,13 @@ def invertible_neighbours(matrix: Array) -> Iterator[Array]:
     exact.
     """
     upper, rotation, size = schur(
-        matrix, sort=lambda real, imag=0.0: np.hypot(abs(real), imag) < _FAST
+        matrix, sort=lambda real, imag=0.0: np.hypot(abs(real), imag) < _FAST_MODULUS
     )
     if not size:
         return
     block, subspace = upper[:size, :size], rotation[:, :size]
     left, values, right = np.linalg.svd(block)
-    for level in _LEVELS:
+    for level in _CLOSING_SIZES:
         weak = values < level
         if weak.any():
             kept = (left * (values * ~weak)) @ right

@@ -12,14 +12,14 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.system import LinearSystem
-from ...optim.solving import FAILURES, Ending
+from ...optim.solving import FAILURES, Termination
 from ..problem import Problem
-from .factorization import certify, least_margin, uncertified
-from .growth import Growth, growth_in_user_axes
+from .factorization import build_uncertified, certify, least_margin
+from .growth import TransientGrowth, growth_in_user_axes
 
 Loss = Callable[[Array], float]
 # Losses are relative to the data's sum of squares; this much is the margin's doing.
-NEGLIGIBLE = 1e-17
+NEGLIGIBLE_LOSS = 1e-17
 # The peak growth is sampled, so only this share of the allowed rise is used.
 _SAFE_SHARE = 0.97
 # How often a candidate is shifted left to meet the growth limit, and the most extra
@@ -29,7 +29,7 @@ _LARGEST_SHIFT = 10
 
 
 @dataclass(frozen=True)
-class Candidate:
+class AdmittedModel:
     """A model that has been admitted, in both sets of coordinates.
 
     Attributes:
@@ -48,7 +48,7 @@ class Candidate:
 
 def is_close(loss: float, ideal: float, tolerance: float = 1e-3) -> bool:
     """Whether a loss exceeds the ``ideal`` one by at most the share ``tolerance``."""
-    return loss <= ideal * (1 + tolerance) + NEGLIGIBLE
+    return loss <= ideal * (1 + tolerance) + NEGLIGIBLE_LOSS
 
 
 class Pool:
@@ -64,8 +64,8 @@ class Pool:
 
     def __init__(self, problem: Problem, loss: Loss, limit: float) -> None:
         self.problem, self.loss, self.limit = problem, loss, limit
-        self.best: Candidate | None = None
-        self.hindered = False
+        self.best: AdmittedModel | None = None
+        self.best_was_rejected = False
 
     @property
     def best_loss(self) -> float:
@@ -79,16 +79,16 @@ class Pool:
         """
         problem = self.problem
         values, vectors = np.linalg.eig(generator[:, : len(generator)])
-        growth = Growth(problem, generator, values, vectors)
+        growth = TransientGrowth(problem, generator, values, vectors)
         allowed, shift = 1 + _SAFE_SHARE * (self.limit - 1), 0.0
         if problem.options.stable:
             shift = max(values.real.max() + problem.decay + least_margin(problem), 0.0)
-        peak, missing = growth.peak(shift, allowed)
+        peak, extra_shift = growth.peak(shift, allowed)
         for _ in range(_MOST_SHIFTS):
-            if peak <= allowed or not missing < _LARGEST_SHIFT:
+            if peak <= allowed or not extra_shift < _LARGEST_SHIFT:
                 break
-            shift += 1.1 * missing
-            peak, missing = growth.peak(shift, allowed)
+            shift += 1.1 * extra_shift
+            peak, extra_shift = growth.peak(shift, allowed)
         identity = np.eye(*generator.shape)
         if shift:
             loss = self.loss(generator - shift * identity)
@@ -97,7 +97,7 @@ class Pool:
         found = certify(problem, generator, values, vectors, shift)
         if found is None and problem.options.stable:
             return
-        system, final = found or (uncertified(problem, generator), 0.0)
+        system, final = found or (build_uncertified(problem, generator), 0.0)
         if final > shift + 1e-15:
             loss = self.loss(generator - final * identity)
             peak = growth.peak(final, allowed)[0]
@@ -106,7 +106,7 @@ class Pool:
             if delivered.is_reliable(0.0):
                 peak = delivered.peak(0.0, allowed)[0]
         if peak <= allowed and loss < self.best_loss:
-            self.best = Candidate(system, generator - final * identity, loss, peak)
+            self.best = AdmittedModel(system, generator - final * identity, loss, peak)
 
     def offer(self, generator: Array) -> bool:
         """Offer a generator, and return whether it has become the best.
@@ -120,7 +120,7 @@ class Pool:
                 self._admit(generator, loss)
         return self.best is not before
 
-    def outcome(self, floor: float, ending: Ending) -> "Outcome":
+    def outcome(self, unconstrained_loss: float, termination: Termination) -> "Outcome":
         """Make the best model the result of a fit.
 
         Raises:
@@ -131,13 +131,18 @@ class Pool:
                 "No model could be certified in float64. Rescale the columns of the "
                 "data to similar sizes, or reduce svd_rank."
             )
-        if self.hindered:
-            ending = ending.noting(
+        if self.best_was_rejected:
+            termination = termination.with_remark(
                 "damped further to meet max_growth and the certificate"
             )
-        floor = min(floor, self.best.loss)
+        unconstrained_loss = min(unconstrained_loss, self.best.loss)
         return Outcome(
-            self.problem, self.best, floor, self.limit, ending, self.hindered
+            self.problem,
+            self.best,
+            unconstrained_loss,
+            self.limit,
+            termination,
+            self.best_was_rejected,
         )
 
 
@@ -159,17 +164,17 @@ class Outcome:
     """
 
     problem: Problem
-    candidate: Candidate
-    floor: float
+    candidate: AdmittedModel
+    unconstrained_loss: float
     limit: float
-    ending: Ending
-    hindered: bool = False
+    termination: Termination
+    best_was_rejected: bool = False
 
     @property
     def is_costly(self) -> bool:
         """Whether the constraints raise the loss by more than half."""
-        return self.candidate.loss > 1.5 * self.floor + 1e-14
+        return self.candidate.loss > 1.5 * self.unconstrained_loss + 1e-14
 
-    def noting(self, remark: str) -> "Outcome":
+    def with_remark(self, remark: str) -> "Outcome":
         """Add a remark to the reason for stopping."""
-        return replace(self, ending=self.ending.noting(remark))
+        return replace(self, termination=self.termination.with_remark(remark))

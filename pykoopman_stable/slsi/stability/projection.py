@@ -13,14 +13,14 @@ from scipy.linalg import schur
 
 from ...core.arrays import LARGE, Array, adjoint
 from ...core.propagation import exponential
-from ...optim.solving import FAILURES, Ending
+from ...optim.solving import FAILURES, Termination
 from ...optim.tensors import to_numpy
 from ..problem import Problem
 from .growth import early_growth
 from .logarithm import SINGULAR, invertible_neighbours
 from .pool import Loss, Pool, is_close
-from .regions import Disc, Region, flipping
-from .spectrum import Path, Quadratic, Spectrum, correct_spectrum
+from .regions import Disc, EigenvalueRegion, allow_negative_poles
+from .spectrum import CorrectionPath, QuadraticModel, Spectrum, correct_spectrum
 
 # The extra rates of decay, per step, that are tried against too much growth.
 _EXTRA_DECAYS = 10.0 ** np.arange(-5, 0.1)
@@ -32,10 +32,10 @@ _CLEAR_LEAD = 0.9**2
 LEAST_AUTO_LIMIT = 10.0
 # The share of the loss that is paid to keep the generator real.
 _PRICE_OF_REAL = 0.01
-KEPT = Ending(True, "the unconstrained fit meets every constraint")
+NEEDS_NO_CORRECTION = Termination(True, "the unconstrained fit meets every constraint")
 
 
-class Search:
+class StableProjection:
     """One search for the admissible matrix that is nearest to an unconstrained fit.
 
     It first corrects the spectrum by SQP. While the pool's best stays clearly worse
@@ -51,12 +51,16 @@ class Search:
     """
 
     def __init__(
-        self, pool: Pool, quadratic: Quadratic, region: Region, score: Loss
+        self,
+        pool: Pool,
+        quadratic: QuadraticModel,
+        region: EigenvalueRegion,
+        score: Loss,
     ) -> None:
         self.pool = pool
         self.problem = pool.problem
         self.quadratic = quadratic
-        self.base = quadratic.base
+        self.base_loss = quadratic.base_loss
         self.region = region
         self.score = score
         self.is_large = self.problem.frame.n_moving > LARGE
@@ -64,7 +68,9 @@ class Search:
     def _generator(self, matrix: Array) -> Array:
         return self.region.generator(matrix, self.problem.width)
 
-    def _correct(self, region: Region, point: Spectrum, most: int) -> Path:
+    def _correct(
+        self, region: EigenvalueRegion, point: Spectrum, most: int
+    ) -> CorrectionPath:
         """Correct from ``point``, in ``most`` iterations unless there is a max_iter."""
         return correct_spectrum(
             self.quadratic,
@@ -86,7 +92,7 @@ class Search:
             (np.nan_to_num(self.score(matrix), nan=np.inf), index)
             for index, matrix in enumerate(matrices)
         )
-        for loss, index in scored[: 1 if self.problem.is_hasty else None]:
+        for loss, index in scored[: 1 if self.problem.fail_fast else None]:
             if is_close(self.pool.best_loss, loss, self.problem.tolerance / 10):
                 break
             with suppress(*FAILURES):
@@ -120,7 +126,7 @@ class Search:
                     break
                 self._offer([Spectrum(nearby).clipped(region)])
 
-    def _damp(self, point: Spectrum) -> None:
+    def _increase_decay(self, point: Spectrum) -> None:
         """Correct into ever tighter regions, until the pool admits the result.
 
         The extra decay rises in decades, and two bisections then take back some of it.
@@ -142,7 +148,7 @@ class Search:
                 too_little = middle
 
     def _contraction(self) -> Array:
-        """Build a generator near the fit, under which the whitened states only shrink."""
+        """Build a generator near the fit that only shrinks the whitened states."""
         square = self.quadratic.centre
         if isinstance(self.region, Disc):
             left, values, right = torch.linalg.svd(square)
@@ -156,10 +162,10 @@ class Search:
         A = A - (axes * excess) @ adjoint(axes)
         return np.hstack([A, np.zeros((d, order - d)), generator[:, order:]])
 
-    def _plain_decay(self, rate: float) -> Array:
+    def _diagonal_decay(self, rate: float) -> Array:
         """Build the last resort: each state decays alone, and only ``B`` is fitted."""
         frame = self.problem.frame
-        generator = frame.plain_decay(rate).astype(self.problem.features.dtype)
+        generator = frame.diagonal_decay(rate).astype(self.problem.features.dtype)
         discrete = isinstance(self.region, Disc)
         square = np.eye(frame.n_moving) * (np.exp(-rate) if discrete else -rate)
         fitted = self.quadratic.complete(self.problem.tensor(square))
@@ -167,13 +173,13 @@ class Search:
         generator[:, len(frame.lower) :] = gain * fitted[:, len(frame.lower) :]
         return generator
 
-    def _blend(self, wanted: Array) -> None:
-        """Offer models that cannot grow, then mixtures of the best one and ``wanted``."""
+    def _blend_with_contraction(self, wanted: Array) -> None:
+        """Offer models that cannot grow, then mix the best one with ``wanted``."""
         pool, anchors = self.pool, []
         with suppress(*FAILURES):
             anchors.append(self._contraction())
         rates = max(self.region.decay, 0.0) + np.array([1e-6, 1e-2, 1.0])
-        for anchor in [*anchors, *map(self._plain_decay, rates)]:
+        for anchor in [*anchors, *map(self._diagonal_decay, rates)]:
             pool.offer(anchor)
         if pool.best is None or self.is_large:
             return
@@ -184,7 +190,9 @@ class Search:
                 if not pool.offer(pool.best.generator * (1 - share) + goal * share):
                     share /= 2
 
-    def _descend(self, start: Spectrum, most: int) -> tuple[Path, list[torch.Tensor]]:
+    def _correct_from_both_starts(
+        self, start: Spectrum, most: int
+    ) -> tuple[CorrectionPath, list[torch.Tensor]]:
         """Correct from the clipped modes, and from the Schur form if that is nearer.
 
         Returns:
@@ -208,42 +216,44 @@ class Search:
             ).iterates
         return path, tried
 
-    def run(self, start: Spectrum) -> Ending:
+    def run(self, start: Spectrum) -> Termination:
         """Fill the pool from the spectrum of the fit, and say how the search ended."""
         # An iteration costs the cube of the order, and the first few gain the most.
         most = int(np.clip(400 * (100 / len(start.values)) ** 2.9, 4, 400))
         clipped = start.clipped(self.region)
-        loss = self.base + self.quadratic.distance(clipped)
+        loss = self.base_loss + self.quadratic.distance(clipped)
         # Where clipping costs nothing worth gaining, it is the only candidate.
         if (
-            is_close(loss, self.base, self.problem.tolerance)
+            is_close(loss, self.base_loss, self.problem.tolerance)
             and self._offer([clipped])[1]
         ):
-            return Ending.of(True)
-        path, tried = self._descend(start, most)
+            return Termination.from_status(True)
+        path, tried = self._correct_from_both_starts(start, most)
         wanted, reached = self._offer(tried)
         ideal = float(np.nan_to_num(self.score(wanted), nan=np.inf))
-        self.pool.hindered = not reached
-        if self.problem.is_hasty and not reached:
-            return Ending.of(path.converged)
-        costly = not is_close(self.pool.best_loss, self.base)
+        self.pool.best_was_rejected = not reached
+        if self.problem.fail_fast and not reached:
+            return Termination.from_status(path.converged)
+        costly = not is_close(self.pool.best_loss, self.base_loss)
         if costly and self.is_large:
             costly = bool(torch.linalg.svdvals(start.matrix)[-1] < SINGULAR)
         if costly and isinstance(self.region, Disc):
             self._make_invertible(replace(self.region, least=1e-9))
         if not reached and not self.is_large:
-            self._damp(path.last)
+            self._increase_decay(path.last)
         # A blend would leave the Nyquist frequency; the real search makes them.
-        can_blend = not (isinstance(self.region, Disc) and self.region.flips)
+        can_blend = not (isinstance(self.region, Disc) and self.region.negative_poles)
         allowed = 0.5 if self.is_large else 1e-2
         if can_blend and not is_close(self.pool.best_loss, ideal, allowed):
-            self._blend(wanted)
-        aim = self.base + self.quadratic.distance(path.last.matrix)
+            self._blend_with_contraction(wanted)
+        aim = self.base_loss + self.quadratic.distance(path.last.matrix)
         stuck = not is_close(self.pool.best_loss, aim, 1e-2)
-        return replace(Ending.of(path.converged, path.losses[1:]), stuck=stuck)
+        return replace(
+            Termination.from_status(path.converged, path.losses[1:]), stuck=stuck
+        )
 
 
-def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
+def _clipped_limit(problem: Problem, clipped: Array, region: EigenvalueRegion) -> float:
     """Set the limit of ``max_growth="auto"`` from the clipped least-squares matrix."""
     square = problem.frame.square(clipped)
     if isinstance(region, Disc):
@@ -258,8 +268,8 @@ def _clipped_limit(problem: Problem, clipped: Array, region: Region) -> float:
     return max(LEAST_AUTO_LIMIT, 2 * growth if np.isfinite(growth) else 0.0)
 
 
-def _is_kept(
-    pool: Pool, best: Array, values: Array, region: Region, base: float
+def _offer_if_inside(
+    pool: Pool, best: Array, values: Array, region: EigenvalueRegion, base_loss: float
 ) -> bool:
     """Offer the unconstrained fit as it is, if its eigenvalues lie in the region.
 
@@ -274,7 +284,7 @@ def _is_kept(
     pool.limit = np.inf if automatic else pool.limit
     with suppress(*FAILURES):
         pool.offer(region.generator(best, pool.problem.width))
-    kept = is_close(pool.best_loss, base)
+    kept = is_close(pool.best_loss, base_loss)
     if automatic and kept and pool.best is not None:
         pool.limit = max(LEAST_AUTO_LIMIT, 2 * pool.best.growth)
     elif automatic:
@@ -282,36 +292,44 @@ def _is_kept(
     return kept
 
 
-def is_kept(
-    pool: Pool, best: Array, start: Spectrum, region: Region, base: float
+def offer_unconstrained(
+    pool: Pool, best: Array, start: Spectrum, region: EigenvalueRegion, base_loss: float
 ) -> bool:
     """Offer least squares as it is, and return whether that settles the fit.
 
     Negative poles are allowed here, unless the map is singular. They would then be the
     result of rounding.
     """
-    opened = flipping(pool.problem, region, start.values)
+    opened = allow_negative_poles(pool.problem, region, start.values)
     if opened is not None and torch.linalg.svdvals(start.matrix)[-1] > SINGULAR:
         region = opened
-    return _is_kept(pool, best, start.values, region, base)
+    return _offer_if_inside(pool, best, start.values, region, base_loss)
 
 
-def _settle_in(
-    region: Region, pool: Pool, quadratic: Quadratic, start: Spectrum, score: Loss
-) -> Ending:
+def _project_into(
+    region: EigenvalueRegion,
+    pool: Pool,
+    quadratic: QuadraticModel,
+    start: Spectrum,
+    score: Loss,
+) -> Termination:
     """Fill the pool for one region, as ``project_to_stable`` describes."""
-    problem, base = pool.problem, quadratic.base
-    if _is_kept(pool, quadratic.optimum, start.values, region, base):
-        return KEPT
+    problem, base_loss = pool.problem, quadratic.base_loss
+    if _offer_if_inside(pool, quadratic.optimum, start.values, region, base_loss):
+        return NEEDS_NO_CORRECTION
     if np.isnan(pool.limit):
         clipped = quadratic.complete(start.clipped(region))
         pool.limit = _clipped_limit(problem, clipped, region)
-    return Search(pool, quadratic, region, score).run(start)
+    return StableProjection(pool, quadratic, region, score).run(start)
 
 
-def settle(
-    pool: Pool, quadratic: Quadratic, start: Spectrum, region: Region, score: Loss
-) -> Ending:
+def project_to_stable(
+    pool: Pool,
+    quadratic: QuadraticModel,
+    start: Spectrum,
+    region: EigenvalueRegion,
+    score: Loss,
+) -> Termination:
     """Fill the pool with admissible models near the optimum of a quadratic loss.
 
     If the fit has negative poles, a second search may keep them. That needs a complex
@@ -326,12 +344,16 @@ def settle(
             otherwise of a generator.
     """
     rival = Pool(pool.problem, pool.loss, pool.limit)
-    ending = _settle_in(region, pool, quadratic, start, score)
-    opened = flipping(pool.problem, region, start.values)
-    if opened is None or is_close(pool.best_loss, quadratic.base, _PRICE_OF_REAL):
-        return ending
-    other = _settle_in(opened, rival, quadratic, start, score)
+    termination = _project_into(region, pool, quadratic, start, score)
+    opened = allow_negative_poles(pool.problem, region, start.values)
+    if opened is None or is_close(pool.best_loss, quadratic.base_loss, _PRICE_OF_REAL):
+        return termination
+    other = _project_into(opened, rival, quadratic, start, score)
     if is_close(pool.best_loss, rival.best_loss, _PRICE_OF_REAL):
-        return ending
-    pool.best, pool.limit, pool.hindered = rival.best, rival.limit, rival.hindered
+        return termination
+    pool.best, pool.limit, pool.best_was_rejected = (
+        rival.best,
+        rival.limit,
+        rival.best_was_rejected,
+    )
     return other

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...core.arrays import Array
 from ..problem import Problem
-from .logarithm import generator_of, is_flip
+from .logarithm import generator_from_map, is_negative_pole
 
 # How far inside the boundary every eigenvalue stays, per step.
 MARGIN = 1e-10
@@ -51,8 +51,8 @@ class HalfPlane:
     real: bool
 
     @classmethod
-    def of(cls, problem: Problem) -> "HalfPlane":
-        """Build the problem's stable half-plane, or the whole plane for the baseline."""
+    def for_problem(cls, problem: Problem) -> "HalfPlane":
+        """Build the problem's stable half-plane; for the baseline, the plane."""
         least = problem.decay + MARGIN if problem.options.stable else -np.inf
         return cls(least, np.isrealobj(problem.features))
 
@@ -93,7 +93,7 @@ class Disc:
     decay: float
     real: bool
     least: float = _FLOOR
-    flips: bool = False
+    negative_poles: bool = False
 
     @classmethod
     def around(cls, values: Array, decay: float, real: bool) -> "Disc":
@@ -113,7 +113,7 @@ class Disc:
 
     def _on_axis(self, values: Array) -> Array:
         """Mark the real eigenvalues that must stay above the floor."""
-        return (values.imag == 0) & (self.real and not self.flips)
+        return (values.imag == 0) & (self.real and not self.negative_poles)
 
     def clip(self, values: Array) -> Array:
         """Move eigenvalues radially into the disc, or up to the floor."""
@@ -137,7 +137,7 @@ class Disc:
 
     def generator(self, matrix: Array, width: int) -> Array:
         """Take the logarithm of a step map, to get a generator of ``width`` columns."""
-        return generator_of(matrix, width, self.flips and self.real)
+        return generator_from_map(matrix, width, self.negative_poles and self.real)
 
     def tightened(self, extra: float) -> "Disc":
         """Return the region with an ``extra`` rate of decay, and a floor to match."""
@@ -170,33 +170,37 @@ class Circle(Disc):
         return self.radius * np.exp(1j * np.angle(values))
 
     def constraints(self, values: Array) -> Constraints:
-        return _both_ways(Disc(self.decay, self.real, flips=True).constraints(values))
+        return _both_ways(
+            Disc(self.decay, self.real, negative_poles=True).constraints(values)
+        )
 
 
-Region = Disc | HalfPlane
+EigenvalueRegion = Disc | HalfPlane
 
 
-def flipping(problem: Problem, region: Region, values: Array) -> Disc | None:
+def allow_negative_poles(
+    problem: Problem, region: EigenvalueRegion, values: Array
+) -> Disc | None:
     """Open the negative axis of a real map's disc, if any of ``values`` lies on it.
 
     The result is None otherwise, and also unless the steps are uniform: between its
     samples, such a mode is not real.
     """
-    if isinstance(region, Disc) and region.real and problem.is_plain:
-        wanted = is_flip(values.real, values.imag) & (abs(values) > _ZERO)
-        return replace(region, flips=True) if wanted.any() else None
+    if isinstance(region, Disc) and region.real and problem.is_uniform_zoh:
+        wanted = is_negative_pole(values.real, values.imag) & (abs(values) > _ZERO)
+        return replace(region, negative_poles=True) if wanted.any() else None
     return None
 
 
-def region_around(problem: Problem, values: Array, discrete: bool) -> Region:
+def region_around(problem: Problem, values: Array, discrete: bool) -> EigenvalueRegion:
     """Choose the region that a problem's eigenvalues must enter.
 
     Args:
         values: The present eigenvalues, which set the floor of a disc.
         discrete: Whether they are those of a step map, rather than of a generator.
     """
-    plane = HalfPlane.of(problem)
+    plane = HalfPlane.for_problem(problem)
     if problem.options.lossless:
         edge = plane.decay, plane.real
-        return Circle(*edge, flips=True) if discrete else Axis(*edge)
+        return Circle(*edge, negative_poles=True) if discrete else Axis(*edge)
     return Disc.around(values, plane.decay, plane.real) if discrete else plane

@@ -18,14 +18,14 @@ from torch import Tensor
 from ...core.arrays import Array, triangular_factor
 from ...optim.tensors import squared_norm, to_numpy
 from ..problem import COLLINEAR, Problem, least_squares
-from .regions import HalfPlane, Region
+from .regions import EigenvalueRegion, HalfPlane
 
 # A state too small to show in the loss would take changes of any size.
-VISIBLE = 1e-8
+LEAST_OUTPUT_WEIGHT = 1e-8
 # Beyond this many feasible iterates, the older ones are thinned.
 _KEPT_ITERATES = 16
 # The number of iterations over which a stall is judged.
-_PATIENCE = 12
+_STALL_ITERATIONS = 12
 # The line search gives up below this share of a full step.
 _SHORTEST_STEP = 1e-6
 
@@ -35,7 +35,7 @@ def damped_root(rows: Array, damping: float) -> Array:
     return triangular_factor(np.vstack([rows, damping * np.eye(rows.shape[1])]))
 
 
-class Quadratic:
+class QuadraticModel:
     """A loss around its unconstrained optimum, as a function of the square part alone.
 
     For a matrix ``M`` of d rows, the loss is ::
@@ -65,11 +65,11 @@ class Quadratic:
         features: Array,
         output: Array,
         loss: float,
-        least_weight: float = VISIBLE,
+        least_weight: float = LEAST_OUTPUT_WEIGHT,
     ) -> None:
         order = len(optimum)
         states, drive = features[:, :order], features[:, order:]
-        self.optimum, self.base = optimum, loss
+        self.optimum, self.base_loss = optimum, loss
         self._coupling = np.zeros((order, 0))
         if drive.size:
             self._coupling = least_squares(drive, states)
@@ -127,7 +127,7 @@ class Spectrum:
         """Drop the imaginary part of a product of modes, if the matrix is real."""
         return product if self.matrix.is_complex() else product.real
 
-    def clipped(self, region: Region) -> Tensor:
+    def clipped(self, region: EigenvalueRegion) -> Tensor:
         """Move each stray eigenvalue onto the boundary, and keep the eigenvectors."""
         moves = region.clip(self.values) - self.values
         stray = np.flatnonzero(moves)
@@ -137,20 +137,20 @@ class Spectrum:
         change = (self.right[:, index] * self.tensor(moves[stray])) @ self.left[index]
         return self.matrix + self.like_matrix(change)
 
-    def violation(self, region: Region) -> float:
+    def violation(self, region: EigenvalueRegion) -> float:
         """Sum the distances by which the eigenvalues break the region's constraints."""
         return float(np.maximum(region.constraints(self.values).excess, 0).sum())
 
 
 def clip_generator(problem: Problem, generator: Array, decay: float) -> Array:
-    """Clip a generator's eigenvalues, so that each mode decays at least at ``decay``."""
+    """Clip the real parts of a generator's eigenvalues to at most ``-decay``."""
     square, rest = np.hsplit(generator, [len(generator)])
     plane = HalfPlane(decay, np.isrealobj(generator))
     return np.hstack([to_numpy(Spectrum(problem.tensor(square)).clipped(plane)), rest])
 
 
 @dataclass(frozen=True)
-class Path:
+class CorrectionPath:
     """The course of one correction.
 
     Attributes:
@@ -166,11 +166,11 @@ class Path:
     converged: bool
 
 
-def _square(matrix: Tensor) -> float:
+def _squared_size(matrix: Tensor) -> float:
     return float(squared_norm(matrix))
 
 
-def multipliers(gram: Array, excess: Array) -> Array:
+def solve_multipliers(gram: Array, excess: Array) -> Array:
     """Minimise ``m^T gram m / 2 - m^T excess`` over ``m >= 0``.
 
     This is the dual of a least-distance problem under linear inequalities, so ``m``
@@ -184,7 +184,7 @@ def multipliers(gram: Array, excess: Array) -> Array:
     return nnls(root.T, right / size, maxiter=30 * len(gram))[0] * size / scale
 
 
-class Bounds:
+class LinearisedBounds:
     """A region's constraints, linearised in a change ``left @ X @ right`` of a matrix.
 
     Constraint i changes by ``Re(a_i @ X @ b_i)``, where ``a_i`` and ``b_i`` come from
@@ -196,7 +196,7 @@ class Bounds:
     """
 
     def __init__(
-        self, region: Region, point: Spectrum, left: Tensor, right: Tensor
+        self, region: EigenvalueRegion, point: Spectrum, left: Tensor, right: Tensor
     ) -> None:
         which, self.excess, direction = region.constraints(point.values)
         index, kind = point.tensor(which), point.right.dtype
@@ -223,24 +223,26 @@ class Bounds:
 
 
 def _linearised_optimum(
-    quadratic: Quadratic, region: Region, point: Spectrum, offset: Tensor
+    quadratic: QuadraticModel, region: EigenvalueRegion, point: Spectrum, offset: Tensor
 ) -> tuple[Tensor, float]:
     """Solve one quadratic programme, for its offset and its largest multiplier."""
-    bounds = Bounds(region, point, quadratic.left_inverse, quadratic.right_inverse)
+    bounds = LinearisedBounds(
+        region, point, quadratic.left_inverse, quadratic.right_inverse
+    )
     if not len(bounds.excess):
         return torch.zeros_like(offset), 0.0
-    weights = multipliers(bounds.gram, bounds.excess - bounds.changes(offset))
+    weights = solve_multipliers(bounds.gram, bounds.excess - bounds.changes(offset))
     return -bounds.combined(weights), float(weights.max())
 
 
 def correct_spectrum(
-    quadratic: Quadratic,
-    region: Region,
+    quadratic: QuadraticModel,
+    region: EigenvalueRegion,
     point: Spectrum,
     max_iter: int,
     tol: float,
     record: Callable[[float], None],
-) -> Path:
+) -> CorrectionPath:
     """Minimise a quadratic loss over the matrices with eigenvalues in a region.
 
     Each step solves the problem under linearised constraints, and is halved until it
@@ -252,41 +254,41 @@ def correct_spectrum(
         tol: The share of the loss below which a gain does not count.
         record: Is called with the least loss after each iteration.
     """
-    base = quadratic.base
+    base_loss = quadratic.base_loss
     iterates = [point.clipped(region)]
-    bests = [base + quadratic.distance(iterates[0])]
+    bests = [base_loss + quadratic.distance(iterates[0])]
     offset, penalty, length = quadratic.offset(point.matrix), 0.0, 1.0
     trials = 2 * max_iter + 4
     for _ in range(max_iter):
-        if bests[-1] - base <= tol * base + 1e-19:
-            return Path(iterates, point, bests, True)
+        if bests[-1] - base_loss <= tol * base_loss + 1e-19:
+            return CorrectionPath(iterates, point, bests, True)
         try:
             optimum, multiplier = _linearised_optimum(quadratic, region, point, offset)
         except (np.linalg.LinAlgError, RuntimeError, ValueError):
             # Eigenvalues have merged, and have no gradient.
-            return Path(iterates, point, bests, True)
+            return CorrectionPath(iterates, point, bests, True)
         step = optimum - offset
         change = quadratic.left_inverse @ step @ quadratic.right_inverse
         if not change.abs().max() < 1e100:
-            return Path(iterates, point, bests, True)
+            return CorrectionPath(iterates, point, bests, True)
         # A penalty that may fall quickly lets the iterates cycle.
         penalty = max(2 * multiplier, 0.9 * penalty)
-        merit = _square(offset) / 2 + penalty * point.violation(region)
+        merit = _squared_size(offset) / 2 + penalty * point.violation(region)
         length = min(1.0, 2 * length)
         while length > _SHORTEST_STEP:
             if not trials:
-                return Path(iterates, point, bests, False)
+                return CorrectionPath(iterates, point, bests, False)
             trials -= 1
             trial = Spectrum(point.matrix + length * change)
-            distance = _square(offset + length * step)
+            distance = _squared_size(offset + length * step)
             if distance / 2 + penalty * trial.violation(region) < merit:
                 break
             length /= 2
         else:
-            return Path(iterates, point, bests, True)
+            return CorrectionPath(iterates, point, bests, True)
         point, offset = trial, offset + length * step
         feasible = point.clipped(region)
-        loss = base + quadratic.distance(feasible)
+        loss = base_loss + quadratic.distance(feasible)
         if loss < bests[-1]:
             iterates.append(feasible)
             if len(iterates) > _KEPT_ITERATES:
@@ -294,12 +296,15 @@ def correct_spectrum(
         bests.append(min(bests[-1], loss))
         record(bests[-1])
         allowed = tol * bests[-1]
-        settled = _square(step) <= allowed and bests[-1] <= base + distance + allowed
+        settled = (
+            _squared_size(step) <= allowed
+            and bests[-1] <= base_loss + distance + allowed
+        )
         stalled = (
-            len(bests) > _PATIENCE
-            and bests[-_PATIENCE - 1] - bests[-1] <= _PATIENCE * allowed
-            and bests[-1] <= base + distance + 100 * allowed
+            len(bests) > _STALL_ITERATIONS
+            and bests[-_STALL_ITERATIONS - 1] - bests[-1] <= _STALL_ITERATIONS * allowed
+            and bests[-1] <= base_loss + distance + 100 * allowed
         )
         if settled or stalled:
-            return Path(iterates, point, bests, True)
-    return Path(iterates, point, bests, False)
+            return CorrectionPath(iterates, point, bests, True)
+    return CorrectionPath(iterates, point, bests, False)
