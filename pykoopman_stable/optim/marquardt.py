@@ -1,7 +1,7 @@
 """Levenberg-Marquardt: the one loop for the losses that are not quadratic.
 
 The loop only adapts the damping and decides when to stop. The parameters, their
-constraints and the linear algebra belong to a ``Point``.
+constraints and the linear algebra belong to an ``Iterate``.
 """
 
 from collections.abc import Callable
@@ -24,8 +24,8 @@ _TRIES = 12
 _LEAST_LOSS = 1e-27
 
 
-class Point(Protocol):
-    """An iterate: some parameters, their loss, and the way to the next iterate."""
+class Iterate(Protocol):
+    """Some parameters, their loss, and the way to the next iterate."""
 
     @property
     def value(self) -> float:
@@ -38,7 +38,7 @@ class Point(Protocol):
         """
 
 
-P = TypeVar("P", bound=Point)
+P = TypeVar("P", bound=Iterate)
 
 
 def _find_lower_point(point: P, damping: float) -> tuple[P, float] | None:

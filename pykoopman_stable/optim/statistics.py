@@ -11,7 +11,7 @@ _RELATIVE_RIDGES = 10 ** np.arange(-15, 2, 0.25)
 _WHITENESS_LAGS = 20
 _WHITENESS_LEVEL = 1e-3
 # Squared autocorrelations that add up to less hardly change a variance.
-_MATERIAL = 0.01
+_NEGLIGIBLE_CORRELATION = 0.01
 
 
 def evidence_costs(
@@ -68,4 +68,4 @@ def box_pierce_ratio(residual: Array, count: int) -> float:
     shared = [(residual[:, lag:] * residual[:, :-lag]).sum(axis=1) for lag in lags]
     squares = float(((shared / sizes) ** 2).sum())
     chance = chdtri(n_lags * len(residual), _WHITENESS_LEVEL) / count
-    return squares / (chance + _MATERIAL * len(residual))
+    return squares / (chance + _NEGLIGIBLE_CORRELATION * len(residual))

@@ -40,7 +40,7 @@ from .family import (
 )
 from .joint import JointPoint
 
-_REMEDIES = {
+_PARAMETRIC_REMEDIES = {
     "offset": "Subtract the resting point, or give u a column of ones.",
     "delays": "Add delays, or keep more modes.",
     "inputs": "Shift u by the dead time, or give its earlier rows as further inputs.",
@@ -48,6 +48,8 @@ _REMEDIES = {
 # The most iterations of a degree's trial, and of the final fit.
 _TRIAL_ITERATIONS = 6
 _FINAL_ITERATIONS = 40
+# A trial stops once its steps gain less than this share of the loss.
+_TRIAL_TOLERANCE = 0.01
 # Odd and even terms may gain in turn, so one degree without gain ends nothing.
 _DEGREES_WITHOUT_GAIN = 2
 
@@ -83,7 +85,7 @@ def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, .
     # Each test may raise a false alarm, and what the model lacks is not rare in p.
     found = [
         (kind, f"{MISSING[kind]} {remedy}")
-        for kind, remedy in _REMEDIES.items()
+        for kind, remedy in _PARAMETRIC_REMEDIES.items()
         if 2 * missing[kind] >= len(parts)
     ]
     if growing:
@@ -186,7 +188,8 @@ class _JointFits:
 
         def fit_stage(stage: int, start: torch.Tensor | None) -> torch.Tensor | None:
             point = self.point(stage, powers, start)
-            return self.descend(point, 5 if stage == 1 else 2, 0.01)[0].coefficients
+            point, _ = self.descend(point, 5 if stage == 1 else 2, _TRIAL_TOLERANCE)
+            return point.coefficients
 
         length = max(loss.horizon for loss in self.losses(horizon))
         # The pooled fit is stable, so at least that start does not overflow.
@@ -196,7 +199,7 @@ class _JointFits:
         )
         points = (self.point(horizon, powers, start) for start in starts)
         return self.descend(
-            min(points, key=lambda p: p.value), _TRIAL_ITERATIONS, 0.01
+            min(points, key=lambda p: p.value), _TRIAL_ITERATIONS, _TRIAL_TOLERANCE
         )[0]
 
     def error(self, point: JointPoint, powers: Array) -> float:
@@ -261,6 +264,7 @@ def solve_parametric(
 def _solve(
     record: Record, places: dict[str, Array], options: Options, degree: int | None
 ) -> ParametricSolution:
+    """Do the work of ``solve_parametric``, with no fallback from RK4."""
     horizon = "full" if options.horizon in (1, "auto") else options.horizon
     data, amounts = prepare_with_laws(record, replace(options, horizon=1))
     data = data.with_chosen_alpha(None)

@@ -259,12 +259,14 @@ def _lossless_modes(
     region = region_around(problem, np.zeros(0), loss.discrete)
     generator = region.generator(found.matrix, problem.width)
     values, vectors = np.linalg.eig(generator[:, : len(generator)])
-    if (certified := certify(problem, generator, values, vectors, 0.0)) is None:
+    certified = certify(problem, generator, values, vectors, least=0.0)
+    if certified is None:
         return None
+    system, shift = certified
     system = promising(
-        certified[0], most_damping=2 * _MOST_LOSSLESS_DECAY / problem.frame.step
+        system, most_damping=2 * _MOST_LOSSLESS_DECAY / problem.frame.step
     )
-    generator = generator - certified[1] * np.eye(*generator.shape)
+    generator = generator - shift * np.eye(*generator.shape)
     if not system.verify():
         return None
     return _outcome(loss, system, generator, unconstrained_loss, found.termination)

@@ -21,7 +21,7 @@ from .invariants import pair_durations
 Measure = Callable[[Array], Array]
 
 # A quantity is compared between this many blocks of a run, which averages out noise.
-_BLOCKS = 8
+_BLOCKS_PER_RUN = 8
 # A change must exceed this many standard deviations of the noise.
 _DEVIATIONS = 6
 # Every state counts for at least this share in an amount's size, to cover rounding.
@@ -73,7 +73,7 @@ def _unexplained_change(
         quantity, (pairs.before, pairs.after, pairs.forced, pairs.free)
     )
     steps = after - before - (forced - free)
-    blocks = np.array_split(np.r_[0, steps.cumsum()], min(_BLOCKS, len(steps)))
+    blocks = np.array_split(np.r_[0, steps.cumsum()], min(_BLOCKS_PER_RUN, len(steps)))
     means = np.array([block.mean() for block in blocks])
     changes = np.triu(means - means[:, None])
     change = float((abs(changes) if either_way else changes.real).max())

@@ -25,7 +25,7 @@ Start reading at ``driver.solve``. A fit takes these steps:
    linear hold and longer horizons give losses that are not quadratic.
    Levenberg-Marquardt minimises them, and the result goes through steps 3 and 4.
 
-``selection`` repeats these steps to choose the rank, the ridge and the horizon.
+``selection`` chooses the rank, the ridge and the horizon, by trial fits.
 ``solvers.adam`` is the paper's own recipe, and ``reporting`` builds the report.
 
 Terms used throughout:

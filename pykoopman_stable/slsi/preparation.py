@@ -75,7 +75,8 @@ def _rescale_time(record: Record, summary: Summary) -> tuple[Record, Summary]:
         return record, summary
     drive, x, slopes = summary.split()
     ratio = 1.0
-    if (moving := x.any(axis=0) & ~summary.constant).any():
+    moving = x.any(axis=0) & ~summary.constant
+    if moving.any():
         ratio = 0.1 * float((column_norms(x) / column_norms(slopes))[moving].min())
     factor = np.hstack([drive, x, slopes * ratio])
     return replace(record, step=record.step * ratio), replace(summary, factor=factor)

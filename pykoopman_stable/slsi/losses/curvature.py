@@ -61,6 +61,7 @@ class GaussNewtonModel(NamedTuple):
 
 
 def _dense_model(gradient: Tensor, dense: Tensor) -> GaussNewtonModel:
+    """Wrap a gradient and a whole curvature, which then gives the products."""
     return GaussNewtonModel(
         gradient, lambda x: (x.flatten() @ dense).view(x.shape), dense
     )

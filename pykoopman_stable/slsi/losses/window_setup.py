@@ -45,7 +45,8 @@ def make_window_losses(
     samples, frame = collect_samples(problem), problem.frame
     rate, output, hidden = fastest_rate(generator), frame.output, None
     columns = frame.columns_to_user(np.eye(len(frame.lower), frame.n_moving))
-    if measured is not None and (rows := measured @ columns).any():
+    if measured is not None and (measured @ columns).any():
+        rows = measured @ columns
         hidden = columns - np.linalg.pinv(measured) @ rows
         seen, unseen = (
             WindowLoss(problem, samples, part, _SCALING_HORIZON, rate, fit_starts=False)

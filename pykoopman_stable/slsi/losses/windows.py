@@ -237,7 +237,7 @@ class WindowLoss(GeneratorLoss):
         return self._as_batch(interpolator, [mask, first, drive, targets])
 
     def use_windows(self, first: Array, drive: Array, later: Array) -> None:
-        """Replace the loss's windows by the result of ``compressed_windows``."""
+        """Replace the loss's windows by the result of ``compress_stored_windows``."""
         parts = [np.ones((*later.shape[:2], 1)), first, drive, later @ self.output.T]
         self._batches, self._window_weight = [self._as_batch(None, parts)], 1.0
 
@@ -255,6 +255,7 @@ class WindowLoss(GeneratorLoss):
         return _Batch(interpolator, mask, first[0], drive, targets)
 
     def _simulations(self, maps: Tensor) -> Iterator[_Simulation]:
+        """Simulate each batch in turn, under the maps over the nodes."""
         for batch in self._batches:
             yield _Simulation(batch, maps, self.weight, self.fit_starts)
 

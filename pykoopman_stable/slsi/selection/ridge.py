@@ -73,6 +73,7 @@ class _ClippedModes(ModalSimulator):
 
     @classmethod
     def from_map(cls, K: Array, G: Array, output: Array) -> "_ClippedModes":
+        """Diagonalise ``x_next = K x + G u``, with the outputs ``output @ x``."""
         poles, vectors = np.linalg.eig(K)
         rates = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
         inverse = inverse_of(vectors)

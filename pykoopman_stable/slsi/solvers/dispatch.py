@@ -29,7 +29,7 @@ from ..losses.windows import WindowLoss
 from ..options import BRIEF, WHOLE_RUNS, WINDOWS, Options
 from ..problem import Problem, least_squares
 from ..stability.logarithm import move_off_branch_cut
-from ..stability.pool import NEGLIGIBLE_LOSS, NoCertificate, Outcome, Pool, is_close
+from ..stability.pool import NoCertificate, Outcome, Pool, is_close
 from ..stability.projection import project_to_stable
 from ..stability.regions import region_around
 from ..stability.spectrum import Spectrum, clip_generator
@@ -44,21 +44,28 @@ _DESCENT_ITERATIONS = 40
 _ROUGH_ITERATIONS = 10
 # How many weak modes a fit of whole runs may recover, one at a time.
 _MOST_RESEEDS = 3
+# The staged start is easier to descend from than the one-step fit, so it is used unless
+# its loss is more than this many times as high.
+_STAGED_START_ALLOWANCE = 3
 
 
 class _FitResult(Protocol):
+    """Any result of a fit that has a reason for stopping."""
+
     def with_remark(self, remark: str) -> Self:
         """Add a remark to the reason for stopping."""
 
 
-Result = TypeVar("Result", bound=_FitResult)
+AnyResult = TypeVar("AnyResult", bound=_FitResult)
 
 
 class Rk4Diverged(Exception):
-    """A fit by RK4 overflowed, and asks ``with_exact_fallback`` to repeat it."""
+    """A fit by RK4 found no usable model, so ``with_exact_fallback`` must repeat it."""
 
 
-def with_exact_fallback(fit: Callable[[Options], Result], options: Options) -> Result:
+def with_exact_fallback(
+    fit: Callable[[Options], AnyResult], options: Options
+) -> AnyResult:
     """Call ``fit``, and call it again with exact steps if it raises ``Rk4Diverged``.
 
     RK4 is unstable on steps that are long for the fastest mode, even where the system
@@ -83,7 +90,8 @@ def _certify_minimiser(
         matrix: The solver's matrix. If its simulation diverges, it is not offered.
         unconstrained_loss: The least loss without the constraint, for the report.
     """
-    if (value := loss.score(matrix)) < DIVERGED_LOSS:
+    value = loss.score(matrix)
+    if value < DIVERGED_LOSS:
         quadratic = local_quadratic(loss, matrix, value)
         start = Spectrum(quadratic.centre)
         region = region_around(pool.problem, start.values, loss.discrete)
@@ -135,7 +143,7 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
     free = descend(loss, min(starts, key=loss.value), most, tol, free=True)
     pool = Pool(problem, loss.value, options.growth_limit)
     outcome = _certify_minimiser(pool, loss, free.matrix, free.value, free.termination)
-    if outcome.candidate.loss > free.value * (1 + 1e-4) + NEGLIGIBLE_LOSS:
+    if not is_close(outcome.candidate.loss, free.value, tolerance=1e-4):
         pool.offer(start)
         assert pool.best is not None
         bound = descend(loss, pool.best.generator, most, options.tol)
@@ -147,6 +155,7 @@ def _refine_one_step(problem: Problem, rough: Outcome) -> Outcome:
 
 
 def _fit_first_step(problem: Problem) -> Outcome:
+    """Do the work of ``fit_first_step``, with no fallback from RK4."""
     options, record, width = problem.options, problem.record, problem.width
     if problem.is_uniform_zoh or record.form == "derivative":
         return fit_one_step(problem)
@@ -181,12 +190,20 @@ def fit_first_step(problem: Problem) -> Outcome:
 def _descend_briefly(
     loss: GeneratorLoss, start: Array, *, free: bool = False
 ) -> DescentResult:
+    """Descend just far enough to start the next stage, or to be validated."""
     return descend(loss, start, *loss.problem.options.budget(BRIEF), free=free)
 
 
 def estimate_unconstrained_loss(loss: GeneratorLoss, matrix: Array) -> float:
     """Estimate the least loss near ``matrix`` by a brief descent with no constraint."""
     return _descend_briefly(loss, matrix, free=True).value
+
+
+def _unconstrained_loss(loss: GeneratorLoss, found: DescentResult) -> float:
+    """Return a descent's own loss, or a lower one if the constraint held it back."""
+    if found.is_bound:
+        return estimate_unconstrained_loss(loss, found.matrix)
+    return found.value
 
 
 class WindowFits:
@@ -226,7 +243,9 @@ class WindowFits:
     def trial(self, horizon: Horizon) -> Array:
         """Make a brief fit for validation, and return the solver's matrix."""
         loss = self.loss_at(horizon)
-        found = _descend_briefly(loss, self._start(loss.horizon, False)).matrix
+        found = _descend_briefly(
+            loss, self._start(loss.horizon, fit_starts=False)
+        ).matrix
         self._stages[loss.fit_starts][loss.horizon] = found
         return found
 
@@ -240,9 +259,8 @@ class WindowFits:
             The end of the descent, and the least loss without the constraint.
         """
         problem, full = self._problem, loss.fit_starts
-        # The staged start is easier to descend from, unless the other is far ahead.
         start = self._start(loss.horizon, full)
-        if not loss.score(start) <= 3 * rough:
+        if not loss.score(start) <= _STAGED_START_ALLOWANCE * rough:
             start = self._first if loss.discrete else self._generator
         budget = problem.options.budget(WHOLE_RUNS if full else WINDOWS)
         found = descend(loss, start, *budget)
@@ -252,9 +270,7 @@ class WindowFits:
             if not loss.score(start) < found.value:
                 break
             found = descend(loss, start, *budget)
-        return found, estimate_unconstrained_loss(
-            loss, found.matrix
-        ) if found.is_bound else found.value
+        return found, _unconstrained_loss(loss, found)
 
 
 def _fit_windows(
@@ -269,10 +285,11 @@ def _fit_windows(
     if (
         quick
         and pool.offer(quick.generator)
-        and is_close(pool.best_loss, quick.loss, 1e-5)
+        and is_close(pool.best_loss, quick.loss, tolerance=1e-5)
     ):
         return pool.outcome(quick.unconstrained_loss, quick.termination)
-    if (rough := loss.value(generator)) <= pool.best_loss:
+    rough = loss.value(generator)
+    if rough <= pool.best_loss:
         pool.best = replace(first.candidate, loss=rough)
     found, unconstrained_loss = fits.fit(loss, rough)
     return _certify_minimiser(
@@ -310,11 +327,7 @@ def fit_all_windows(
     pool.best = replace(rough.candidate, loss=loss.value(generator))
     start = problem.step_map(generator) if loss.discrete else generator
     found = descend(loss, start, options.iterations(_DESCENT_ITERATIONS), options.tol)
-    unconstrained_loss = (
-        estimate_unconstrained_loss(loss, found.matrix)
-        if found.is_bound
-        else found.value
-    )
+    unconstrained_loss = _unconstrained_loss(loss, found)
     return _certify_minimiser(
         pool, loss, found.matrix, unconstrained_loss, found.termination
     )
@@ -359,6 +372,7 @@ def _fit_by_adam(
 def _fit_horizon(
     problem: Problem, horizon: Horizon, measured: Array | None, first: Outcome
 ) -> Outcome:
+    """Do the work of ``fit_horizon``, with no fallback from RK4."""
     options = problem.options
     if options.solver == "adam":
         outcome = _fit_by_adam(problem, horizon, measured, first)

@@ -64,7 +64,8 @@ def _solve_bounded(
     white = -solve_triangular(root, slope, lower=True)
     if rows is not None:
         rows = solve_triangular(root, rows, lower=True)
-        if ((excess := white @ rows - room) > 0).any():
+        excess = white @ rows - room
+        if (excess > 0).any():
             white = white - rows @ solve_multipliers(rows.T @ rows, excess)
     return np.asarray(solve_triangular(root, white, lower=True, trans="T"))
 

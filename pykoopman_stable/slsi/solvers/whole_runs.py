@@ -34,10 +34,10 @@ _PEAK_FALSE_ALARM = 0.01
 # Zero padding makes the periodogram's grid this many times finer.
 _PADDING = 4
 # The short cut solves its normal equations whole, so it takes only small problems.
-_MOST_UNKNOWNS = 512
+_MOST_MODAL_UNKNOWNS = 512
 _MODAL_ITERATIONS = 30
-# In the lightly damped start, no mode shrinks by more than exp(-_FADES) over a run.
-_FADES = 4.0
+# In the lightly damped start, no mode's rate of decay times a run's length is more.
+_LIGHT_DECAY = 4.0
 
 
 def find_residual_peak(residuals: Array) -> tuple[float, Array] | None:
@@ -128,7 +128,7 @@ def _short_cut_applies(problem: Problem) -> bool:
     options, d = problem.options, problem.frame.n_moving
     lengths = [*map(len, problem.record.runs)]
     is_exact = options.integrator == "exact" and not problem.n_ridge
-    is_small = d * (len(lengths) + 1) <= _MOST_UNKNOWNS
+    is_small = d * (len(lengths) + 1) <= _MOST_MODAL_UNKNOWNS
     return (
         is_exact
         and is_small
@@ -178,7 +178,7 @@ def _descend_on_modes(
     least = problem.decay + MARGIN if options.stable else -np.inf
     # Noise makes the one-step fit too damped, so a lighter start may be nearer.
     light = start.clone()
-    light[0].real.clamp_(min=-_FADES / data.length)
+    light[0].real.clamp_(min=-_LIGHT_DECAY / data.length)
     point = min(
         (ModalPoint(data, least, s) for s in (start, light)), key=lambda p: p.value
     )

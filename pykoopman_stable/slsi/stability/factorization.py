@@ -23,7 +23,7 @@ from ..problem import Problem
 from .regions import MARGIN
 
 # Eigenvectors with a condition number above this cannot carry a certificate.
-_MOST_CONDITION = 1e12
+_MOST_MODAL_CONDITION = 1e12
 
 
 def stable_matrix(skew: Tensor, damping: Tensor, energy: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def _certificate_bases(
     others = []
     if modal_condition < 100 + len(A):
         yield modal
-    elif modal_condition < _MOST_CONDITION:
+    elif modal_condition < _MOST_MODAL_CONDITION:
         others.append((modal_condition, modal))
     with suppress(np.linalg.LinAlgError, ValueError):
         others.append(_lyapunov_basis(A))

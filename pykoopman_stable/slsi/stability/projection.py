@@ -26,6 +26,8 @@ from .spectrum import CorrectionPath, QuadraticModel, Spectrum, correct_spectrum
 _EXTRA_DECAYS = 10.0 ** np.arange(-5, 0.1)
 # The most iterations of each correction after the first.
 _RETRY_ITERATIONS = 30
+# How many mixtures of an admitted model and the wanted one are offered.
+_BLEND_TRIALS = 6
 # The Schur form leads if its squared distance is below this share of the other's.
 _CLEAR_LEAD = 0.9**2
 # max_growth="auto" allows twice the growth of least squares, and at least this.
@@ -186,7 +188,7 @@ class StableProjection:
         with suppress(*FAILURES):
             goal = self._generator(wanted)
             share = 0.5
-            for _ in range(6):
+            for _ in range(_BLEND_TRIALS):
                 if not pool.offer(pool.best.generator * (1 - share) + goal * share):
                     share /= 2
 
@@ -211,9 +213,8 @@ class StableProjection:
         if self.is_large:
             del tried[1:-2]
         elif is_behind(path.iterates[-1]):
-            tried += self._correct(
-                self.region, Spectrum(other), _RETRY_ITERATIONS
-            ).iterates
+            retry = self._correct(self.region, Spectrum(other), _RETRY_ITERATIONS)
+            tried += retry.iterates
         return path, tried
 
     def run(self, start: Spectrum) -> Termination:
@@ -241,7 +242,8 @@ class StableProjection:
             self._make_invertible(replace(self.region, least=1e-9))
         if not reached and not self.is_large:
             self._increase_decay(path.last)
-        # A blend would leave the Nyquist frequency; the real search makes them.
+        # A blend would move negative poles off their axis, so only the search for a
+        # real generator makes blends.
         can_blend = not (isinstance(self.region, Disc) and self.region.negative_poles)
         allowed = 0.5 if self.is_large else 1e-2
         if can_blend and not is_close(self.pool.best_loss, ideal, allowed):
@@ -351,9 +353,6 @@ def project_to_stable(
     other = _project_into(opened, rival, quadratic, start, score)
     if is_close(pool.best_loss, rival.best_loss, _PRICE_OF_REAL):
         return termination
-    pool.best, pool.limit, pool.best_was_rejected = (
-        rival.best,
-        rival.limit,
-        rival.best_was_rejected,
-    )
+    pool.best, pool.limit = rival.best, rival.limit
+    pool.best_was_rejected = rival.best_was_rejected
     return other
