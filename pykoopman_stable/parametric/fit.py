@@ -198,9 +198,8 @@ class _JointFits:
             lower.coefficients if lower else None,
         )
         points = (self.point(horizon, powers, start) for start in starts)
-        return self.descend(
-            min(points, key=lambda p: p.value), _TRIAL_ITERATIONS, _TRIAL_TOLERANCE
-        )[0]
+        best = min(points, key=lambda point: point.value)
+        return self.descend(best, _TRIAL_ITERATIONS, _TRIAL_TOLERANCE)[0]
 
     def error(self, point: JointPoint, powers: Array) -> float:
         """Estimate the typical relative error at a left-out value, or give NaN."""

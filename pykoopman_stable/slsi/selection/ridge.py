@@ -28,6 +28,7 @@ _DECADES = (*range(-2, -17, -2), -19, -22)
 _NO_RIDGE = -300
 # The trials run on a sample of the data, and on a few held-out stretches of each fold.
 _MOST_TRIAL_NUMBERS = 2**22
+_LEAST_TRIAL_ROWS = 4096
 _MOST_RIDGE_PROBES = 20
 
 
@@ -93,9 +94,8 @@ def choose_alpha(record: Record, measured: Array | None, progress: Progress) -> 
         The weight ``alpha``, which is 0 if no ridge gains clearly.
     """
     n_pairs = record.n_pairs
-    record = record.sampled(
-        max(_MOST_TRIAL_NUMBERS // record.n_features, 4096)
-    ).loaded()
+    n_rows = max(_MOST_TRIAL_NUMBERS // record.n_features, _LEAST_TRIAL_ROWS)
+    record = record.sampled(n_rows).loaded()
     whole = _RidgePath(summarize(record, False))
     folds = blocked_folds(
         [len(run) for run in record.runs], 1, most_probes=_MOST_RIDGE_PROBES

@@ -243,9 +243,8 @@ class WindowFits:
     def trial(self, horizon: Horizon) -> Array:
         """Make a brief fit for validation, and return the solver's matrix."""
         loss = self.loss_at(horizon)
-        found = _descend_briefly(
-            loss, self._start(loss.horizon, fit_starts=False)
-        ).matrix
+        start = self._start(loss.horizon, fit_starts=False)
+        found = _descend_briefly(loss, start).matrix
         self._stages[loss.fit_starts][loss.horizon] = found
         return found
 

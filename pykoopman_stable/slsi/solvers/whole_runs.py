@@ -36,7 +36,7 @@ _PADDING = 4
 # The short cut solves its normal equations whole, so it takes only small problems.
 _MOST_MODAL_UNKNOWNS = 512
 _MODAL_ITERATIONS = 30
-# In the lightly damped start, no mode's rate of decay times a run's length is more.
+# The largest rate of decay in the lightly damped start, times the length of a run.
 _LIGHT_DECAY = 4.0
 
 
