@@ -10,7 +10,7 @@ import numpy as np
 from ..core.errors import optional_module
 from ..core.schema import Layout, Names, Schema
 from .columns import column, is_pandas, is_time
-from .fields import flatten, is_xarray, split_runs
+from .xarrays import flatten, is_xarray, split_runs
 
 
 @dataclass(frozen=True)

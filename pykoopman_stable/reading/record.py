@@ -13,7 +13,7 @@ from ..core.schema import Schema
 from .clock import Clock, matching_clock
 from .columns import is_pandas
 from .containers import Labelled, unwrapped
-from .fields import in_run_order
+from .xarrays import in_run_order
 from .indexes import (
     each_run,
     indexes_of,
