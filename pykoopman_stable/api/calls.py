@@ -1,4 +1,8 @@
-"""``predict``, ``phi`` and ``simulate``, in the host's shapes."""
+"""The work behind ``predict``, ``phi``, ``simulate`` and ``mode_table``.
+
+Each call has a ``Reader`` read the user's data, and hands the arrays to the ``Model``.
+``core/interfaces.py`` has the notation of the shapes.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,117 +10,97 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, gaps_in
-from ..core.checks import increasing_times, input_rows, require_finite
-from ..core.errors import warn
+from ..core.checks import require_finite
 from ..core.model import Model
-from ..core.series import Series, require_steps, whole_steps
-from ..reading.containers import unwrapped
-from ..reading.indexes import time_axis
+from ..core.series import Series
 from ..reading.reader import Reader
 
 
-def across_gaps(
-    model: Model, rows: Series, call: Callable[[Array, Array], Array]
-) -> Array:
-    """Apply ``call`` to ``x`` and ``u``, with NaN where a result rests on a gap."""
-    reads = model.reads_inputs
+def predict(model: Model, x: Any, u: Any) -> Array:
+    """Predict the outputs one step after each row of ``x`` that has a whole past.
 
-    def filled(values: Array, name: str) -> Array:
-        gaps = gaps_in(values)
-        require_finite(values[: int(gaps.all())], name)
-        return np.where(gaps[:, None], values[gaps.argmin()], values)
-
-    x, broken = filled(rows.x, "x"), rows.broken(model.lag, with_inputs=reads)
-    found = call(x, filled(rows.u, "u") if reads else rows.u)
-    return np.where(broken[:, None], np.nan, found) if broken.any() else found
+    Returns:
+        Shape (len(x) - lag, n), with NaN where a prediction would rest on a gap.
+    """
+    rows = Reader.from_model(model).read_rows(x, u, "x")
+    predicted = _apply_across_gaps(model.step, model, rows)
+    if not model.reads_inputs:
+        return predicted
+    # The feedthrough needs the input at the predicted row too.
+    lacks_next_input = gaps_in(rows.u[1:]) | np.append(rows.skips, False)
+    return _blank_rows(predicted, lacks_next_input[model.lag :])
 
 
 def states(model: Model, rows: Series) -> Array:
-    """The state at each row that has a whole past."""
-    return across_gaps(model, rows, lambda x, u: model.states(x, u[: len(x)]))
+    """The linear state at each row that has a whole past.
 
-
-def predict(model: Model, x: Any, u: Any) -> Array:
-    rows = Reader.of(model).rows(x, u, "x")
-    later = across_gaps(model, rows, model.step)
-    # The feedthrough needs the next input too.
-    unknown = gaps_in(rows.u[1:]) | np.r_[rows.skips, False]
-    lacks_next = unknown[model.lag :] & model.reads_inputs
-    return np.where(lacks_next[:, None], np.nan, later) if lacks_next.any() else later
+    Returns:
+        Shape (len(rows.x) - lag, r), with NaN where a state would rest on a gap.
+    """
+    return _apply_across_gaps(lambda x, u: model.states(x, u[: len(x)]), model, rows)
 
 
 def last_state(model: Model, x_past: Any, u: Any) -> Array:
-    """The state at the last row of a past, which may have gaps."""
-    past = Reader.of(model).past(x_past, None, None, 0)
-    if model.sizes[1] and (model.reads_inputs or past.broken(model.lag)[-1:].any()):
+    """The linear state at the last row of a past that may have gaps, shape (r,).
+
+    ``u`` is read only if the state depends on inputs, or if the past ends in a gap that
+    the model has to be simulated across.
+    """
+    reader = Reader.from_model(model)
+    past = reader.read_past(x_past, u=None, t=None, n_steps=0)
+    ends_in_gap = past.broken(model.lag)[-1:].any()
+    if model.sizes.n_inputs and (model.reads_inputs or ends_in_gap):
         if u is None:
             raise ValueError(
                 "This state depends on inputs: give u for each row of x_past."
             )
-        past = Reader.of(model).past(x_past, u, None, 0)
+        past = reader.read_past(x_past, u, t=None, n_steps=0)
     return model.last_state(past)
 
 
-def simulate(model: Model, x0: Any, u: Any, n_steps: Any, t: Any) -> Array:
-    """``n_steps`` is None if not given. With times, the result includes the start."""
-    if t is not None and n_steps is not None:
-        raise ValueError("Give n_steps or t, not both.")
-    reader, u = Reader.of(model), unwrapped(u, "u", model.schema)
-    if reader.takes_any_past:
-        start = reader.past(x0, None, None, 0, "x0")
+def simulate(model: Model, x0: Any, u: Any, n_steps: int | None, t: Any) -> Array:
+    """Simulate the outputs from ``x0``. ``n_steps`` is None if it was not given.
+
+    Returns:
+        Shape (n_steps, n), from one step after ``x0``. If ``t`` or the index of ``u``
+        gives times, there is a row for each from that of the last row of ``x0`` on.
+    """
+    series, is_timed = Reader.from_model(model).read_simulation(x0, u, n_steps, t)
+    later = model.forecast(series).values
+    if not is_timed:
+        return later
+    if model.estimator.takes_any_past:
+        first = series.x[-1:]
     else:
-        start = reader.rows(x0, None, "x0", needs_inputs=False)
-        require_finite(start.x, "x0")
-    # The inputs of the past are in u only if the state depends on them.
-    n_past, inputs = len(start.x), reader.inputs(u)
-    n_ahead = (
-        0 if inputs is None else len(inputs) - (n_past if model.reads_inputs else 1)
-    )
-    has_times = reader.has_times(u) and (time_axis(u) == "dates" or n_ahead > 1)
-    is_timed = t is not None or (n_steps is None and has_times)
-    if n_steps is None and not is_timed and n_ahead > 1:
-        warn(
-            "n_steps is 1 by default, as in pykoopman, so most rows of u go unused. "
-            "Pass n_steps, or call forecast, which uses them all."
-        )
-    times = None if t is None else increasing_times(reader.times(t))
-    if times is None and not is_timed:
-        n_steps = require_steps(1 if n_steps is None else n_steps, max(model.sizes))
-    if reader.takes_any_past:
-        if times is not None and (whole_steps(times, reader.dt) != 1).any():
-            step = model.schema.duration(reader.dt)
-            raise ValueError(
-                f"This model works in even steps of {step}, and t does not."
-            )
-        past = reader.past(x0, u, None, n_steps if times is None else len(times) - 1)
-        values = model.forecast(past)[0]
-        return np.vstack([past.x[-1:], values]) if is_timed else values
-    if n_past != model.lag + 1:
-        raise ValueError(
-            f"x0 has {n_past} rows, but this model starts from exactly {model.lag + 1}."
-        )
-    if times is None and has_times:
-        times = increasing_times(reader.times(u.index, explicit=False))
-        if not is_timed and (whole_steps(times, reader.dt) != 1).any():
-            warn(
-                f"With n_steps, each row of u lasts one step of "
-                f"{model.schema.duration(reader.dt)}, but its index has other times. "
-                "Leave n_steps out to follow them."
-            )
-    if times is None or not is_timed:
-        times = np.arange(n_steps + 1) * reader.dt
-        # As in the host, rows beyond the last step are ignored.
-        inputs = None if inputs is None else inputs[: n_steps + 1]
-    inputs = input_rows(inputs, model.sizes[1], len(times) - 1)
-    inputs, times = (
-        np.concatenate([a[:1].repeat(model.lag, 0), a]) for a in (inputs, times)
-    )
-    skips = np.pad(start.skips, (0, len(times) - n_past))
-    values = model.forecast(Series(start.x, inputs, times, skips))[0]
-    return (
-        np.vstack(
-            [states(model, start) @ model.linear.C.T + model.linear.x_offset, values]
-        )
-        if is_timed
-        else values
-    )
+        first = states(model, series) @ model.linear.C.T + model.linear.x_offset
+    return np.vstack([first, later])
+
+
+def _apply_across_gaps(
+    function: Callable[[Array, Array], Array], model: Model, rows: Series
+) -> Array:
+    """Call ``function(x, u)``, which gives a row for each window of ``lag + 1`` rows.
+
+    Observables refuse NaN, so the rows that have any are replaced for the call. Each
+    result whose window touches such a row, or a skipped step, is then set to NaN.
+    """
+    with_inputs = model.reads_inputs
+    has_nan = np.isnan(rows.x).any() or (with_inputs and np.isnan(rows.u).any())
+    if not (has_nan or rows.skips.any()):
+        return function(rows.x, rows.u)
+    x = _replace_gaps(rows.x, "x")
+    u = _replace_gaps(rows.u, "u") if with_inputs else rows.u
+    return _blank_rows(function(x, u), rows.broken(model.lag, with_inputs=with_inputs))
+
+
+def _replace_gaps(values: Array, name: str) -> Array:
+    """Replace each row that has a NaN by the first whole row. There must be one."""
+    gaps = gaps_in(values)
+    if gaps.all():
+        require_finite(values[:1], name)
+    return np.where(gaps[:, None], values[gaps.argmin()], values)
+
+
+def _blank_rows(values: Array, mask: Array) -> Array:
+    """Put NaN in the masked rows."""
+    return np.where(mask[:, None], np.nan, values) if mask.any() else values

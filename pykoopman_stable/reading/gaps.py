@@ -1,6 +1,13 @@
-"""Leave out empty columns, and split runs at missing samples, in one pass."""
+"""Find missing values in the runs of a record, and remove the empty columns.
+
+A column of ``x`` that is NaN throughout, such as a masked point of a field, is left out
+of the model. Any other NaN makes its row a *gap*. ``split_at_gaps`` cuts the runs
+there, and ``load_with_holes`` keeps the NaN for a model that fills them. Both find them
+in one pass over blocks of rows.
+"""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,86 +30,202 @@ from ..core.storage import (
 )
 
 
-class AllMissing(ValueError):
-    """No row is whole."""
+class AllRowsMissingError(ValueError):
+    """Every row has a missing value, so that nothing is left after cutting the gaps."""
 
 
 @dataclass(frozen=True)
-class _Block:
-    """``gaps`` are the rows with a NaN outside the block's ``empty`` columns."""
+class _BlockPlace:
+    """Where a block of rows lies in a record.
+
+    Attributes:
+        run: The number of its run.
+        name: The run's array that it is part of: ``"x"``, ``"y"`` or ``"u"``.
+        rows: Its rows in that array.
+    """
 
     run: int
     name: str
     rows: slice
-    empty: Array
-    gaps: Array
-    kept: list[tuple[int, Array]]
 
 
-def _scan(
-    block: Any, place: tuple[int, str, slice], label: str, wanted: list[slice]
-) -> list[_Block]:
-    values, rows = load(block), place[2]
-    spans = [(max(s.start, rows.start), min(s.stop, rows.stop)) for s in wanted]
-    kept = [
-        (a, values[a - rows.start : b - rows.start].copy()) for a, b in spans if b > a
-    ]
-    empty, gaps = np.zeros(values.shape[1], bool), np.zeros(0, int)
+@dataclass(frozen=True)
+class _BlockScan:
+    """What is missing in one block. Rows are numbered from the start of the run.
+
+    Attributes:
+        empty_columns: A mask of the columns that are NaN throughout the block.
+        gap_rows: The rows that have a NaN in any other column.
+        samples: Stretches that were copied for later use, each after its first row.
+    """
+
+    place: _BlockPlace
+    empty_columns: Array
+    gap_rows: Array
+    samples: list[tuple[int, Array]]
+
+
+def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
+    """Cut out the rows with a missing value or time, and warn of them.
+
+    The rows on the two sides of a gap become separate runs, so that no pair of samples
+    and no delay spans it. Stored arrays are read once, and stay stored.
+
+    Args:
+        is_first: Whether these are the first data of a fit, which decide which columns
+            are empty. If not, the record's schema says so.
+
+    Raises:
+        AllRowsMissingError: If no row is left.
+    """
+    scans = _scan_record(record)
+    left_out = _find_empty_columns(record, scans, is_first)
+    scans_by_run: list[list[_BlockScan]] = [[] for _ in record.runs]
+    for scan in scans:
+        scans_by_run[scan.place.run].append(scan)
+    pieces, n_missing = [], 0
+    for whole, own_scans in zip(record.runs, scans_by_run, strict=True):
+        missing = _find_gap_rows(whole, own_scans, left_out)
+        n_missing += len(missing)
+        run = _drop_columns(_attach_samples(whole, own_scans), left_out)
+        for before, after in pairwise([-1, *missing, len(run)]):
+            if after > before + 1 or not len(run):
+                pieces.append(run.rows(before + 1, after))
+    if n_missing and not any(map(len, pieces)):
+        raise AllRowsMissingError(
+            f"Too few samples: all {n_missing} rows contain NaN. "
+            "Drop any column that is mostly empty."
+        )
+    if n_missing:
+        warn(
+            f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
+            "samples on its two sides are fitted as separate runs."
+        )
+    schema = _note_empty_columns(record.schema, left_out) if is_first else record.schema
+    return replace(record, runs=tuple(pieces), schema=schema)
+
+
+def load_with_holes(record: Record, *, is_first: bool = True) -> Record:
+    """Load the runs into memory, and keep their missing cells as NaN.
+
+    Empty columns of ``x`` are left out, and so are rows without a time. If ``u`` is one
+    row short, the last row goes too, because a ``History`` needs an input at each row.
+    ``is_first`` is as in ``split_at_gaps``.
+    """
+    left_out = _find_empty_columns(record, _scan_record(record), is_first)
+    dtype = complex if any(is_complex(run.x) for run in record.runs) else float
+    runs = []
+    for run in record.runs:
+        run = run if run.u is None else run.rows(0, len(run.u))
+        kept = slice(None) if run.t is None else ~np.isnan(run.t)
+        arrays: dict[str, Any] = {
+            name: load(array)[kept] for name, array in run.arrays().items()
+        }
+        arrays["x"] = np.ascontiguousarray(arrays["x"][:, ~left_out], dtype)
+        if len(arrays["x"]):
+            runs.append(replace(run, **arrays))
+    if not runs:
+        raise ValueError("x has no rows: there are too few samples to fit.")
+    schema = _note_empty_columns(record.schema, left_out) if is_first else record.schema
+    return replace(record, runs=tuple(runs), schema=schema)
+
+
+def _scan_record(record: Record) -> list[_BlockScan]:
+    """Scan every block of ``x``, ``y`` and ``u``, run by run. Infinity is refused."""
+    jobs = []
+    arguments = {"x": "x", "y": target_name(record.form), "u": "u"}
+    for number, run in enumerate(record.runs):
+        for name, argument in arguments.items():
+            array = getattr(run, name)
+            if array is None:
+                continue
+            # Reading a Dask chunk may be costly, so what is needed later is kept now.
+            spans = sample_spans(array, len(record.runs)) if is_dask(array) else []
+            for rows in row_blocks(array, len(array)):
+                place = _BlockPlace(number, name, rows)
+                jobs.append((array[rows], place, argument + run.label, spans))
+    return fold(_scan_block, jobs, list.__add__) if jobs else []
+
+
+def _scan_block(
+    block: Any, place: _BlockPlace, label: str, spans: list[slice]
+) -> list[_BlockScan]:
+    """Load one block and find its NaN. The result is a list, for ``fold`` to join.
+
+    Args:
+        label: What an error calls the block's array.
+        spans: Stretches of the run, whose rows in this block are kept as samples.
+    """
+    values, first_row = load(block), place.rows.start
+    samples = []
+    for span in spans:
+        start, stop = max(span.start, first_row), min(span.stop, place.rows.stop)
+        if stop > start:
+            samples.append((start, values[start - first_row : stop - first_row].copy()))
+    empty_columns, gap_rows = np.zeros(values.shape[1], bool), np.zeros(0, int)
     if not np.isfinite(values).all():
         missing = np.isnan(values)
-        require_finite(np.where(missing, 0, values), label, rows.start)
-        empty[:] = missing.all(axis=0)
-        gaps = rows.start + np.flatnonzero(missing[:, ~empty].any(axis=1))
-    return [_Block(*place, empty, gaps, kept)]
+        require_finite(np.where(missing, 0, values), label, first_row)
+        empty_columns[:] = missing.all(axis=0)
+        gap_rows = first_row + np.flatnonzero(missing[:, ~empty_columns].any(axis=1))
+    return [_BlockScan(place, empty_columns, gap_rows, samples)]
 
 
-def _blocks(record: Record) -> list[_Block]:
-    jobs = []
-    shown = {"x": "x", "y": target_name(record.form), "u": "u"}
-    for index, run in enumerate(record.runs):
-        for name in shown.keys() & run.arrays().keys():
-            array = getattr(run, name)
-            # Reading a Dask chunk may be costly, so what is needed later is kept now.
-            wanted = sample_spans(array, len(record.runs)) if is_dask(array) else []
-            jobs += [
-                (array[rows], (index, name, rows), shown[name] + run.label, wanted)
-                for rows in row_blocks(array, len(array))
-            ]
-    jobs.sort(key=lambda job: (job[1][0], list(shown).index(job[1][1])))
-    return fold(_scan, jobs, list.__add__) if jobs else []
+def _find_empty_columns(
+    record: Record, scans: list[_BlockScan], is_first: bool
+) -> Array:
+    """Mask the columns of ``x`` that are NaN throughout the first data, shape (n,).
 
-
-def _left_out(record: Record, blocks: list[_Block], is_first: bool) -> Array:
-    """The columns of ``x`` that are missing in every row of the first chunk."""
-    present = record.schema.present
+    If all of them are, none is masked, so that the rows are reported as missing.
+    """
     none = np.zeros(record.n_features, bool)
     if not is_first:
+        present = record.schema.present
         if present is not None and len(present) != len(none):
             raise ValueError(f"This chunk has {len(none)} columns, not {len(present)}.")
         return none if present is None else ~present
-    states = [block.empty for block in blocks if block.name == "x"]
-    empty = np.all(states, axis=0) if states else none
+    by_block = [scan.empty_columns for scan in scans if scan.place.name == "x"]
+    empty = np.all(by_block, axis=0) if by_block else none
     return none if empty.all() else empty
 
 
-def _cleaned(run: Run, blocks: list[_Block], left_out: Array) -> tuple[Run, list[int]]:
-    """The run without the empty columns, and its missing rows."""
+def _find_gap_rows(run: Run, scans: list[_BlockScan], left_out: Array) -> list[int]:
+    """List, in order, the rows that lack their time or a value that the model needs."""
     missing = [np.zeros(0, int) if run.t is None else np.flatnonzero(np.isnan(run.t))]
-    for block in blocks:
-        lost = block.empty if block.name == "u" else block.empty & ~left_out
-        whole = np.arange(block.rows.start, block.rows.stop)
-        missing.append(whole if lost.any() else block.gaps)
-    arrays = run.arrays()
+    for scan in scans:
+        place, empty = scan.place, scan.empty_columns
+        needed_but_empty = empty if place.name == "u" else empty & ~left_out
+        if needed_but_empty.any():
+            missing.append(np.arange(place.rows.start, place.rows.stop))
+        else:
+            missing.append(scan.gap_rows)
+    return np.unique(np.concatenate(missing)).tolist()
+
+
+def _attach_samples(run: Run, scans: list[_BlockScan]) -> Run:
+    """Let the run's Dask arrays remember the stretches that the scan kept of them."""
+    remembered: dict[str, Any] = {}
     for name, array in run.arrays().items():
-        if kept := [part for b in blocks if b.name == name for part in b.kept]:
-            arrays[name] = array = Remembered(array, tuple(kept))
-        if name in ("x", "y") and left_out.any():
-            arrays[name] = columns_of(array, ~left_out)
-    return replace(run, **arrays), np.unique(np.concatenate(missing)).tolist()
+        own_scans = (scan for scan in scans if scan.place.name == name)
+        if samples := tuple(sample for scan in own_scans for sample in scan.samples):
+            remembered[name] = Remembered(array, samples)
+    return replace(run, **remembered)
 
 
-def _noting(schema: Schema, left_out: Array) -> Schema:
-    """Record in the schema which columns are left out, and say so."""
+def _drop_columns(run: Run, left_out: Array) -> Run:
+    """Remove the masked columns from ``x`` and ``y``. Stored arrays stay stored."""
+    if not left_out.any():
+        return run
+    y = None if run.y is None else columns_of(run.y, ~left_out)
+    return replace(run, x=columns_of(run.x, ~left_out), y=y)
+
+
+def _note_empty_columns(schema: Schema, left_out: Array) -> Schema:
+    """Record in the schema which columns are left out.
+
+    Named columns of a table get a warning. In an array or an xarray, empty columns are
+    taken for a mask, and get none.
+    """
     if not left_out.any():
         return schema
     if schema.states is not None and schema.layout is None:
@@ -115,52 +238,5 @@ def _noting(schema: Schema, left_out: Array) -> Schema:
     return replace(schema, present=~left_out)
 
 
-def with_holes(record: Record, *, is_first: bool = True) -> Record:
-    """Load the runs with their NaN, without empty columns or rows that lack a time.
-
-    A last row without an input is left out too, as a ``History`` needs one.
-    """
-    left_out, runs = _left_out(record, _blocks(record), is_first), []
-    kind = complex if any(is_complex(run.x) for run in record.runs) else float
-    for run in record.runs:
-        run = run if run.u is None else run.rows(0, len(run.u))
-        kept = slice(None) if run.t is None else ~np.isnan(run.t)
-        arrays: dict[str, Any] = {
-            name: load(array)[kept] for name, array in run.arrays().items()
-        }
-        arrays["x"] = np.ascontiguousarray(arrays["x"][:, ~left_out], kind)
-        runs += [replace(run, **arrays)] * bool(len(arrays["x"]))
-    if not runs:
-        raise ValueError("x has no rows: there are too few samples to fit.")
-    schema = _noting(record.schema, left_out) if is_first else record.schema
-    return replace(record, runs=tuple(runs), schema=schema)
-
-
-def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
-    """Cut out rows that hold a NaN, so that no pair or delay spans one.
-
-    Unless the record ``is_first``, its schema already say which columns are empty.
-    """
-    blocks, pieces, n_missing = _blocks(record), [], 0
-    left_out = _left_out(record, blocks, is_first)
-    by_run: list[list[_Block]] = [[] for _ in record.runs]
-    for block in blocks:
-        by_run[block.run].append(block)
-    for whole, own in zip(record.runs, by_run, strict=True):
-        run, missing = _cleaned(whole, own, left_out)
-        n_missing += len(missing)
-        for before, after in zip([-1, *missing], [*missing, len(run)], strict=True):
-            if after > before + 1 or not len(run):
-                pieces.append(run.rows(before + 1, after))
-    if n_missing and not any(map(len, pieces)):
-        raise AllMissing(
-            f"Too few samples: all {n_missing} rows contain NaN. "
-            "Drop any column that is mostly empty."
-        )
-    if n_missing:
-        warn(
-            f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
-            "samples on its two sides are fitted as separate runs."
-        )
-    schema = _noting(record.schema, left_out) if is_first else record.schema
-    return replace(record, runs=tuple(pieces), schema=schema)
+AllMissing = AllRowsMissingError  # HANDOVER
+with_holes = load_with_holes  # HANDOVER

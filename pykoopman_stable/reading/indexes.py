@@ -1,113 +1,96 @@
-"""What the index of a table says about its rows."""
+"""Check what the indexes of tables say about their rows.
+
+Rows are always paired by position, and never aligned by label. The checks here refuse,
+or warn of, the cases in which the indexes show that this is not what the user meant.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..core.errors import warn
-from .columns import is_pandas, is_time
-from .containers import Labelled, has_index
-from .shapes import holds_runs
-from .times import elapsed, stamps_of
+from .calendars import elapsed_time
+from .table import RunTables, Table
+from .times import stamps_from_index
+
+# Two numeric labels are the same if they differ by at most this share of a step.
+_LABEL_TOLERANCE = 0.01
+# The steps of snapshot pairs may differ by this share, for the rounding of their dates.
+_PAIR_STEP_TOLERANCE = 1e-6
 
 
-def each_run(values: Any) -> list[Any]:
-    """The members of a list of runs, or the one run."""
-    listed = isinstance(values, list | tuple) and holds_runs(values)
-    return list(values) if listed else [values]
-
-
-def is_timed(index: Any) -> bool:
-    """Whether a pandas index holds dates or durations."""
-    return is_time(index.dtype) or index.inferred_type in ("date", "datetime")
-
-
-def _axis(table: Any) -> str | None:
-    if has_index(table) and is_timed(table.index):
-        return "dates"
-    if isinstance(table, Labelled) and table.has_times:
-        return "coordinate"
-    is_numeric = is_pandas(table) and table.index.dtype.kind in "iuf"
-    return "index" if is_numeric and not hasattr(table.index, "step") else None
-
-
-def time_axis(values: Any) -> str | None:
-    """The kind of index that all the runs have, as in ``Schema.time_axis``."""
-    kinds = [_axis(table) for table in each_run(values)]
-    if "dates" in kinds and len(set(kinds)) > 1:
-        other = next(run for run, kind in enumerate(kinds) if kind != "dates")
+def require_all_or_none_dated(x: RunTables) -> None:
+    """Refuse runs of which only some have an index of dates or durations."""
+    is_dated = [table.time_axis == "dates" for table in x.tables]
+    if any(is_dated) and not all(is_dated):
         raise ValueError(
-            f"Run [{kinds.index('dates')}] has a time index, but run [{other}] has "
-            "none. Give all of them one, or pass t=."
+            f"Run [{is_dated.index(True)}] has a time index, but run "
+            f"[{is_dated.index(False)}] has none. Give all of them one, or pass t=."
         )
-    return kinds[0] if len(set(kinds)) == 1 else None
-
-
-def indexes_of(values: Any) -> Any:
-    """The index of a table, or a list with that of each."""
-    return [run.index for run in values] if holds_runs(values) else values.index
-
-
-def _first_jump(index: Any) -> int | None:
-    """The first row at which an integer index breaks its stride."""
-    if index.dtype.kind not in "iu" or len(index) < 3:
-        return None
-    strides = np.diff(index.to_numpy(float, na_value=np.nan))
-    jumps = np.flatnonzero(strides != np.sort(strides)[(len(strides) - 1) // 2])
-    return int(jumps[0]) + 1 if len(jumps) else None
-
-
-def _first_difference(ours: Any, theirs: Any) -> int | None:
-    ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
-    same = np.asarray(ours == theirs) | np.asarray(ours.isna() & theirs.isna())
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf" and len(ours) > 1:
-        own, other = (
-            index.to_numpy(float, na_value=np.nan) for index in (ours, theirs)
-        )
-        same |= abs(own - other) <= 0.01 * np.nanmedian(abs(np.diff(own)))
-    return None if same.all() else int(same.argmin())
 
 
 def require_same_rows(
-    x: Any, other: Any, name: str, *, from_start: bool = False, skip: int = 0
+    x: list[Table],
+    others: list[Table],
+    name: str,
+    *,
+    goes_beyond: bool = False,
+    skip: int = 0,
 ) -> None:
-    """Rows are paired by position, so refuse indexes that show this to be wrong.
+    """Refuse tables whose indexes show that their rows are not those of ``x``.
 
-    With ``from_start``, ``other`` goes on beyond ``x``, and must not start there.
-    It has no rows for the first ``skip`` of ``x``.
+    Indexes may well differ, as after ``reset_index``. A difference is refused only if
+    both indexes are times, or if one table is the other with rows dropped or shuffled.
+
+    Args:
+        x: The table of each run of the states.
+        others: The table of each run of the argument called ``name``.
+        goes_beyond: Whether the others go on after ``x``, with the rows to forecast.
+            Integer labels that start just after the end of ``x`` are then refused too.
+            If they hold all the labels of ``x``, but in other rows, there is a warning.
+        skip: How many of the first rows of ``x`` the others leave out.
     """
-    remedy = f"Align them, e.g. {name}.reindex(x.index)."
-    if from_start:
-        remedy = f"{name} needs a row for each row of the past, then those to forecast."
-    for tables in zip(each_run(x), each_run(other), strict=False):
-        if not all(map(has_index, tables)):
+    for table, other in zip(x, others, strict=False):
+        if table.index is None or other.index is None:
             continue
-        ours, theirs = tables[0].index[skip:], tables[1].index
-        timed = {*map(_axis, tables)} in ({"dates"}, {"coordinate"})
-        counted = from_start and ours.dtype.kind in "iu" and theirs.dtype.kind in "iu"
-        follows = counted and len(ours) and len(theirs) and theirs[0] == ours[-1] + 1
-        # One was filtered or shuffled without the other.
-        is_changed = not timed and any(
-            _first_jump(part) and part.isin(whole).all()
-            for part, whole in ((ours, theirs), (theirs, ours))
+        ours, theirs = table.index[skip:], other.index
+        axis = table.time_axis
+        are_times = axis == other.time_axis and axis in ("dates", "coordinate")
+        is_wrong = (
+            are_times or _is_selection(ours, theirs) or _is_selection(theirs, ours)
         )
-        is_wrong = timed or follows or is_changed
-        is_doubtful = counted and ours.isin(theirs).all()
-        if (is_wrong or is_doubtful) and (
-            row := _first_difference(ours, theirs)
-        ) is not None:
-            message = (
-                f"x and {name} have different {'times' if timed else 'indexes'}: row "
-                f"{row} is at {ours[row]} in x and at {theirs[row]} in {name}. {remedy}"
-            )
-            if is_wrong:
-                raise ValueError(message)
-            warn(f"{message} The rows are paired by position all the same.")
+        is_doubtful = False
+        if goes_beyond and ours.dtype.kind in "iu" and theirs.dtype.kind in "iu":
+            lacks_past = len(ours) and len(theirs) and theirs[0] == ours[-1] + 1
+            is_wrong = is_wrong or bool(lacks_past)
+            is_doubtful = ours.isin(theirs).all()
+        row = _first_difference(ours, theirs) if is_wrong or is_doubtful else None
+        if row is None:
+            continue
+        remedy = (
+            f"{name} needs a row for each row of the past, then those to forecast."
+            if goes_beyond
+            else f"Align them, e.g. {name}.reindex(x.index)."
+        )
+        message = (
+            f"x and {name} have different {'times' if are_times else 'indexes'}: row "
+            f"{row} is at {ours[row]} in x and at {theirs[row]} in {name}. {remedy}"
+        )
+        if is_wrong:
+            raise ValueError(message)
+        warn(f"{message} The rows are paired by position all the same.")
 
 
-def warn_of_unused_index(x: Any, step_given: bool) -> None:
-    """Without times, rows count as evenly spaced. Say so if the index disagrees."""
-    for index in (table.index for table in each_run(x) if has_index(table)):
+def warn_of_unused_index(x: RunTables, *, has_step: bool) -> None:
+    """Warn, once, if an index suggests that the rows are not one evenly spaced run.
+
+    It is for fits without times. The signs are a jump in an integer index, several
+    groups in a MultiIndex, and labels that are not integers.
+
+    Args:
+        has_step: Whether ``dt`` was given, which excuses the last of these.
+    """
+    for index in (table.index for table in x.tables if table.index is not None):
         if row := _first_jump(index):
             return warn(
                 f"The index of x jumps from {index[row - 1]} to {index[row]} at row "
@@ -120,30 +103,65 @@ def warn_of_unused_index(x: Any, step_given: bool) -> None:
                 "x has a MultiIndex, but its rows are fitted as one evenly spaced "
                 "run. Pass separate runs as a list, e.g. from groupby(level=0)."
             )
-        if index.dtype.kind not in "iu" and len(index) and not step_given:
+        if index.dtype.kind not in "iu" and len(index) and not has_step:
             return warn(
                 "The index of x holds neither dates nor durations, so it is not used "
                 "as t and the step is 1. Pass t=x.index or dt=, or parse the dates."
             )
 
 
-def step_of_pairs(x: Any, y: Any, calendar: str | None) -> float | None:
-    """The time from ``x`` to ``y``, where their indexes give it."""
-    steps = []
-    for before, after in zip(each_run(x), each_run(y), strict=False):
-        if {_axis(before), _axis(after)} != {"dates"} or len(before) != len(after):
+def infer_pair_step(x: RunTables, y: RunTables, calendar: str | None) -> float | None:
+    """Find the seconds from the rows of ``x`` to their next snapshots ``y``.
+
+    Returns:
+        The step; None unless each run has as many dates in ``y`` as in ``x``.
+
+    Raises:
+        ValueError: If the pairs do not all have the same positive step.
+    """
+    steps_by_run = []
+    for before, after in zip(x.tables, y.tables, strict=False):
+        are_dated = before.time_axis == after.time_axis == "dates"
+        if not are_dated or len(before.index) != len(after.index):
             return None
-        both = stamps_of(before.index.append(after.index))
-        start, stop = np.split(elapsed(both, calendar), 2)
-        # x.shift(-1) keeps the index of x.
-        steps.append(stop - start if (stop != start).any() else np.diff(start))
-    found = np.concatenate(steps)
-    if not len(found):
+        both = stamps_from_index(before.index.append(after.index))
+        start, stop = np.split(elapsed_time(both, calendar), 2)
+        # y = x.shift(-1) keeps the index of x, so its step is that of the rows.
+        steps_by_run.append(stop - start if (stop != start).any() else np.diff(start))
+    steps = np.concatenate(steps_by_run)
+    if not len(steps):
         return None
-    if not (found.min() > 0 and np.allclose(found, found.mean(), 1e-6, 0)):
+    are_equal = np.allclose(steps, steps.mean(), rtol=_PAIR_STEP_TOLERANCE, atol=0)
+    if not (steps.min() > 0 and are_equal):
         raise ValueError(
-            f"By their indexes, the rows of y are from {found.min():.6g} to "
-            f"{found.max():.6g} s after those of x, but snapshot pairs need one "
+            f"By their indexes, the rows of y are from {steps.min():.6g} to "
+            f"{steps.max():.6g} s after those of x, but snapshot pairs need one "
             "positive step. Pass whole runs as fit(x), or set the step with dt=."
         )
-    return float(found.mean())
+    return float(steps.mean())
+
+
+def _first_jump(index: Any) -> int | None:
+    """The first row at which an integer index departs from its median stride."""
+    if index.dtype.kind not in "iu" or len(index) < 3:
+        return None
+    strides = np.diff(index.to_numpy(float, na_value=np.nan))
+    usual = np.sort(strides)[(len(strides) - 1) // 2]
+    jumps = np.flatnonzero(strides != usual)
+    return int(jumps[0]) + 1 if len(jumps) else None
+
+
+def _is_selection(part: Any, whole: Any) -> bool:
+    """Whether the integer index ``part`` looks like ``whole``, filtered or shuffled."""
+    return bool(_first_jump(part) and part.isin(whole).all())
+
+
+def _first_difference(ours: Any, theirs: Any) -> int | None:
+    """The first row at which two indexes differ, among the rows that both have."""
+    ours, theirs = ours[: len(theirs)], theirs[: len(ours)]
+    same = np.asarray(ours == theirs) | np.asarray(ours.isna() & theirs.isna())
+    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf" and len(ours) > 1:
+        own = ours.to_numpy(float, na_value=np.nan)
+        other = theirs.to_numpy(float, na_value=np.nan)
+        same |= abs(own - other) <= _LABEL_TOLERANCE * np.nanmedian(abs(np.diff(own)))
+    return None if same.all() else int(same.argmin())

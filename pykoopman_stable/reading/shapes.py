@@ -1,4 +1,4 @@
-"""Turn the arguments of ``fit`` into runs of matching shapes."""
+"""Check the shapes of plain arrays against each other, and make their ``Record``."""
 
 from typing import Any
 
@@ -14,18 +14,164 @@ from ..core.checks import (
 from ..core.errors import warn
 from ..core.runs import Form, Record, Run, target_name
 from ..core.storage import is_stored
+from .table import Table
+
+# The relative difference up to which the steps of two chunks are the same. Times in
+# float32 are so coarse that they need the wider one.
+_STEP_PRECISION = 1e-7
+_FLOAT32_STEP_PRECISION = 1e-3
+
+
+def make_record(
+    x: Any,
+    y: Any = None,
+    u: Any = None,
+    dt: Any = None,
+    t: Any = None,
+    x_dot: Any = None,
+    *,
+    gaps: bool = False,
+) -> Record:
+    """Split arrays into runs, and check their shapes and their times.
+
+    The values are not looked at, so memory maps and Dask arrays stay unread. A 1-D
+    array is one column.
+
+    Args:
+        x: The states, shape (n_rows, n), or a list or a 3-D array of such runs. The
+            other arrays then have a member for each run, but all may share one ``t``.
+        y: The states one step after ``x``, in its shape.
+        u: The inputs, shape (n_rows, m). Without ``y``, the last row may be left out.
+        dt: The model's step, as a number. By default it is the spacing of ``t``, or 1.
+        t: Increasing numbers, shape (n_rows,).
+        x_dot: The derivative of ``x``, in its shape.
+        gaps: Whether times may be NaN, for a caller that then removes those rows.
+
+    Returns:
+        A record with an empty schema. Its ``step`` is the mean spacing of even times,
+        the median one of uneven times, and ``dt`` without times.
+    """
+    if y is not None and x_dot is not None:
+        raise ValueError("Give y (next snapshots) or x_dot (derivatives), not both.")
+    if y is not None and t is not None:
+        raise ValueError("Snapshot pairs (x, y) are dt apart, so they cannot take t.")
+    form: Form = "series"
+    if x_dot is not None:
+        form, y = "derivative", x_dot
+    elif y is not None:
+        form = "pairs"
+    runs = [_check_run(run, form, gaps=gaps) for run in _split_runs(x, y, u, t, form)]
+    _require_same_columns(runs)
+
+    dt = None if dt is None else positive_step(dt)
+    step, even = dt or 1.0, True
+    times = [run.t for run in runs if run.t is not None and len(run) > 1]
+    steps = np.concatenate([np.zeros(0), *map(np.diff, times)])
+    steps = steps[~np.isnan(steps)]
+    if len(steps):
+        even = are_even(steps, np.nan_to_num(np.concatenate(times)))
+        step = float(steps.mean() if even else np.median(steps))
+    given_times = t if isinstance(t, list) else [t]
+    is_float32 = any(getattr(run, "dtype", None) == np.float32 for run in given_times)
+    precision = _FLOAT32_STEP_PRECISION if is_float32 else _STEP_PRECISION
+    return Record(tuple(runs), form, step, dt or step, even, step_precision=precision)
 
 
 def holds_runs(values: Any) -> bool:
-    """Whether ``values`` is several runs. Nested lists of numbers are one table."""
-    if isinstance(values, list | tuple):
-        return len(values) > 0 and (
-            len(getattr(values[0], "shape", ())) > 0 or np.ndim(values[0]) > 1
+    """Whether this is several runs: a 3-D array, or a list of arrays or of tables.
+
+    A list of lists of numbers is the rows of one run, but a list of 1-D arrays is
+    several runs of one column.
+    """
+    if not isinstance(values, list | tuple):
+        return getattr(values, "ndim", 0) == 3
+    if not values:
+        return False
+    first = values[0]
+    is_array = isinstance(first, Table) or len(getattr(first, "shape", ())) > 0
+    return is_array or np.ndim(first) > 1
+
+
+def match_runs(values: Any, name: str, n_runs: int) -> list[Any]:
+    """Split another argument into a member for each of the ``n_runs`` runs of ``x``.
+
+    None serves every run, and so does a 1-D ``t``. A nested list or a 2-D array with a
+    row for each run gives each run its row.
+    """
+    if values is None:
+        return [None] * n_runs
+    if not (hasattr(values, "__len__") and len(values)):
+        raise ValueError(f"x has {n_runs} runs, but {name} is empty or a scalar.")
+    if holds_runs(values):
+        if len(values) != n_runs:
+            raise ValueError(f"x has {n_runs} runs, but {name} has {len(values)}.")
+        return list(values)
+    # Only the first member is looked at, since the lists may be ragged.
+    is_flat = np.ndim(np.asarray(values[:1], dtype=object)[0]) == 0
+    if not is_flat and len(values) == n_runs:
+        return list(values)
+    if n_runs == 1 or (is_flat and name == "t"):
+        return [values] * n_runs
+    raise ValueError(
+        f"x has {n_runs} runs, so {name} must be a list of {n_runs} arrays, "
+        f"not one array of {len(values)} rows."
+    )
+
+
+def _split_runs(x: Any, y: Any, u: Any, t: Any, form: Form) -> list[Run]:
+    """Group the arguments by run, unchecked. Runs of a list get labels like "[0]"."""
+    if not holds_runs(x):
+        y, u, t = (
+            values[0] if holds_runs(values) and len(values) == 1 else values
+            for values in (y, u, t)
         )
-    return getattr(values, "ndim", 0) == 3
+        return [Run(x, y, u, t)]
+    states = list(x)
+    if not states:
+        raise ValueError("x holds no runs: there are too few samples to fit.")
+    _warn_of_listed_rows(states)
+    targets = match_runs(y, target_name(form), len(states))
+    inputs = match_runs(u, "u", len(states))
+    times = match_runs(t, "t", len(states))
+    return [
+        Run(states[k], targets[k], inputs[k], times[k], label=f"[{k}]")
+        for k in range(len(states))
+    ]
 
 
-def _table(values: Any, name: str) -> Any:
+def _check_run(run: Run, form: Form, *, gaps: bool) -> Run:
+    """Return the run with 2-D numeric arrays, and refuse lengths that do not match."""
+    label, y, u, t = run.label, run.y, run.u, run.t
+    x = _as_matrix(run.x, f"x{label}")
+    if y is not None:
+        y_name = target_name(form) + label
+        y = _as_matrix(y, y_name)
+        if y.shape != x.shape:
+            raise ValueError(
+                f"x{label} has shape {x.shape}, but {y_name} has {y.shape}. "
+                "They must match."
+            )
+    if u is not None:
+        u = _as_matrix(u, f"u{label}")
+        allowed = (
+            [len(x)] if form == "pairs" and y is not None else [len(x), len(x) - 1]
+        )
+        if len(u) not in allowed:
+            hint = DELAY_HINT if len(u) > len(x) else ""
+            raise ValueError(
+                f"x{label} has {len(x)} rows, but u{label} has {len(u)}; it needs "
+                f"{' or '.join(map(str, allowed))}.{hint}"
+            )
+    if t is not None:
+        if len(x) or np.size(t):
+            t = increasing_times(t, f"t{label}", gaps=gaps)
+        if len(t) != len(x):
+            raise ValueError(f"x{label} has {len(x)} rows, but t{label} has {len(t)}.")
+    return Run(x, y, u, t, label)
+
+
+def _as_matrix(values: Any, name: str) -> Any:
+    """Return numbers of shape (n_rows, n_columns), without loading a stored array."""
     if not is_stored(values):
         values = numbers(values, name)
     elif values.dtype.kind not in "biufc":
@@ -42,132 +188,32 @@ def _table(values: Any, name: str) -> Any:
     return values
 
 
-def per_run(values: Any, name: str, n_runs: int, listed: bool) -> list[Any]:
-    """The member of ``values`` that goes with each run of ``x``."""
-    if values is None:
-        return [None] * n_runs
-    if not listed:
-        return [values[0] if holds_runs(values) and len(values) == 1 else values]
-    if not (hasattr(values, "__len__") and len(values)):
-        raise ValueError(f"x has {n_runs} runs, but {name} is empty or a scalar.")
-    if not holds_runs(values):
-        if np.ndim(np.asarray(values[:1], dtype=object)[0]) == 0:
-            if name == "t" or n_runs == 1:
-                return [values] * n_runs
-        elif len(values) == n_runs:
-            return list(values)
-        elif n_runs == 1:
-            return [values]
-        raise ValueError(
-            f"x has {n_runs} runs, so {name} must be a list of {n_runs} arrays, "
-            f"not one array of {len(values)} rows."
-        )
-    if len(values) != n_runs:
-        raise ValueError(f"x has {n_runs} runs, but {name} has {len(values)}.")
-    return list(values)
-
-
-def _run(label: str, y_name: str, gaps: bool, x: Any, y: Any, u: Any, t: Any) -> Run:
-    x = _table(x, f"x{label}")
-    if y is not None:
-        y = _table(y, y_name + label)
-        if y.shape != x.shape:
-            raise ValueError(
-                f"x{label} has shape {x.shape}, but {y_name}{label} has {y.shape}. "
-                "They must match."
-            )
-    if u is not None:
-        u = _table(u, f"u{label}")
-        allowed = [len(x)] if y is not None and y_name == "y" else [len(x), len(x) - 1]
-        if len(u) not in allowed:
-            raise ValueError(
-                f"x{label} has {len(x)} rows, but u{label} has {len(u)}; it needs "
-                f"{' or '.join(map(str, allowed))}.{DELAY_HINT * (len(u) > len(x))}"
-            )
-    if t is not None:
-        if len(x) or np.size(t):
-            t = increasing_times(t, f"t{label}", gaps=gaps)
-        if len(t) != len(x):
-            raise ValueError(f"x{label} has {len(x)} rows, but t{label} has {len(t)}.")
-    return Run(x, y, u, t, label)
-
-
 def _require_same_columns(runs: list[Run]) -> None:
-    def widths(run: Run) -> dict[str, Any]:
-        return {name: array.shape[1:] for name, array in run.arrays().items()}
-
+    """Refuse runs that differ from the first in their arguments or in their widths."""
+    first = runs[0].arrays()
     for run in runs[1:]:
-        if widths(run).keys() != widths(runs[0]).keys():
+        arrays = run.arrays()
+        if arrays.keys() != first.keys():
             raise ValueError(
-                f"Run {run.label} has {', '.join(widths(run))}, but run [0] has "
-                f"{', '.join(widths(runs[0]))}. Give every run the same arguments."
+                f"Run {run.label} has {', '.join(arrays)}, but run [0] has "
+                f"{', '.join(first)}. Give every run the same arguments."
             )
-        for name, width in widths(run).items():
-            if width != widths(runs[0])[name]:
+        for name, array in arrays.items():
+            if array.shape[1:] != first[name].shape[1:]:
                 raise ValueError(
-                    f"{name}{run.label} has {width[0]} columns, but {name}[0] has "
-                    f"{widths(runs[0])[name][0]}."
+                    f"{name}{run.label} has {array.shape[1]} columns, but {name}[0] "
+                    f"has {first[name].shape[1]}."
                 )
 
 
 def _warn_of_listed_rows(states: list[Any]) -> None:
-    """Samples appended to a list in a loop look like many short scalar runs."""
-    shape, *others = {tuple(getattr(run, "shape", [])) for run in states}
-    if not others and len(shape) == 1 and shape[0] < len(states):
+    """Warn of a list that looks like samples that were appended in a loop.
+
+    That is a list of 1-D arrays of one length, with more arrays than entries in each.
+    """
+    shape, *other_shapes = {tuple(getattr(run, "shape", [])) for run in states}
+    if not other_shapes and len(shape) == 1 and shape[0] < len(states):
         warn(
             f"x is a list of {len(states)} 1-D arrays, so it is read as that many "
             "runs of one feature. If each array is a sample, pass numpy.array(x)."
         )
-
-
-def make_record(
-    x: Any,
-    y: Any = None,
-    u: Any = None,
-    dt: Any = None,
-    t: Any = None,
-    x_dot: Any = None,
-    *,
-    gaps: bool = False,
-) -> Record:
-    """Check shapes and times. Values are checked when they are first read.
-
-    ``gaps`` lets times be NaN, for a caller that then cuts those rows out.
-    """
-    if y is not None and x_dot is not None:
-        raise ValueError("Give y (next snapshots) or x_dot (derivatives), not both.")
-    if y is not None and t is not None:
-        raise ValueError("Snapshot pairs (x, y) are dt apart, so they cannot take t.")
-    form: Form = "series"
-    if y is not None or x_dot is not None:
-        form, y = ("pairs", y) if x_dot is None else ("derivative", x_dot)
-    y_name = target_name(form)
-    listed = holds_runs(x)
-    states = list(x) if listed else [x]
-    if not states:
-        raise ValueError("x holds no runs: there are too few samples to fit.")
-    if listed:
-        _warn_of_listed_rows(states)
-    members = (
-        per_run(values, name, len(states), listed)
-        for name, values in ((y_name, y), ("u", u), ("t", t))
-    )
-    runs = [
-        _run(f"[{index}]" if listed else "", y_name, gaps, *arrays)
-        for index, arrays in enumerate(zip(states, *members, strict=True))
-    ]
-    _require_same_columns(runs)
-    given = None if dt is None else positive_step(dt)
-    step, even = given or 1.0, True
-    clocks = [run.t for run in runs if run.t is not None and len(run) > 1]
-    steps = np.concatenate([np.zeros(0), *map(np.diff, clocks)])
-    steps = steps[~np.isnan(steps)]
-    if len(steps):
-        even = are_even(steps, np.nan_to_num(np.concatenate(clocks)))
-        step = float(steps.mean() if even else np.median(steps))
-    clocks = t if isinstance(t, list) else [t]
-    single = any(getattr(clock, "dtype", None) == np.float32 for clock in clocks)
-    precision = 1e-3 if single else 1e-7
-    return Record(
-        tuple(runs), form, step, given or step, even, step_precision=precision
-    )
