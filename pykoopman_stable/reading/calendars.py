@@ -37,13 +37,17 @@ def detect_calendar(runs: list[Any]) -> str | None:
     """
     if not all(map(is_dated, runs)):
         return None
-    real_steps = np.concatenate([np.diff(to_seconds(run)) for run in runs])
+    seconds = [to_seconds(run) for run in runs]
+    real_steps = np.concatenate([np.diff(run) for run in seconds])
     known = ~np.isnan(real_steps)
     real_steps = real_steps[known]
     if not len(real_steps):
         return None
     for calendar in CALENDARS:
-        times: list[Any] = [_calendar_seconds(run, calendar, None) for run in runs]
+        times: list[Any] = [
+            _calendar_seconds(run, real, calendar)
+            for run, real in zip(runs, seconds, strict=True)
+        ]
         if any(run is None for run in times):
             continue
         steps = np.concatenate([np.diff(run) for run in times])[known]
@@ -82,7 +86,7 @@ def elapsed_time(stamps: Any, calendar: str | None = None, origin: Any = None) -
     real = to_seconds(stamps, origin)
     if calendar is None:
         return real
-    even = _calendar_seconds(stamps, calendar, origin)
+    even = _calendar_seconds(stamps, real, calendar)
     if even is None and calendar == "business days":
         days = to_numpy_times(stamps, local=True).astype("M8[D]")
         row = int((~np.is_busday(days) & ~np.isnat(days)).argmax())
@@ -95,14 +99,16 @@ def elapsed_time(stamps: Any, calendar: str | None = None, origin: Any = None) -
     return even
 
 
-def _calendar_seconds(stamps: Any, calendar: str, origin: Any) -> Array | None:
-    """Count whole months or days from ``origin``, as seconds of a fixed length.
+def _calendar_seconds(stamps: Any, real: Array, calendar: str) -> Array | None:
+    """Count whole months or days from the origin, as seconds of a fixed length.
+
+    Args:
+        real: The real seconds from the origin to each stamp, shape (n_rows,).
 
     Returns:
         Shape (n_rows,); None if the stamps are off the calendar. To be on one of days,
         they must all have the same time of day on the local clock.
     """
-    real = to_seconds(stamps, origin)
     known = ~np.isnan(real)
     if calendar == "months":
         even = np.round(real / MONTH) * MONTH

@@ -115,9 +115,10 @@ def to_seconds(stamps: Any, origin: Any = None) -> Array:
     values, second = to_numpy_times(stamps), np.timedelta64(1, "s")
     if values.dtype.kind != "M":
         return np.asarray(values / second)
-    origin = first_date(values) if origin is None else origin
-    if origin is None:
+    known = ~np.isnat(values)
+    if not known.any():
         return np.full(values.shape, np.nan)
+    origin = values[known][0] if origin is None else origin
     # A span of over 292 years overflows in nanoseconds, so whole seconds go apart.
     whole, whole_origin = values.astype("M8[s]"), origin.astype("M8[s]")
     fractions = (values - whole) - (origin - whole_origin)
