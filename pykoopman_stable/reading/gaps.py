@@ -35,7 +35,7 @@ class AllRowsMissingError(ValueError):
 
 
 @dataclass(frozen=True)
-class _BlockPlace:
+class _ScannedRows:
     """Where a block of rows lies in a record.
 
     Attributes:
@@ -59,7 +59,7 @@ class _BlockScan:
         samples: Stretches that were copied for later use, each after its first row.
     """
 
-    place: _BlockPlace
+    place: _ScannedRows
     empty_columns: Array
     gap_rows: Array
     samples: list[tuple[int, Array]]
@@ -142,13 +142,13 @@ def _scan_record(record: Record) -> list[_BlockScan]:
             # Reading a Dask chunk may be costly, so what is needed later is kept now.
             spans = sample_spans(array, len(record.runs)) if is_dask(array) else []
             for rows in row_blocks(array, len(array)):
-                place = _BlockPlace(number, name, rows)
+                place = _ScannedRows(number, name, rows)
                 jobs.append((array[rows], place, argument + run.label, spans))
     return fold(_scan_block, jobs, list.__add__) if jobs else []
 
 
 def _scan_block(
-    block: Any, place: _BlockPlace, label: str, spans: list[slice]
+    block: Any, place: _ScannedRows, label: str, spans: list[slice]
 ) -> list[_BlockScan]:
     """Load one block and find its NaN. The result is a list, for ``fold`` to join.
 
