@@ -16,7 +16,7 @@ if _typing.TYPE_CHECKING:
     from .api.regressors import LSI as LSI
     from .api.regressors import StableLSI as StableLSI
     from .api.sindy_optimizer import StableOptimizer as StableOptimizer
-    from .core.errors import DiagnosisWarning as DiagnosisWarning
+    from .core.messages import DiagnosisWarning as DiagnosisWarning
     from .history.observable import History as History
     from .nonlinear.kernel import Kernel as Kernel
     from .observables.pod import POD as POD
@@ -39,7 +39,7 @@ _HOMES = {
     "api.forecast": "Forecast",
     "api.koopman": "StableKoopman",
     "parametric.estimator": "ParametricKoopman",
-    "core.errors": "DiagnosisWarning",
+    "core.messages": "DiagnosisWarning",
     "history.observable": "History",
     "nonlinear.kernel": "Kernel",
     "observables.pod": "POD",

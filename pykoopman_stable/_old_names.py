@@ -10,7 +10,7 @@ from typing import Any
 # name. A package comes before its modules.
 _MOVED = {
     "adapters": "",
-    "adapters.fitted": ".core.linear_fit",
+    "adapters.fitted": ".core.linear",
     "adapters.koopman": "",
     "adapters.persistence": "",
     "adapters.plots": "",
@@ -25,7 +25,7 @@ _MOVED = {
     "data": "",
     "data.compression": ".core.summary",
     "data.runs": ".core.runs",
-    "data.stream": ".core.stream",
+    "data.stream": ".core.summary",
     "model": "",
     "model.report": ".core.report",
     "model.system": ".core.system",

@@ -6,8 +6,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from .core.calibration import Bands
-from .core.linear import OperatingPoint
-from .core.linear_fit import LinearFit
+from .core.linear import LinearFit, OperatingPoint
 from .core.model import Model
 from .core.runs import Record, long_enough
 from .core.schema import Schema

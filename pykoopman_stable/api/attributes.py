@@ -10,14 +10,18 @@ from sklearn.exceptions import NotFittedError
 from ..core.arrays import Array, is_eye
 from ..core.calibration import Calibration
 from ..core.certificate import constant_rows
-from ..core.display import html_table, name_list
-from ..core.errors import warn
-from ..core.export import control_system, scipy_system
+from ..core.messages import html_table, name_list, warn
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.saving.pickling import PublicModel, pickled_state
 from ..core.schema import Schema
-from ..core.system import LinearSystem, certificate_of, exported
+from ..core.system import (
+    LinearSystem,
+    certificate_of,
+    control_system,
+    exported,
+    scipy_system,
+)
 from ..observables.dictionaries import lifted_names
 from .base_regressor import fit_of, names_in, summary_rows
 from .kinds import restore_model

@@ -10,15 +10,14 @@ from sklearn.exceptions import NotFittedError
 from ..core.arrays import Array, adjoint
 from ..core.checks import is_number, require_finite, step_inputs
 from ..core.defaults import unmarked
-from ..core.display import Rows, html_table
-from ..core.errors import warn
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit
+from ..core.messages import Rows, html_table, warn
 from ..core.propagation import held_inputs
 from ..core.report import FitReport, report_rows
 from ..core.runs import Record, checked_run, long_enough
 from ..core.saving.pickling import PublicModel
 from ..core.schema import Names
-from ..core.stream import continued, stream_after
+from ..core.summary import continued, stream_after
 from ..core.system import LinearSystem, advance, certificate_of, simulate, system_rows
 from ..diagnosis.scoring import scored
 from ..dictionary.regression import fit_record, require_partial, warn_of_findings

@@ -8,12 +8,11 @@ import numpy as np
 from ..core.arrays import Array, as_columns, read_only
 from ..core.calibration import Bands
 from ..core.checks import is_number
-from ..core.display import Rows, html_table, name_list, text_table
-from ..core.errors import optional_module
+from ..core.messages import Rows, html_table, name_list, optional_module, text_table
 from ..core.model import Model
+from ..core.runs import Series
 from ..core.saving.pickling import Portable
 from ..core.schema import Schema
-from ..core.series import Series
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
 from ..reading.times import is_dated

@@ -5,8 +5,7 @@ from typing import Any
 
 from ..core.checks import switch
 from ..core.defaults import default
-from ..core.linear import OperatingPoint
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit, OperatingPoint
 from ..core.model import Model
 from ..core.schema import Schema
 from ..dictionary.kind import DictionaryKind

@@ -11,10 +11,9 @@ from sklearn.pipeline import Pipeline
 
 from ..core.arrays import Array
 from ..core.defaults import Default, default
-from ..core.errors import silenced
+from ..core.messages import silenced
 from ..core.model import Model
-from ..core.runs import Record
-from ..core.series import require_steps
+from ..core.runs import Record, require_steps
 from ..diagnosis.mode_table import mode_table
 from ..diagnosis.scoring import forecasts_and_truth, scored
 from ..dictionary.regression import warn_of_findings

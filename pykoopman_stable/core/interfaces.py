@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from .arrays import Array
 from .probes import LEADS, Probe
-from .runs import Record, Run
-from .series import Series
+from .runs import Record, Run, Series
 
 if TYPE_CHECKING:
     from .linear import LinearDynamics

@@ -9,13 +9,11 @@ import numpy as np
 from .arrays import Array
 from .calibration import Bands, Calibration
 from .interfaces import Dynamics, Origin, Start, StateEstimator
-from .linear import LinearDynamics, OperatingPoint
-from .linear_fit import LinearFit
+from .linear import LinearDynamics, LinearFit, OperatingPoint
 from .probes import Probe
 from .report import FitReport
-from .runs import Run
+from .runs import Run, Series
 from .schema import Schema
-from .series import Series
 from .system import LinearSystem, respond
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from .display import Rows, html_table, name_list, text_table
+from .messages import Rows, html_table, name_list, text_table
 from .saving.declarations import NON_NEGATIVE
 
 Finding = tuple[str, str]

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from .arrays import Array
-from .saving.codec import decode
+from .saving.codec import Entry, decode
 from .saving.declarations import (
     POSITIVE,
     Invalid,
@@ -19,7 +19,6 @@ from .saving.declarations import (
     one_of,
     saved_part,
 )
-from .saving.entry import Entry
 
 Names = list[str] | None
 Layout = dict[str, Any]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .arrays import Array, unmasked
-from .errors import optional_module
+from .messages import optional_module
 
 Result = TypeVar("Result")
 _BLOCK_ENTRIES = 2**21

@@ -11,7 +11,7 @@ from pykoopman.differentiation import FiniteDifference
 
 from ..core.arrays import Array
 from ..core.checks import require_finite
-from ..core.errors import warn
+from ..core.messages import warn
 from ..core.runs import Record, Run
 from ..core.storage import load
 

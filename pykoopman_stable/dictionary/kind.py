@@ -4,15 +4,14 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-from ..core.errors import warn
-from ..core.linear import OperatingPoint
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit, OperatingPoint
+from ..core.lowrank import is_share, require_feasible
+from ..core.messages import warn
 from ..core.model import Model
-from ..core.rank import is_share, require_feasible
 from ..core.runs import Record
 from ..core.schema import Schema
 from ..core.storage import sample_rows
-from ..core.stream import continued, stream_after
+from ..core.summary import continued, stream_after
 from ..diagnosis.amplification import weak_finding
 from ..diagnosis.shape import lost_to_the_mean
 from ..kind import Kind, PartReader, Recipe, Refit
@@ -22,11 +21,15 @@ from ..physics.lifting import lifted_laws, require_lawful
 from ..physics.reading import read_laws
 from ..reading.gaps import AllMissing, split_at_gaps
 from ..slsi.options import Options
-from ..uncertainty.mode_errors import mode_errors, sampled_residuals, training_states
-from .estimator import DictionaryEstimator
-from .intercept import intercept_to_equilibrium, mean_point, with_intercept_input
-from .lifting import lift, without_skips
-from .regression import fit_record, require_partial
+from ..uncertainty.modes import mode_errors, sampled_residuals, training_states
+from .lifting import DictionaryEstimator, lift, without_skips
+from .regression import (
+    fit_record,
+    intercept_to_equilibrium,
+    mean_point,
+    require_partial,
+    with_intercept_input,
+)
 
 
 def _stop(record: Record) -> tuple[int, int]:

@@ -1,16 +1,40 @@
 """Apply observables to each run, keeping inputs and times in step."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from ..core.errors import silenced
-from ..core.runs import Record, Run
+import numpy as np
+
+from ..core.arrays import Array
+from ..core.interfaces import Origin, StateEstimator
+from ..core.messages import silenced
+from ..core.runs import Record, Run, Series
 from ..core.storage import LazyRows, side_by_side
-from ..observables.dictionaries import is_identity, lag_of
-from ..observables.fast import row_function
+from ..observables.dictionaries import is_identity, lag_of, row_function
 from ..reading.sampling import split_at_skips
 from .derivatives import chain_rule
+
+
+@dataclass(frozen=True)
+class DictionaryEstimator(StateEstimator):
+    """``z = observables.transform(x)``. Delays read ``lag`` earlier rows too."""
+
+    observables: Any
+
+    def lift(self, x: Array, u: Array) -> Array:
+        return np.asarray(self.observables.transform(x))
+
+    def origin(self, past: Series) -> Origin:
+        lag, whole = self.lag, np.flatnonzero(~past.broken(self.lag))
+        if not len(whole):
+            raise ValueError(
+                f"These observables start from {lag + 1} consecutive whole row(s), "
+                f"which the {len(past.x)} given lack. History takes any past."
+            )
+        rows = slice(whole[-1], whole[-1] + lag + 1)
+        lifted = self.lift(past.x[rows], past.u[rows])
+        return Origin(int(whole[-1]) + lag, lifted[0], lifted[:0])
 
 
 def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:

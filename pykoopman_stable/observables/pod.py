@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array, sum_of_squares
 from ..core.checks import finite_rows
-from ..core.factors import compress_rows
-from ..core.rank import (
+from ..core.lowrank import (
     MAX_ORDER,
     check_svd_rank,
+    compress_rows,
     numerical_rank,
     require_feasible,
     select_rank,

@@ -10,11 +10,41 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array
 from ..core.checks import finite_rows
-from ..core.errors import optional_module
+from ..core.messages import optional_module
 from ..core.storage import sample_rows
 from ..reading.shapes import make_record
 from .dictionaries import feature_names
-from .sindy_terms import evaluate, probe, states_among
+
+
+def evaluate(library: Any, rows: Array) -> Array:
+    """The terms of a fitted library at each row, shape (N, n_terms)."""
+    problem = (
+        f"{type(library).__name__} could not be evaluated sample by sample. Libraries "
+        "that differentiate or integrate over a grid cannot be used"
+    )
+    try:
+        with np.errstate(all="ignore"):
+            terms = np.asarray(library.transform(rows.copy()))
+    except Exception as error:  # each library, and each user function, has its own
+        raise ValueError(f"{problem}. It raised {error!r}.") from error
+    if terms.ndim != 2 or len(terms) != len(rows):
+        raise ValueError(f"{problem}. It turned shape {rows.shape} into {terms.shape}.")
+    return terms
+
+
+def probe(width: int) -> Array:
+    """Points of both signs and all sizes, so that a kink or a clip shows too."""
+    rng = np.random.default_rng(0)
+    powers = np.repeat([0, 0, 0, *range(-15, 16, 3)], 8)[:, None]
+    return rng.normal(size=(len(powers), width)) * 10.0**powers
+
+
+def states_among(terms: Array, states: Array) -> Array:
+    """For each term, the state that it equals in every row, or -1."""
+    with np.errstate(all="ignore"):
+        nearest = np.array([abs(states[0] - value).argmin() for value in terms[0]], int)
+        same = np.isclose(terms, states[:, nearest], rtol=1e-12, atol=0).all(axis=0)
+    return np.where(same, nearest, -1)
 
 
 def _parts(part: Any) -> Iterator[Any]:

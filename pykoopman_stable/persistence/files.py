@@ -9,11 +9,10 @@ from pykoopman import Koopman
 
 from ..api.base_regressor import BaseLSI
 from ..api.koopman import StableKoopman
-from ..core.saving.entry import Entry
+from ..core.saving.codec import Entry
 from ..parametric.estimator import ParametricKoopman
 from . import archive
-from .koopman import restore_koopman, store_koopman
-from .parametric import restore_parametric, store_parametric
+from .models import restore_koopman, restore_parametric, store_koopman, store_parametric
 from .regressor import restore_regressor, store_regressor
 
 

@@ -10,16 +10,14 @@ from ..api.base_regressor import BaseLSI, fit_of, install, options_of
 from ..api.regressors import LSI, StableLSI
 from ..core.arrays import Array, is_eye
 from ..core.defaults import Default, default, unmarked
-from ..core.errors import warn
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit
+from ..core.messages import warn
 from ..core.report import FitReport
-from ..core.saving.codec import decode, encode
+from ..core.saving.codec import Entry, decode, encode
 from ..core.saving.declarations import POSITIVE
-from ..core.saving.entry import Entry
 from ..core.saving.system import SavedBasis, SavedSystem, require_certified
 from ..core.schema import Schema, load_schema
-from ..core.stream import Stream
-from ..core.summary import Summary
+from ..core.summary import Stream, Summary
 from ..physics.reading import read_laws
 from ..slsi.options import Options
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Array
-from ..core.display import name_list
+from ..core.messages import name_list
 
 GREY = "0.45"
 _MOST_COLUMNS = 6

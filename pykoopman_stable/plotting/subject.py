@@ -13,11 +13,11 @@ from ..api.base_regressor import BaseLSI, fit_of
 from ..api.kinds import restore_model
 from ..core.arrays import Array
 from ..core.checks import require_finite
+from ..core.linear import DistinctModes, distinct_modes
 from ..core.model import Model
-from ..core.modes import DistinctModes, distinct_modes
 from ..core.propagation import accumulate
+from ..core.runs import Series
 from ..core.schema import Schema
-from ..core.series import Series
 from ..observables.dictionaries import feature_names, fit_identity, lag_of
 from ..reading.reader import Reader
 from ..reading.times import is_dated

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from pykoopman_stable.core.checks import are_even, increasing_times
-from pykoopman_stable.core.display import html_table, name_list
-from pykoopman_stable.core.errors import optional_module
+from pykoopman_stable.core.messages import html_table, name_list, optional_module
 from pykoopman_stable.core.report import FitReport
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 import numpy as np
 
 from ..arrays import Array, adjoint
-from ..rank import MAX_ORDER
+from ..lowrank import MAX_ORDER
 from ..system import LinearSystem, build_system, certificate_of, in_basis, promising
 from .declarations import NON_NEGATIVE, POSITIVE, Invalid, Requires, Shape, StoredAs
 
