@@ -1,0 +1,2 @@
+# HANDOVER
+from .messages import *  # noqa: F403

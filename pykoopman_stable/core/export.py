@@ -1,0 +1,2 @@
+# HANDOVER
+from .system import *  # noqa: F403

@@ -1,0 +1,2 @@
+# HANDOVER
+from .linear import *  # noqa: F403

@@ -1,0 +1,2 @@
+# HANDOVER
+from .lowrank import *  # noqa: F403

@@ -1,0 +1,2 @@
+# HANDOVER
+from .codec import *  # noqa: F403

@@ -1,0 +1,2 @@
+# HANDOVER
+from .runs import *  # noqa: F403

@@ -1,0 +1,2 @@
+# HANDOVER
+from .summary import *  # noqa: F403

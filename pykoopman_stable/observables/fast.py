@@ -1,0 +1,2 @@
+# HANDOVER
+from .dictionaries import *  # noqa: F403

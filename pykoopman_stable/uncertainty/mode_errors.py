@@ -1,0 +1,2 @@
+# HANDOVER
+from .modes import *  # noqa: F403
