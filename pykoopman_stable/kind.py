@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 from .core.calibration import Bands
 from .core.linear import LinearFit, OperatingPoint
 from .core.model import Model
-from .core.runs import Record, long_enough
+from .core.runs import Record, require_long_runs
 from .core.schema import Schema
 from .slsi.options import Options
 from .uncertainty.bands import cross_validated_bands, held_out_bands
@@ -119,7 +119,7 @@ class Kind(ABC):
         Args:
             refit: Whether the model has seen those rows, so that it is cross-validated.
         """
-        long_enough(record, model.lag)
+        require_long_runs(record, model.lag)
 
         def measure(each: Model) -> Bands | None:
             if refit:

@@ -10,20 +10,20 @@ from sklearn.exceptions import NotFittedError
 from ..core.arrays import Array, is_eye
 from ..core.calibration import Calibration
 from ..core.certificate import constant_rows
-from ..core.messages import html_table, name_list, warn
+from ..core.messages import format_names, html_table, warn
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.saving.pickling import PublicModel, pickled_state
 from ..core.schema import Schema
 from ..core.system import (
     LinearSystem,
-    certificate_of,
     control_system,
-    exported,
+    get_certificate,
+    real_realisation,
     scipy_system,
 )
 from ..observables.dictionaries import lifted_names
-from .base_regressor import fit_of, names_in, summary_rows
+from .base_regressor import get_fit, names_as_array, summary_rows
 from .kinds import restore_model
 
 
@@ -52,26 +52,28 @@ class FittedAttributes(PublicModel, Koopman):
         def read(key: str, spec: Any = None, **sizes: int) -> Any:
             return self.__dict__.pop(f"_{key}", None)
 
-        fit, schema = fit_of(self._regressor()), read("schema") or Schema()
+        fit, schema = get_fit(self._regressor()), read("schema") or Schema()
         model = restore_model(self._observable(), fit, schema, read("point"), read)
         self._model = replace(model, calibration=read("evidence") or Calibration())
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
         """The names of the observables, built from those of the columns."""
         names = (
-            model_of(self).schema.modelled if input_features is None else input_features
+            get_model(self).schema.modelled
+            if input_features is None
+            else input_features
         )
-        return lifted_names(model_of(self).observables, names)
+        return lifted_names(get_model(self).observables, names)
 
     @property
     def system_(self) -> LinearSystem:
         """The continuous model; ``C`` maps its state to the measured ones."""
-        return model_of(self).system
+        return get_model(self).system
 
     @property
     def report_(self) -> FitReport:
         """How the fit went."""
-        return model_of(self).report
+        return get_model(self).report
 
     @property
     def continuous_lamda_array(self) -> Array:
@@ -81,36 +83,36 @@ class FittedAttributes(PublicModel, Koopman):
     @property
     def n_features_in_(self) -> int:
         """The number of columns of ``x``, empty ones included."""
-        present = model_of(self).schema.present
+        present = get_model(self).schema.present
         return int(self.n_input_features_) if present is None else len(present)
 
     @property
     def feature_names_in_(self) -> Array:
         """``state_names_`` as an array; absent without names."""
-        return names_in(model_of(self).schema.states)
+        return names_as_array(get_model(self).schema.states)
 
     @property
     def C(self) -> Array:
         """From the state to the measured ones, shape (n, r); NaN for empty ones."""
-        return self._by_column(model_of(self).linear.C)
+        return self._by_column(get_model(self).linear.C)
 
     def _by_column(self, rows: Array) -> Array:
-        return np.array(model_of(self).schema.widened(rows.T).T)
+        return np.array(get_model(self).schema.widened(rows.T).T)
 
     @property
     def D(self) -> Array:
         """The feedthrough, shape (n, m). It is zero without a ``History``."""
-        return self._by_column(model_of(self).linear.D)
+        return self._by_column(get_model(self).linear.D)
 
     @property
     def x_offset_(self) -> Array:
         """The states at rest under ``u_offset_``; zero without an intercept."""
-        return self._by_column(model_of(self).linear.x_offset)
+        return self._by_column(get_model(self).linear.x_offset)
 
     @property
     def u_offset_(self) -> Array:
         """The mean of the training inputs; zero without an intercept."""
-        return model_of(self).linear.u_offset.copy()
+        return get_model(self).linear.u_offset.copy()
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the measured states.
@@ -126,7 +128,7 @@ class FittedAttributes(PublicModel, Koopman):
             *matrices,
             states=self.get_feature_names() if is_lifted else None,
             inputs=self.input_names_,
-            outputs=model_of(self).schema.modelled,
+            outputs=get_model(self).schema.modelled,
         )
 
     def to_scipy(self) -> Any:
@@ -134,19 +136,19 @@ class FittedAttributes(PublicModel, Koopman):
         return scipy_system(*self._exported())
 
     def _exported(self) -> tuple[Array, Array, Array, Array]:
-        model = model_of(self)
+        model = get_model(self)
         if model.dynamics is not model.linear:
             warn(
                 "This model's forecasts are relifted, but the export is its linear "
                 "model, which forecasts as with relift=False."
             )
-        n_conserved = certificate_of(model.system).n_conserved
+        n_conserved = get_certificate(model.system).n_conserved
         if model.system.B.size and constant_rows(model.system.A).sum() > n_conserved:
             warn(
                 "A constant observable is a pole at 0 that no input reaches, so the "
                 "gain of the export is undefined. Use fit_intercept=True in its place."
             )
-        A, B, C = exported(model.system, model.linear.C)
+        A, B, C = real_realisation(model.system, model.linear.C)
         kept = B.any(axis=1) | (not (model.report.drift and B.any()))
         return A[np.ix_(kept, kept)], B[kept], C[:, kept], model.linear.D
 
@@ -155,7 +157,7 @@ class FittedAttributes(PublicModel, Koopman):
         if not hasattr(self, "_pipeline"):
             return html_table(type(self).__name__, [*rows, ("fitted", "no")])
         for label, names in (("states", self.state_names_), ("u", self.input_names_)):
-            rows += [(f"names of {label}", name_list(names))] if names else []
+            rows += [(f"names of {label}", format_names(names))] if names else []
         return html_table(type(self).__name__, rows + summary_rows(self._regressor()))
 
 
@@ -166,10 +168,13 @@ def require_fitted(estimator: Koopman) -> None:
         raise NotFittedError(f"This {name} is not fitted; call fit first.")
 
 
-def model_of(estimator: Koopman) -> Model:
+def get_model(estimator: Koopman) -> Model:
     """The model of a ``StableKoopman``, or of a ``pk.Koopman`` around our regressor."""
     require_fitted(estimator)
     if isinstance(estimator, FittedAttributes):
         return estimator._model
-    fit = fit_of(estimator._regressor())
+    fit = get_fit(estimator._regressor())
     return restore_model(estimator._observable(), fit, Schema())
+
+
+model_of = get_model  # HANDOVER

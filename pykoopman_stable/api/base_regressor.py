@@ -8,17 +8,17 @@ from pykoopman.regression import EDMDc
 from sklearn.exceptions import NotFittedError
 
 from ..core.arrays import Array, adjoint
-from ..core.checks import is_number, require_finite, step_inputs
+from ..core.checks import check_step_inputs, is_number, require_finite
 from ..core.defaults import unmarked
 from ..core.linear import LinearFit
 from ..core.messages import Rows, html_table, warn
 from ..core.propagation import held_inputs
 from ..core.report import FitReport, report_rows
-from ..core.runs import Record, checked_run, long_enough
+from ..core.runs import Record, load_checked_run, require_long_runs
 from ..core.saving.pickling import PublicModel
 from ..core.schema import Names
-from ..core.summary import continued, stream_after
-from ..core.system import LinearSystem, advance, certificate_of, simulate, system_rows
+from ..core.summary import capture_stream, join_chunk
+from ..core.system import LinearSystem, advance, get_certificate, simulate, system_rows
 from ..diagnosis.scoring import scored
 from ..dictionary.regression import fit_record, require_partial, warn_of_findings
 from ..physics.reading import read_laws
@@ -28,7 +28,7 @@ from ..reading.times import step_seconds
 from ..slsi.options import Options
 
 
-def _frozen(array: Array) -> Array:
+def _read_only_view(array: Array) -> Array:
     """A view through which the model cannot be changed."""
     view = array.view()
     view.flags.writeable = False
@@ -73,7 +73,7 @@ class BaseLSI(PublicModel, EDMDc):
             The regressor itself.
         """
         record = read_record((x, y, u, dt, t, x_dot))
-        options = read_laws(options_of(self), record.schema, record.n_features)
+        options = read_laws(read_options(self), record.schema, record.n_features)
         return self._adopt(fit_record(record, options), record, None)
 
     def partial_fit(
@@ -103,14 +103,14 @@ class BaseLSI(PublicModel, EDMDc):
         Returns:
             The regressor itself.
         """
-        options = replace(options_of(self), forgetting=forgetting)
+        options = replace(read_options(self), forgetting=forgetting)
         earlier = self._fitted
         stream = earlier.stream if earlier else None
         before = Earlier.of(earlier, earlier.schema) if earlier else None
         record = read_record((x, y, u, dt, t, x_dot), before)
         require_partial(record, options, earlier)
         if stream is not None:
-            record = continued(stream, record, 1, new_run)
+            record = join_chunk(stream, record, 1, new_run)
         fitted = fit_record(record, options, earlier=earlier)
         return self._adopt(fitted, record, earlier)
 
@@ -127,7 +127,7 @@ class BaseLSI(PublicModel, EDMDc):
                 "without inputs, are inaccurate. StableKoopman.simulate and "
                 "system_.simulate do not use them."
             )
-        self._fitted = replace(fitted, report=report, stream=stream_after(record, 1))
+        self._fitted = replace(fitted, report=report, stream=capture_stream(record, 1))
         return self
 
     def predict(self, x: Any, u: Any = None, t: Any = None) -> Array:
@@ -143,7 +143,7 @@ class BaseLSI(PublicModel, EDMDc):
         Returns:
             Shape (N, n), or (len(t), n) for an array of times.
         """
-        fitted, system, ur = fit_of(self), self.system_, self.ur
+        fitted, system, ur = get_fit(self), self.system_, self.ur
         reader = self._reader()
         require_finite(states := reader.states(x, "x"), "x")
         states, inputs = states @ ur.conj(), reader.inputs(u)
@@ -159,7 +159,7 @@ class BaseLSI(PublicModel, EDMDc):
                 raise ValueError(f"t must be a time of at least 0, not {t!r}.")
             still = np.eye(len(step_map)), 0 * input_map
             step_map, input_map = system.discretize(t) if t else still
-        inputs = step_inputs(inputs, input_map.shape[1], len(states))
+        inputs = check_step_inputs(inputs, input_map.shape[1], len(states))
         return (states @ step_map.T + inputs @ input_map.T) @ ur.T
 
     def score(self, x: Any, y: Any = None, u: Any = None, *, t: Any = None) -> float:
@@ -169,8 +169,8 @@ class BaseLSI(PublicModel, EDMDc):
         """
         system, ur, pairs = self.system_, self.ur, []
         record = self._reader().record(x, y, u, t, gaps=False)
-        for whole in long_enough(record):
-            run = checked_run(whole, record, len(ur), self.n_control_features_)
+        for whole in require_long_runs(record):
+            run = load_checked_run(whole, record, len(ur), self.n_control_features_)
             steps = record.steps_in(run)
             linear = system.input_hold == "linear"
             drive = held_inputs(run.u, linear) if run.y is None else run.u
@@ -180,7 +180,7 @@ class BaseLSI(PublicModel, EDMDc):
 
     def _reader(self) -> Reader:
         sizes = len(self.ur), self.n_control_features_, self.ur.shape[1]
-        return Reader(fit_of(self).schema, sizes, self.system_.dt)
+        return Reader(get_fit(self).schema, sizes, self.system_.dt)
 
     def to_control(self) -> Any:
         """``system_`` as a continuous ``control.StateSpace``."""
@@ -196,27 +196,27 @@ class BaseLSI(PublicModel, EDMDc):
     @property
     def system_(self) -> LinearSystem:
         """The continuous model, in the coordinates ``ur.conj().T @ z``."""
-        return fit_of(self).system
+        return get_fit(self).system
 
     @property
     def report_(self) -> FitReport:
         """How the fit went."""
-        return fit_of(self).report
+        return get_fit(self).report
 
     @property
     def ur(self) -> Array:
         """The orthonormal basis, shape (n, r); the identity if nothing is cut."""
-        return _frozen(fit_of(self).ur)
+        return _read_only_view(get_fit(self).ur)
 
     @property
     def state_matrix_(self) -> Array:
         """``expm(A dt)``, shape (r, r)."""
-        return _frozen(fit_of(self).step_map)
+        return _read_only_view(get_fit(self).step_map)
 
     @property
     def control_matrix_(self) -> Array:
         """The effect of an input held over one step, shape (r, m)."""
-        return _frozen(fit_of(self).input_map)
+        return _read_only_view(get_fit(self).input_map)
 
     @property
     def coef_(self) -> Array:
@@ -231,7 +231,7 @@ class BaseLSI(PublicModel, EDMDc):
     @property
     def eigenvectors_(self) -> Array:
         """Unit eigenvectors in columns, shape (r, r)."""
-        return certificate_of(self.system_).eigenvectors
+        return get_certificate(self.system_).eigenvectors
 
     @property
     def unnormalized_modes(self) -> Array:
@@ -241,7 +241,7 @@ class BaseLSI(PublicModel, EDMDc):
     @property
     def n_samples_(self) -> int:
         """How many rows were fitted."""
-        return fit_of(self).n_samples
+        return get_fit(self).n_samples
 
     @property
     def n_input_features_(self) -> int:
@@ -256,7 +256,7 @@ class BaseLSI(PublicModel, EDMDc):
     @property
     def feature_names_in_(self) -> Array:
         """``state_names_`` as an array; absent without names."""
-        return names_in(self.state_names_)
+        return names_as_array(self.state_names_)
 
     @property
     def n_control_features_(self) -> int:
@@ -266,37 +266,37 @@ class BaseLSI(PublicModel, EDMDc):
     @property
     def state_names_(self) -> Names:
         """The names of the columns of ``x``, or None without pandas."""
-        return fit_of(self).schema.states
+        return get_fit(self).schema.states
 
     @property
     def input_names_(self) -> Names:
         """The same for ``u``."""
-        return fit_of(self).schema.inputs
+        return get_fit(self).schema.inputs
 
     def _compute_phi(self, x_col: Array) -> Array:
         return adjoint(self.ur) @ np.reshape(x_col, (len(self.ur), -1))
 
     def _compute_psi(self, x_col: Array) -> Array:
-        return fit_of(self).modal_inverse @ self._compute_phi(x_col)
+        return get_fit(self).modal_inverse @ self._compute_phi(x_col)
 
     def _repr_html_(self) -> str:
         return html_table(repr(self), summary_rows(self))
 
 
-def names_in(names: Names) -> Array:
+def names_as_array(names: Names) -> Array:
     if names is None:
         raise AttributeError("The model was fitted without names for its columns.")
     return np.array(names, object)
 
 
-def options_of(regressor: BaseLSI) -> Options:
+def read_options(regressor: BaseLSI) -> Options:
     """The regressor's parameters, checked."""
     given = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
     return Options(**given, stable=regressor._stable)
 
 
-def fit_of(regressor: BaseLSI) -> LinearFit:
+def get_fit(regressor: BaseLSI) -> LinearFit:
     if regressor._fitted is None:
         raise NotFittedError(
             f"This {type(regressor).__name__} is not fitted; call fit first. After "
@@ -305,7 +305,7 @@ def fit_of(regressor: BaseLSI) -> LinearFit:
     return regressor._fitted
 
 
-def install(regressor: BaseLSI, fitted: LinearFit) -> BaseLSI:
+def set_fit(regressor: BaseLSI, fitted: LinearFit) -> BaseLSI:
     """Make ``regressor`` the model that ``fitted`` describes."""
     regressor._fitted = fitted
     return regressor

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, as_columns, read_only
+from ..core.arrays import Array, read_only, split_complex
 from ..core.calibration import Bands
 from ..core.checks import is_number
-from ..core.messages import Rows, html_table, name_list, optional_module, text_table
+from ..core.messages import Rows, format_names, html_table, import_optional, text_table
 from ..core.model import Model
 from ..core.runs import Series
 from ..core.saving.pickling import Portable
@@ -18,7 +18,7 @@ from ..reading.fields import restored
 from ..reading.times import is_dated
 
 # A plot shows as much of the past as is forecast, and at most this many rows more.
-_MORE_SHOWN = 50
+_EXTRA_PAST_ROWS = 50
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +94,7 @@ class Forecast(Portable):
 
     def to_pandas(self) -> Any:
         """A DataFrame with the columns' names, whose index continues the past's."""
-        pandas = optional_module("pandas")
+        pandas = import_optional("pandas")
         index = (
             pandas.Index(self.times, name="time")
             if self._index is None
@@ -133,7 +133,7 @@ class Forecast(Portable):
         return [
             ("steps", str(len(self))),
             ("times", f"{self.times[0]} to {self.times[-1]}"),
-            ("columns", name_list(self._names())),
+            ("columns", format_names(self._names())),
             ("intervals", self._intervals()),
         ]
 
@@ -154,7 +154,7 @@ def _start_deviation(model: Model, root: Array, bands: Bands | None) -> Array | 
     later = model.linear.simulator.free_outputs(
         starts, near.reshape(1, -1) * bands.step
     )
-    variances = (as_columns(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
+    variances = (split_complex(later) ** 2).sum(axis=0).reshape(*near.shape, -1)
     return np.asarray(np.sqrt(variances.mean(axis=1)))
 
 
@@ -164,7 +164,7 @@ def make_forecast(model: Model, past: Series) -> Forecast:
     n_past = len(past.x)
     times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
-    shown = slice(max(n_past - len(values) - _MORE_SHOWN, 0), n_past)
+    shown = slice(max(n_past - len(values) - _EXTRA_PAST_ROWS, 0), n_past)
     return Forecast(
         read_only(model.schema.wrap(values)),
         times[n_past:],
@@ -178,6 +178,6 @@ def make_forecast(model: Model, past: Series) -> Forecast:
     )
 
 
-def context_of(forecast: Forecast) -> tuple[Schema, Any, Array, bool]:
+def get_plot_context(forecast: Forecast) -> tuple[Schema, Any, Array, bool]:
     """The schema, the last times and rows of the past, and whether it has intervals."""
     return forecast._schema, *forecast._past, forecast._bands is not None

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ..core.checks import switch
+from ..core.checks import check_switch
 from ..core.defaults import default
 from ..core.linear import LinearFit, OperatingPoint
 from ..core.model import Model
@@ -12,7 +12,7 @@ from ..dictionary.kind import DictionaryKind
 from ..history.kind import HistoryKind
 from ..kind import Kind, PartReader, Recipe
 from ..nonlinear.kinds import NonlinearHistory, NonlinearStates
-from .base_regressor import BaseLSI, options_of
+from .base_regressor import BaseLSI, read_options
 
 # The first that accepts the observables serves them.
 KINDS: tuple[Kind, ...] = (
@@ -43,8 +43,11 @@ def read_recipe(
             "StableKoopman needs a StableLSI or an LSI as its regressor, not "
             f"{type(regressor).__name__}. Use pk.Koopman for others."
         )
-    options = options_of(regressor)
-    intercept, relift = switch("fit_intercept", fit_intercept), switch("relift", relift)
+    options = read_options(regressor)
+    intercept, relift = (
+        check_switch("fit_intercept", fit_intercept),
+        check_switch("relift", relift),
+    )
     kind = kind_for(observables, bool(relift))
     defaults = kind.defaults(observables, bool(options.laws))
     return kind, Recipe(

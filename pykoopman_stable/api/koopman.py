@@ -22,8 +22,8 @@ from ..observables.dictionaries import is_identity
 from ..reading.reader import Reader, read_runs
 from ..reading.record import Earlier, read_record
 from . import calls
-from .attributes import FittedAttributes, model_of
-from .base_regressor import BaseLSI, install
+from .attributes import FittedAttributes, get_model
+from .base_regressor import BaseLSI, set_fit
 from .forecast import Forecast, make_forecast
 from .kinds import kind_for, read_recipe, regressor_defaults
 from .regressors import StableLSI
@@ -107,7 +107,7 @@ class StableKoopman(FittedAttributes):
         report = warn_of_findings(
             model.report, record, earlier.report if earlier else None
         )
-        adopt(self, model.with_fit(report=report))
+        set_model(self, model.with_fit(report=report))
         return self
 
     def fit(
@@ -180,7 +180,7 @@ class StableKoopman(FittedAttributes):
         Returns:
             Shape (N - n_consumed_samples, n); NaN where the rows have a gap.
         """
-        model = model_of(self)
+        model = get_model(self)
         return model.schema.wrap(calls.predict(model, x, u))
 
     def simulate(
@@ -203,7 +203,7 @@ class StableKoopman(FittedAttributes):
             Shape (n_steps, n), starting one step after ``x0``; or, with times, shape
             (len(t), n), starting at ``x0``.
         """
-        model, steps = model_of(self), None if n_steps is ONE else n_steps
+        model, steps = get_model(self), None if n_steps is ONE else n_steps
         return model.schema.wrap(calls.simulate(model, x0, u, steps, t))
 
     def forecast(
@@ -223,7 +223,7 @@ class StableKoopman(FittedAttributes):
         Returns:
             A :class:`Forecast`, which keeps the names and continues the dates.
         """
-        model = model_of(self)
+        model = get_model(self)
         reader, width = Reader.of(model), max(model.sizes)
         n_steps = None if n_steps is None else require_steps(n_steps, width)
         if (runs := reader.each_past(x_past, u, t)) is None:
@@ -250,7 +250,7 @@ class StableKoopman(FittedAttributes):
         Returns:
             The model itself.
         """
-        model = model_of(self)
+        model = get_model(self)
         recipe = self._read_recipe(self._regressor())[1]
         kind = kind_for(model.observables, model.report.relifted)
         self._model = kind.calibrate(
@@ -277,7 +277,7 @@ class StableKoopman(FittedAttributes):
                 ``"h"``, ``"D"``, ``"W"``, ``"M"``, ``"Y"`` or a duration. By default
                 it is the second.
         """
-        model = model_of(self)
+        model = get_model(self)
         state = None if x_past is None else calls.last_state(model, x_past, u)
         return mode_table(model, state, unit)
 
@@ -301,7 +301,7 @@ class StableKoopman(FittedAttributes):
             n_steps: Above 1, every row of forecasts that long is scored, from about
                 200 starts spread over the runs.
         """
-        model = model_of(self)
+        model = get_model(self)
         record = read_runs(model, x, y, u, t)
         pairs = forecasts_and_truth(model, record, require_steps(n_steps, 1))
         return scored(pairs, cast_as_real, metric, **metric_kws)
@@ -311,7 +311,7 @@ class StableKoopman(FittedAttributes):
 
         A ``History`` with inputs needs those too, in as many columns.
         """
-        reads = (model := model_of(self)).reads_inputs
+        reads = (model := get_model(self)).reads_inputs
         u = _transposed(u_col) if reads and u_col is not None else None
         rows = Reader.of(model).rows(
             _transposed(x_col), u, "x_col.T", needs_inputs=reads
@@ -320,17 +320,17 @@ class StableKoopman(FittedAttributes):
 
     def psi(self, x_col: Any, u_col: Any = None) -> Array:
         """The eigenfunctions, shape (r, N), with arguments as in :meth:`phi`."""
-        return model_of(self).fit.modal_inverse @ self.phi(x_col, u_col)
+        return get_model(self).fit.modal_inverse @ self.phi(x_col, u_col)
 
 
-def adopt(estimator: StableKoopman, model: Model) -> StableKoopman:
+def set_model(estimator: StableKoopman, model: Model) -> StableKoopman:
     """Make ``model`` the estimator's. As in the host, its arguments get fitted too."""
     observables, fit, schema = model.observables, model.fit, model.schema
-    regressor = install(copy(estimator.regressor), fit)
+    regressor = set_fit(copy(estimator.regressor), fit)
     kind_for(estimator.observables).publish(estimator.observables, model)
     # Alone, the regressor could not continue from raw rows or centred ones.
     is_plain = is_identity(observables) and model.linear.point is None
-    install(estimator.regressor, fit if is_plain else fit.without_continuation())
+    set_fit(estimator.regressor, fit if is_plain else fit.without_continuation())
     dt = fit.system.dt
     estimator.__dict__.update(
         _model=model,
@@ -344,3 +344,6 @@ def adopt(estimator: StableKoopman, model: Model) -> StableKoopman:
         time={"tstart": 0, "tend": dt * (fit.n_samples - 1), "dt": dt},
     )
     return estimator
+
+
+adopt = set_model  # HANDOVER

@@ -9,11 +9,11 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import EPS, Array, adjoint, as_double, is_eye
-from ..core.checks import finite_rows, numbers, require_finite
-from ..core.messages import name_list, optional_module
+from ..core.checks import as_finite_rows, as_numeric, require_finite
+from ..core.messages import format_names, import_optional
 from ..dictionary.derivatives import time_scale
-from ..observables.sindy import evaluate, probe, states_among
-from .base_regressor import options_of
+from ..observables.sindy import evaluate_library, match_terms_to_states, probe_points
+from .base_regressor import read_options
 from .regressors import StableLSI
 
 _REMEDY = (
@@ -22,14 +22,14 @@ _REMEDY = (
 )
 
 
-def calling_model(optimizer: Any) -> Any:
+def _find_calling_model(optimizer: Any) -> Any:
     """The pysindy model whose ``fit`` is running ``optimizer``, or None.
 
     pysindy hands an optimizer bare columns. Those cannot tell ``sin(x0)`` from an
     input, nor a derivative from a next state, and a wrong guess voids the guarantee.
     So the model is looked up on the call stack. It is only read.
     """
-    pysindy = optional_module("pysindy")
+    pysindy = import_optional("pysindy")
     frame: Any = sys._getframe(1)
     while frame is not None:
         inside = frame.f_globals.get("__name__", "").startswith("pysindy.")
@@ -40,12 +40,12 @@ def calling_model(optimizer: Any) -> Any:
                 "stable matrices can be unstable."
             )
         if hasattr(caller, "feature_library"):
-            return _checked(caller, optimizer)
+            return _check_model(caller, optimizer)
         frame = frame.f_back
     return None
 
 
-def _checked(model: Any, optimizer: Any) -> Any:
+def _check_model(model: Any, optimizer: Any) -> Any:
     if model.optimizer is not optimizer:
         raise ValueError(
             f"{type(model.optimizer).__name__} could refit the coefficients and undo "
@@ -60,21 +60,21 @@ def _checked(model: Any, optimizer: Any) -> Any:
     return model
 
 
-def columns_of_library(library: Any, n_states: int, n_inputs: int) -> Array:
+def _state_columns_by_library(library: Any, n_states: int, n_inputs: int) -> Array:
     """The column of each state, shape (n_states,). No other term may involve one."""
-    rows = probe(n_states + n_inputs)
-    terms = evaluate(library, rows)
+    rows = probe_points(n_states + n_inputs)
+    terms = evaluate_library(library, rows)
     others = np.hstack([rows[::-1, :n_states], rows[:, n_states:]])
-    moved = evaluate(library, others)
+    moved = evaluate_library(library, others)
     free = np.isclose(terms, moved, rtol=1e-12, atol=0, equal_nan=True).all(axis=0)
-    state = states_among(terms, rows[:, :n_states])
+    state = match_terms_to_states(terms, rows[:, :n_states])
     inputs = [f"x{i}" for i in range(n_states)] + [f"u{i}" for i in range(n_inputs)]
     if len(wrong := np.flatnonzero(~free & (state < 0))):
         names = library.get_feature_names(inputs)
         raise ValueError(
             "StableOptimizer needs a library that is linear in the state: each term "
             "must be one state, or involve none. These are neither: "
-            f"{name_list([names[column] for column in wrong])}. {_REMEDY}"
+            f"{format_names([names[column] for column in wrong])}. {_REMEDY}"
         )
     for name, count in zip(
         inputs, np.bincount(state[state >= 0], minlength=n_states), strict=False
@@ -87,7 +87,7 @@ def columns_of_library(library: Any, n_states: int, n_inputs: int) -> Array:
     return np.argsort(state)[-n_states:]
 
 
-def columns_by_position(terms: Array, n_states: int) -> Array:
+def _state_columns_by_position(terms: Array, n_states: int) -> Array:
     """The same without a library, for columns laid out as ``[1,] states, inputs``."""
     width = terms.shape[1]
     if width < n_states:
@@ -110,9 +110,9 @@ def columns_by_position(terms: Array, n_states: int) -> Array:
     return np.arange(first, first + n_states)
 
 
-def _samples(x: Any, y: Any) -> tuple[Array, Array]:
-    terms = as_double(numbers(x, "x"))
-    slopes = as_double(numbers(y, "y"))
+def _check_samples(x: Any, y: Any) -> tuple[Array, Array]:
+    terms = as_double(as_numeric(x, "x"))
+    slopes = as_double(as_numeric(y, "y"))
     slopes = slopes[:, None] if slopes.ndim == 1 else slopes
     if terms.ndim != 2 or slopes.ndim != 2 or len(terms) != len(slopes):
         raise ValueError(
@@ -128,7 +128,7 @@ def _samples(x: Any, y: Any) -> tuple[Array, Array]:
     return terms[known], slopes[known]
 
 
-def _on_all_states(regressor: StableLSI) -> Array:
+def _full_state_matrix(regressor: StableLSI) -> Array:
     """``A`` on the states themselves. Directions that the data lacks decay too."""
     system, ur = regressor.system_, regressor.ur
     if is_eye(ur):
@@ -137,7 +137,7 @@ def _on_all_states(regressor: StableLSI) -> Array:
     return ur @ system.A @ adjoint(ur) - rate * (np.eye(len(ur)) - ur @ adjoint(ur))
 
 
-def _made_to_hold(A: Array, moving: Array, decay_rate: float) -> Array:
+def _shift_until_stable(A: Array, moving: Array, decay_rate: float) -> Array:
     """Shift ``A`` left by what rounding took, until its computed spectrum passes."""
     size = np.linalg.norm(A[np.ix_(moving, moving)]) + decay_rate
     for shift in (0.0, *(size * EPS * 10.0 ** np.arange(1, 13))):
@@ -188,7 +188,7 @@ class StableOptimizer(BaseEstimator):
         max_iter: int = 500,
         verbose: bool = False,
     ) -> None:
-        optional_module("pysindy")
+        import_optional("pysindy")
         self.decay_rate = decay_rate
         self.max_growth = max_growth
         self.alpha = alpha
@@ -216,14 +216,14 @@ class StableOptimizer(BaseEstimator):
             The optimizer itself.
         """
         regressor = StableLSI(**self.get_params())
-        options_of(regressor)
-        terms, slopes = _samples(x, y)
-        model, n_states = calling_model(self), slopes.shape[1]
+        read_options(regressor)
+        terms, slopes = _check_samples(x, y)
+        model, n_states = _find_calling_model(self), slopes.shape[1]
         if model is None:
-            columns = columns_by_position(terms, n_states)
+            columns = _state_columns_by_position(terms, n_states)
         else:
             library, n_inputs = model.feature_library, model.n_control_features_
-            columns = columns_of_library(library, n_states, n_inputs)
+            columns = _state_columns_by_library(library, n_states, n_inputs)
         states = terms[:, columns]
         # A constant state keeps a row of exact zeros, and drives the others.
         constant = (states == states[0]).all(axis=0) | ~slopes.any(axis=0)
@@ -236,9 +236,11 @@ class StableOptimizer(BaseEstimator):
             # The solver's margins count in steps, so one must resolve the data.
             step = 0.1 * time_scale(states, slopes)
             regressor.fit(states, u=u, dt=step, x_dot=slopes)
-            coef[np.ix_(moving, columns[moving])] = _on_all_states(regressor)
+            coef[np.ix_(moving, columns[moving])] = _full_state_matrix(regressor)
             coef[np.ix_(moving, forcing)] = regressor.ur @ regressor.system_.B
-            coef[:, columns] = _made_to_hold(coef[:, columns], moving, self.decay_rate)
+            coef[:, columns] = _shift_until_stable(
+                coef[:, columns], moving, self.decay_rate
+            )
         self.coef_, self.state_columns_ = coef, columns
         self.report_ = regressor.report_ if moving.any() else None
         return self
@@ -246,7 +248,7 @@ class StableOptimizer(BaseEstimator):
     def predict(self, x: Any) -> Array:
         """The derivatives, shape (N, n_states), from terms of shape (N, n_terms)."""
         check_is_fitted(self, "coef_")
-        return finite_rows(x, self.coef_.shape[1], "x") @ self.coef_.T
+        return as_finite_rows(x, self.coef_.shape[1], "x") @ self.coef_.T
 
     @property
     def complexity(self) -> int:

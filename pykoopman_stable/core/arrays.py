@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 # Beyond this order each eigendecomposition counts: threads pay, and searches are short.
-LARGE = 150
+LARGE_ORDER = 150
 
 
 def adjoint(matrix: Any) -> Any:
@@ -22,12 +22,12 @@ def as_double(values: Any) -> Array:
     return np.asarray(values, complex if values.dtype.kind == "c" else float)
 
 
-def unmasked(values: Any) -> Any:
+def fill_masked(values: Any) -> Any:
     """With NaN for whatever a masked array hides."""
     return np.ma.filled(values * 1.0, np.nan) if np.ma.is_masked(values) else values
 
 
-def gaps_in(rows: Array) -> Array:
+def nan_rows(rows: Array) -> Array:
     """Mask the rows that hold a NaN."""
     return np.asarray(np.isnan(rows).any(axis=1))
 
@@ -72,7 +72,7 @@ def solve_scaled(matrix: Array, right: Array) -> Array:
     return np.linalg.solve(matrix / rows, right / rows)
 
 
-def inverse_of(vectors: Array) -> Array:
+def invert_eigenvectors(vectors: Array) -> Array:
     """The inverse of eigenvectors whose rows may differ widely in scale."""
     rows = column_norms(vectors.T)
     scaled = vectors / rows[:, None]
@@ -82,14 +82,21 @@ def inverse_of(vectors: Array) -> Array:
         return np.linalg.pinv(scaled) / rows
 
 
-def as_columns(values: Array) -> Array:
+def split_complex(values: Array) -> Array:
     """With any imaginary parts after the real ones, along the last axis."""
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return np.concatenate(parts, axis=-1)
 
 
-def interpolated(at: Array, points: Array, rows: Array) -> Array:
+def interpolate_rows(at: Array, points: Array, rows: Array) -> Array:
     """Rows between those at ``points``; the first or last one beyond them."""
     place = np.interp(at, points, np.arange(len(points)))
     below, share = place.astype(int), (place % 1)[:, None]
     return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share
+
+
+gaps_in = nan_rows  # HANDOVER
+inverse_of = invert_eigenvectors  # HANDOVER
+as_columns = split_complex  # HANDOVER
+interpolated = interpolate_rows  # HANDOVER
+LARGE = LARGE_ORDER  # HANDOVER

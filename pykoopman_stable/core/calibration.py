@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 from scipy.special import ndtri
 
-from .arrays import Array, as_columns, interpolated
+from .arrays import Array, interpolate_rows, split_complex
 from .saving.declarations import (
     NON_NEGATIVE,
     NOT_EMPTY,
@@ -18,7 +18,7 @@ from .saving.declarations import (
 
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 # Few records show more of the tail than this, so the rest is no lighter than normal.
-SEEN_LEVEL = 0.9
+MAX_EMPIRICAL_LEVEL = 0.9
 _INCREASING = Requires(
     lambda leads: len(leads) and leads[0] >= 1 and (np.diff(leads) > 0).all(),
     "increasing from 1",
@@ -30,14 +30,14 @@ def normal_half_width(level: Array | float) -> Array:
     return np.asarray(ndtri((1 + level) / 2))
 
 
-def non_decreasing(widths: Array, first: Array) -> Array:
+def running_maximum(widths: Array, first: Array) -> Array:
     """Keep each column from falling, from its row ``first`` on."""
     is_later = np.arange(widths.shape[-2])[:, None] >= first
     return np.where(is_later, np.maximum.accumulate(widths * is_later, axis=-2), widths)
 
 
 # A series' size is that of this many of its latest changes.
-_CHANGES = 64
+_SIZE_WINDOW = 64
 
 
 def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
@@ -50,7 +50,7 @@ def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
         known = np.flatnonzero(~np.isnan(column))
         totals = np.r_[0, abs(np.diff(column[known])).cumsum()]
         last = np.maximum(np.searchsorted(known, rows, "right") - 1, 0)
-        first = np.maximum(last - _CHANGES, 0)
+        first = np.maximum(last - _SIZE_WINDOW, 0)
         sums = totals[last] - totals[first]
         count[:] = (last - first) * (sums > 0)
         log[sums > 0] = np.log(sums[sums > 0] / count[sums > 0])
@@ -107,7 +107,7 @@ class Bands:
         """The bands for a series of the size of this past."""
         if self.panel is None:
             return self
-        sizes = log_sizes(as_columns(past), np.array([len(past) - 1]))
+        sizes = log_sizes(split_complex(past), np.array([len(past) - 1]))
         quantiles = self.quantiles * self.panel.factors(*sizes)
         return replace(self, quantiles=quantiles, panel=None)
 
@@ -115,7 +115,7 @@ class Bands:
         """Half widths, shape (len(leads), n)."""
         known, wanted = normal_half_width(LEVELS), normal_half_width(level)
         table = self.quantiles.reshape(len(LEVELS), -1)
-        widths = interpolated(wanted[None], known, table)[0]
+        widths = interpolate_rows(wanted[None], known, table)[0]
         widths = widths * wanted / np.clip(wanted, known[0], known[-1])
         return widths.reshape(len(self.leads), -1)
 
@@ -124,14 +124,14 @@ class Bands:
         widths, known = self.at_level(level), np.log(self.leads)
         # Errors go on growing as they did over the last octaves, at most linearly.
         span = slice(-min(3, len(known)), None)
-        logs = np.log(self.at_level(SEEN_LEVEL)[span] + 1e-300)
+        logs = np.log(self.at_level(MAX_EMPIRICAL_LEVEL)[span] + 1e-300)
         power = np.clip((logs[-1] - logs[0]) / (np.ptp(known[span]) or 1.0), 0, 1)
         least = widths.argmin(axis=0)
-        widths = non_decreasing(
+        widths = running_maximum(
             np.hypot(widths, normal_half_width(level) * extra), least
         )
         beyond = np.maximum(leads / self.leads[-1], 1)[:, None]
-        return interpolated(np.log(leads), known, widths) * beyond**power
+        return interpolate_rows(np.log(leads), known, widths) * beyond**power
 
 
 @saved_part("Evidence")

@@ -25,7 +25,7 @@ def generator_in_basis(A: Array, basis: Array) -> Array:
     return inner
 
 
-def _damping(inner: Array, basis: Array) -> Array:
+def _dissipation_matrix(inner: Array, basis: Array) -> Array:
     """``T R' T^H``. As a Gram matrix, it stays semidefinite however small it is."""
     part = -(inner + adjoint(inner)) / 2
     try:
@@ -35,19 +35,19 @@ def _damping(inner: Array, basis: Array) -> Array:
     return root @ adjoint(root)
 
 
-def factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
+def jrq_factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
     """``J``, ``R`` and ``Q``, each with its symmetry exact."""
     moving = ~constant_rows(A)
     inner = generator_in_basis(A, basis)[np.ix_(moving, moving)]
     columns = basis[:, moving]
     outer = columns @ inner @ adjoint(columns)
-    R = _damping(inner, columns)
+    R = _dissipation_matrix(inner, columns)
     inverse = solve_scaled(basis, np.eye(len(A)))
     Q = adjoint(inverse) @ inverse
     return (outer - adjoint(outer)) / 2, (R + adjoint(R)) / 2, (Q + adjoint(Q)) / 2
 
 
-def is_definite(matrix: Array, error: Array | None = None) -> bool:
+def is_positive_definite(matrix: Array, error: Array | None = None) -> bool:
     """Whether a Hermitian matrix is positive definite, even off by ``error``."""
     diagonal = matrix.diagonal().real
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
@@ -61,7 +61,9 @@ def is_definite(matrix: Array, error: Array | None = None) -> bool:
         return False
 
 
-def dissipates(A: Array, basis: Array, decay_rate: float, *, robustly: bool) -> bool:
+def satisfies_lyapunov_inequality(
+    A: Array, basis: Array, decay_rate: float, *, robustly: bool
+) -> bool:
     """The Lyapunov inequality; ``robustly`` also covers its own rounding error."""
     constant = constant_rows(A)
     if basis[np.ix_(constant, ~constant)].any():
@@ -75,10 +77,14 @@ def dissipates(A: Array, basis: Array, decay_rate: float, *, robustly: bool) -> 
         spread = abs(A) @ abs(basis) + abs(basis) @ abs(inner)
         error = EPS * abs(solve_scaled(basis, identity)) @ spread
         error = (error + error.T) / 2
-    return is_definite(-(inner + adjoint(inner)) / 2 - decay_rate * identity, error)
+    return is_positive_definite(
+        -(inner + adjoint(inner)) / 2 - decay_rate * identity, error
+    )
 
 
-def spectra_hold(A: Array, step_map: Array, decay_rate: float, slack: float) -> bool:
+def has_stable_spectra(
+    A: Array, step_map: Array, decay_rate: float, slack: float
+) -> bool:
     """The eigenvalue checks on ``A`` and on its map over one step."""
     rates = np.sort(np.linalg.eigvals(A).real)
     n_moving = len(A) - int(constant_rows(A).sum())
@@ -87,3 +93,7 @@ def spectra_hold(A: Array, step_map: Array, decay_rate: float, slack: float) -> 
         and (rates[:n_moving] <= -decay_rate - slack).all()
         and (abs(np.linalg.eigvals(step_map)) <= 1).all()
     )
+
+
+dissipates = satisfies_lyapunov_inequality  # HANDOVER
+is_definite = is_positive_definite  # HANDOVER

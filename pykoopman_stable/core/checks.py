@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_double, unmasked
+from .arrays import Array, as_double, fill_masked
 
 DELAY_HINT = (
     " With TimeDelay, pk.Koopman shortens x but not u: drop the first "
@@ -22,7 +22,7 @@ def is_number(value: Any) -> bool:
     )
 
 
-def switch(name: str, value: Any) -> bool | None:
+def check_switch(name: str, value: Any) -> bool | None:
     """A setting that is True, False or, as None, ``"auto"``."""
     if isinstance(value, str) and value == "auto":
         return None
@@ -31,7 +31,7 @@ def switch(name: str, value: Any) -> bool | None:
     return bool(value)
 
 
-def positive_step(dt: Any) -> float:
+def check_step(dt: Any) -> float:
     """``dt`` as a float, refusing anything but a positive number."""
     if isinstance(dt, np.ndarray) and dt.ndim == 0:
         dt = dt[()]
@@ -42,12 +42,12 @@ def positive_step(dt: Any) -> float:
     return float(dt)
 
 
-def numbers(values: Any, name: str) -> Array:
+def as_numeric(values: Any, name: str) -> Array:
     """``values`` as a numeric array, without a copy where it is one already."""
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
     try:
-        array = np.asarray(unmasked(values))
+        array = np.asarray(fill_masked(values))
         if array.dtype.kind == "O" and array.ndim:
             imaginary = any(isinstance(cell, complex) for cell in array.flat)
             array = array.astype(complex if imaginary else float)
@@ -76,8 +76,8 @@ def require_finite(values: Array, name: str, first_row: int = 0) -> None:
     )
 
 
-def _rows(values: Any, width: int, name: str) -> Array:
-    array = as_double(numbers(values, name))
+def _as_rows(values: Any, width: int, name: str) -> Array:
+    array = as_double(as_numeric(values, name))
     if array.ndim < 2:
         array = array.reshape((-1, 1) if width == 1 else (1, -1))
     if array.ndim != 2 or array.shape[1] != width:
@@ -88,20 +88,20 @@ def _rows(values: Any, width: int, name: str) -> Array:
     return array
 
 
-def finite_rows(values: Any, width: int, name: str) -> Array:
+def as_finite_rows(values: Any, width: int, name: str) -> Array:
     """Finite samples of shape (n, width); 1-D is one sample, or one column."""
-    require_finite(array := _rows(values, width, name), name)
+    require_finite(array := _as_rows(values, width, name), name)
     return array
 
 
-def rows_with_gaps(values: Any, width: int, name: str) -> Array:
+def as_rows_with_gaps(values: Any, width: int, name: str) -> Array:
     """The same, but a sample may be NaN."""
-    array = _rows(values, width, name)
+    array = _as_rows(values, width, name)
     require_finite(np.where(np.isnan(array), 0, array), name)
     return array
 
 
-def input_rows(u: Any, n_inputs: int, n_steps: int) -> Array:
+def check_inputs(u: Any, n_inputs: int, n_steps: int) -> Array:
     """Inputs for ``n_steps`` steps, shape (n_steps + 1, n_inputs).
 
     The last row ends the last step; when it is not given, its predecessor is held.
@@ -115,7 +115,7 @@ def input_rows(u: Any, n_inputs: int, n_steps: int) -> Array:
         return np.zeros((n_steps + 1, 0))
     if not n_inputs:
         raise ValueError("u was given, but the model was fitted without inputs.")
-    rows = finite_rows(u, n_inputs, "u")
+    rows = as_finite_rows(u, n_inputs, "u")
     if len(rows) not in (n_steps, n_steps + 1) or not len(rows):
         raise ValueError(
             f"u has {len(rows)} rows, but {n_steps} steps need {n_steps} "
@@ -124,11 +124,11 @@ def input_rows(u: Any, n_inputs: int, n_steps: int) -> Array:
     return rows if len(rows) > n_steps else np.vstack([rows, rows[-1:]])
 
 
-def step_inputs(u: Any, n_inputs: int, n_states: int) -> Array:
+def check_step_inputs(u: Any, n_inputs: int, n_states: int) -> Array:
     """Inputs for one step from each of ``n_states``; a single row serves all."""
     if u is None or not n_inputs:
-        return input_rows(u, n_inputs, n_states)[:-1]
-    rows = finite_rows(u, n_inputs, "u")
+        return check_inputs(u, n_inputs, n_states)[:-1]
+    rows = as_finite_rows(u, n_inputs, "u")
     if len(rows) not in (1, n_states):
         raise ValueError(
             f"x has {n_states} rows, but u has {len(rows)}."
@@ -137,21 +137,21 @@ def step_inputs(u: Any, n_inputs: int, n_states: int) -> Array:
     return rows
 
 
-def _even_if_single(times: Array) -> Array:
+def _widen_float32_times(times: Array) -> Array:
     """float32 times in float64; on a line, if they are to their own precision."""
     line = np.linspace(float(times[0]), float(times[-1]), len(times))
     allowed = min(2 * np.spacing(abs(times).max()), np.ptp(line) / len(line) / 4)
     return line if abs(times - line).max() <= allowed else times.astype(float)
 
 
-def increasing_times(
+def check_times(
     t: Any, name: str = "t", *, gaps: bool = False, stamps: Any = None
 ) -> Array:
     """Strictly increasing times, shape (n,). With ``gaps``, some may be NaN.
 
     An error shows the ``stamps`` that the user wrote for them.
     """
-    times = numbers(t, name)
+    times = as_numeric(t, name)
     if times.ndim == 2 and times.shape[1] == 1:
         times = times[:, 0]
     if times.ndim != 1 or not len(times) or times.dtype.kind == "c":
@@ -159,7 +159,9 @@ def increasing_times(
             f"{name} must be a 1-D array of real times, not one of shape {times.shape}."
         )
     given = times
-    times = _even_if_single(times) if times.dtype == np.float32 else as_double(times)
+    times = (
+        _widen_float32_times(times) if times.dtype == np.float32 else as_double(times)
+    )
     require_finite(np.where(np.isnan(times), 0, times) if gaps else times, name)
     stalls = np.flatnonzero(np.diff(times[~np.isnan(times)] if gaps else times) <= 0)
     if len(stalls):
@@ -180,7 +182,17 @@ def increasing_times(
     return times
 
 
-def are_even(steps: Array, times: Array) -> bool:
+def are_evenly_spaced(steps: Array, times: Array) -> bool:
     """Whether the steps differ by no more than the rounding of the times."""
     rounding = 8 * np.spacing(np.abs(times).max())
     return bool(np.ptp(steps) <= 1e-10 * steps.min() + rounding)
+
+
+switch = check_switch  # HANDOVER
+positive_step = check_step  # HANDOVER
+numbers = as_numeric  # HANDOVER
+finite_rows = as_finite_rows  # HANDOVER
+rows_with_gaps = as_rows_with_gaps  # HANDOVER
+input_rows = check_inputs  # HANDOVER
+increasing_times = check_times  # HANDOVER
+are_even = are_evenly_spaced  # HANDOVER

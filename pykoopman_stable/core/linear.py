@@ -6,7 +6,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, column_norms, inverse_of
+from .arrays import Array, column_norms, invert_eigenvectors
 from .interfaces import Dynamics, Rollout, Start
 from .probes import LinearSimulator, Probe, forecast_errors
 from .propagation import held_inputs
@@ -16,10 +16,10 @@ from .saving.declarations import Shape, saved_part
 from .saving.pickling import Portable
 from .schema import Schema
 from .summary import Stream, Summary
-from .system import LinearSystem, advance, certificate_of, in_basis, respond
+from .system import LinearSystem, advance, get_certificate, in_basis, respond
 
 # A turn per step below this is rounding.
-_STILL = 1e-9
+_MIN_ANGLE = 1e-9
 
 
 class DistinctModes(NamedTuple):
@@ -38,7 +38,7 @@ def distinct_modes(rates: Array, real: bool = True, n_flips: int = 0) -> Distinc
     if not real:
         return DistinctModes(np.arange(len(rates)), rates, np.zeros(len(rates), bool))
     if n_flips:  # the generator is complex, so its real eigenvalues are not exactly so
-        rates = np.where(abs(rates.imag) < _STILL, rates.real, rates)
+        rates = np.where(abs(rates.imag) < _MIN_ANGLE, rates.real, rates)
     rates = rates[places := np.flatnonzero(rates.imag >= 0)]
     paired = rates.imag > 0
     paired[np.argsort(abs(rates.imag - np.pi))[:n_flips]] = False
@@ -79,7 +79,7 @@ class LinearFit(Portable):
     ) -> "LinearFit":
         """Derive the matrices that predictions need."""
         with np.errstate(all="ignore"):
-            inverse = inverse_of(certificate_of(system).eigenvectors)
+            inverse = invert_eigenvectors(get_certificate(system).eigenvectors)
             K, G = system.discretize(system.dt)
         return cls(system, ur, report, n_samples, Schema(), K, G, inverse)
 
@@ -96,7 +96,7 @@ class LinearFit(Portable):
     def modal_error(self) -> float:
         """How far a step through the eigenvectors is from ``step_map``."""
         system, step = self.system, self.step_map
-        certificate = certificate_of(system)
+        certificate = get_certificate(system)
         sizes = column_norms(certificate.basis.T)
         with np.errstate(all="ignore"):
             modes = certificate.eigenvectors * np.exp(system.eigenvalues * system.dt)
@@ -168,7 +168,7 @@ class LinearDynamics(Dynamics):
         system = self.system
         return LinearSimulator(
             *in_basis(system),
-            certificate_of(system).basis,
+            get_certificate(system).basis,
             self.C,
             linear_hold=system.input_hold == "linear",
             real=np.isrealobj(self.fit.step_map),
@@ -182,7 +182,7 @@ class LinearDynamics(Dynamics):
         """
         system = self.system
         real = np.isrealobj(self.fit.step_map) and (of_state or np.isrealobj(self.C))
-        n_flips = certificate_of(system).n_flips
+        n_flips = get_certificate(system).n_flips
         modes = distinct_modes(system.eigenvalues * system.dt, real, n_flips)
         rates = system.eigenvalues[modes.places]
         return modes._replace(rates=np.where(modes.rates.imag == 0, rates.real, rates))

@@ -14,9 +14,9 @@ from .threads import one_blas_thread
 # Gram products lose the square of the condition number: this keeps nine digits.
 _MAX_GRAM_CONDITION = 1e7
 # Below this, a column may depend on the others exactly, which only QR can show.
-_INDEPENDENT = 1e-10
-_QR_ROWS = 1024
-_NARROW = 256
+_MIN_PIVOT = 1e-10
+_QR_BLOCK_ROWS = 1024
+_MAX_SERIAL_WIDTH = 256
 
 
 def compress_rows(rows: Array) -> Array:
@@ -24,7 +24,7 @@ def compress_rows(rows: Array) -> Array:
     width = rows.shape[1]
     if len(rows) <= width:
         return rows
-    if len(rows) <= 2 * width <= 2 * _NARROW:
+    if len(rows) <= 2 * width <= 2 * _MAX_SERIAL_WIDTH:
         # Waking scipy's thread pool would slow numpy's next products.
         return triangular_factor(rows)
     # The recursive QR is several times faster than numpy's on tall blocks.
@@ -38,8 +38,8 @@ def stack_factors(first: Array, second: Array) -> Array:
 
 def householder_factor(*columns: Array) -> Array:
     width = sum(part.shape[1] for part in columns)
-    size = max(_QR_ROWS, 8 * width)
-    with one_blas_thread() if width <= _NARROW else nullcontext():
+    size = max(_QR_BLOCK_ROWS, 8 * width)
+    with one_blas_thread() if width <= _MAX_SERIAL_WIDTH else nullcontext():
         factors = [
             compress_rows(np.hstack([part[at : at + size] for part in columns]))
             for at in range(0, len(columns[0]), size)
@@ -83,7 +83,9 @@ def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | Non
     return np.block([[head * scale, cross], [np.zeros((len(tail), len(head))), tail]])
 
 
-def fast_factor(drive: Array, x: Array, y: Array, whole: Array | None) -> Array | None:
+def cholesky_qr_factor(
+    drive: Array, x: Array, y: Array, whole: Array | None
+) -> Array | None:
     """That of ``[drive, x, y]`` by Gram products, or None if only QR will do.
 
     ``whole`` is given where ``x`` and ``y`` are its first and last rows. States that
@@ -97,7 +99,7 @@ def fast_factor(drive: Array, x: Array, y: Array, whole: Array | None) -> Array 
         found = _gram_factor(drive, x, y, whole is not None)
         if found is not None:
             return found
-    if not weakest > _INDEPENDENT:
+    if not weakest > _MIN_PIVOT:
         return None
     inverse = np.linalg.inv(root) / sizes[:, None]
     if whole is None:
@@ -181,3 +183,6 @@ def require_feasible(shape: tuple[int, int], svd_rank: float) -> None:
         require_order(min(shape))
     elif is_count(svd_rank):
         require_order(min(*shape, int(svd_rank)))
+
+
+fast_factor = cholesky_qr_factor  # HANDOVER

@@ -42,7 +42,7 @@ def warn(message: str, kind: type[Warning] = UserWarning) -> None:
     warnings.warn(message, kind, stacklevel=level)
 
 
-def optional_module(name: str) -> ModuleType:
+def import_optional(name: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(name)
@@ -73,7 +73,11 @@ def html_table(title: str, rows: Rows) -> str:
     return f"<table><caption{left}><b>{escape(title)}</b></caption>{body}</table>"
 
 
-def name_list(names: list[str], most: int = 8) -> str:
+def format_names(names: list[str], most: int = 8) -> str:
     """The first few names, and how many more there are."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+optional_module = import_optional  # HANDOVER
+name_list = format_names  # HANDOVER

@@ -10,14 +10,14 @@ from typing import Protocol
 
 import numpy as np
 
-from .arrays import Array, inverse_of, solve_scaled
+from .arrays import Array, invert_eigenvectors, solve_scaled
 from .propagation import propagate, step_each
 from .runs import Stretch
 
 # Six leads to an octave.
 LEADS = np.unique((2 ** np.arange(0, 16, 1 / 6)).astype(int))
 # A sum over modes loses as many digits as the eigenvectors' condition has.
-_MOST_CONDITION = 1e9
+_MAX_EIGENVECTOR_CONDITION = 1e9
 
 
 class Probe:
@@ -160,9 +160,9 @@ class LinearSimulator:
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array] | None:
         rates, vectors = np.linalg.eig(self.A)
-        inverse = inverse_of(vectors)
+        inverse = invert_eigenvectors(vectors)
         is_sound = abs(vectors @ inverse - np.eye(len(rates))).max() < 1e-6
-        is_sound &= abs(inverse).max() < _MOST_CONDITION
+        is_sound &= abs(inverse).max() < _MAX_EIGENVECTOR_CONDITION
         return (rates, self.basis @ vectors, inverse) if is_sound else None
 
     def free_outputs(self, states: Array, elapsed: Array) -> Array:

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import expm
 
 from .arrays import Array
-from .checks import are_even
+from .checks import are_evenly_spaced
 
 _CHUNK_ENTRIES = 2**20
 
 
-def accumulate(maps: Any, states: Any) -> None:
+def scan_recurrence(maps: Any, states: Any) -> None:
     """Run ``states[j] += states[j - 1] @ maps[j]`` in place, in logarithmic depth.
 
     ``maps`` is one matrix for all steps, or a stack with one per step.
@@ -25,11 +25,11 @@ def accumulate(maps: Any, states: Any) -> None:
         first, second, rest = maps[0:paired:2], maps[1:paired:2], maps[2::2]
     states[1:paired:2] += states[0:paired:2] @ second
     if paired > 2:
-        accumulate(first @ second, states[1::2])
+        scan_recurrence(first @ second, states[1::2])
     states[2::2] += states[1:-1:2] @ rest
 
 
-def exponential(matrices: Array) -> Array:
+def matrix_exponential(matrices: Array) -> Array:
     """``expm``. For order 2, scipy 1.11 has a formula that overflows on fast decays."""
     if matrices.shape[-1] != 2:
         return np.asarray(expm(matrices))
@@ -37,7 +37,7 @@ def exponential(matrices: Array) -> Array:
     return np.asarray(expm(np.pad(matrices, padding))[..., :2, :2])
 
 
-def transitions(A: Array, B: Array, steps: Array, linear: bool) -> Array:
+def transition_matrices(A: Array, B: Array, steps: Array, linear: bool) -> Array:
     """Maps from ``[x, u]``, or ``[x, u, u_next - u]`` if linear, to the next state.
 
     Returns shape (len(steps), n, n + m), or (len(steps), n, n + 2 m).
@@ -50,7 +50,7 @@ def transitions(A: Array, B: Array, steps: Array, linear: bool) -> Array:
     block[:, :n, : n + m] = steps[:, None, None] * np.hstack([A, B / gain])
     if linear:
         block[:, n : n + m, n + m :] = np.eye(m)
-    maps = exponential(block)[:, :n]
+    maps = matrix_exponential(block)[:, :n]
     maps[:, :, n:] *= np.tile(gain, 1 + linear)
     # Squaring would multiply the rounding of a constant, whose map is known exactly.
     if (constant := ~A.any(axis=1)).any():
@@ -68,11 +68,11 @@ def held_inputs(u: Array, linear: bool) -> Array:
 def step_each(A: Array, B: Array, rows: Array, steps: Array, linear: bool) -> Array:
     """The next state from each row of ``[state, drive]``, after that row's step."""
     if not np.ptp(steps):
-        return rows @ transitions(A, B, steps[:1], linear)[0].T
+        return rows @ transition_matrices(A, B, steps[:1], linear)[0].T
     later, chunk = [], max(1, _CHUNK_ENTRIES // rows.shape[1] ** 2)
     for at in range(0, len(steps), chunk):
         distinct, which = np.unique(steps[at : at + chunk], return_inverse=True)
-        maps = transitions(A, B, distinct, linear)[which]
+        maps = transition_matrices(A, B, distinct, linear)[which]
         later.append((maps @ rows[at : at + chunk, :, None])[:, :, 0])
     return np.vstack(later)
 
@@ -86,16 +86,21 @@ def propagate(
     states[0] = x0
     if not len(steps):
         return states
-    if are_even(steps, times):
-        step = transitions(A, B, steps.mean(keepdims=True), linear)[0].T
+    if are_evenly_spaced(steps, times):
+        step = transition_matrices(A, B, steps.mean(keepdims=True), linear)[0].T
         if drive.size:
             np.matmul(drive, step[n:], out=states[1:])
-        accumulate(np.ascontiguousarray(step[:n]), states)
+        scan_recurrence(np.ascontiguousarray(step[:n]), states)
         return states
     chunk = max(1, _CHUNK_ENTRIES // (n + drive.shape[1]) ** 2)
     for start in range(0, len(steps), chunk):
         distinct, which = np.unique(steps[start : start + chunk], return_inverse=True)
-        maps = transitions(A, B, distinct, linear)
+        maps = transition_matrices(A, B, distinct, linear)
         for row, index in enumerate(which, start):
             states[row + 1] = maps[index] @ np.concatenate([states[row], drive[row]])
     return states
+
+
+accumulate = scan_recurrence  # HANDOVER
+exponential = matrix_exponential  # HANDOVER
+transitions = transition_matrices  # HANDOVER

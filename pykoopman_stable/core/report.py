@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from .messages import Rows, html_table, name_list, text_table
+from .messages import Rows, format_names, html_table, text_table
 from .saving.declarations import NON_NEGATIVE
 
 Finding = tuple[str, str]
@@ -100,7 +100,7 @@ def report_rows(report: FitReport) -> Rows:
             f"({n_past}, {order}, {horizon}{', damped' * damped}): {error:.3g}"
             for n_past, order, horizon, damped, error in report.history_candidates
         ]
-        rows.append(("history_candidates", name_list(tried, 4)))
+        rows.append(("history_candidates", format_names(tried, 4)))
     rows += [("filled", f"{report.filled:.1%} of the cells")] * (report.filled > 0)
     rows += [("drift", str(report.drift))] * bool(report.drift)
     rows += [("feedback", "True")] * report.feedback

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, gaps_in
-from .checks import finite_rows, input_rows, require_finite
+from .arrays import Array, nan_rows
+from .checks import as_finite_rows, check_inputs, require_finite
 from .saving.declarations import saved_part
 from .schema import Schema
 from .storage import is_stored, load, project
@@ -40,7 +40,7 @@ def window_starts(
     return np.asarray((firsts.round() if nearest else firsts).astype(int))
 
 
-def thinned(lengths: list[int], most: int) -> list[Stretch]:
+def spread_stretches(lengths: list[int], most: int) -> list[Stretch]:
     """Whole runs, or evenly spread parts of them with about ``most`` rows."""
     total, size = sum(lengths), most // 4
     if total <= most:
@@ -153,7 +153,7 @@ class Record:
 
     def sampled(self, most: int) -> "Record":
         """The record, or evenly spread parts of it with about ``most`` rows."""
-        parts = thinned([len(run) for run in self.runs], most)
+        parts = spread_stretches([len(run) for run in self.runs], most)
         return self.with_runs(self.runs[run].rows(*span) for run, *span in parts)
 
     def loaded(self) -> "Record":
@@ -180,7 +180,7 @@ class Record:
         )
 
 
-def usable(record: Record, linear: bool) -> Record:
+def drop_unusable_rows(record: Record, linear: bool) -> Record:
     """Drop samples that lack their input and runs that then give no pair."""
     runs = record.runs
     if record.n_inputs and linear and record.form == "pairs":
@@ -199,16 +199,16 @@ def usable(record: Record, linear: bool) -> Record:
     return record.with_runs(kept)
 
 
-def checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
+def load_checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
     """In memory, with finite values, and with a time and an input for each row."""
-    x = finite_rows(load(run.x), width, "x" + run.label)
-    y = None if run.y is None else finite_rows(load(run.y), width, "y" + run.label)
-    u = input_rows(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
+    x = as_finite_rows(load(run.x), width, "x" + run.label)
+    y = None if run.y is None else as_finite_rows(load(run.y), width, "y" + run.label)
+    u = check_inputs(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
     t = np.arange(len(x)) * record.step if record.even else run.t
     return Run(x, y, u, t, observed=run.observed)
 
 
-def long_enough(record: Record, lag: int = 0) -> list[Run]:
+def require_long_runs(record: Record, lag: int = 0) -> list[Run]:
     least = lag + 1 + (record.form == "series")
     if not (runs := [run for run in record.runs if len(run) >= least]):
         raise ValueError(f"Too few samples: a score needs a run of {least} rows.")
@@ -251,7 +251,7 @@ class Series:
 
     def broken(self, lag: int, *, with_inputs: bool = False) -> Array:
         """Which of the windows of ``lag + 1`` rows of ``x`` touch a gap."""
-        missing = gaps_in(self.x) | (with_inputs & gaps_in(self.u[: len(self.x)]))
+        missing = nan_rows(self.x) | (with_inputs & nan_rows(self.u[: len(self.x)]))
         rows, steps = (np.r_[0, np.cumsum(part)] for part in (missing, self.skips))
         first = np.arange(max(len(missing) - lag, 0))
         return (rows[first + lag + 1] > rows[first]) | (
@@ -260,7 +260,7 @@ class Series:
 
     def inputs_from(self, row: int) -> Array:
         """The inputs from a row on, which a forecast from there needs whole."""
-        if (missing := gaps_in(self.u[row:])).any():
+        if (missing := nan_rows(self.u[row:])).any():
             place = self.place(row + int(missing.argmax()))
             raise ValueError(f"u contains NaN at {place}, which the forecast needs.")
         return self.u[row:]
@@ -279,3 +279,9 @@ def whole_steps(times: Array, step: float) -> Array:
 
 # A step within this share of a whole number of steps counts as that number.
 STEP_JITTER = 0.25
+
+
+thinned = spread_stretches  # HANDOVER
+usable = drop_unusable_rows  # HANDOVER
+checked_run = load_checked_run  # HANDOVER
+long_enough = require_long_runs  # HANDOVER

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import Array, unmasked
-from .messages import optional_module
+from .arrays import Array, fill_masked
+from .messages import import_optional
 
 Result = TypeVar("Result")
 _BLOCK_ENTRIES = 2**21
@@ -42,7 +42,7 @@ class LazyRows:
 
 
 @dataclass(frozen=True)
-class _Pair:
+class _ColumnStack:
     """Two arrays with the same rows."""
 
     left: Any
@@ -51,12 +51,12 @@ class _Pair:
     def __len__(self) -> int:
         return len(self.left)
 
-    def __getitem__(self, rows: slice) -> "_Pair":
-        return _Pair(self.left[rows], self.right[rows])
+    def __getitem__(self, rows: slice) -> "_ColumnStack":
+        return _ColumnStack(self.left[rows], self.right[rows])
 
 
 @dataclass(frozen=True)
-class Remembered:
+class CachedRows:
     """A stored array, with some stretches that an earlier pass kept, by first row."""
 
     source: Any
@@ -73,34 +73,36 @@ class Remembered:
     def __len__(self) -> int:
         return len(self.source)
 
-    def __getitem__(self, rows: slice) -> "Remembered":
+    def __getitem__(self, rows: slice) -> "CachedRows":
         start, stop, _ = rows.indices(len(self))
         cut = (
             (max(at - start, 0), part[max(start - at, 0) : max(stop - at, 0)])
             for at, part in self.kept
         )
-        return Remembered(self.source[rows], tuple(one for one in cut if len(one[1])))
+        return CachedRows(self.source[rows], tuple(one for one in cut if len(one[1])))
 
 
-def _remembered(array: Any) -> list[slice]:
+def _cached_spans(array: Any) -> list[slice]:
     """The rows that can be had without reading."""
-    if isinstance(array, Remembered):
+    if isinstance(array, CachedRows):
         return [slice(at, at + len(part)) for at, part in array.kept]
     if isinstance(array, LazyRows):
-        spans = (slice(s.start, s.stop - array.lag) for s in _remembered(array.source))
+        spans = (
+            slice(s.start, s.stop - array.lag) for s in _cached_spans(array.source)
+        )
         return [span for span in spans if span.stop > span.start]
-    return _remembered(array.left) if isinstance(array, _Pair) else []
+    return _cached_spans(array.left) if isinstance(array, _ColumnStack) else []
 
 
 def _sources(array: Any) -> list[Any]:
-    if isinstance(array, _Pair):
+    if isinstance(array, _ColumnStack):
         return _sources(array.left) + _sources(array.right)
     return (
-        _sources(array.source) if isinstance(array, LazyRows | Remembered) else [array]
+        _sources(array.source) if isinstance(array, LazyRows | CachedRows) else [array]
     )
 
 
-def _widest(array: Any) -> int:
+def _max_width(array: Any) -> int:
     return int(max(1, array.shape[1], sum(part.shape[1] for part in _sources(array))))
 
 
@@ -120,19 +122,19 @@ def is_stored(array: Any) -> bool:
 
 def load(array: Any) -> Array:
     """The rows in memory, in double precision."""
-    if isinstance(array, _Pair):
+    if isinstance(array, _ColumnStack):
         return np.hstack([load(array.left), load(array.right)])
     if isinstance(array, LazyRows):
         array = array.transform(load(array.source))
-    elif isinstance(array, Remembered):
+    elif isinstance(array, CachedRows):
         whole = [part for _, part in array.kept if len(part) == len(array)]
         return whole[0] if whole else load(array.source)
     elif is_dask(array):
         array = array.compute()
-    return _packed(np.asarray(unmasked(array)))
+    return _as_contiguous(np.asarray(fill_masked(array)))
 
 
-def _packed(rows: Array) -> Array:
+def _as_contiguous(rows: Array) -> Array:
     """Products of strided arrays bypass BLAS, and take tens of times as long."""
     kind = complex if rows.dtype.kind == "c" else float
     is_packed = rows.itemsize in rows.strides and min(rows.strides) > 0
@@ -141,7 +143,7 @@ def _packed(rows: Array) -> Array:
 
 def row_blocks(array: Any, n_rows: int, least: int = 16) -> list[slice]:
     """Slices of about 16 MB, and at least ``least`` rows, that cover ``n_rows``."""
-    size = max(least, _BLOCK_ENTRIES // _widest(array))
+    size = max(least, _BLOCK_ENTRIES // _max_width(array))
     return [slice(at, min(at + size, n_rows)) for at in range(0, n_rows, size)]
 
 
@@ -149,7 +151,7 @@ def _take(which: Array, rows: Array) -> Array:
     return rows[:, which]
 
 
-def columns_of(array: Any, which: Array) -> Any:
+def select_columns(array: Any, which: Array) -> Any:
     """The columns of a mask, left unread if the array is stored."""
     view = LazyRows(array, partial(_take, which), 0, int(which.sum()))
     return view if is_stored(array) else array[:, which]
@@ -159,7 +161,7 @@ def _affine(centre: Array, scale: Any, rows: Array) -> Array:
     return (rows - centre) / scale
 
 
-def standardised(array: Any, centre: Array, scale: Any = 1.0) -> LazyRows:
+def standardise_lazily(array: Any, centre: Array, scale: Any = 1.0) -> LazyRows:
     """``(array - centre) / scale``, computed for the rows that are read."""
     return LazyRows(array, partial(_affine, centre, scale), 0, len(centre))
 
@@ -170,16 +172,18 @@ def project(array: Any, vectors: Array) -> Any:
     return view if is_stored(array) else load(view)
 
 
-def side_by_side(left: Any, right: Any) -> Any:
+def stack_columns(left: Any, right: Any) -> Any:
     """The columns of both, left unread if either is stored."""
     if not (is_stored(left) or is_stored(right)):
         return np.hstack([load(left), load(right)])
-    return LazyRows(_Pair(left, right), np.asarray, 0, left.shape[1] + right.shape[1])
+    return LazyRows(
+        _ColumnStack(left, right), np.asarray, 0, left.shape[1] + right.shape[1]
+    )
 
 
 def sample_spans(array: Any, n_arrays: int) -> list[slice]:
     """Eight spread stretches of one of several arrays, the last at its end."""
-    size = max(1, _BLOCK_ENTRIES // (8 * n_arrays * _widest(array)))
+    size = max(1, _BLOCK_ENTRIES // (8 * n_arrays * _max_width(array)))
     if len(array) <= 8 * size:
         return [slice(0, len(array))]
     starts = np.linspace(0, len(array) - size, 8).astype(int)
@@ -188,7 +192,7 @@ def sample_spans(array: Any, n_arrays: int) -> list[slice]:
 
 def sample_rows(arrays: list[Any]) -> Array:
     """All the rows of arrays in memory; a few spread stretches of stored ones."""
-    parts = [load(array[span]) for array in arrays for span in _remembered(array)]
+    parts = [load(array[span]) for array in arrays for span in _cached_spans(array)]
     parts += [load(array) for array in arrays if not is_stored(array)]
     parts = parts or [
         load(a[span]) for a in arrays for span in sample_spans(a, len(arrays))
@@ -196,7 +200,7 @@ def sample_rows(arrays: list[Any]) -> Array:
     return parts[0] if len(parts) == 1 else np.vstack(parts)
 
 
-def fold(
+def map_reduce(
     function: Callable[..., Result],
     jobs: Iterable[tuple[Any, ...]],
     merge: Callable[[Result, Result], Result],
@@ -211,13 +215,13 @@ def fold(
         # Merging in groups spares copying a large result for each small job.
         groups = (jobs[at : at + 16] for at in range(0, len(jobs), 16))
         return reduce(merge, (reduce(merge, starmap(function, g)) for g in groups))
-    delayed = optional_module("dask").delayed
+    delayed = import_optional("dask").delayed
 
     def task(argument: Any) -> Any:
-        if isinstance(argument, Remembered):
+        if isinstance(argument, CachedRows):
             return argument.source
-        if isinstance(argument, _Pair):
-            return delayed(_Pair)(task(argument.left), task(argument.right))
+        if isinstance(argument, _ColumnStack):
+            return delayed(_ColumnStack)(task(argument.left), task(argument.right))
         if not isinstance(argument, LazyRows):
             return argument
         return delayed(LazyRows)(
@@ -229,3 +233,10 @@ def fold(
         pairs = zip(level[::2], level[1::2], strict=False)
         level = [delayed(merge)(*pair) for pair in pairs] + level[len(level) // 2 * 2 :]
     return level[0].compute()
+
+
+Remembered = CachedRows  # HANDOVER
+columns_of = select_columns  # HANDOVER
+standardised = standardise_lazily  # HANDOVER
+fold = map_reduce  # HANDOVER
+side_by_side = stack_columns  # HANDOVER

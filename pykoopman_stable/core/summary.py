@@ -102,7 +102,7 @@ class Stream:
     ] = None
 
 
-def stream_after(record: Record, n_rows: int) -> Stream:
+def capture_stream(record: Record, n_rows: int) -> Stream:
     """Keep the last ``n_rows``, from which the next chunk's first pair starts."""
     last, tail = record.runs[-1], None
     if record.form == "series" and len(last):
@@ -114,7 +114,7 @@ def stream_after(record: Record, n_rows: int) -> Stream:
     return Stream(record.form, record.step, record.n_features, record.n_inputs, tail)
 
 
-def continued(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Record:
+def join_chunk(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Record:
     """The chunk, with the pairs that span its join to the earlier data."""
     for what, before, now in (
         ("form", stream.form, record.form),

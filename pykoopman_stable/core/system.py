@@ -7,10 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import certificate
-from .arrays import EPS, LARGE, Array, adjoint, column_norms, read_only, solve_scaled
-from .checks import finite_rows, increasing_times, input_rows, positive_step
-from .messages import Rows, html_table, optional_module, text_table
-from .propagation import propagate, step_each, transitions
+from .arrays import (
+    EPS,
+    LARGE_ORDER,
+    Array,
+    adjoint,
+    column_norms,
+    read_only,
+    solve_scaled,
+)
+from .checks import as_finite_rows, check_inputs, check_step, check_times
+from .messages import Rows, html_table, import_optional, text_table
+from .propagation import propagate, step_each, transition_matrices
 from .threads import one_blas_thread
 
 
@@ -107,8 +115,8 @@ class LinearSystem:
         Returns:
             ``K = expm(A dt)``, shape (r, r), and ``G``, shape (r, m).
         """
-        order, steps = len(self.A), np.array([positive_step(dt)])
-        step = self._basis @ transitions(*in_basis(self), steps, False)[0]
+        order, steps = len(self.A), np.array([check_step(dt)])
+        step = self._basis @ transition_matrices(*in_basis(self), steps, False)[0]
         step[:, :order] = step[:, :order] @ solve_scaled(self._basis, np.eye(order))
         constant = certificate.constant_rows(self.A)
         step[constant] = np.hstack([np.eye(order), self.B * steps])[constant]
@@ -124,7 +132,7 @@ class LinearSystem:
         Returns:
             A float, or shape (n,).
         """
-        inner = solve_scaled(self._basis, finite_rows(x, len(self.A), "x").T)
+        inner = solve_scaled(self._basis, as_finite_rows(x, len(self.A), "x").T)
         energy = (abs(inner) ** 2).sum(axis=0) / 2
         return float(energy[0]) if np.ndim(x) < 2 and len(energy) == 1 else energy
 
@@ -143,7 +151,7 @@ class LinearSystem:
             return False
 
     def _has_own_factors(self) -> bool:
-        J, R, Q = certificate.factors(self.A, self._basis)
+        J, R, Q = certificate.jrq_factors(self.A, self._basis)
         inner = certificate.generator_in_basis(self.A, self._basis)
         rows = np.linalg.norm(self._basis, axis=1)
         size = np.linalg.norm(inner) * np.outer(rows, rows)
@@ -181,11 +189,11 @@ class LinearSystem:
 
     def to_control(self) -> Any:
         """A continuous ``control.StateSpace`` whose outputs are the states."""
-        return control_system(*exported(self, np.eye(len(self.A))))
+        return control_system(*real_realisation(self, np.eye(len(self.A))))
 
     def to_scipy(self) -> Any:
         """A continuous ``scipy.signal.StateSpace`` whose outputs are the states."""
-        return scipy_system(*exported(self, np.eye(len(self.A))))
+        return scipy_system(*real_realisation(self, np.eye(len(self.A))))
 
     def __repr__(self) -> str:
         return text_table("LinearSystem", system_rows(self))
@@ -194,7 +202,7 @@ class LinearSystem:
         return html_table("LinearSystem", system_rows(self))
 
 
-def certificate_of(system: LinearSystem) -> Certificate:
+def get_certificate(system: LinearSystem) -> Certificate:
     """The private fields of a system, for the rest of the package."""
     return Certificate(*(getattr(system, f"_{name}") for name in Certificate._fields))
 
@@ -207,11 +215,11 @@ def in_basis(system: LinearSystem) -> tuple[Array, Array]:
 
 def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Array:
     """``system.simulate(x0, t, u) @ output.T``, in a single product."""
-    times = increasing_times(t)
-    start = finite_rows(x0, len(system.A), "x0")
+    times = check_times(t)
+    start = as_finite_rows(x0, len(system.A), "x0")
     if len(start) != 1:
         raise ValueError(f"x0 must be one state, but it has {len(start)} rows.")
-    inputs = input_rows(u, system.B.shape[1], len(times) - 1)
+    inputs = check_inputs(u, system.B.shape[1], len(times) - 1)
     return respond(system, start[0], times, inputs, output)
 
 
@@ -244,12 +252,12 @@ def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> 
     return later.real if system._n_flips and np.isrealobj(states) else later
 
 
-def promising(system: LinearSystem, **laws: Any) -> LinearSystem:
+def with_physical_laws(system: LinearSystem, **laws: Any) -> LinearSystem:
     """Set any of ``n_conserved``, ``energy`` and ``most_damping``, for ``verify``."""
     return replace(system, **{f"_{name}": value for name, value in laws.items()})
 
 
-def exported(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
+def real_realisation(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
     """``A``, ``B`` and ``C``, with a real state for each flip's imaginary part."""
     A, B, count = system.A, system.B, system._n_flips
     if not count:
@@ -269,15 +277,19 @@ def holds(system: LinearSystem, slack: float) -> bool:
         rate >= 0
         and bool(np.isfinite(system.B).all())
         and system._keeps_its_physics()
-        and certificate.is_definite(Q, 4 * EPS * abs(Q) if slack else None)
-        and certificate.dissipates(A, system._basis, rate, robustly=False)
-        and certificate.spectra_hold(A, system.discretize(system.dt)[0], rate, slack)
+        and certificate.is_positive_definite(Q, 4 * EPS * abs(Q) if slack else None)
+        and certificate.satisfies_lyapunov_inequality(
+            A, system._basis, rate, robustly=False
+        )
+        and certificate.has_stable_spectra(
+            A, system.discretize(system.dt)[0], rate, slack
+        )
         and system._has_own_factors()
     )
 
 
 def system_rows(system: LinearSystem) -> Rows:
-    count, energy, most_damping = certificate_of(system)[-3:]
+    count, energy, most_damping = get_certificate(system)[-3:]
     kept = {
         f"{count} invariant(s)": count,
         "given energy": energy is not None,
@@ -307,13 +319,13 @@ def build_system(
     # The same layout and threads give a fit and its loaded copy the same digits, which
     # decide the signs of the modes and the order of those that decay alike.
     A, basis = np.ascontiguousarray(A), np.ascontiguousarray(basis)
-    with one_blas_thread() if len(A) <= LARGE else nullcontext():
+    with one_blas_thread() if len(A) <= LARGE_ORDER else nullcontext():
         inner = certificate.generator_in_basis(A, basis)
         inner[:, certificate.constant_rows(A)] = 0
         eigenvalues, vectors = np.linalg.eig(inner)
         order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
         vectors = basis @ vectors[:, order]
-        factors = certificate.factors(A, basis)
+        factors = certificate.jrq_factors(A, basis)
     vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
     matrices = A, B, *factors, eigenvalues[order].astype(complex)
     return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors, n_flips)
@@ -327,7 +339,7 @@ def _signal_names(names: list[str] | None) -> list[str] | None:
     return allowed if len(set(allowed)) == len(allowed) else None
 
 
-def _matrices(A: Array, B: Array, C: Array, D: Array | None) -> list[Array]:
+def _export_matrices(A: Array, B: Array, C: Array, D: Array | None) -> list[Array]:
     # Neither library can simulate every shape of system without an input.
     B = B if B.shape[1] else np.zeros((len(A), 1))
     D = np.zeros((len(C), B.shape[1])) if D is None or not D.size else D
@@ -338,7 +350,7 @@ def control_system(
     A: Array, B: Array, C: Array, D: Array | None = None, **names: list[str] | None
 ) -> Any:
     """A continuous ``control.StateSpace``, named by states, inputs and outputs."""
-    control = optional_module("control")
+    control = import_optional("control")
     if any(np.iscomplexobj(matrix) for matrix in (A, B, C)):
         raise ValueError(
             "python-control holds real systems only, and this model is complex. "
@@ -346,11 +358,17 @@ def control_system(
         )
     labels = {kind: _signal_names(given) for kind, given in names.items()}
     labels = {kind: given for kind, given in labels.items() if given}
-    return control.ss(*_matrices(A, B, C, D), 0, remove_useless_states=False, **labels)
+    return control.ss(
+        *_export_matrices(A, B, C, D), 0, remove_useless_states=False, **labels
+    )
 
 
 def scipy_system(A: Array, B: Array, C: Array, D: Array | None = None) -> Any:
     """A continuous ``scipy.signal.StateSpace``."""
     from scipy.signal import StateSpace  # slow to import
 
-    return StateSpace(*_matrices(A, B, C, D))
+    return StateSpace(*_export_matrices(A, B, C, D))
+
+
+certificate_of = get_certificate  # HANDOVER
+promising = with_physical_laws  # HANDOVER

@@ -18,7 +18,7 @@ def _pools(kind: str) -> list[Any]:
     return list(ThreadpoolController().select(internal_api=kind).lib_controllers)
 
 
-def _set(kind: str, counts: list[int] | None) -> list[int]:
+def _set_thread_counts(kind: str, counts: list[int] | None) -> list[int]:
     """Give each pool its count, or else one thread, and return those that they had."""
     pools = _pools(kind)
     before = [pool.get_num_threads() for pool in pools]
@@ -34,7 +34,7 @@ def one_blas_thread() -> Iterator[None]:
     global _users, _before
     with _lock:
         if not _users:
-            _before = _set("openblas", None)
+            _before = _set_thread_counts("openblas", None)
         _users += 1
     try:
         yield
@@ -42,14 +42,14 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _set("openblas", _before)
+                _set_thread_counts("openblas", _before)
 
 
 @contextmanager
 def one_openmp_thread() -> Iterator[None]:
     """For torch, whose idle threads spin. Only the calling thread is affected."""
-    before = _set("openmp", None)
+    before = _set_thread_counts("openmp", None)
     try:
         yield
     finally:
-        _set("openmp", before)
+        _set_thread_counts("openmp", before)

@@ -16,7 +16,7 @@ from ..core.runs import Record, Run
 from ..core.storage import load
 
 
-class _Failed(ValueError):
+class _DifferentiatorError(ValueError):
     """The differentiator raised on one run."""
 
 
@@ -38,7 +38,7 @@ def _differentiate_run(differentiator: Any, run: Run, step: float) -> Run:
     try:
         slopes = _derivative(differentiator, x, times)
     except (ValueError, IndexError, TypeError, ArithmeticError) as error:
-        raise _Failed(
+        raise _DifferentiatorError(
             f"The differentiator failed on x{run.label}, of {len(x)} rows: {error}"
         ) from error
     slopes = np.where((x == x[0]).all(axis=0), 0, slopes)
@@ -56,7 +56,7 @@ def _differentiate_runs(differentiator: Any, record: Record) -> list[Run]:
         try:
             done.append(_differentiate_run(differentiator, run, record.step))
             shortest = min(shortest, len(run))
-        except _Failed as error:
+        except _DifferentiatorError as error:
             failures.append((len(run), error))
     for length, failure in failures:
         if not done or length >= shortest:

@@ -11,18 +11,18 @@ from ..core.model import Model
 from ..core.runs import Record
 from ..core.schema import Schema
 from ..core.storage import sample_rows
-from ..core.summary import continued, stream_after
+from ..core.summary import capture_stream, join_chunk
 from ..diagnosis.amplification import weak_finding
 from ..diagnosis.shape import lost_to_the_mean
 from ..kind import Kind, PartReader, Recipe, Refit
-from ..observables.dictionaries import fit_identity, is_identity, lag_of
-from ..observables.pod import POD, fit_any
+from ..observables.dictionaries import fit_identity, get_lag, is_identity
+from ..observables.pod import POD, fit_copy_to_record
 from ..physics.lifting import lifted_laws, require_lawful
 from ..physics.reading import read_laws
 from ..reading.gaps import AllMissing, split_at_gaps
 from ..slsi.options import Options
-from ..uncertainty.modes import mode_errors, sampled_residuals, training_states
-from .lifting import DictionaryEstimator, lift, without_skips
+from ..uncertainty.modes import curvature_errors, sampled_residuals, training_states
+from .lifting import DictionaryEstimator, cut_at_skips, lift
 from .regression import (
     fit_record,
     intercept_to_equilibrium,
@@ -32,7 +32,7 @@ from .regression import (
 )
 
 
-def _stop(record: Record) -> tuple[int, int]:
+def _end_position(record: Record) -> tuple[int, int]:
     """Where the last row of a record lies in the caller's data."""
     last = record.runs[-1]
     return int(last.label[1:-1] or 0), last.first_row + len(last)
@@ -61,7 +61,7 @@ def _regress(
     )
 
 
-def _with_evidence(
+def _add_diagnostics(
     model: Model, options: Options, record: Record, is_first: bool
 ) -> Model:
     """Add what the rows show of the dictionary's weak directions, and of the modes."""
@@ -71,7 +71,9 @@ def _with_evidence(
         # A later chunk may change the coordinates that the first one's states were in.
         states=training_states(model, record) if is_first else None,
         mode_residuals=sampled_residuals(model, record),
-        mode_errors=None if model.report.horizon == 1 else mode_errors(model, record),
+        mode_errors=None
+        if model.report.horizon == 1
+        else curvature_errors(model, record),
     )
 
 
@@ -85,7 +87,7 @@ class DictionaryKind(Kind):
         observables, options, intercept, _ = recipe
         if is_identity(observables):
             return fit_identity(deepcopy(observables), record.n_features)
-        return fit_any(observables, record, intercept, options.invariants)
+        return fit_copy_to_record(observables, record, intercept, options.invariants)
 
     def dictionary_and_runs(
         self, recipe: Recipe, record: Record, earlier: Model | None
@@ -94,7 +96,7 @@ class DictionaryKind(Kind):
         dictionary = (
             earlier.observables if earlier else self.fit_observables(recipe, record)
         )
-        return dictionary, without_skips(
+        return dictionary, cut_at_skips(
             dictionary, record, snap=recipe.relift is not False
         )
 
@@ -121,16 +123,16 @@ class DictionaryKind(Kind):
         if intercept and not record.n_inputs:  # a constant needs no hold
             hold = earlier.system.input_hold if earlier else "zoh"
             options = replace(options, input_hold=hold)
-        n_rows = lag_of(dictionary) + 1
-        ends_in_gap = _stop(record) < _stop(whole)
+        n_rows = get_lag(dictionary) + 1
+        ends_in_gap = _end_position(record) < _end_position(whole)
         if earlier and earlier.fit.stream is not None:
             require_partial(record, options, earlier.fit)
-            record = continued(earlier.fit.stream, record, n_rows, new_run)
+            record = join_chunk(earlier.fit.stream, record, n_rows, new_run)
         lifted = lift(dictionary, record)
         if is_chunk:
             require_partial(lifted, options, earlier.fit if earlier else None)
         fit, point = _regress(dictionary, lifted, options, intercept, earlier)
-        stream = stream_after(record, n_rows)
+        stream = capture_stream(record, n_rows)
         stream = replace(stream, tail=None) if ends_in_gap else stream
         fit = replace(fit, stream=stream, schema=Schema())
         model = Model.from_fit(
@@ -148,7 +150,7 @@ class DictionaryKind(Kind):
     def fit_linear(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
         """As ``fit``, without intervals."""
         model, record = self._fit(recipe, record)
-        return _with_evidence(model, recipe.options, record, is_first=True), record
+        return _add_diagnostics(model, recipe.options, record, is_first=True), record
 
     def with_intervals(self, model: Model, recipe: Recipe, record: Record) -> Model:
         """Add cross-validated intervals, if the fit validated its choices anyway."""
@@ -175,7 +177,7 @@ class DictionaryKind(Kind):
             return earlier.with_fit(
                 stream=replace(earlier.fit.stream, tail=None)
             ), record
-        return _with_evidence(model, recipe.options, record, earlier is None), record
+        return _add_diagnostics(model, recipe.options, record, earlier is None), record
 
     def observables_to_refit(self, model: Model) -> Any:
         """What a refit fits a copy of."""

@@ -10,8 +10,8 @@ from ..core.arrays import Array
 from ..core.interfaces import Origin, StateEstimator
 from ..core.messages import silenced
 from ..core.runs import Record, Run, Series
-from ..core.storage import LazyRows, side_by_side
-from ..observables.dictionaries import is_identity, lag_of, row_function
+from ..core.storage import LazyRows, stack_columns
+from ..observables.dictionaries import fast_transform, get_lag, is_identity
 from ..reading.sampling import split_at_skips
 from .derivatives import chain_rule
 
@@ -37,12 +37,12 @@ class DictionaryEstimator(StateEstimator):
         return Origin(int(whole[-1]) + lag, lifted[0], lifted[:0])
 
 
-def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:
+def cut_at_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:
     """Cut evenly spaced runs at skipped steps, which no delay may reach across.
 
     With ``snap``, as for relifting, no single step may either, and jitter is ignored.
     """
-    lag, step = lag_of(observables), record.schema.step
+    lag, step = get_lag(observables), record.schema.step
     if not (lag or snap) or step is None:
         return record
     with silenced():
@@ -52,12 +52,12 @@ def without_skips(observables: Any, record: Record, *, snap: bool = False) -> Re
 
 
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
-    lag, width = lag_of(observables), observables.n_output_features_
-    transform = row_function(observables)
+    lag, width = get_lag(observables), observables.n_output_features_
+    transform = fast_transform(observables)
     x, y = LazyRows(run.x, transform, lag, width), None
     if run.y is not None and derivative:
         slope = partial(chain_rule, observables.transform)
-        y = LazyRows(side_by_side(run.x, run.y), slope, lag, width)
+        y = LazyRows(stack_columns(run.x, run.y), slope, lag, width)
     elif run.y is not None:
         y = LazyRows(run.y, transform, lag, width)
     return replace(run.rows(lag, len(run)), x=x, y=y, first_row=run.first_row)
@@ -67,7 +67,7 @@ def lift(observables: Any, record: Record) -> Record:
     """The record in the observables' space. Rows are lifted when they are read."""
     if is_identity(observables):
         return record
-    lag, derivative = lag_of(observables), record.form == "derivative"
+    lag, derivative = get_lag(observables), record.form == "derivative"
     least = lag + 1 + (record.form == "series")
     runs = [run for run in record.runs if len(run) >= least]
     if not runs:
@@ -77,3 +77,6 @@ def lift(observables: Any, record: Record) -> Record:
         )
     lifted = tuple(_lift_run(observables, run, derivative) for run in runs)
     return replace(record, runs=lifted, lag=lag)
+
+
+without_skips = cut_at_skips  # HANDOVER

@@ -12,8 +12,8 @@ from ..core.messages import DiagnosisWarning, warn
 from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
 from ..core.scaling import centre_and_scale
-from ..core.storage import side_by_side, standardised
-from ..core.system import certificate_of, in_basis
+from ..core.storage import stack_columns, standardise_lazily
+from ..core.system import get_certificate, in_basis
 from ..diagnosis.findings import diagnose
 from ..diagnosis.shape import swapped_axes
 from ..optim.solving import solving
@@ -60,7 +60,7 @@ def require_partial(
         )
 
 
-def _findings(solution: Solution, measurement: Any) -> tuple[Finding, ...]:
+def _diagnose_solution(solution: Solution, measurement: Any) -> tuple[Finding, ...]:
     """Diagnose a fit. A broken law explains all else, and a kept one is no fault."""
     data, problem, report = solution.data, solution.problem, solution.report
     if report.findings:
@@ -94,7 +94,9 @@ def fit_record(
     summary, n_samples = solution.data.summary, sum(map(len, record.runs))
     if earlier is not None:
         n_samples = summary.n_pairs + (record.form == "series")
-    report = replace(solution.report, findings=_findings(solution, measurement))
+    report = replace(
+        solution.report, findings=_diagnose_solution(solution, measurement)
+    )
     fit = LinearFit.from_system(solution.system, solution.ur, report, n_samples)
     is_final = record.n_features > MAX_ORDER or _options_that_need_all_rows(
         record, options
@@ -131,11 +133,11 @@ def with_intercept_input(point: OperatingPoint, lifted: Record) -> Record:
     centre = point.centre
 
     def moved(run: Run) -> Run:
-        y = standardised(run.y, centre) if lifted.form == "pairs" else run.y
+        y = standardise_lazily(run.y, centre) if lifted.form == "pairs" else run.y
         u: Any = np.broadcast_to(1.0, (len(run), 1))
         if run.u is not None:
-            u = side_by_side(standardised(run.u, point.u), u[: len(run.u)])
-        return replace(run, x=standardised(run.x, centre), y=y, u=u)
+            u = stack_columns(standardise_lazily(run.u, point.u), u[: len(run.u)])
+        return replace(run, x=standardise_lazily(run.x, centre), y=y, u=u)
 
     return lifted.with_runs(map(moved, lifted.runs))
 
@@ -145,7 +147,7 @@ def intercept_to_equilibrium(
 ) -> tuple[LinearFit, OperatingPoint]:
     """Remove the constant input b, and solve ``A s = -b`` for the resting state."""
     system = fit.system
-    certificate = certificate_of(system)
+    certificate = get_certificate(system)
     (A, B), moving = in_basis(system), ~constant_rows(system.A)
     rest = np.linalg.lstsq(A[np.ix_(moving, moving)], -B[moving, -1], 1e-300)[0]
     rest = certificate.basis[:, moving] @ rest

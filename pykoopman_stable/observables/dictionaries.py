@@ -24,7 +24,7 @@ from ..core.arrays import Array
 from ..core.lowrank import MAX_ORDER
 
 
-def lag_of(observables: Any) -> int:
+def get_lag(observables: Any) -> int:
     """How many rows of history the observables consume."""
     return int(getattr(observables, "n_consumed_samples", 0))
 
@@ -38,7 +38,7 @@ def feature_names(given: Any, count: int) -> list[str]:
     return [str(name) for name in given]
 
 
-def _prepare(observables: Any, n_features: int) -> None:
+def _prepare_for_fit(observables: Any, n_features: int) -> None:
     """Refuse what cannot be fitted, and undo what an earlier fit left behind."""
     methods = ("fit", "transform", "inverse")
     if isinstance(observables, type) or not all(
@@ -78,13 +78,13 @@ def _prepare(observables: Any, n_features: int) -> None:
         # Each fit puts one more name in front, which would shift the others.
         observables.observable_names = observables.observable_names[1:]
     for part in getattr(observables, "observables_list_", ()):
-        _prepare(part, n_features)
+        _prepare_for_fit(part, n_features)
 
 
 def fit_copy(observables: Any, x: Any) -> Any:
     """A copy of the observables, fitted to ``x``."""
     copy = deepcopy(observables)
-    _prepare(copy, (x[0] if isinstance(x, list) else x).shape[1])
+    _prepare_for_fit(copy, (x[0] if isinstance(x, list) else x).shape[1])
     # The host's random observables reseed or advance numpy's global generator.
     generator = np.random.get_state()
     try:
@@ -94,7 +94,7 @@ def fit_copy(observables: Any, x: Any) -> Any:
     return copy
 
 
-def kept_columns(parts: list[Any]) -> list[int]:
+def first_kept_columns(parts: list[Any]) -> list[int]:
     """The first column of each part that the host's sum of them keeps."""
     starts, n_states, n_biases = [], 0, 0
     for part in parts:
@@ -114,7 +114,7 @@ def lifted_names(observables: Any, names: Any) -> list[str]:
     parts = observables.observables_list_
     return [
         name
-        for part, start in zip(parts, kept_columns(parts), strict=True)
+        for part, start in zip(parts, first_kept_columns(parts), strict=True)
         for name in lifted_names(part, names)[start:]
     ]
 
@@ -135,7 +135,7 @@ def fit_identity(observables: Identity, n_features: int) -> Identity:
     return observables
 
 
-Function = Callable[[Array], Array]
+RowTransform = Callable[[Array], Array]
 # Each takes the squared distance, and the square of the host's kernel_width.
 _RADIAL: dict[str, Callable[[Array, float], Array]] = {
     "thinplate": lambda squares, _: xlogy(squares, squares) / 2,
@@ -165,12 +165,12 @@ def _fourier(features: Any, x: Array) -> Array:
 
 
 def _delayed(delays: Any, x: Array) -> Array:
-    lag = lag_of(delays)
+    lag = get_lag(delays)
     ages = delays.delay * np.arange(delays.n_delays + 1)
     return np.concatenate([x[lag - age : len(x) - age] for age in ages], axis=1)
 
 
-def row_function(observables: Any) -> Function:
+def fast_transform(observables: Any) -> RowTransform:
     """The ``transform`` of fitted observables, for rows that were checked already."""
     kind = type(observables)
     if observables is None or kind is host.Identity:
@@ -182,3 +182,8 @@ def row_function(observables: Any) -> Function:
     if kind is host.TimeDelay:
         return partial(_delayed, observables)
     return observables.transform
+
+
+lag_of = get_lag  # HANDOVER
+row_function = fast_transform  # HANDOVER
+Function = RowTransform  # HANDOVER

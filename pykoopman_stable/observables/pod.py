@@ -9,7 +9,7 @@ from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array, sum_of_squares
-from ..core.checks import finite_rows
+from ..core.checks import as_finite_rows
 from ..core.lowrank import (
     MAX_ORDER,
     check_svd_rank,
@@ -21,20 +21,20 @@ from ..core.lowrank import (
 from ..core.runs import Record
 from ..core.scaling import centre_and_scale
 from ..core.storage import (
-    columns_of,
     is_stored,
     load,
     project,
     sample_rows,
-    standardised,
+    select_columns,
+    standardise_lazily,
 )
 from ..reading.shapes import make_record
 from ..slsi.compression.pod import PodModes, blocked_pod, modes_beside
-from .dictionaries import feature_names, fit_copy, lag_of, lifted_names
+from .dictionaries import feature_names, fit_copy, get_lag, lifted_names
 
 
 def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
-    rows = [finite_rows(load(run), run.shape[1], "x") for run in runs]
+    rows = [as_finite_rows(load(run), run.shape[1], "x") for run in runs]
     snapshots = rows[0] if len(rows) == 1 else np.vstack(rows)
     vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
     rank = select_rank(values, snapshots.shape, svd_rank)
@@ -42,7 +42,7 @@ def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
     return PodModes(vectors[:, :rank].copy(), values, sum_of_squares(values))
 
 
-def _modes(runs: list[Any], svd_rank: float) -> PodModes:
+def _compute_modes(runs: list[Any], svd_rank: float) -> PodModes:
     smaller = min(sum(map(len, runs)), runs[0].shape[1])
     if any(map(is_stored, runs)) or (smaller > MAX_ORDER and svd_rank != 0):
         return blocked_pod(runs, svd_rank)
@@ -55,8 +55,9 @@ def _optimal_rank(runs: list[Any]) -> int:
     moving = (rows != rows[0]).any(axis=0)
     if moving.all() or not moving.any():
         return 0
-    found = _modes(
-        [columns_of(run if is_stored(run) else load(run), moving) for run in runs], 0
+    found = _compute_modes(
+        [select_columns(run if is_stored(run) else load(run), moving) for run in runs],
+        0,
     )
     return int(found.vectors.shape[1] + rows[0, ~moving].any())
 
@@ -101,7 +102,7 @@ class POD(BaseObservables):
         check_is_fitted(self, "modes_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
-        rows = coefficients(self, finite_rows(x, len(self.modes_), "x"))
+        rows = pod_coefficients(self, as_finite_rows(x, len(self.modes_), "x"))
         return rows if self._inner is None else self._inner.transform(rows)
 
     def inverse(self, y: Any) -> Array:
@@ -126,12 +127,12 @@ def fit_pod(
     shape = (sum(map(len, runs)), record.n_features)
     require_feasible(shape, pod.svd_rank)
     mean = centre_and_scale(runs)[0] if centred else None
-    runs = runs if mean is None else [standardised(run, mean) for run in runs]
+    runs = runs if mean is None else [standardise_lazily(run, mean) for run in runs]
     rank = _optimal_rank(runs) if pod.svd_rank == 0 else pod.svd_rank
     found = (
-        _modes(runs, rank)
+        _compute_modes(runs, rank)
         if invariants is None
-        else modes_beside(runs, invariants, rank, _modes)
+        else modes_beside(runs, invariants, rank, _compute_modes)
     )
     modes, values = found.vectors, found.singular_values
     measurement, inner = modes, pod.observables
@@ -141,7 +142,7 @@ def fit_pod(
     kept, tail = map(sum_of_squares, np.split(values, [modes.shape[1]]))
     if len(values) < min(shape):
         tail = max(tail, found.energy - kept)
-    pod.modes_, pod._inner, pod.n_consumed_samples = modes, inner, lag_of(inner)
+    pod.modes_, pod._inner, pod.n_consumed_samples = modes, inner, get_lag(inner)
     pod.singular_values_, pod.mean_ = values, mean
     pod.retained_energy_ = kept / (kept + tail) if kept else 1.0
     pod.projection_error_ = (tail / (kept + tail)) ** 0.5 if kept else 0.0
@@ -150,7 +151,7 @@ def fit_pod(
     return pod
 
 
-def fit_any(
+def fit_copy_to_record(
     observables: Any, record: Record, centred: bool, invariants: Any = None
 ) -> Any:
     """Fit a copy of any observables, or of None, to all the runs of a record."""
@@ -161,7 +162,7 @@ def fit_any(
     return fit_copy(observables, sample_rows(record.states()))
 
 
-def coefficients(pod: POD | None, x: Array) -> Array:
+def pod_coefficients(pod: POD | None, x: Array) -> Array:
     """The rows in the modes of ``pod``, before any dictionary; for None, unchanged."""
     if pod is None:
         return x
@@ -171,3 +172,7 @@ def coefficients(pod: POD | None, x: Array) -> Array:
 def inner_dictionary(observables: Any) -> Any:
     """The fitted copy of what a ``POD``, or another of our observables, wraps."""
     return observables._inner
+
+
+fit_any = fit_copy_to_record  # HANDOVER
+coefficients = pod_coefficients  # HANDOVER

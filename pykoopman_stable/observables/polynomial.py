@@ -11,7 +11,7 @@ from pykoopman import observables
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array, as_double
-from ..core.checks import finite_rows, numbers
+from ..core.checks import as_finite_rows, as_numeric
 from .dictionaries import feature_names
 
 
@@ -36,7 +36,7 @@ class Polynomial(observables.Polynomial):
         """Note the number of states in ``x``, shape (N, n)."""
         if not isinstance(self.degree, Integral) or self.degree < 1:
             raise ValueError(f"degree must be a positive integer, not {self.degree!r}.")
-        x = numbers(x, "x")
+        x = as_numeric(x, "x")
         n = x.shape[1] if x.ndim > 1 else 1
         if (count := count_monomials(self, n)) * n > 2**28:
             raise ValueError(
@@ -51,7 +51,7 @@ class Polynomial(observables.Polynomial):
     def transform(self, x: Any) -> Array:
         """The monomials of each row, shape ``(N, n_output_features_)``."""
         check_is_fitted(self, "n_output_features_")
-        x = np.asfortranarray(as_double(finite_rows(x, self.n_input_features_, "x")))
+        x = np.asfortranarray(as_double(as_finite_rows(x, self.n_input_features_, "x")))
         lifted = np.empty((len(x), self.n_output_features_), x.dtype, order="F")
         columns: dict[tuple[int, ...], Any] = {(): 1.0}
         for index, term in enumerate(_terms(self)):
@@ -78,7 +78,7 @@ def _terms(kind: Any) -> list[tuple[int, ...]]:
     return list(kind._combinations(kind.n_input_features_, *settings))
 
 
-def factors_of(kind: Any) -> Array:
+def polynomial_factors(kind: Any) -> Array:
     """For each monomial, the places of its factors in ``[1, x]``."""
     terms = _terms(kind)
     size = max(map(len, terms))
@@ -103,3 +103,6 @@ def monomial_factors(n: int, degree: int) -> Array:
 def monomials(values: Array, factors: Array) -> Array:
     padded = np.concatenate([np.ones((len(values), 1)), values], axis=1)
     return np.asarray(padded[:, factors].prod(axis=2))
+
+
+factors_of = polynomial_factors  # HANDOVER

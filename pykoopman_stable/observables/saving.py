@@ -16,7 +16,7 @@ from pykoopman import observables as host
 from pykoopman.observables._base import ConcatObservables
 
 from ..core.arrays import Array
-from ..core.messages import optional_module
+from ..core.messages import import_optional
 from ..core.saving.codec import Entry, decode, encode
 from ..core.saving.declarations import (
     NON_NEGATIVE,
@@ -32,7 +32,7 @@ from ..core.saving.declarations import (
     Tagged,
     between,
 )
-from .dictionaries import fit_identity, is_identity, kept_columns, lag_of
+from .dictionaries import first_kept_columns, fit_identity, get_lag, is_identity
 from .pod import POD
 from .polynomial import Polynomial, count_monomials
 from .sindy import SINDyObservables
@@ -105,7 +105,9 @@ def _from_form(form: SavedObservables) -> Any:
 # Marks a field that holds any fitted observables.
 OBSERVABLES = StoredAs(Annotated[Any, Tagged(_FORMS_BY_TAG)], _to_form, _from_form)
 # Observables that are applied first, to the same columns.
-Inner = Annotated[Any | None, Key("observables"), Scope(n_in="n_in"), OBSERVABLES]
+InnerObservables = Annotated[
+    Any | None, Key("observables"), Scope(n_in="n_in"), OBSERVABLES
+]
 
 
 def encode_observables(observables: Any) -> Any:
@@ -208,9 +210,9 @@ class _SavedSum(SavedObservables):
     def build(self) -> tuple[Any, int]:
         parts = self.observables_list_
         total = ConcatObservables(parts)
-        total.n_consumed_samples = max(map(lag_of, parts))
+        total.n_consumed_samples = max(map(get_lag, parts))
         widths = [part.n_output_features_ for part in parts]
-        return total, sum(widths) - sum(kept_columns(parts))
+        return total, sum(widths) - sum(first_kept_columns(parts))
 
 
 @saved_observables("pod", POD)
@@ -229,7 +231,7 @@ class _SavedPOD(SavedObservables):
     def build(self) -> tuple[Any, int]:
         inner = self._inner
         pod: Any = POD(self.svd_rank, observables=inner)
-        vars(pod).update(vars(self), n_consumed_samples=lag_of(inner))
+        vars(pod).update(vars(self), n_consumed_samples=get_lag(inner))
         return pod, self.modes_.shape[1] if inner is None else inner.n_output_features_
 
 
@@ -244,7 +246,7 @@ class _PolynomialLibrary:
     include_bias: bool
 
     def build(self) -> Any:
-        return optional_module("pysindy").PolynomialLibrary(**vars(self))
+        return import_optional("pysindy").PolynomialLibrary(**vars(self))
 
     def count_terms(self, n: int) -> int:
         """How many of its terms are not one of the ``n`` states."""
@@ -265,32 +267,32 @@ class _FourierLibrary:
     include_cos: bool
 
     def build(self) -> Any:
-        return optional_module("pysindy").FourierLibrary(**vars(self))
+        return import_optional("pysindy").FourierLibrary(**vars(self))
 
     def count_terms(self, n: int) -> int:
         """How many terms it makes of ``n`` states."""
         return n * self.n_frequencies * (self.include_sin + self.include_cos)
 
 
-def _settings(form: type, library: Any) -> Any:
+def _library_form(form: type, library: Any) -> Any:
     """A library's form: its count, and then its flags."""
     count, *flags = (getattr(library, field.name) for field in fields(form))
     return form(count, *map(bool, flags))
 
 
-def _forms(library: Any) -> list[Any]:
+def _library_forms(library: Any) -> list[Any]:
     """The form of a library, or of each member of a sum of them."""
-    pysindy, kind = optional_module("pysindy"), type(library)
+    pysindy, kind = import_optional("pysindy"), type(library)
     if not getattr(library, "library_ensemble", False):
         if kind is pysindy.ConcatLibrary:
             parts = getattr(library, "libraries", None) or library.libraries_
-            return [form for part in parts for form in _forms(part)]
+            return [form for part in parts for form in _library_forms(part)]
         if kind is pysindy.IdentityLibrary:  # a class in pysindy 1 only
-            return _forms(pysindy.PolynomialLibrary(1, include_bias=False))
+            return _library_forms(pysindy.PolynomialLibrary(1, include_bias=False))
         if kind is pysindy.PolynomialLibrary:
-            return [_settings(_PolynomialLibrary, library)]
+            return [_library_form(_PolynomialLibrary, library)]
         if kind is pysindy.FourierLibrary:
-            return [_settings(_FourierLibrary, library)]
+            return [_library_form(_FourierLibrary, library)]
     raise TypeError(
         f"This {kind.__name__} may hold custom functions, and a file holds no code. "
         "Of pysindy's libraries, only the plain PolynomialLibrary, FourierLibrary "
@@ -299,7 +301,7 @@ def _forms(library: Any) -> list[Any]:
 
 
 _LIBRARIES = Tagged({"polynomial": _PolynomialLibrary, "fourier": _FourierLibrary})
-_FEW = Requires(
+_LIBRARY_COUNT = Requires(
     lambda libraries: 1 <= len(libraries) <= _MAX_LIBRARIES,
     f"a list of 1 to {_MAX_LIBRARIES} libraries",
 )
@@ -308,18 +310,23 @@ _FEW = Requires(
 @saved_observables("sindy", SINDyObservables)
 @dataclass(frozen=True)
 class _SavedSINDy(SavedObservables):
-    libraries: Annotated[list[Annotated[Any, _LIBRARIES]], _FEW]
+    libraries: Annotated[list[Annotated[Any, _LIBRARIES]], _LIBRARY_COUNT]
 
     @classmethod
     def of(cls, observables: Any) -> Self:
-        return cls(observables.measurement_matrix_, _forms(observables.library_))
+        return cls(
+            observables.measurement_matrix_, _library_forms(observables.library_)
+        )
 
     def build(self) -> tuple[Any, int]:
         parts = [form.build() for form in self.libraries]
-        total = optional_module("pysindy").ConcatLibrary
+        total = import_optional("pysindy").ConcatLibrary
         observables = SINDyObservables(parts[0] if len(parts) == 1 else total(parts))
         n_out = self.n_in + sum(form.count_terms(self.n_in) for form in self.libraries)
         if n_out == self.measurement_matrix_.shape[1]:
             # These libraries learn only the number of columns.
             n_out = observables.fit(np.ones((1, self.n_in))).n_output_features_
         return observables, n_out
+
+
+Inner = InnerObservables  # HANDOVER

@@ -9,14 +9,14 @@ from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array
-from ..core.checks import finite_rows
-from ..core.messages import optional_module
+from ..core.checks import as_finite_rows
+from ..core.messages import import_optional
 from ..core.storage import sample_rows
 from ..reading.shapes import make_record
 from .dictionaries import feature_names
 
 
-def evaluate(library: Any, rows: Array) -> Array:
+def evaluate_library(library: Any, rows: Array) -> Array:
     """The terms of a fitted library at each row, shape (N, n_terms)."""
     problem = (
         f"{type(library).__name__} could not be evaluated sample by sample. Libraries "
@@ -32,14 +32,14 @@ def evaluate(library: Any, rows: Array) -> Array:
     return terms
 
 
-def probe(width: int) -> Array:
+def probe_points(width: int) -> Array:
     """Points of both signs and all sizes, so that a kink or a clip shows too."""
     rng = np.random.default_rng(0)
     powers = np.repeat([0, 0, 0, *range(-15, 16, 3)], 8)[:, None]
     return rng.normal(size=(len(powers), width)) * 10.0**powers
 
 
-def states_among(terms: Array, states: Array) -> Array:
+def match_terms_to_states(terms: Array, states: Array) -> Array:
     """For each term, the state that it equals in every row, or -1."""
     with np.errstate(all="ignore"):
         nearest = np.array([abs(states[0] - value).argmin() for value in terms[0]], int)
@@ -47,19 +47,19 @@ def states_among(terms: Array, states: Array) -> Array:
     return np.where(same, nearest, -1)
 
 
-def _parts(part: Any) -> Iterator[Any]:
+def _nested_libraries(part: Any) -> Iterator[Any]:
     """A library and all those nested in it."""
     if isinstance(part, list | tuple):
         for member in part:
-            yield from _parts(member)
+            yield from _nested_libraries(member)
     elif hasattr(part, "get_feature_names") and not isinstance(part, type):
         yield part
-        yield from _parts(list(vars(part).values()))
+        yield from _nested_libraries(list(vars(part).values()))
 
 
 def _make_picklable(library: Any) -> None:
     """Replace the lambdas that name the terms of an unnamed ``CustomLibrary``."""
-    for part in _parts(library):
+    for part in _nested_libraries(library):
         names = getattr(part, "function_names", None)
         if names is not None and all(
             str(getattr(name, "__module__", "")).startswith("pysindy.")
@@ -71,11 +71,11 @@ def _make_picklable(library: Any) -> None:
             ]
 
 
-def _unreadable(library: Any) -> list[Any]:
+def _libraries_without_params(library: Any) -> list[Any]:
     """The parts whose ``get_params`` raises: pysindy 2.1's ``CustomLibrary``."""
     return [
         part
-        for part in _parts(library)
+        for part in _nested_libraries(library)
         if hasattr(part, "get_params")
         and hasattr(part, "functions")
         and not hasattr(part, "library_functions")
@@ -103,12 +103,12 @@ class SINDyObservables(BaseObservables):
     n_consumed_samples = 0
 
     def __init__(self, library: Any) -> None:
-        optional_module("pysindy")
+        import_optional("pysindy")
         self.library = library
 
     def fit(self, x: Any, y: Any = None) -> Self:
         """Fit a copy of the library to ``x``, shape (N, n), or to a list of runs."""
-        base = optional_module("pysindy.feature_library.base").BaseFeatureLibrary
+        base = import_optional("pysindy.feature_library.base").BaseFeatureLibrary
         if not isinstance(self.library, base):
             raise TypeError(
                 "library must be a pysindy feature library, such as "
@@ -116,18 +116,20 @@ class SINDyObservables(BaseObservables):
             )
         record = make_record(x)
         n = record.n_features
-        rows = finite_rows(sample_rows(record.states()), n, "x")
+        rows = as_finite_rows(sample_rows(record.states()), n, "x")
         library = deepcopy(self.library)
         library.fit(rows.copy())
         _make_picklable(library)
-        evaluate(library, rows[:1])  # one that needs neighbouring rows fails here
+        evaluate_library(
+            library, rows[:1]
+        )  # one that needs neighbouring rows fails here
         try:
-            points = probe(n)
-            terms = evaluate(library, points)
+            points = probe_points(n)
+            terms = evaluate_library(library, points)
         except ValueError:  # a user's function may refuse points far from the data
-            points, terms = rows, evaluate(library, rows)
+            points, terms = rows, evaluate_library(library, rows)
         self.library_ = library
-        self.terms_ = np.flatnonzero(states_among(terms, points) < 0)
+        self.terms_ = np.flatnonzero(match_terms_to_states(terms, points) < 0)
         self.n_input_features_ = n
         self.n_output_features_ = n + len(self.terms_)
         self.measurement_matrix_ = np.eye(n, self.n_output_features_)
@@ -138,8 +140,10 @@ class SINDyObservables(BaseObservables):
         check_is_fitted(self, "library_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
-        rows = finite_rows(x, self.n_input_features_, "x")
-        lifted: Array = np.hstack([rows, evaluate(self.library_, rows)[:, self.terms_]])
+        rows = as_finite_rows(x, self.n_input_features_, "x")
+        lifted: Array = np.hstack(
+            [rows, evaluate_library(self.library_, rows)[:, self.terms_]]
+        )
         if not np.isfinite(lifted).all():
             row, column = np.argwhere(~np.isfinite(lifted))[0]
             raise ValueError(
@@ -157,10 +161,10 @@ class SINDyObservables(BaseObservables):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, also where the library cannot list its own."""
-        if not _unreadable(self.library):
+        if not _libraries_without_params(self.library):
             return super().get_params(deep)
         library = deepcopy(self.library)
-        for part in _unreadable(library):
+        for part in _libraries_without_params(library):
             part.library_functions = part.functions
         return {"library": library}
 

@@ -7,10 +7,10 @@ from typing import Annotated, Any
 import numpy as np
 from pykoopman import Koopman
 
-from ..api.attributes import model_of, require_fitted
-from ..api.base_regressor import fit_of
+from ..api.attributes import get_model, require_fitted
+from ..api.base_regressor import get_fit
 from ..api.kinds import restore_model
-from ..api.koopman import StableKoopman, adopt
+from ..api.koopman import StableKoopman, set_model
 from ..api.regressors import StableLSI
 from ..core.arrays import Array, is_eye
 from ..core.calibration import Calibration
@@ -45,7 +45,7 @@ def store_koopman(estimator: Koopman) -> dict[str, Any]:
     require_fitted(estimator)
     regressor = estimator._regressor()
     require_savable(regressor)
-    model = model_of(estimator)
+    model = get_model(estimator)
     # In pk.Koopman the regressor saw lifted rows, which raw ones cannot continue.
     is_ours = isinstance(estimator, StableKoopman)
     measured = (model.schema, model.sizes.n_outputs) if is_ours else None
@@ -108,7 +108,7 @@ def _restore_model(entry: Entry, fit: LinearFit) -> Model:
 def restore_koopman(entry: Entry) -> StableKoopman:
     """The estimator, with every entry checked and each certificate verified."""
     regressor = restore_regressor(entry["regressor"], bool(entry["operating_point"]))
-    model = _restore_model(entry, fit_of(regressor))
+    model = _restore_model(entry, get_fit(regressor))
     _check_bands(model)
     for fallback in model.estimator.fallbacks:
         _check_bands(fallback)
@@ -122,7 +122,7 @@ def restore_koopman(entry: Entry) -> StableKoopman:
         fit_intercept=arguments.fit_intercept,
         relift=arguments.relift,
     )
-    return adopt(estimator, model)
+    return set_model(estimator, model)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 
-from ..api.base_regressor import BaseLSI, fit_of, install, options_of
+from ..api.base_regressor import BaseLSI, get_fit, read_options, set_fit
 from ..api.regressors import LSI, StableLSI
 from ..core.arrays import Array, is_eye
 from ..core.defaults import Default, default, unmarked
@@ -25,7 +25,7 @@ REGRESSORS: dict[str, type[BaseLSI]] = {"StableLSI": StableLSI, "LSI": LSI}
 _LAWS = ("invariants", "energy")
 
 
-def _law(value: Any, name: str, schema: Schema, width: int) -> Array:
+def _law_as_array(value: Any, name: str, schema: Schema, width: int) -> Array:
     """By position. Columns that were left out get weights that stand for nothing."""
     law = getattr(read_laws(Options(**{name: value}), schema, width), name)
     if schema.present is None:
@@ -43,7 +43,7 @@ def store_options(regressor: BaseLSI, schema: Schema, width: int) -> dict[str, A
     options["device"] = None if options["device"] is None else str(options["device"])
     for name, value in options.items():
         if name in _LAWS and value is not None:
-            options[name] = _law(value, name, schema, width)
+            options[name] = _law_as_array(value, name, schema, width)
         elif isinstance(value, Real) and not isinstance(value, Integral):
             options[name] = float(value)
         elif not (value is None or isinstance(value, str | Integral | np.bool_)):
@@ -80,7 +80,7 @@ def store_regressor(
 ) -> dict[str, Any]:
     """Only what defines the model; the rest is derived again on loading."""
     require_savable(regressor)
-    fit = fit_of(regressor)
+    fit = get_fit(regressor)
     return {
         "kind": type(regressor).__name__,
         "options": store_options(regressor, *measured or (fit.schema, len(fit.ur))),
@@ -109,7 +109,7 @@ def restore_options(kind: str, options: Entry) -> BaseLSI:
         elif options[name]:
             options[name].of_type(bool, int, float, str)
     # The device matters to the next fit only, so it need not exist here.
-    options_of(regressor.set_params(**{**options.value, "device": "cpu"}))
+    read_options(regressor.set_params(**{**options.value, "device": "cpu"}))
     device = options["device"].of_type(str, type(None))
     return regressor.set_params(device=None if device == "None" else device)
 
@@ -150,4 +150,4 @@ def restore_regressor(entry: Entry, intercept: bool = False) -> BaseLSI:
     fit = replace(fit, schema=load_schema(entry["labels"], len(fit.ur), n_inputs))
     if entry["partial_fit"]:
         fit = _decode_continuation(entry["partial_fit"], fit, intercept)
-    return install(regressor, fit)
+    return set_fit(regressor, fit)

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Array
-from ..core.messages import name_list
+from ..core.messages import format_names
 
 GREY = "0.45"
-_MOST_COLUMNS = 6
+_MAX_DEFAULT_COLUMNS = 6
 
 
-def axes(ax: Axes | None) -> Axes:
+def get_axes(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     from matplotlib import pyplot  # callers with their own Figure never need it
@@ -21,7 +21,7 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def literal(name: str) -> str:
+def escape_math(name: str) -> str:
     """A user's name, kept from being read as mathematics."""
     return name.replace("$", r"\$")
 
@@ -32,16 +32,16 @@ def mode_label(rate: complex, paired: bool) -> str:
     return rf"$\lambda$ = {rate.real:.3g}{turning}"
 
 
-def legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+def draw_legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
     # matplotlib skips labels that start with an underscore, so they are set after.
     legend = ax.legend([line for line, _ in entries], ["-"] * len(entries), loc="best")
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set_text(label)
 
 
-def chosen_columns(columns: Any, names: list[str]) -> list[int]:
+def choose_columns(columns: Any, names: list[str]) -> list[int]:
     if columns is None:
-        return list(range(min(len(names), _MOST_COLUMNS)))
+        return list(range(min(len(names), _MAX_DEFAULT_COLUMNS)))
     chosen = []
     for column in [columns] if isinstance(columns, str | Integral) else columns:
         if isinstance(column, str) and column in names:
@@ -51,19 +51,19 @@ def chosen_columns(columns: Any, names: list[str]) -> list[int]:
         else:
             raise ValueError(
                 f"x has no column {column!r}. Give positions below {len(names)}, or "
-                f"names among {name_list(names)}."
+                f"names among {format_names(names)}."
             )
     if not chosen:
         raise ValueError("columns is empty, so there is nothing to draw.")
     return chosen
 
 
-def log_if_wide(ax: Axes, values: Array) -> None:
+def use_log_scale_if_wide(ax: Axes, values: Array) -> None:
     if np.nanmin(values) > 0 and np.nanmax(values) > 100 * np.nanmin(values):
         ax.set_yscale("log")
 
 
-def panels(ax: Axes, n_rows: int, n_columns: int, gap: float) -> list[Axes]:
+def split_axes(ax: Axes, n_rows: int, n_columns: int, gap: float) -> list[Axes]:
     """Axes that take the place of ``ax``, row by row."""
     ax.set_axis_off()
     width, height = (1 + gap) / n_columns, (1 + gap) / n_rows

@@ -7,27 +7,27 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..api.calls import states
-from ..core.arrays import Array, gaps_in
+from ..core.arrays import Array, nan_rows
 from ..diagnosis.mode_table import mode_columns
 from ..reading.reader import Reader
-from .canvas import literal, mode_label, panels
-from .subject import Subject
+from .canvas import escape_math, mode_label, split_axes
+from .subject import ModelView
 
-_MOST_POINTS = 20_000
+_MAX_SCATTER_POINTS = 20_000
 # A function that varies by less than this share of its size is the constant one.
-_FLAT = 0.03
+_MIN_VARIATION = 0.03
 
 
-def _plane(x: Array, names: list[str]) -> tuple[Array, list[str]]:
+def _plane_coordinates(x: Array, names: list[str]) -> tuple[Array, list[str]]:
     """The states themselves if they are few, or else their principal components."""
     if x.shape[1] <= 2:
-        return x.real, [literal(name) for name in names]
+        return x.real, [escape_math(name) for name in names]
     centred = x.real - x.real.mean(axis=0)
     axes = np.linalg.svd(centred[:: 1 + len(x) // 512], full_matrices=False)[2][:2]
     return centred @ axes.T, ["principal component 1", "principal component 2"]
 
 
-def _draw(panel: Axes, where: Array, values: Array, **colours: Any) -> Any:
+def _scatter(panel: Axes, where: Array, values: Array, **colours: Any) -> Any:
     """Over two coordinates as colours; over one, as heights too."""
     heights = where[:, 1] if where.shape[1] > 1 else values
     size = np.clip(60_000 / len(where), 4, 25)
@@ -59,7 +59,7 @@ def plot_eigenfunctions(
     """
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
-    subject = Subject(model)
+    subject = ModelView(model)
     fit, (places, rates, paired) = subject.ours("eigenfunctions here"), subject.modes
     runs = Reader.of(fit).each_past(x, u, None) or [(x, u, None)]
     rows = [
@@ -67,12 +67,12 @@ def plot_eigenfunctions(
         for a, b, _ in runs
     ]
     lifted = np.vstack([states(fit, run) for run in rows])
-    kept = np.flatnonzero(~gaps_in(lifted))[:: 1 + len(lifted) // _MOST_POINTS]
-    where, names = _plane(
+    kept = np.flatnonzero(~nan_rows(lifted))[:: 1 + len(lifted) // _MAX_SCATTER_POINTS]
+    where, names = _plane_coordinates(
         np.vstack([run.x[fit.lag :] for run in rows])[kept], subject.names(x)
     )
     values = lifted[kept] @ fit.fit.modal_inverse[places].T
-    varies = values.std(axis=0) > _FLAT * abs(values).mean(axis=0)
+    varies = values.std(axis=0) > _MIN_VARIATION * abs(values).mean(axis=0)
     shown = [k for k in np.argsort(-rates.real, kind="stable") if varies[k]][:n_modes]
     if not shown:
         raise ValueError("Every eigenfunction is constant over x. Give more states.")
@@ -80,7 +80,7 @@ def plot_eigenfunctions(
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=(1.6 + 3 * len(shown), 6), layout="constrained")[1]
-    grid, residuals = panels(ax, 2, len(shown), 0.05), mode_columns(fit)["residual"]
+    grid, residuals = split_axes(ax, 2, len(shown), 0.05), mode_columns(fit)["residual"]
     for index, k in enumerate(shown):
         # If its decay is lost in its residual, any constant can be added to it.
         is_steady = abs(rates[k]) * fit.system.dt < np.nan_to_num(
@@ -91,8 +91,8 @@ def plot_eigenfunctions(
         phase = np.angle(psi) if paired[k] or rates[k].imag else np.pi * (psi.real < 0)
         top, bottom = grid[index], grid[index + len(shown)]
         dots = (
-            _draw(top, where, abs(psi), cmap="viridis", vmin=0, vmax=1),
-            _draw(bottom, where, phase, cmap="hsv", vmin=-np.pi, vmax=np.pi),
+            _scatter(top, where, abs(psi), cmap="viridis", vmin=0, vmax=1),
+            _scatter(bottom, where, phase, cmap="hsv", vmin=-np.pi, vmax=np.pi),
         )
         note = "" if np.isnan(residuals[k]) else f"\nresidual {residuals[k]:.2g}"
         top.set_title(mode_label(rates[k], paired[k]) + note, fontsize="small")

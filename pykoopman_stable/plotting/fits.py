@@ -11,8 +11,16 @@ from ..api.calls import states
 from ..diagnosis.residuals import residuals_of
 from ..observables.dictionaries import feature_names
 from ..reading.reader import Reader, read_runs
-from .canvas import GREY, axes, chosen_columns, legend, literal, log_if_wide, panels
-from .subject import Subject
+from .canvas import (
+    GREY,
+    choose_columns,
+    draw_legend,
+    escape_math,
+    get_axes,
+    split_axes,
+    use_log_scale_if_wide,
+)
+from .subject import ModelView
 
 
 def plot_energy(
@@ -34,7 +42,7 @@ def plot_energy(
     Returns:
         The axes.
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     system = (fit := subject.ours("Lyapunov function")).system
     if not system.verify():
         raise ValueError(
@@ -51,10 +59,10 @@ def plot_energy(
     measured = system.lyapunov(np.nan_to_num(lifted)) + 0 * lifted[:, 0].real
     still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None
     free = system.lyapunov(system.simulate(lifted[0], times, still))
-    ax = axes(ax)
+    ax = get_axes(ax)
     (band,) = ax.plot(times, measured, lw=3, alpha=0.3, label="data")
     ax.plot(times, free, lw=1.2, color=band.get_color(), label="free response")
-    log_if_wide(ax, measured)
+    use_log_scale_if_wide(ax, measured)
     ax.set(xlabel=time_label, ylabel="energy $x^H Q x / 2$")
     ax.legend(loc="best")
     return ax
@@ -71,14 +79,14 @@ def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    subject = Subject(model)
+    subject = ModelView(model)
     report = subject.ours("loss history").report
     history = np.array(report.loss_history)
     floor = report.unconstrained_loss
-    ax = axes(ax)
+    ax = get_axes(ax)
     ax.plot(history, "o-" if len(history) < 40 else "-", ms=4, label=subject.name)
     ax.axhline(floor, color=GREY, lw=1, ls="--", label="unconstrained")
-    log_if_wide(ax, np.append(history, floor))
+    use_log_scale_if_wide(ax, np.append(history, floor))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.set(xlabel="iteration", ylabel="loss")
     ax.legend(loc="best")
@@ -90,7 +98,7 @@ def _two_axes(ax: Axes | Sequence[Axes] | None) -> list[Axes]:
         from matplotlib import pyplot
 
         return list(pyplot.subplots(1, 2, figsize=(10, 3.8), layout="constrained")[1])
-    return panels(ax, 1, 2, 0.15) if isinstance(ax, Axes) else list(ax)
+    return split_axes(ax, 1, 2, 0.15) if isinstance(ax, Axes) else list(ax)
 
 
 def plot_residuals(
@@ -120,10 +128,10 @@ def plot_residuals(
     Returns:
         The two axes.
     """
-    fit = Subject(model).ours("residuals here")
+    fit = ModelView(model).ours("residuals here")
     record = read_runs(fit, x, None, u, t)
     names = feature_names(fit.schema.modelled, fit.sizes[0])
-    chosen = chosen_columns(columns, names)
+    chosen = choose_columns(columns, names)
     found = residuals_of(fit, record)
     left, right = both = _two_axes(ax)
     lags, entries = np.arange(1, len(found.correlations) + 1), []
@@ -132,12 +140,12 @@ def plot_residuals(
         right.plot(
             lags, found.correlations[:, column], ".-", lw=0.6, c=line.get_color()
         )
-        entries.append((line, literal(names[column])))
+        entries.append((line, escape_math(names[column])))
     left.set(xscale="log", xlabel="lead (steps)", ylabel="RMS error / deviation")
-    log_if_wide(left, found.errors[:, chosen])
+    use_log_scale_if_wide(left, found.errors[:, chosen])
     if left.get_yscale() == "linear":
         left.set_ylim(bottom=0)
-    legend(left, entries)
+    draw_legend(left, entries)
     bound = 1.96 / np.sqrt(found.n_rows)
     right.axhspan(
         -bound, bound, color=GREY, alpha=0.2, lw=0, label="95% of white noise"

@@ -10,19 +10,19 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ..api.forecast import Forecast, context_of
+from ..api.forecast import Forecast, get_plot_context
 from ..core.arrays import Array
 from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
 from ..reading.reader import Reader
 from ..reading.times import is_dated, stamps_of
-from .canvas import GREY, axes, chosen_columns, legend, literal
-from .subject import Subject
+from .canvas import GREY, choose_columns, draw_legend, escape_math, get_axes
+from .subject import ModelView
 
-_LEAST_PAST = 4
+_MIN_PAST_ROWS = 4
 
 
-def _drawable(times: Any) -> Any:
+def _drawable_times(times: Any) -> Any:
     """Times as matplotlib takes them."""
     if isinstance(times, np.ndarray) and times.dtype.kind == "m":
         return times / np.timedelta64(1, "s")
@@ -31,25 +31,25 @@ def _drawable(times: Any) -> Any:
     return times.total_seconds() if hasattr(times, "total_seconds") else times
 
 
-def _truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]:
+def _read_truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]:
     """The times and the rows of data to draw beside a forecast."""
     reader = Reader(replace(schema, present=None), (forecast.values[0].size, 0, 0), 1.0)
     table, _, rows = reader.one_run(x, None, "x")
     if reader.has_times(table) and is_dated(table.index) == is_dated(forecast.times):
-        return _drawable(stamps_of(table.index)), rows
+        return _drawable_times(stamps_of(table.index)), rows
     if len(rows) > len(forecast):
         raise ValueError(
             f"x has {len(rows)} rows and no dates, but the forecast has "
             f"{len(forecast)}. Give only the rows that were forecast."
         )
-    return _drawable(forecast.times)[: len(rows)], rows
+    return _drawable_times(forecast.times)[: len(rows)], rows
 
 
-def _near(times: Any, when: Any, rows: Array) -> tuple[Any, Array]:
+def _rows_near(times: Any, when: Any, rows: Array) -> tuple[Any, Array]:
     """Keep the rows that lie so near a forecast that it fills a third of the plot."""
     span = times[-1] - times[0]
     kept = np.array((when >= times[0] - 1.5 * span) & (when <= times[-1] + span / 2))
-    kept[np.flatnonzero(when < times[0])[-_LEAST_PAST:]] = True
+    kept[np.flatnonzero(when < times[0])[-_MIN_PAST_ROWS:]] = True
     return when[kept], rows[kept]
 
 
@@ -65,18 +65,18 @@ def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) 
 def _draw_forecast(
     forecast: Forecast, x: Any, columns: Any, level: float, ax: Axes | None
 ) -> Axes:
-    schema, earlier, past, has_band = context_of(forecast)
+    schema, earlier, past, has_band = get_plot_context(forecast)
     values = forecast.values.reshape(len(forecast), -1)
-    times = _drawable(forecast.times)
+    times = _drawable_times(forecast.times)
     names = feature_names(schema.states, values.shape[1])
-    data = [(_drawable(earlier), past)]
-    chosen = chosen_columns(columns, names)
-    data += [] if x is None else [_truth(forecast, x, schema)]
-    data = [_near(times, *part) for part in data]
+    data = [(_drawable_times(earlier), past)]
+    chosen = choose_columns(columns, names)
+    data += [] if x is None else [_read_truth(forecast, x, schema)]
+    data = [_rows_near(times, *part) for part in data]
     bounds = (
         np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
     )
-    ax = axes(ax)
+    ax = get_axes(ax)
     entries = list[tuple[Any, str]]()
     beyond = forecast.extrapolated
     for column in chosen:
@@ -86,7 +86,7 @@ def _draw_forecast(
             ax.plot(when, measured, ".-", ms=3, lw=0.4, alpha=0.6, c=colour)
         if bounds is not None:
             _draw_band(ax, times, bounds[..., column].real, beyond, line.get_color())
-        entries.append((line, literal(names[column])))
+        entries.append((line, escape_math(names[column])))
     entries.append((Line2D([], [], color=GREY, lw=0.4, marker="."), "data"))
     for part, alpha, label in (
         (~beyond, 0.25, f"{level * 100:g}% interval"),
@@ -103,7 +103,7 @@ def _draw_forecast(
         xlabel="" if has_dates else f"time{unit}",
         ylabel=entries[0][1] if len(chosen) == 1 else "state",
     )
-    legend(ax, entries)
+    draw_legend(ax, entries)
     return ax
 
 
@@ -144,14 +144,14 @@ def plot_forecast(
                 "A Forecast has its own inputs and times: leave u and t out."
             )
         return _draw_forecast(model, x, columns, level, ax)
-    subject = Subject(model)
+    subject = ModelView(model)
     if x is None:
         raise ValueError(
             "Give the run x to forecast, or a Forecast in place of the model."
         )
     (run, time_label), names = subject.run(x, u, t), subject.names(x)
     subject.reader.inputs(u)  # refuses a model with inputs that is given none
-    chosen = chosen_columns(columns, names)
+    chosen = choose_columns(columns, names)
     data, forecast = run.x[:, chosen].real, subject.forecast(run)[:, chosen].real
     lag = subject.reader.lag
     first = max(lag - 2 * len(forecast), 0)
@@ -160,9 +160,9 @@ def plot_forecast(
     span = (high - low) or abs(high) or 1.0
     # matplotlib's own arithmetic overflows long before float64 does.
     forecast = np.where(abs(forecast) < 1e100, forecast, np.nan)
-    ax, entries = axes(ax), []
+    ax, entries = get_axes(ax), []
     for column, measured, predicted in zip(chosen, data.T, forecast.T, strict=True):
-        name = literal(names[column])
+        name = escape_math(names[column])
         (band,) = ax.plot(run.times[first:], measured, lw=3, alpha=0.3)
         (line,) = ax.plot(
             run.times[lag:],
@@ -177,5 +177,5 @@ def plot_forecast(
     entries.append((Line2D([], [], color=GREY, lw=3, alpha=0.3), "data"))
     entries.append((Line2D([], [], color=GREY, lw=1.2), subject.name))
     ax.set(xlabel=time_label, ylabel="state")
-    legend(ax, entries)
+    draw_legend(ax, entries)
     return ax

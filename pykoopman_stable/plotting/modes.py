@@ -7,25 +7,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..core.arrays import Array
-from ..core.propagation import accumulate
+from ..core.propagation import scan_recurrence
 from ..core.schema import Schema
 from ..diagnosis.mode_table import mode_columns
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
-from .canvas import GREY, axes, legend, literal, mode_label, panels
-from .subject import Subject
+from .canvas import GREY, draw_legend, escape_math, get_axes, mode_label, split_axes
+from .subject import ModelView
 
-_LEAST_STEPS, _MOST_STEPS, _POINTS = 10, 4096, 400
+_MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS, _CURVE_POINTS = 10, 4096, 400
 _UNITS = {1: "s", 60: "min", 3600: "h", 86400: "days"}
 
 
-def _n_steps(subject: Subject) -> int:
+def _response_steps(subject: ModelView) -> int:
     """How far the training data can tell what the model does."""
-    known = subject.model.fit.n_samples if subject.model else _MOST_STEPS // 8
-    return int(np.clip(known, _LEAST_STEPS, _MOST_STEPS))
+    known = subject.model.fit.n_samples if subject.model else _MAX_RESPONSE_STEPS // 8
+    return int(np.clip(known, _MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS))
 
 
-def _time_unit(subject: Subject, span: float) -> tuple[float, str]:
+def _time_unit(subject: ModelView, span: float) -> tuple[float, str]:
     """A unit in which a span of the model's time is easy to read, and its label."""
     schema = subject.reader.schema
     if schema.axis != "dates" or schema.unit != 1:
@@ -34,50 +34,52 @@ def _time_unit(subject: Subject, span: float) -> tuple[float, str]:
     return unit, f"time ({_UNITS[unit]})"
 
 
-def _step_responses(subject: Subject) -> Array:
+def _step_responses(subject: ModelView) -> Array:
     """The output after a unit step of each input, with a column for each."""
     K, responses = subject.regressor.state_matrix_, []
     for drive in subject.input_map.T:
-        states = np.outer(np.arange(_n_steps(subject)) > 0, drive) + 0 * K[:1]
-        accumulate(K.T, states)
+        states = np.outer(np.arange(_response_steps(subject)) > 0, drive) + 0 * K[:1]
+        scan_recurrence(K.T, states)
         responses.append((states @ subject.output[0]).real)
     direct = subject.model.linear.D[0].real if subject.model else 0.0
     found = np.transpose(responses) + direct
     return np.asarray(found[: np.argmin(np.r_[(abs(found) < 1e100).all(axis=1), 0])])
 
 
-def draw_step_responses(ax: Axes, subject: Subject) -> None:
+def _draw_step_responses(ax: Axes, subject: ModelView) -> None:
     """Draw them until they have settled, or for as long as the data lasted."""
     with np.errstate(all="ignore"):
         responses = _step_responses(subject)
     is_away = abs(responses - responses[-1]) > 0.01 * abs(responses).max(axis=0)
     settled = np.flatnonzero(np.r_[True, is_away.any(axis=1)])[-1]
-    responses = responses[: max(settled * 5 // 4, _LEAST_STEPS)]
+    responses = responses[: max(settled * 5 // 4, _MIN_RESPONSE_STEPS)]
     schema, times = subject.reader.schema, np.arange(len(responses)) * subject.reader.dt
     names = schema.inputs or [f"u{k}" for k in range(responses.shape[1])]
     unit, time_label = _time_unit(subject, times[-1])
     lines = ax.plot(times / unit, responses, ".-" if len(times) < 60 else "-")
     ax.axhline(0, color=GREY, lw=0.6)
     (output,) = feature_names(schema.modelled, 1)
-    ax.set(xlabel=time_label, ylabel=f"{literal(output)} after a unit step")
-    legend(ax, [*zip(lines, map(literal, names), strict=True)])
+    ax.set(xlabel=time_label, ylabel=f"{escape_math(output)} after a unit step")
+    draw_legend(ax, [*zip(lines, map(escape_math, names), strict=True)])
 
 
-def draw_waves(ax: Axes, subject: Subject, seen: list[int], n_modes: int) -> None:
+def _draw_free_responses(
+    ax: Axes, subject: ModelView, seen: list[int], n_modes: int
+) -> None:
     """Draw the free responses of those of the ``seen`` modes that move the most."""
     (_, rates, paired), dt = subject.modes, subject.reader.dt
     starts = np.ones(len(rates), complex)
     if subject.model and subject.model.calibration.states is not None:
         columns = mode_columns(subject.model)
         starts = columns["amplitude"] * np.exp(1j * columns["phase"])
-    longest = _n_steps(subject) * dt
+    longest = _response_steps(subject) * dt
     rates = np.where(np.isfinite(rates), rates, -50 / dt)
     moves = abs(starts) * np.minimum(abs(rates) * longest, 1)
     chosen = sorted(seen, key=lambda k: -moves[k])[:n_modes]
     # Three periods or four time constants; a mode that outlasts the data has neither.
     spans = 4 / np.maximum(abs(rates.real), abs(rates.imag) / 5).clip(1e-300)[chosen]
     span = spans[spans < longest].max(initial=0) or longest
-    times = np.linspace(0, max(span, _LEAST_STEPS * dt), _POINTS)
+    times = np.linspace(0, max(span, _MIN_RESPONSE_STEPS * dt), _CURVE_POINTS)
     unit, time_label = _time_unit(subject, times[-1])
     for k in chosen:
         wave, label = (
@@ -88,16 +90,16 @@ def draw_waves(ax: Axes, subject: Subject, seen: list[int], n_modes: int) -> Non
             wave, label = wave - wave[0], f"{label}, from its start"
         ax.plot(times / unit, wave.real, label=label)
     (output,) = feature_names(subject.reader.schema.modelled, 1)
-    ax.set(xlabel=time_label, ylabel=f"each mode's part of {literal(output)}")
+    ax.set(xlabel=time_label, ylabel=f"each mode's part of {escape_math(output)}")
     ax.legend(loc="best")
 
 
-_MOST_TICKS = 16
+_MAX_NAMED_TICKS = 16
 
 
 def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
     places = np.arange(len(modes[0][1]))
-    few = len(places) <= _MOST_TICKS
+    few = len(places) <= _MAX_NAMED_TICKS
     for label, mode in modes:
         (line,) = ax.plot(places, mode.real, "o-" if few else "-", label=label)
         if np.nanmax(abs(mode.imag)) > 1e-10:
@@ -106,12 +108,12 @@ def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> Non
     if few:
         names = feature_names(schema.states, len(places))
         turn = 90 if sum(map(len, names)) > 50 else 0
-        ax.set_xticks(places, [literal(name) for name in names], rotation=turn)
+        ax.set_xticks(places, [escape_math(name) for name in names], rotation=turn)
     ax.set(xlabel="state", ylabel="mode (solid: real, dotted: imaginary)")
     ax.legend(loc="best")
 
 
-def _field(mode: Array, schema: Schema) -> Any:
+def _field_slice(mode: Array, schema: Schema) -> Any:
     """The first variable with a plane in it, cut through the middle; or None."""
     if schema.layout is None:
         return None
@@ -128,22 +130,22 @@ def _ticks(coordinate: Array) -> Any:
     if coordinate.dtype.kind == "m":
         return coordinate / np.timedelta64(1, "s")
     is_text = coordinate.dtype.kind not in "iufM"
-    return [literal(str(label)) for label in coordinate] if is_text else coordinate
+    return [escape_math(str(label)) for label in coordinate] if is_text else coordinate
 
 
 def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
-    grid = iter(panels(ax, 2, len(modes), 0.08))
+    grid = iter(split_axes(ax, 2, len(modes), 0.08))
     for name, part in (("real", np.real), ("imaginary", np.imag)):
         for index, (label, mode) in enumerate(modes):
-            field, panel = _field(mode, schema), next(grid)
+            field, panel = _field_slice(mode, schema), next(grid)
             edges = (_ticks(field[dim].values) for dim in field.dims[::-1])
             values = np.where(np.isnan(field.values), np.nan, part(field.values))
             panel.pcolormesh(*edges, values, cmap="RdBu_r", vmin=-1, vmax=1)
             panel.set_facecolor("0.75")
             panel.tick_params(labelleft=not index, labelbottom=name != "real")
             panel.set_title(label * (name == "real"), fontsize="small")
-            panel.set_xlabel(literal(field.dims[1]) * (name != "real"))
-            panel.set_ylabel(f"{name} part\n{literal(field.dims[0])}" * (not index))
+            panel.set_xlabel(escape_math(field.dims[1]) * (name != "real"))
+            panel.set_ylabel(f"{name} part\n{escape_math(field.dims[0])}" * (not index))
 
 
 def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
@@ -167,7 +169,7 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
-    subject = Subject(model)
+    subject = ModelView(model)
     places, rates, paired = subject.modes
     modes = subject.output @ subject.regressor.eigenvectors_[:, places]
     sizes = abs(modes).max(axis=0)
@@ -176,16 +178,16 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
         for k in np.argsort(-rates.real, kind="stable")
         if sizes[k] > 1e-10 * sizes.max()
     ]
-    ax, schema, drawn = axes(ax), subject.reader.schema, []
+    ax, schema, drawn = get_axes(ax), subject.reader.schema, []
     if len(modes) == 1:
         if subject.input_map.size:
-            draw_step_responses(ax, subject)
+            _draw_step_responses(ax, subject)
         else:
-            draw_waves(ax, subject, order, n_modes)
+            _draw_free_responses(ax, subject, order, n_modes)
         return ax
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]
         drawn.append((mode_label(rates[k], paired[k]), schema.widened(mode)))
-    draw = _draw_lines if _field(drawn[0][1], schema) is None else _draw_fields
+    draw = _draw_lines if _field_slice(drawn[0][1], schema) is None else _draw_fields
     draw(ax, drawn, schema)
     return ax

@@ -10,12 +10,12 @@ from ..core.arrays import Array
 from ..core.model import Model
 from ..core.system import LinearSystem
 from ..diagnosis.mode_table import mode_columns
-from .canvas import GREY, axes, literal
-from .subject import Subject
+from .canvas import GREY, escape_math, get_axes
+from .subject import ModelView
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
-_LEAST_GROWTH = 1e-10
-_LEAST_RESIDUAL, _SWEPT = 1e-6, 41
+_MIN_UNSTABLE_GROWTH = 1e-10
+_MIN_SHOWN_RESIDUAL, _SWEEP_POINTS = 1e-6, 41
 
 
 def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
@@ -40,8 +40,8 @@ def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
             rates.real, rates.imag, areas, [colour], alpha=0.25, lw=0, label=label
         )
     # An exact model's residuals are rounding error, which is not worth a scale.
-    if (residuals := columns["residual"]).max() > _LEAST_RESIDUAL:
-        shades = np.maximum(residuals, _LEAST_RESIDUAL)
+    if (residuals := columns["residual"]).max() > _MIN_SHOWN_RESIDUAL:
+        shades = np.maximum(residuals, _MIN_SHOWN_RESIDUAL)
         scale = LogNorm(min(shades.min(), shades.max() / 10), shades.max())
         dots = ax.scatter(rates.real, rates.imag, 18, shades, norm=scale, zorder=2.5)
         ax.figure.colorbar(dots, ax=ax, label="residual (small for a true mode)")
@@ -90,9 +90,9 @@ def _draw_sweep(
     """Draw the spectrum of the system at each of a parameter's ``values``."""
     rates = np.array([system.eigenvalues for system in systems])
     rates = np.exp(rates * systems[0].dt) if discrete else rates
-    ax = axes(ax)
+    ax = get_axes(ax)
     dots = ax.scatter(rates.real, rates.imag, 12, values.repeat(rates.shape[1]))
-    ax.figure.colorbar(dots, ax=ax, label=literal(name))
+    ax.figure.colorbar(dots, ax=ax, label=escape_math(name))
     return _draw_boundary(ax, systems[0], systems[0].dt, discrete)
 
 
@@ -129,20 +129,20 @@ def plot_spectrum(
     if sweep := getattr(model, "_sweep", None):
         if compare is not None:
             raise ValueError("To compare, pass model.at(p) for one value of p.")
-        name, values, systems = sweep(parameter, _SWEPT)
+        name, values, systems = sweep(parameter, _SWEEP_POINTS)
         return _draw_sweep(name, values, systems, plane == "discrete", ax)
-    first = Subject(model)
+    first = ModelView(model)
     dt = first.reader.dt
-    subjects = [first] if compare is None else [first, Subject(compare, dt)]
+    subjects = [first] if compare is None else [first, ModelView(compare, dt)]
     spectra = [subject.rates for subject in subjects]
     discrete = plane == "discrete"
-    ax, colours = axes(ax), []
+    ax, colours = get_axes(ax), []
     styles: list[dict[str, Any]] = [
         {"marker": "o", "fillstyle": "none", "zorder": 3},
         {"marker": "x"},
     ]
     for subject, rates, style in zip(subjects, spectra, styles, strict=False):
-        unstable = int((rates.real * subject.reader.dt > _LEAST_GROWTH).sum())
+        unstable = int((rates.real * subject.reader.dt > _MIN_UNSTABLE_GROWTH).sum())
         label = subject.name + (f" ({unstable} unstable)" if unstable else "")
         if discrete:
             rates = np.exp(rates.real * dt + 1j * (rates.imag * dt))

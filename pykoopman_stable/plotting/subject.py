@@ -8,22 +8,22 @@ from pykoopman import Koopman
 from pykoopman.observables import Identity
 from pykoopman.regression import BaseRegressor
 
-from ..api.attributes import model_of, require_fitted
-from ..api.base_regressor import BaseLSI, fit_of
+from ..api.attributes import get_model, require_fitted
+from ..api.base_regressor import BaseLSI, get_fit
 from ..api.kinds import restore_model
 from ..core.arrays import Array
 from ..core.checks import require_finite
 from ..core.linear import DistinctModes, distinct_modes
 from ..core.model import Model
-from ..core.propagation import accumulate
+from ..core.propagation import scan_recurrence
 from ..core.runs import Series
 from ..core.schema import Schema
-from ..observables.dictionaries import feature_names, fit_identity, lag_of
+from ..observables.dictionaries import feature_names, fit_identity, get_lag
 from ..reading.reader import Reader
 from ..reading.times import is_dated
 
 
-class Subject:
+class ModelView:
     """A regressor alone counts as a model whose observables are the identity.
 
     ``dt`` serves for a bare regressor of the host, which does not keep its own.
@@ -45,12 +45,12 @@ class Subject:
         self.name = type(self.regressor).__name__
         self.model: Model | None = None
         if isinstance(model, BaseLSI):
-            fitted = fit_of(model)
+            fitted = get_fit(model)
             self.model = restore_model(self.observables, fitted, fitted.schema)
         elif isinstance(self.regressor, BaseLSI):
-            self.model = model_of(model)
+            self.model = get_model(model)
         sizes = len(self.output), self.input_map.shape[1], self.output.shape[1]
-        host = Reader(Schema(), sizes, dt, lag_of(self.observables))
+        host = Reader(Schema(), sizes, dt, get_lag(self.observables))
         self.reader = Reader.of(self.model) if self.model else host
 
     def ours(self, what: str) -> Model:
@@ -122,5 +122,5 @@ class Subject:
             first = self.regressor._compute_phi(self.observables.transform(start).T).T
             K = self.regressor.state_matrix_
             states = np.vstack([first + 0 * K[:1], run.u[lag:-1] @ self.input_map.T])
-            accumulate(K.T, states)
+            scan_recurrence(K.T, states)
             return states @ self.output.T

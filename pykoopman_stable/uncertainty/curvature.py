@@ -17,8 +17,8 @@ from ..optim.modal_loss import OutputWindows
 from ..optim.tensors import to_numpy
 from ..optim.whiteness import box_pierce_ratio
 
-_ROUNDS = 4
-_EXACT = 1e-7
+_MAX_WHITENING_ROUNDS = 4
+_NOISE_FLOOR = 1e-7
 
 
 class ModalRuns(NamedTuple):
@@ -36,7 +36,7 @@ class ModalRuns(NamedTuple):
     rows: Array
 
 
-def _point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
+def _make_point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
     parts = outputs, runs.inputs, runs.mask, np.eye(len(outputs)), runs.paired
     y, v, mask, tie, paired = map(torch.tensor, parts)
     times = None if runs.times is None else torch.tensor(runs.times)
@@ -44,7 +44,7 @@ def _point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
     return ModalPoint(data, -np.inf, torch.tensor(rows))
 
 
-def rate_errors(runs: ModalRuns) -> Array | None:
+def eigenvalue_standard_errors(runs: ModalRuns) -> Array | None:
     """Those of each rate's two parts, shape (mode, 2); None for coloured noise."""
     count, rows = int(runs.mask.sum()), runs.rows
     flat = runs.outputs.swapaxes(1, 2).reshape(-1, runs.outputs.shape[1])
@@ -53,19 +53,19 @@ def rate_errors(runs: ModalRuns) -> Array | None:
     spare = (count - order - runs.inputs.shape[1]) * p - order * (len(rows) - 1)
     if spare < max(count * p / 2, 4 * p):
         return None
-    point = _point(runs, outputs, rows)
+    point = _make_point(runs, outputs, rows)
     whitening = np.eye(p)
     before = np.inf
-    for _ in range(_ROUNDS):
+    for _ in range(_MAX_WHITENING_ROUNDS):
         point = minimise(point, 1, 0.0)[0]
         residual = np.linalg.solve(whitening, to_numpy(point.response.residual))
         values, axes = np.linalg.eigh(residual @ residual.T / count)
-        whitening = (axes / np.sqrt(np.maximum(values, _EXACT**2))).T
-        point = _point(runs, whitening @ outputs, to_numpy(point.rows))
-        noisy = to_numpy(point.response.residual)[values > _EXACT**2]
+        whitening = (axes / np.sqrt(np.maximum(values, _NOISE_FLOOR**2))).T
+        point = _make_point(runs, whitening @ outputs, to_numpy(point.rows))
+        noisy = to_numpy(point.response.residual)[values > _NOISE_FLOOR**2]
         is_white = not len(noisy) or box_pierce_ratio(noisy, count) <= 1
         # Twice the negative logarithm of the likelihood.
-        cost = count * np.log(np.maximum(values, _EXACT**2)).sum()
+        cost = count * np.log(np.maximum(values, _NOISE_FLOOR**2)).sum()
         if before - cost < (1 if is_white else 0.2 * count):
             break
         before = cost

@@ -7,20 +7,20 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from ..core.arrays import Array, as_columns, column_norms
+from ..core.arrays import Array, column_norms, split_complex
 from ..core.lowrank import compress_rows
 from ..core.messages import silenced
 from ..core.model import Model
 from ..core.propagation import held_inputs
-from ..core.runs import Record, Run, checked_run
+from ..core.runs import Record, Run, load_checked_run
 from ..core.storage import load, sample_spans
 from ..core.system import advance
 from ..optim.solving import FAILURES, solving
-from .bands import sampled
-from .curvature import ModalRuns, rate_errors
+from .bands import limit_checked_rows
+from .curvature import ModalRuns, eigenvalue_standard_errors
 
 
-def residuals_of_modes(model: Model, states: Array, misses: Array) -> Array:
+def eigenfunction_residuals(model: Model, states: Array, misses: Array) -> Array:
     """Rows of each eigenvalue's two parts, and then its relative residual over a step.
 
     ``states`` and the ``misses`` of their next ones may be any rows with the right
@@ -33,7 +33,7 @@ def residuals_of_modes(model: Model, states: Array, misses: Array) -> Array:
     return np.column_stack([rates.real, rates.imag, np.nan_to_num(residuals)])
 
 
-def known_residuals(model: Model) -> Array | None:
+def training_mode_residuals(model: Model) -> Array | None:
     """Those that the fit measured, or else those of its summary of all the pairs."""
     summary, stream = model.fit.summary, model.fit.stream
     if summary is None or stream is None or stream.form == "derivative":
@@ -48,20 +48,22 @@ def known_residuals(model: Model) -> Array | None:
     x, y = ((rows + level) @ model.fit.ur.conj() for rows in (x, y))
     ramps = drive[:, n_inputs + (point is not None) :][:, :n_inputs]
     steps, drive = np.full(len(x), stream.step), np.hstack([drive[:, :n_inputs], ramps])
-    return residuals_of_modes(model, x, y - advance(model.system, x, steps, drive))
+    return eigenfunction_residuals(model, x, y - advance(model.system, x, steps, drive))
 
 
-_PLACES, _ROWS = 8, 32
+_N_SAMPLE_PARTS, _SAMPLE_PART_ROWS = 8, 32
 # The curvature costs the cube of the order times the number of runs and inputs.
-_MOST_ORDER, _MOST_UNKNOWNS = 64, 1024
-_BLOCKS = 16
+_MAX_CURVATURE_ORDER, _MAX_CURVATURE_UNKNOWNS = 64, 1024
+_JACKKNIFE_BLOCKS = 16
 
 
 def _states(model: Model, run: Run) -> Array:
     return model.states(load(run.x), load(run.u) if model.reads_inputs else run.u)
 
 
-def _parts(model: Model, record: Record, n_places: int, n_rows: int) -> list[Run]:
+def _sample_parts(
+    model: Model, record: Record, n_places: int, n_rows: int
+) -> list[Run]:
     """Spread parts of the runs, with whole pasts, that need no further reading."""
     lag = model.lag
     runs = [run for run in record.runs if len(run) > lag]
@@ -83,7 +85,10 @@ def training_states(model: Model, record: Record) -> Array | None:
     if not model.sizes[1]:
         return _states(model, runs[0].rows(0, model.lag + 1))
     states = np.vstack(
-        [_states(model, p) for p in _parts(model, record, _PLACES, _ROWS)]
+        [
+            _states(model, p)
+            for p in _sample_parts(model, record, _N_SAMPLE_PARTS, _SAMPLE_PART_ROWS)
+        ]
     )
     return compress_rows(states) / np.sqrt(len(states))
 
@@ -93,9 +98,14 @@ def sampled_residuals(model: Model, record: Record) -> Array | None:
     if model.fit.summary is not None or record.form != "series":
         return None
     pairs, nexts, system = [], [], model.system
-    for part in _parts(model, record, 4 * _PLACES, 4 * _ROWS if record.even else _ROWS):
+    for part in _sample_parts(
+        model,
+        record,
+        4 * _N_SAMPLE_PARTS,
+        4 * _SAMPLE_PART_ROWS if record.even else _SAMPLE_PART_ROWS,
+    ):
         if len(part) > model.lag + 1:
-            run = checked_run(part, record, *model.sizes[:2])
+            run = load_checked_run(part, record, *model.sizes[:2])
             found, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
             drive = held_inputs(
                 later.u - model.linear.u_offset, system.input_hold == "linear"
@@ -105,7 +115,7 @@ def sampled_residuals(model: Model, record: Record) -> Array | None:
     if not pairs:
         return None
     before, steps, drive = map(np.concatenate, zip(*pairs, strict=True))
-    return residuals_of_modes(
+    return eigenfunction_residuals(
         model, before, np.vstack(nexts) - advance(system, before, steps, drive)
     )
 
@@ -142,40 +152,42 @@ def _modal_runs(model: Model, record: Record, runs: list[Run]) -> ModalRuns:
     else:
         times = padded(lambda run: (run.t[:, None] - run.t[lag]) / step)
     whole = np.vstack(rows)
-    whole[1:] = np.where(paired, whole[1:], _turned_real(whole[1:]))
-    outputs = padded(lambda run: as_columns((run.x - model.linear.x_offset) @ seen))
+    whole[1:] = np.where(paired, whole[1:], _rotate_to_real(whole[1:]))
+    outputs = padded(lambda run: split_complex((run.x - model.linear.x_offset) @ seen))
     return ModalRuns(outputs, inputs, mask, times, paired, whole)
 
 
-def _read_share(record: Record) -> float:
+def _measured_share(record: Record) -> float:
     """The share of the outputs that were measured. Filled ones add no certainty."""
     masks = [run.observed for run in record.runs if run.observed is not None]
     return float(np.vstack(masks).mean()) if masks else 1.0
 
 
-def _turned_real(rows: Array) -> Array:
+def _rotate_to_real(rows: Array) -> Array:
     """A real mode's coordinates, without the phase that its eigenvector came with."""
     return (rows * np.exp(-0.5j * np.angle((rows**2).sum(axis=0)))).real
 
 
-def mode_errors(model: Model, record: Record) -> Array | None:
+def curvature_errors(model: Model, record: Record) -> Array | None:
     """Find ``Calibration.mode_errors`` from the loss's curvature, where that holds."""
     _, n_inputs, order = model.sizes
     is_driven = n_inputs and (not record.even or model.system.input_hold != "zoh")
-    if order > _MOST_ORDER or is_driven or not model.system.eigenvalues.any():
+    if order > _MAX_CURVATURE_ORDER or is_driven or not model.system.eigenvalues.any():
         return None
-    runs = [run for run in sampled(record).runs if len(run) > model.lag + 1]
+    runs = [run for run in limit_checked_rows(record).runs if len(run) > model.lag + 1]
     runs = sorted(runs, key=len, reverse=True)[
-        : max(_MOST_UNKNOWNS // order - n_inputs, 1)
+        : max(_MAX_CURVATURE_UNKNOWNS // order - n_inputs, 1)
     ]
     runs = [run for run in runs if 8 * len(run) >= len(runs[0])]
     with solving(small=True), suppress(*FAILURES):
-        runs = [checked_run(run, record, *model.sizes[:2]) for run in runs]
+        runs = [load_checked_run(run, record, *model.sizes[:2]) for run in runs]
         if runs and all(np.isrealobj(run.u) for run in runs):
             modal = _modal_runs(model, record, runs)
-            if (errors := rate_errors(modal)) is not None and np.isfinite(errors).all():
+            if (
+                errors := eigenvalue_standard_errors(modal)
+            ) is not None and np.isfinite(errors).all():
                 rates = modal.rows[0]
-                errors = errors / np.sqrt(_read_share(record))
+                errors = errors / np.sqrt(_measured_share(record))
                 return np.column_stack([rates.real, rates.imag, errors]) / record.step
     return None
 
@@ -191,13 +203,13 @@ def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
     return record.with_runs(pieces)
 
 
-def _matched(rates: Array, other: Model) -> Array:
+def _match_eigenvalues(rates: Array, other: Model) -> Array:
     """The other model's eigenvalue for each rate, by its two parts."""
     distances = abs(rates[:, None] - other.system.eigenvalues)
     nearest = distances.argmin(axis=1)
     own, theirs = linear_sum_assignment(distances)
     nearest[own] = theirs
-    return as_columns(other.system.eigenvalues[nearest, None])
+    return split_complex(other.system.eigenvalues[nearest, None])
 
 
 def jackknife_errors(
@@ -209,14 +221,22 @@ def jackknife_errors(
     """
     rates = model.linear.modes(of_state=True).rates
     total = sum(map(len, record.runs))
-    blocks = pairwise(np.linspace(0, total, _BLOCKS + 1).astype(int))
+    blocks = pairwise(np.linspace(0, total, _JACKKNIFE_BLOCKS + 1).astype(int))
     try:
         with silenced():
             whole = refit(record)
             parts = [refit(_without_block(record, b, whole.lag)) for b in blocks]
     except ValueError:
         return None
-    variances = (_BLOCKS - 1) * np.var([_matched(rates, p) for p in parts], axis=0)
-    own = as_columns(rates[:, None])
-    variances = variances / _read_share(record)
-    return np.hstack([own, np.sqrt(variances + (_matched(rates, whole) - own) ** 2)])
+    variances = (_JACKKNIFE_BLOCKS - 1) * np.var(
+        [_match_eigenvalues(rates, p) for p in parts], axis=0
+    )
+    own = split_complex(rates[:, None])
+    variances = variances / _measured_share(record)
+    return np.hstack(
+        [own, np.sqrt(variances + (_match_eigenvalues(rates, whole) - own) ** 2)]
+    )
+
+
+mode_errors = curvature_errors  # HANDOVER
+known_residuals = training_mode_residuals  # HANDOVER

@@ -5,21 +5,21 @@ import sys
 import numpy as np
 import pytest
 
-from pykoopman_stable.core.checks import are_even, increasing_times
-from pykoopman_stable.core.messages import html_table, name_list, optional_module
+from pykoopman_stable.core.checks import are_evenly_spaced, check_times
+from pykoopman_stable.core.messages import format_names, html_table, import_optional
 from pykoopman_stable.core.report import FitReport
 
 
 def test_a_stall_is_found_across_a_missing_time():
     with pytest.raises(ValueError, match="row 3 goes back from 2 to 1"):
-        increasing_times([0, 2, np.nan, 1], gaps=True)
+        check_times([0, 2, np.nan, 1], gaps=True)
 
 
 def test_rounding_does_not_make_times_uneven():
     times = 1e9 + np.arange(100) * 0.01
-    assert are_even(np.diff(times), times)
+    assert are_evenly_spaced(np.diff(times), times)
     times[50] += 1e-4
-    assert not are_even(np.diff(times), times)
+    assert not are_evenly_spaced(np.diff(times), times)
 
 
 def test_every_part_of_a_table_is_escaped():
@@ -27,7 +27,7 @@ def test_every_part_of_a_table_is_escaped():
 
 
 def test_long_lists_of_names_are_cut():
-    assert name_list(list("abcde"), 2) == "a, b and 3 more"
+    assert format_names(list("abcde"), 2) == "a, b and 3 more"
 
 
 def test_the_report_shows_the_candidates_and_is_frozen():
@@ -46,4 +46,4 @@ def test_a_missing_module_names_its_package(monkeypatch, name, command):
     monkeypatch.setitem(sys.modules, name, None)
     monkeypatch.setitem(sys.modules, name.partition(".")[0], None)
     with pytest.raises(ImportError, match=f"pip install {command}$"):
-        optional_module(name)
+        import_optional(name)

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from nonlinear_peers import fit_edmd, linear_error
 from numpy.testing import assert_allclose
 from pykoopman.observables import RadialBasisFunction, RandomFourierFeatures, TimeDelay
-from pykoopman_stable.observables.fast import row_function
 from truth import known_run, known_system
 
 from pykoopman_stable import (
@@ -23,6 +22,7 @@ from pykoopman_stable import (
     plot_eigenfunctions,
     save,
 )
+from pykoopman_stable.observables.fast import row_function
 
 CYCLING = flow_case(FLOWS["Van der Pol"]._replace(n_runs=20, n_rows=100))
 ORBITS = flow_case(FLOWS["predator and prey"], 0.02)

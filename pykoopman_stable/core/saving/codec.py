@@ -137,7 +137,7 @@ def encode(value: Any, spec: Any = Any) -> Any:
     return tree
 
 
-def _length(axis: int | str | None, sizes: Sizes) -> int | None:
+def _axis_length(axis: int | str | None, sizes: Sizes) -> int | None:
     """Evaluate an axis of a ``Shape``. None if it is free, or a name not yet known."""
     if not isinstance(axis, str):
         return axis
@@ -150,7 +150,7 @@ def _length(axis: int | str | None, sizes: Sizes) -> int | None:
     )
 
 
-def _bind(shape: Shape, lengths: tuple[int, ...], sizes: Sizes) -> None:
+def _bind_sizes(shape: Shape, lengths: tuple[int, ...], sizes: Sizes) -> None:
     """Give the names among the axes the lengths that they met."""
     for axis, length in zip(shape.axes, lengths, strict=True):
         if isinstance(axis, str) and axis.isidentifier():
@@ -160,8 +160,8 @@ def _bind(shape: Shape, lengths: tuple[int, ...], sizes: Sizes) -> None:
 def _decode_array(entry: Entry, shape: Shape, sizes: Sizes) -> Any:
     # Twice, since one name may stand for two axes.
     for _ in range(2):
-        lengths = tuple(_length(axis, sizes) for axis in shape.axes)
-        _bind(shape, entry.array(lengths, shape.kinds).shape, sizes)
+        lengths = tuple(_axis_length(axis, sizes) for axis in shape.axes)
+        _bind_sizes(shape, entry.array(lengths, shape.kinds).shape, sizes)
     return entry.value
 
 
@@ -171,13 +171,13 @@ def _decode_sequence(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes)
     if container is tuple and specs[-1] is not ...:
         pairs = zip(specs, entry.items(len(specs)), strict=True)
         return tuple(_decode(own, item, sizes) for own, item in pairs)
-    items = entry.items(_length(shape.axes[0], sizes) if shape else None)
+    items = entry.items(_axis_length(shape.axes[0], sizes) if shape else None)
     if shape:
-        _bind(shape, (len(items),), sizes)
+        _bind_sizes(shape, (len(items),), sizes)
     return container(_decode(specs[0], item, dict(sizes)) for item in items)
 
 
-def _required(part: type) -> set[str]:
+def _required_fields(part: type) -> set[str]:
     """The fields that have no default."""
     return {
         field.name
@@ -187,13 +187,13 @@ def _required(part: type) -> set[str]:
 
 
 def _decode_part(part: type, entry: Entry, sizes: Sizes, prefix: str = "") -> Any:
-    values, required = {}, _required(part)
+    values, required = {}, _required_fields(part)
     for field in saved_fields(part):
         own = entry[prefix + field.key]
         if field.inline:
             inner, marks = split_marks(field.spec)
             scope = find_mark(marks, Scope)
-            own_sizes = _scoped(scope, sizes) if scope else sizes
+            own_sizes = _scoped_sizes(scope, sizes) if scope else sizes
             own_prefix = prefix + field.inline.prefix
             values[field.name] = _decode_part(inner, entry, own_sizes, own_prefix)
         elif field.in_files and (own or field.name in required):
@@ -207,16 +207,16 @@ def _decode_part(part: type, entry: Entry, sizes: Sizes, prefix: str = "") -> An
     return found
 
 
-def _scoped(scope: Scope, sizes: Sizes) -> Sizes:
-    lengths = {name: _length(axis, sizes) for name, axis in scope.sizes.items()}
+def _scoped_sizes(scope: Scope, sizes: Sizes) -> Sizes:
+    lengths = {name: _axis_length(axis, sizes) for name, axis in scope.sizes.items()}
     return {name: length for name, length in lengths.items() if length is not None}
 
 
-def _fits(spec: Any, value: Any) -> bool:
+def _matches_json_type(spec: Any, value: Any) -> bool:
     """Whether a value is of the JSON type of ``spec``; for a part, has all its keys."""
     spec = split_marks(spec)[0]
     if is_dataclass(spec) and isinstance(spec, type):
-        required = _required(spec)
+        required = _required_fields(spec)
         keys = {
             f.key for f in saved_fields(spec) if f.name in required and not f.inline
         }
@@ -250,7 +250,7 @@ def _decode(spec: Any, entry: Entry, sizes: Sizes) -> Any:
     if is_optional and not entry:
         return None
     if scope := find_mark(marks, Scope):
-        sizes = _scoped(scope, sizes)
+        sizes = _scoped_sizes(scope, sizes)
     if stored := find_mark(marks, StoredAs):
         form = _decode(stored.form, entry, sizes)
         try:
@@ -261,7 +261,9 @@ def _decode(spec: Any, entry: Entry, sizes: Sizes) -> Any:
         part = tagged.parts[entry["kind"].word(*tagged.parts)]
         value = _decode_part(part, entry, sizes)
     elif len(members) > 1:
-        fitting = [member for member in members if _fits(member, entry.value)]
+        fitting = [
+            member for member in members if _matches_json_type(member, entry.value)
+        ]
         value = _decode((fitting or members)[0], entry, sizes)
     else:
         value = _decode_plain(members[0], entry, find_mark(marks, Shape), sizes)

@@ -19,7 +19,7 @@ _RENAMED = {
     "_doubt": "_start_deviation",
 }
 # Parts of released pickles that have since been merged into the one that held them.
-_DISSOLVED = ("Solution",)
+_MERGED_PARTS = ("Solution",)
 
 
 def _pickled_fields(part: Any) -> dict[str, Any]:
@@ -30,23 +30,23 @@ def _pickled_fields(part: Any) -> dict[str, Any]:
             inner = _pickled_fields(value)
             state |= {field.inline.prefix + key: item for key, item in inner.items()}
         else:
-            state[field.key] = _pickled(value)
+            state[field.key] = _to_plain(value)
     return state
 
 
-def _pickled(value: Any) -> Any:
+def _to_plain(value: Any) -> Any:
     """The value, with a dictionary in place of each part."""
     if isinstance(value, Default):
         return {"$default": unmarked(value)}
     if type(value) is tuple:
-        return tuple(map(_pickled, value))
+        return tuple(map(_to_plain, value))
     for name, part in PARTS.items():
         if type(value) is part:
             return {"$kind": name, "state": _pickled_fields(value)}
     return value
 
 
-def _built(part: type, state: dict[str, Any], prefix: str = "") -> Any:
+def _build_part(part: type, state: dict[str, Any], prefix: str = "") -> Any:
     """Make a part from its unpickled fields. Any that are absent take their default."""
     if hasattr(part, "upgrade_pickled"):
         state = part.upgrade_pickled(state)
@@ -54,7 +54,7 @@ def _built(part: type, state: dict[str, Any], prefix: str = "") -> Any:
     for field in saved_fields(part):
         if field.inline:
             inner = split_marks(field.spec)[0]
-            values[field.name] = _built(inner, state, prefix + field.inline.prefix)
+            values[field.name] = _build_part(inner, state, prefix + field.inline.prefix)
             continue
         for key in (field.name, field.key):
             if prefix + key in state:
@@ -62,27 +62,27 @@ def _built(part: type, state: dict[str, Any], prefix: str = "") -> Any:
     return part(**values)
 
 
-def _unpickled(value: Any) -> Any:
+def _from_plain(value: Any) -> Any:
     if type(value) is tuple:
-        return tuple(map(_unpickled, value))
+        return tuple(map(_from_plain, value))
     if isinstance(value, dict) and "$default" in value:
         return default(value["$default"])
     if not (isinstance(value, dict) and "$kind" in value):
         return value
     name: str = value["$kind"]
     state = _unpickled_fields(value["state"])
-    if name in _DISSOLVED:
+    if name in _MERGED_PARTS:
         return SimpleNamespace(**state)
-    return _built(PARTS[_RENAMED.get(name, name)], state)
+    return _build_part(PARTS[_RENAMED.get(name, name)], state)
 
 
 def _unpickled_fields(state: dict[str, Any]) -> dict[str, Any]:
-    return {_RENAMED.get(key, key): _unpickled(value) for key, value in state.items()}
+    return {_RENAMED.get(key, key): _from_plain(value) for key, value in state.items()}
 
 
 def pickled_state(attributes: dict[str, Any]) -> dict[str, Any]:
     """An object's attributes as they go into a pickle."""
-    return {name: _pickled(value) for name, value in attributes.items()}
+    return {name: _to_plain(value) for name, value in attributes.items()}
 
 
 class Portable:

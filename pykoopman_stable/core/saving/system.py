@@ -7,7 +7,13 @@ import numpy as np
 
 from ..arrays import Array, adjoint
 from ..lowrank import MAX_ORDER
-from ..system import LinearSystem, build_system, certificate_of, in_basis, promising
+from ..system import (
+    LinearSystem,
+    build_system,
+    get_certificate,
+    in_basis,
+    with_physical_laws,
+)
 from .declarations import NON_NEGATIVE, POSITIVE, Invalid, Requires, Shape, StoredAs
 
 _WITHIN_LIMIT = Requires(
@@ -37,7 +43,7 @@ class _SavedSystem:
 
     @classmethod
     def of(cls, system: LinearSystem) -> "_SavedSystem":
-        known = vars(system) | certificate_of(system)._asdict()
+        known = vars(system) | get_certificate(system)._asdict()
         return cls(**{field.name: known[field.name] for field in fields(cls)})
 
     def check_loaded(self) -> None:
@@ -57,7 +63,7 @@ class _SavedSystem:
         )
         if not all(np.isfinite(part * self.dt).all() for part in in_basis(system)):
             raise ValueError("The stored system overflows within one step.")
-        return promising(
+        return with_physical_laws(
             system,
             n_conserved=self.n_conserved,
             energy=self.energy,
