@@ -1,6 +1,10 @@
 """Koopman and DMD models for pykoopman that are stable by construction.
 
 The names in ``__all__`` are the public interface. Every submodule is private.
+
+The source has a folder for each feature, whose ``__init__.py`` lists its modules.
+``slsi/`` is the method, ``core/`` is the fitted model, and ``api/`` holds the public
+estimators. ``kind.py`` is the interface between those and each kind of model.
 """
 
 import importlib as _importlib
@@ -36,25 +40,29 @@ if _typing.TYPE_CHECKING:
 __version__ = "0.3.0"
 # The hosts take seconds to import, so each name loads when it is first used.
 _HOMES = {
-    "api.forecast": "Forecast",
-    "api.koopman": "StableKoopman",
-    "parametric.estimator": "ParametricKoopman",
-    "core.messages": "DiagnosisWarning",
-    "history.observable": "History",
-    "nonlinear.kernel": "Kernel",
-    "observables.pod": "POD",
-    "observables.polynomial": "Polynomial",
-    "observables.sindy": "SINDyObservables",
-    "persistence.files": "load save",
-    "plotting.eigenfunctions": "plot_eigenfunctions",
-    "plotting.fits": "plot_energy plot_loss plot_residuals",
-    "plotting.forecasts": "plot_forecast",
-    "plotting.modes": "plot_modes",
-    "plotting.spectrum": "plot_spectrum",
-    "api.regressors": "LSI StableLSI",
-    "api.sindy_optimizer": "StableOptimizer",
+    "DiagnosisWarning": "core.messages",
+    "Forecast": "api.forecast",
+    "History": "history.observable",
+    "Kernel": "nonlinear.kernel",
+    "LSI": "api.regressors",
+    "POD": "observables.pod",
+    "ParametricKoopman": "parametric.estimator",
+    "Polynomial": "observables.polynomial",
+    "SINDyObservables": "observables.sindy",
+    "StableKoopman": "api.koopman",
+    "StableLSI": "api.regressors",
+    "StableOptimizer": "api.sindy_optimizer",
+    "load": "persistence.files",
+    "plot_eigenfunctions": "plotting.eigenfunctions",
+    "plot_energy": "plotting.fits",
+    "plot_forecast": "plotting.forecasts",
+    "plot_loss": "plotting.fits",
+    "plot_modes": "plotting.modes",
+    "plot_residuals": "plotting.fits",
+    "plot_spectrum": "plotting.spectrum",
+    "save": "persistence.files",
 }
-__all__ = sorted(" ".join(_HOMES.values()).split())
+__all__ = sorted(_HOMES)
 _old_names.register()
 
 
@@ -66,8 +74,7 @@ def __getattr__(name: str) -> _typing.Any:
             "pykoopman is not installed. Its own pins cannot be met beyond Python "
             "3.11, so install it without them: pip install --no-deps pykoopman"
         )
-    home = next(home for home, names in _HOMES.items() if name in names.split())
-    return getattr(_importlib.import_module(f".{home}", __name__), name)
+    return getattr(_importlib.import_module(f".{_HOMES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

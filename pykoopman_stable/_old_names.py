@@ -1,4 +1,9 @@
-"""Released pickles and programs name private modules that have since moved."""
+"""Serve the private module paths that released pickles and programs name.
+
+A pickle finds a class by its module and its name, so a move would break it. Each old
+module is registered as a stand-in that forwards to the present one. None of this is
+needed to read the rest of the package.
+"""
 
 import importlib
 import sys
@@ -33,10 +38,12 @@ _MOVED = {
 
 
 def _call_name(index: int, *arguments: str) -> str:
+    """Name a term of a pysindy ``CustomLibrary``. Released pickles refer to this."""
     return f"f{index}({','.join(arguments)})"
 
 
 def _find(home: str, name: str) -> Any:
+    """Look up a name of an old module in ``home``, under its present name."""
     if name == "_call_name":
         return _call_name
     # Tools probe every loaded module for special names, which must import nothing.

@@ -1,4 +1,4 @@
-"""Small array helpers that every layer shares."""
+"""Small array helpers that all rooms share."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 # Beyond this order each eigendecomposition counts: threads pay, and searches are short.
 LARGE_ORDER = 150
+# A sum of squares below this may have lost digits to underflow.
+_MIN_SAFE_SQUARE = 1e-280
 
 
 def adjoint(matrix: Any) -> Any:
@@ -23,17 +25,17 @@ def as_double(values: Any) -> Array:
 
 
 def fill_masked(values: Any) -> Any:
-    """With NaN for whatever a masked array hides."""
+    """Replace the hidden cells of a masked array by NaN; leave other values alone."""
     return np.ma.filled(values * 1.0, np.nan) if np.ma.is_masked(values) else values
 
 
 def nan_rows(rows: Array) -> Array:
-    """Mask the rows that hold a NaN."""
+    """Return a mask, shape (k,), of the rows of a (k, n) array that hold a NaN."""
     return np.asarray(np.isnan(rows).any(axis=1))
 
 
 def read_only(values: Array) -> Array:
-    """A copy that cannot be written to."""
+    """Return a C-ordered copy that cannot be written to."""
     copy = np.array(values, order="C")
     copy.flags.writeable = False
     return copy
@@ -46,15 +48,19 @@ def is_eye(matrix: Array) -> bool:
 
 
 def sum_of_squares(values: Array) -> float:
-    """Infinite on overflow, where squaring a Python float would raise."""
+    """Return the squared Frobenius norm, which is infinite if it overflows."""
     return float(np.vdot(values, values).real)
 
 
 def column_norms(matrix: Array) -> Array:
-    """The norm of each column, safe from overflow, with 1 for a zero column."""
+    """Return the Euclidean norm of each column, with 1 for a column of zeros.
+
+    The result is safe to divide by. Columns whose squares would overflow or underflow
+    are first scaled by their largest entry.
+    """
     if matrix.dtype == float:
         squares = np.einsum("ij,ij->j", matrix, matrix)
-        if squares.size and squares.min() > 1e-280 and squares.max() < np.inf:
+        if squares.size and _MIN_SAFE_SQUARE < squares.min() <= squares.max() < np.inf:
             return np.asarray(np.sqrt(squares))
     peak = np.abs(matrix).max(axis=0, initial=0.0)
     peak = np.where(peak > 0, peak, 1.0)
@@ -62,18 +68,25 @@ def column_norms(matrix: Array) -> Array:
 
 
 def triangular_factor(rows: Array) -> Array:
-    """The ``R`` of a QR decomposition."""
+    """Return ``R`` of ``rows = Q R``, which has the same Gram matrix as ``rows``."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def solve_scaled(matrix: Array, right: Array) -> Array:
-    """Solve ``matrix @ x = right`` when the rows differ widely in scale."""
+    """Solve ``matrix @ x = right`` after scaling each equation to unit norm.
+
+    This row equilibration keeps pivoting accurate when the states have very different
+    units. ``matrix`` has shape (r, r), and ``right`` has shape (r, k).
+    """
     rows = column_norms(matrix.T)[:, None]
     return np.linalg.solve(matrix / rows, right / rows)
 
 
 def invert_eigenvectors(vectors: Array) -> Array:
-    """The inverse of eigenvectors whose rows may differ widely in scale."""
+    """Invert a matrix of eigenvectors, shape (r, r), after equilibrating its rows.
+
+    If the matrix is exactly singular, the result is a pseudo-inverse.
+    """
     rows = column_norms(vectors.T)
     scaled = vectors / rows[:, None]
     try:
@@ -83,13 +96,25 @@ def invert_eigenvectors(vectors: Array) -> Array:
 
 
 def split_complex(values: Array) -> Array:
-    """With any imaginary parts after the real ones, along the last axis."""
+    """Turn n complex columns into 2 n real ones: real parts, then imaginary parts.
+
+    The columns are the last axis. Real values keep their shape.
+    """
     parts = [values.real, values.imag] if np.iscomplexobj(values) else [values]
     return np.concatenate(parts, axis=-1)
 
 
 def interpolate_rows(at: Array, points: Array, rows: Array) -> Array:
-    """Rows between those at ``points``; the first or last one beyond them."""
+    """Interpolate linearly between rows, and hold the first or last one outside.
+
+    Args:
+        at: Where to evaluate, shape (k,).
+        points: The increasing position of each row, shape (p,).
+        rows: The values there, shape (p, n).
+
+    Returns:
+        Shape (k, n).
+    """
     place = np.interp(at, points, np.arange(len(points)))
     below, share = place.astype(int), (place % 1)[:, None]
     return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share

@@ -1,4 +1,9 @@
-"""What a model keeps of its errors on data, and the intervals that follow from it."""
+"""The forecast errors that a model keeps, and the intervals that follow from them.
+
+Intervals are empirical: their half widths are quantiles of absolute errors on held-out
+rows, tabulated by level and by lead (the number of steps ahead). ``uncertainty/``
+measures them. A complex output counts as two real columns, so ``n_parts`` is n or 2 n.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Annotated
@@ -11,11 +16,13 @@ from .saving.declarations import (
     NON_NEGATIVE,
     NOT_EMPTY,
     POSITIVE,
+    Key,
     Requires,
     Shape,
     saved_part,
 )
 
+# The coverage levels at which the quantiles are tabulated.
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 # Few records show more of the tail than this, so the rest is no lighter than normal.
 MAX_EMPIRICAL_LEVEL = 0.9
@@ -26,12 +33,17 @@ _INCREASING = Requires(
 
 
 def normal_half_width(level: Array | float) -> Array:
-    """The half width of a standard normal's interval."""
+    """Return ``h`` such that a standard normal lies within ``±h`` with this chance."""
     return np.asarray(ndtri((1 + level) / 2))
 
 
 def running_maximum(widths: Array, first: Array) -> Array:
-    """Keep each column from falling, from its row ``first`` on."""
+    """Make each column non-decreasing from a given row on.
+
+    Args:
+        widths: Non-negative values, shape (..., n_leads, n_parts).
+        first: For each column, the first row that is affected, shape (n_parts,).
+    """
     is_later = np.arange(widths.shape[-2])[:, None] >= first
     return np.where(is_later, np.maximum.accumulate(widths * is_later, axis=-2), widths)
 
@@ -41,9 +53,17 @@ _SIZE_WINDOW = 64
 
 
 def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
-    """The log of each real column's mean change between readings, up to ``rows``.
+    """Measure the size of a series as the log of its recent mean absolute change.
 
-    With them comes the number of changes behind each, which is 0 where none is known.
+    Changes are taken between successive readings, across any NaN.
+
+    Args:
+        x: Real rows, shape (n_rows, n_parts).
+        rows: The rows at which to measure, shape (k,). Later rows are not used.
+
+    Returns:
+        The logarithms, and the number of changes behind each, both of shape
+            (k, n_parts). Both are 0 where no change has been seen.
     """
     logs, counts = np.zeros((2, len(rows), x.shape[1]))
     for column, log, count in zip(x.T, logs.T, counts.T, strict=True):
@@ -60,9 +80,14 @@ def log_sizes(x: Array, rows: Array) -> tuple[Array, Array]:
 @saved_part("Panel")
 @dataclass(frozen=True)
 class SizeLaw:
-    """For each real output, errors go as the series' size to the ``power``.
+    """A power law between the size of a series and its forecast errors.
 
-    ``mean`` and ``variance`` are those of the logarithms of the runs' sizes.
+    It serves panel data, whose runs share their dynamics but differ in magnitude. For
+    each real output, the errors are proportional to ``size ** power``.
+
+    Attributes:
+        mean, variance: Those of the runs' ``log_sizes``, shape (n_parts,).
+        power: The exponent, from 0 to 1, shape (n_parts,).
     """
 
     mean: Annotated[Array, Shape("n_parts")]
@@ -74,25 +99,29 @@ class SizeLaw:
     ]
 
     def factors(self, logs: Array, counts: Array) -> Array:
-        """The errors at these ``log_sizes``, over those at the usual size.
+        """Return the errors at these ``log_sizes``, relative to those at the mean size.
 
-        Few changes show a size badly, so it counts for less, and the factor is larger.
+        A size that rests on few changes is shrunk towards the mean, as under a normal
+        prior, and its remaining variance raises the factor. The arguments and the
+        result have shape (k, n_parts).
         """
-        doubt = 1 / (1 + counts * self.variance)
-        likely = (1 - doubt) * (logs - self.mean) + doubt * self.variance / 2
-        return np.asarray(np.exp(self.power * likely))
+        shrinkage = 1 / (1 + counts * self.variance)
+        expected = (1 - shrinkage) * (logs - self.mean) + shrinkage * self.variance / 2
+        return np.asarray(np.exp(self.power * expected))
 
 
 @saved_part("Bands")
 @dataclass(frozen=True)
 class Bands:
-    """Quantiles of absolute errors.
+    """A table of quantiles of absolute forecast errors, by level and by lead.
 
     Attributes:
-        quantiles: A row for each of ``LEVELS`` and, within it, each of ``leads``.
-        leads: In steps of length ``step``.
-        checked: The longest lead that the data could check.
-        panel: How the errors follow the size of a series, if they do.
+        leads: The tabulated leads, in steps, shape (n_leads,). They need not be whole.
+        quantiles: Shape ``(len(LEVELS) * n_leads, n_parts)``. All the leads of the
+            first level come first.
+        checked: The longest lead at which errors were measured.
+        step: The length of a step, in the model's unit of time.
+        size_law: How the errors depend on the size of a series, if they do.
     """
 
     leads: Annotated[Array, Shape("n_leads"), _INCREASING]
@@ -101,18 +130,22 @@ class Bands:
     ]
     checked: Annotated[int, POSITIVE]
     step: Annotated[float, POSITIVE]
-    panel: SizeLaw | None = None
+    size_law: Annotated[SizeLaw | None, Key("panel")] = None
 
     def after(self, past: Array) -> "Bands":
-        """The bands for a series of the size of this past."""
-        if self.panel is None:
+        """Scale the bands to the size of a past, shape (n_rows, n), by the size law."""
+        if self.size_law is None:
             return self
-        sizes = log_sizes(split_complex(past), np.array([len(past) - 1]))
-        quantiles = self.quantiles * self.panel.factors(*sizes)
-        return replace(self, quantiles=quantiles, panel=None)
+        logs, counts = log_sizes(split_complex(past), np.array([len(past) - 1]))
+        quantiles = self.quantiles * self.size_law.factors(logs, counts)
+        return replace(self, quantiles=quantiles, size_law=None)
 
     def at_level(self, level: float) -> Array:
-        """Half widths, shape (len(leads), n)."""
+        """Return the half widths at the tabulated leads, shape (n_leads, n_parts).
+
+        They are interpolated on the scale of normal quantiles. Outside ``LEVELS`` they
+        are proportional to that scale.
+        """
         known, wanted = normal_half_width(LEVELS), normal_half_width(level)
         table = self.quantiles.reshape(len(LEVELS), -1)
         widths = interpolate_rows(wanted[None], known, table)[0]
@@ -120,7 +153,17 @@ class Bands:
         return widths.reshape(len(self.leads), -1)
 
     def half_widths(self, level: float, leads: Array, extra: Array | float) -> Array:
-        """Half widths at any leads; ``extra`` adds a deviation at the own ones."""
+        """Return the half widths of intervals at any leads, shape (k, n_parts).
+
+        They are interpolated in the logarithm of the lead. Beyond the table they follow
+        a power law.
+
+        Args:
+            level: The wanted coverage, between 0 and 1.
+            leads: In steps, shape (k,).
+            extra: A standard deviation that is added in quadrature at the tabulated
+                leads: a number, or shape (n_leads, n_parts).
+        """
         widths, known = self.at_level(level), np.log(self.leads)
         # Errors go on growing as they did over the last octaves, at most linearly.
         span = slice(-min(3, len(known)), None)

@@ -14,19 +14,26 @@ from .arrays import EPS, Array, adjoint, solve_scaled
 
 
 def constant_rows(A: Array) -> Array:
-    """Mask of the states whose derivative is identically zero."""
+    """Return a mask of the zero rows of ``A``, whose states have no free motion."""
     return np.logical_not(A.any(axis=1))
 
 
 def generator_in_basis(A: Array, basis: Array) -> Array:
-    """``T^-1 A T``, which generates a contraction when ``T`` certifies ``A``."""
+    """Return ``T^-1 A T``, which generates a contraction if ``T`` certifies ``A``.
+
+    ``basis`` is ``T``. Both arguments and the result have shape (r, r).
+    """
     inner = solve_scaled(basis, A @ basis)
     inner[constant_rows(A)] = 0
     return inner
 
 
 def _dissipation_matrix(inner: Array, basis: Array) -> Array:
-    """``T R' T^H``. As a Gram matrix, it stays semidefinite however small it is."""
+    """Return ``R = T R' T^H``, where ``-R'`` is the Hermitian part of ``inner``.
+
+    It is formed as a Gram matrix where it can be, so that it stays semidefinite however
+    small it is.
+    """
     part = -(inner + adjoint(inner)) / 2
     try:
         root = basis @ np.linalg.cholesky(part)
@@ -36,7 +43,10 @@ def _dissipation_matrix(inner: Array, basis: Array) -> Array:
 
 
 def jrq_factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """``J``, ``R`` and ``Q``, each with its symmetry exact."""
+    """Return ``J``, ``R`` and ``Q`` of ``A = (J - R) Q`` for the basis ``T``.
+
+    ``J`` is exactly skew-Hermitian, and ``R`` and ``Q`` are exactly Hermitian.
+    """
     moving = ~constant_rows(A)
     inner = generator_in_basis(A, basis)[np.ix_(moving, moving)]
     columns = basis[:, moving]
@@ -48,7 +58,13 @@ def jrq_factors(A: Array, basis: Array) -> tuple[Array, Array, Array]:
 
 
 def is_positive_definite(matrix: Array, error: Array | None = None) -> bool:
-    """Whether a Hermitian matrix is positive definite, even off by ``error``."""
+    """Test a Hermitian matrix for positive definiteness, by a Cholesky factorisation.
+
+    Args:
+        error: Bounds on the error of each entry, with the matrix's shape. Their row
+            sums are taken off the diagonal first, so that the answer holds for every
+            matrix within the bounds.
+    """
     diagonal = matrix.diagonal().real
     if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
         return False
@@ -64,7 +80,14 @@ def is_positive_definite(matrix: Array, error: Array | None = None) -> bool:
 def satisfies_lyapunov_inequality(
     A: Array, basis: Array, decay_rate: float, *, robustly: bool
 ) -> bool:
-    """The Lyapunov inequality; ``robustly`` also covers its own rounding error."""
+    """Test that ``M + M^H + 2 decay_rate I < 0``, for ``M = T^-1 A T``.
+
+    Constant states are left out. The test fails if ``T`` mixes them into the directions
+    that move.
+
+    Args:
+        robustly: Also allow for a first-order bound on the rounding error of ``M``.
+    """
     constant = constant_rows(A)
     if basis[np.ix_(constant, ~constant)].any():
         return False
@@ -85,7 +108,12 @@ def satisfies_lyapunov_inequality(
 def has_stable_spectra(
     A: Array, step_map: Array, decay_rate: float, slack: float
 ) -> bool:
-    """The eigenvalue checks on ``A`` and on its map over one step."""
+    """Test the computed eigenvalues of ``A`` and of its map over one step.
+
+    No eigenvalue of ``A`` may have a positive real part, and all but those of constant
+    states must lie at or left of ``-decay_rate - slack``. Those of ``step_map`` must
+    lie in the closed unit disc.
+    """
     rates = np.sort(np.linalg.eigvals(A).real)
     n_moving = len(A) - int(constant_rows(A).sum())
     return bool(

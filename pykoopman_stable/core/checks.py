@@ -1,4 +1,9 @@
-"""Checks on arrays and times, shared by fitting and simulation."""
+"""Validation of the arrays, times and arguments that a user passes.
+
+Each function takes the ``name`` of the argument where its message needs one. Those
+named ``as_*`` and ``check_*`` return the value in a standard form, and those named
+``require_*`` only raise.
+"""
 
 from numbers import Real
 from typing import Any
@@ -7,6 +12,8 @@ import numpy as np
 
 from .arrays import Array, as_double, fill_masked
 
+# A step back of up to an hour may be the end of daylight saving time.
+_CLOCK_CHANGE_SECONDS = 3600
 DELAY_HINT = (
     " With TimeDelay, pk.Koopman shortens x but not u: drop the first "
     "delay * n_delays rows of u, or use StableKoopman, which aligns them."
@@ -23,7 +30,7 @@ def is_number(value: Any) -> bool:
 
 
 def check_switch(name: str, value: Any) -> bool | None:
-    """A setting that is True, False or, as None, ``"auto"``."""
+    """Return a setting that is True or False, or None if it is ``"auto"``."""
     if isinstance(value, str) and value == "auto":
         return None
     if not isinstance(value, bool | np.bool_):
@@ -32,7 +39,7 @@ def check_switch(name: str, value: Any) -> bool | None:
 
 
 def check_step(dt: Any) -> float:
-    """``dt`` as a float, refusing anything but a positive number."""
+    """Return ``dt`` as a float, and refuse anything but a positive, finite number."""
     if isinstance(dt, np.ndarray) and dt.ndim == 0:
         dt = dt[()]
     if not is_number(dt) or dt <= 0:
@@ -43,7 +50,10 @@ def check_step(dt: Any) -> float:
 
 
 def as_numeric(values: Any, name: str) -> Array:
-    """``values`` as a numeric array, without a copy where it is one already."""
+    """Return ``values`` as a numeric array, without a copy if it is one already.
+
+    Masked cells become NaN. Sparse, ragged and non-numeric data is refused.
+    """
     if hasattr(values, "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
     try:
@@ -62,14 +72,17 @@ def as_numeric(values: Any, name: str) -> Array:
 
 
 def require_finite(values: Array, name: str, first_row: int = 0) -> None:
-    """Refuse NaN and infinity, saying where the first one is."""
+    """Refuse NaN and infinity, and say where the first one is.
+
+    ``first_row`` is the row of the user's array at which ``values`` begins.
+    """
     finite = np.isfinite(values)
     if finite.all():
         return
     place = np.unravel_index(np.argmin(finite), finite.shape)
     what = "NaN" if np.isnan(values[place]) else "infinity"
     column = f", column {place[1]}" if len(place) > 1 else ""
-    hint = " (StableKoopman.fit takes NaN as missing)" * (what == "NaN")
+    hint = " (StableKoopman.fit takes NaN as missing)" if what == "NaN" else ""
     raise ValueError(
         f"{name} contains {what} at row {first_row + place[0]}{column}. Remove or "
         f"fill it{hint}."
@@ -89,22 +102,28 @@ def _as_rows(values: Any, width: int, name: str) -> Array:
 
 
 def as_finite_rows(values: Any, width: int, name: str) -> Array:
-    """Finite samples of shape (n, width); 1-D is one sample, or one column."""
-    require_finite(array := _as_rows(values, width, name), name)
+    """Return finite samples in double precision, shape (n_rows, width).
+
+    A 1-D array is one column if ``width`` is 1, and otherwise one sample.
+    """
+    array = _as_rows(values, width, name)
+    require_finite(array, name)
     return array
 
 
 def as_rows_with_gaps(values: Any, width: int, name: str) -> Array:
-    """The same, but a sample may be NaN."""
+    """Return samples as ``as_finite_rows`` does, but allow NaN for missing cells."""
     array = _as_rows(values, width, name)
     require_finite(np.where(np.isnan(array), 0, array), name)
     return array
 
 
 def check_inputs(u: Any, n_inputs: int, n_steps: int) -> Array:
-    """Inputs for ``n_steps`` steps, shape (n_steps + 1, n_inputs).
+    """Return the inputs of a simulation, shape (n_steps + 1, n_inputs).
 
-    The last row ends the last step; when it is not given, its predecessor is held.
+    The last row is the input at the end of the last step. If the user gave only
+    ``n_steps`` rows, the last of them is held. ``u`` must be None exactly if the model
+    has no inputs.
     """
     if u is None:
         if n_inputs:
@@ -125,20 +144,21 @@ def check_inputs(u: Any, n_inputs: int, n_steps: int) -> Array:
 
 
 def check_step_inputs(u: Any, n_inputs: int, n_states: int) -> Array:
-    """Inputs for one step from each of ``n_states``; a single row serves all."""
+    """Return the inputs for one step from each of ``n_states`` states.
+
+    The result has ``n_states`` rows, or a single row that serves them all.
+    """
     if u is None or not n_inputs:
         return check_inputs(u, n_inputs, n_states)[:-1]
     rows = as_finite_rows(u, n_inputs, "u")
     if len(rows) not in (1, n_states):
-        raise ValueError(
-            f"x has {n_states} rows, but u has {len(rows)}."
-            + DELAY_HINT * (len(rows) > n_states)
-        )
+        hint = DELAY_HINT if len(rows) > n_states else ""
+        raise ValueError(f"x has {n_states} rows, but u has {len(rows)}.{hint}")
     return rows
 
 
 def _widen_float32_times(times: Array) -> Array:
-    """float32 times in float64; on a line, if they are to their own precision."""
+    """Convert to float64, and even out steps that differ only by rounding."""
     line = np.linspace(float(times[0]), float(times[-1]), len(times))
     allowed = min(2 * np.spacing(abs(times).max()), np.ptp(line) / len(line) / 4)
     return line if abs(times - line).max() <= allowed else times.astype(float)
@@ -147,9 +167,11 @@ def _widen_float32_times(times: Array) -> Array:
 def check_times(
     t: Any, name: str = "t", *, gaps: bool = False, stamps: Any = None
 ) -> Array:
-    """Strictly increasing times, shape (n,). With ``gaps``, some may be NaN.
+    """Return strictly increasing times in double precision, shape (n_rows,).
 
-    An error shows the ``stamps`` that the user wrote for them.
+    Args:
+        gaps: Whether a time may be NaN.
+        stamps: The times as the user wrote them, such as dates, to show in an error.
     """
     times = as_numeric(t, name)
     if times.ndim == 2 and times.shape[1] == 1:
@@ -176,7 +198,7 @@ def check_times(
             else f"goes back from {first} to {second}. If several runs "
             "are stacked, pass them as a list; otherwise sort by time"
         )
-        if ":" in second and times[before] - times[row] <= 3600:
+        if ":" in second and times[before] - times[row] <= _CLOCK_CHANGE_SECONDS:
             cause += ". Local times need their time zone across a clock change"
         raise ValueError(f"{name} must increase strictly, but row {row} {cause}.")
     return times

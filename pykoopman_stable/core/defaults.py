@@ -8,7 +8,10 @@ from typing import Any
 
 
 class Default:
-    """Marks a number or a text. The mark survives copies and pickles."""
+    """The base of subclasses of int, float and str whose values are defaults.
+
+    The mark survives copies and pickles.
+    """
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         return default, (unmarked(self),)
@@ -18,7 +21,7 @@ _MARKED = {kind: type("Default", (Default, kind), {}) for kind in (int, float, s
 
 
 def default(value: Any) -> Any:
-    """An equal value of the same type, which is also a ``Default``."""
+    """Return a value that equals ``value``, and is also an instance of ``Default``."""
     return _MARKED[type(value)](value)
 
 
@@ -27,5 +30,5 @@ default.__module__, default.__qualname__ = "pykoopman_stable", "_default"
 
 
 def unmarked(value: Any) -> Any:
-    """The plain value of a ``Default``; anything else as it is."""
+    """Return the plain value of a ``Default``, and anything else as it is."""
     return type(value).__bases__[1](value) if isinstance(value, Default) else value

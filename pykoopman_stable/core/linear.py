@@ -1,4 +1,8 @@
-"""The certified linear model, about its operating point and in the user's outputs."""
+"""The certified linear model: its modes, its fit, and its dynamics.
+
+``LinearFit`` is what a regressor finds in the space of the lifted states.
+``LinearDynamics`` adds the operating point and the map to the user's outputs.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,7 +27,13 @@ _MIN_ANGLE = 1e-9
 
 
 class DistinctModes(NamedTuple):
-    """Places among the eigenvalues, their values, and which stand for a pair."""
+    """The modes of a system, with each conjugate pair counted once.
+
+    Attributes:
+        places: The index of each mode among all the eigenvalues, shape (n_modes,).
+        rates: Its eigenvalue, shape (n_modes,).
+        paired: Whether it also stands for its complex conjugate, shape (n_modes,).
+    """
 
     places: Array
     rates: Array
@@ -31,15 +41,20 @@ class DistinctModes(NamedTuple):
 
 
 def distinct_modes(rates: Array, real: bool = True, n_flips: int = 0) -> DistinctModes:
-    """Keep each mode once: of a ``real`` model's conjugate pair, the upper one.
+    """Keep each mode once. Of a conjugate pair, that is the one above the real axis.
 
-    ``n_flips`` of the ``rates``, which are then per step, turn by pi and have no twin.
+    Args:
+        rates: All the eigenvalues, shape (r,).
+        real: Whether the model is real. If not, no eigenvalues are paired.
+        n_flips: How many modes lie at the Nyquist frequency. These have no conjugate.
+            If there are any, ``rates`` must be continuous eigenvalues times the step.
     """
     if not real:
         return DistinctModes(np.arange(len(rates)), rates, np.zeros(len(rates), bool))
     if n_flips:  # the generator is complex, so its real eigenvalues are not exactly so
         rates = np.where(abs(rates.imag) < _MIN_ANGLE, rates.real, rates)
-    rates = rates[places := np.flatnonzero(rates.imag >= 0)]
+    places = np.flatnonzero(rates.imag >= 0)
+    rates = rates[places]
     paired = rates.imag > 0
     paired[np.argsort(abs(rates.imag - np.pi))[:n_flips]] = False
     return DistinctModes(places, rates, paired)
@@ -94,7 +109,10 @@ class LinearFit(Portable):
         return replace(self, summary=None, stream=None)
 
     def modal_error(self) -> float:
-        """How far a step through the eigenvectors is from ``step_map``."""
+        """Return the relative error of ``V exp(Lambda dt) V^-1`` as ``step_map``.
+
+        It is large when the eigenvectors ``V`` are nearly parallel.
+        """
         system, step = self.system, self.step_map
         certificate = get_certificate(system)
         sizes = column_norms(certificate.basis.T)

@@ -1,4 +1,13 @@
-"""Few rows with the same Gram matrix as many, by the fastest route that is accurate."""
+"""Reduce tall or wide data: square-root factors, and the choice of an SVD rank.
+
+A *factor* of a matrix ``X`` is a matrix ``F`` with few rows and ``F^H F = X^H X``. Any
+least-squares problem on the columns of ``X`` has the same solution and the same
+residual norm on ``F``. Householder QR always gives one. Cholesky QR, which works from
+Gram products, is faster, and is used where it is accurate.
+
+The second half of the module gives ``svd_rank`` the meaning that it has in pykoopman's
+``EDMD``, and enforces the limit on a model's order.
+"""
 
 from contextlib import nullcontext
 from numbers import Integral
@@ -16,11 +25,17 @@ _MAX_GRAM_CONDITION = 1e7
 # Below this, a column may depend on the others exactly, which only QR can show.
 _MIN_PIVOT = 1e-10
 _QR_BLOCK_ROWS = 1024
+# A QR of up to this many columns is too small to gain from threads.
 _MAX_SERIAL_WIDTH = 256
+# A residual with less than this share of the energy has lost half its digits.
+_MIN_RESIDUAL_SHARE = 1e-8
 
 
 def compress_rows(rows: Array) -> Array:
-    """At most as many rows as columns, with the same Gram matrix."""
+    """Return a factor of ``rows`` that has no more rows than columns.
+
+    It is the ``R`` of a QR decomposition, or ``rows`` itself if those are few enough.
+    """
     width = rows.shape[1]
     if len(rows) <= width:
         return rows
@@ -33,10 +48,12 @@ def compress_rows(rows: Array) -> Array:
 
 
 def stack_factors(first: Array, second: Array) -> Array:
+    """Return a factor of the rows of two factors together."""
     return compress_rows(np.vstack([first, second]))
 
 
 def householder_factor(*columns: Array) -> Array:
+    """Return a factor of arrays side by side, by a QR of each block of rows (TSQR)."""
     width = sum(part.shape[1] for part in columns)
     size = max(_QR_BLOCK_ROWS, 8 * width)
     with one_blas_thread() if width <= _MAX_SERIAL_WIDTH else nullcontext():
@@ -52,7 +69,10 @@ def _gram(left: Array, right: Array) -> Array:
 
 
 def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | None:
-    """The factor from Gram products, or None where that would cost accuracy."""
+    """Factor ``[drive, x, y]`` from Gram products; None if that would cost accuracy.
+
+    ``shifted`` says that ``y`` is ``x`` one row later, which saves a product.
+    """
     xx, dx = _gram(x, x), _gram(drive, x)
     gram = np.block([[_gram(drive, drive), dx], [adjoint(dx), xx]])
     scale = np.sqrt(gram.diagonal().real)
@@ -69,7 +89,7 @@ def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | Non
     if not np.isfinite(yy).all():
         return None
     leftover = yy - _gram(cross, cross)
-    if leftover.trace().real < 1e-8 * (yy + xx * shifted).trace().real:
+    if leftover.trace().real < _MIN_RESIDUAL_SHARE * (yy + xx * shifted).trace().real:
         # A close fit cancels in that difference, so form its residual.
         weights = np.linalg.solve(head, cross) / scale[:, None]
         residual = x @ weights[drive.shape[1] :]
@@ -86,10 +106,16 @@ def _gram_factor(drive: Array, x: Array, y: Array, shifted: bool) -> Array | Non
 def cholesky_qr_factor(
     drive: Array, x: Array, y: Array, whole: Array | None
 ) -> Array | None:
-    """That of ``[drive, x, y]`` by Gram products, or None if only QR will do.
+    """Return a factor of ``[drive, x, y]`` by Cholesky QR, or None if it is unsafe.
 
-    ``whole`` is given where ``x`` and ``y`` are its first and last rows. States that
-    are nearly dependent are first whitened by the factor of a sample.
+    States that are nearly dependent are first whitened by the triangular factor of a
+    sample of rows. After None, use ``householder_factor``.
+
+    Args:
+        drive: The input columns, shape (k, n_drives).
+        x, y: The states and their targets, each of shape (k, N).
+        whole: The run, shape (k + 1, N), if ``x`` is ``whole[:-1]`` and ``y`` is
+            ``whole[1:]``; otherwise None.
     """
     sample = x[:: max(1, len(x) // (6 * x.shape[1]))]
     sizes = column_norms(sample)
@@ -119,6 +145,7 @@ RANK_TOLERANCE = 1e-12
 
 
 def check_svd_rank(svd_rank: Any) -> None:
+    """Refuse a value of ``svd_rank`` that has no meaning."""
     if not is_number(svd_rank) or not (
         svd_rank == -1
         or 0 <= svd_rank <= 1
@@ -131,14 +158,17 @@ def check_svd_rank(svd_rank: Any) -> None:
 
 
 def is_count(svd_rank: float) -> bool:
+    """Whether ``svd_rank`` is a number of directions. The integer 1 is; 1.0 is not."""
     return isinstance(svd_rank, Integral) and svd_rank >= 1
 
 
 def is_share(svd_rank: float) -> bool:
+    """Whether ``svd_rank`` is the share of the squared singular values to keep."""
     return 0 < svd_rank < 1
 
 
 def keeps_all(svd_rank: float) -> bool:
+    """Whether ``svd_rank`` asks for no truncation, as -1 and 1.0 do."""
     return svd_rank in (-1, 1) and not is_count(svd_rank)
 
 
@@ -148,7 +178,13 @@ def select_rank(
     svd_rank: float,
     energy: float | None = None,
 ) -> int:
-    """The rank that EDMD would choose. ``energy`` is the whole sum of squares."""
+    """Return the number of singular values that ``svd_rank`` keeps.
+
+    Args:
+        singular_values: Those of the data, largest first.
+        shape: The shape of the data, which sets the optimal hard threshold.
+        energy: The data's sum of squares, if only the leading values are given.
+    """
     values = singular_values[: min(shape)]
     if keeps_all(svd_rank) or not values.any():
         return len(values)
@@ -166,10 +202,12 @@ def select_rank(
 
 
 def numerical_rank(singular_values: Array) -> int:
+    """Count the singular values, largest first, that lie above rounding noise."""
     return int((singular_values > RANK_TOLERANCE * singular_values[:1]).sum())
 
 
 def require_order(order: int) -> None:
+    """Refuse a model with more than ``MAX_ORDER`` states."""
     if order > MAX_ORDER:
         raise ValueError(
             f"The model would have order {order}, and the limit is {MAX_ORDER}. "
@@ -178,7 +216,7 @@ def require_order(order: int) -> None:
 
 
 def require_feasible(shape: tuple[int, int], svd_rank: float) -> None:
-    """Refuse, from the shape alone, data that would exceed the limit."""
+    """Refuse data whose shape and ``svd_rank`` already imply too high an order."""
     if keeps_all(svd_rank):
         require_order(min(shape))
     elif is_count(svd_rank):

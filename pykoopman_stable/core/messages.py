@@ -1,4 +1,4 @@
-"""Warnings and errors whose wording several places share."""
+"""What the package says to its user: warnings, import errors and ``repr`` tables."""
 
 import importlib
 import sys
@@ -22,7 +22,10 @@ class DiagnosisWarning(UserWarning):
 
 @contextmanager
 def silenced(quiet: bool = True) -> Iterator[None]:
-    """Drop this thread's warnings. The process's filters are left alone."""
+    """Drop the package's warnings in this thread, if ``quiet``.
+
+    The process's warning filters are left alone, so fits in other threads still warn.
+    """
     token = _quiet.set(bool(quiet) or _quiet.get())
     try:
         yield
@@ -31,7 +34,10 @@ def silenced(quiet: bool = True) -> Iterator[None]:
 
 
 def warn(message: str, kind: type[Warning] = UserWarning) -> None:
-    """Issue a warning that points at the user's own line."""
+    """Issue a warning that points at the user's own line, unless it is ``silenced``.
+
+    Frames of this package and of the libraries that call it are skipped.
+    """
     if _quiet.get():
         return
     frame, level = sys._getframe(), 1
@@ -58,13 +64,13 @@ Rows = list[tuple[str, str]]
 
 
 def text_table(title: str, rows: Rows) -> str:
-    """Aligned label and value pairs under a title."""
+    """Format pairs of a label and a text as aligned lines under a title."""
     width = max(len(label) for label, _ in rows)
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
 
 
 def html_table(title: str, rows: Rows) -> str:
-    """The same as an HTML table, with every string escaped."""
+    """Format pairs of a label and a text as an HTML table, with all of them escaped."""
     left = ' style="text-align:left"'
     body = "".join(
         f"<tr><th{left}>{escape(label)}</th><td{left}>{escape(text)}</td></tr>"
@@ -74,7 +80,7 @@ def html_table(title: str, rows: Rows) -> str:
 
 
 def format_names(names: list[str], most: int = 8) -> str:
-    """The first few names, and how many more there are."""
+    """Join the first ``most`` names with commas, and say how many more there are."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
 

@@ -1,7 +1,9 @@
-"""The errors of a linear model's forecasts from many origins, in one pass.
+"""Multi-step forecast errors of a linear model, from many origins in one pass.
 
-Each forecast is one simulation of the whole stretch, plus the free response of its
-origin's distance from that simulation.
+An *origin* is a row at which a forecast begins, and a *lead* is a number of steps
+ahead. By superposition, each forecast is one simulation of the whole stretch, plus the
+free response to the difference between the origin's state and that simulation. So the
+inputs are simulated once, however many origins there are.
 """
 
 from dataclasses import dataclass, field
@@ -18,13 +20,23 @@ from .runs import Stretch
 LEADS = np.unique((2 ** np.arange(0, 16, 1 / 6)).astype(int))
 # A sum over modes loses as many digits as the eigenvectors' condition has.
 _MAX_EIGENVECTOR_CONDITION = 1e9
+# A larger residual of the eigenvectors' inverse shows a defective matrix.
+_MAX_INVERSE_RESIDUAL = 1e-6
 
 
 class Probe:
-    """The forecasts to make of a stretch of rows.
+    """A plan for rolling-origin evaluation: which forecasts to make of a stretch.
 
-    Row ``rows[i, j]`` of it is forecast ``leads[j]`` steps ahead, by a forecast whose
-    first row is ``origins[i]``. Where ``exists`` is false, that lies past the end.
+    Rows are counted from the start of the stretch.
+
+    Attributes:
+        stretch: The rows to forecast.
+        origins: The first row of each forecast, evenly spread, shape (n_origins,).
+        wanted_leads: The leads that were asked for.
+        leads: Those of them that fit into the stretch, shape (n_leads,).
+        rows: The row that each origin forecasts at each lead, shape
+            (n_origins, n_leads). It is clipped to the last row.
+        exists: False where that row would lie past the end, with the same shape.
     """
 
     def __init__(self, stretch: Stretch, n_origins: int, leads: Array = LEADS) -> None:
@@ -38,14 +50,19 @@ class Probe:
 
 
 class Simulator(Protocol):
+    """What ``forecast_errors`` needs of a linear model."""
+
     def respond(self, start: Array, u: Array, times: Array) -> Array:
-        """The state at each time, in any one response to the inputs."""
+        """Return the state at each time of a response to ``u``, shape (n_times, r).
+
+        It need not begin at ``start``, since the caller corrects for the difference.
+        """
 
     def outputs(self, states: Array, u: Array) -> Array:
-        """The outputs at the same rows."""
+        """Return the outputs for these states and inputs, shape (n_times, n)."""
 
     def free_outputs(self, states: Array, elapsed: Array) -> Array:
-        """Those of free responses, shape (state, time, output).
+        """Return the outputs of free responses from k states, shape (k, n_times, n).
 
         ``elapsed`` has a row of times for each state, or one row for all.
         """
@@ -59,10 +76,13 @@ def forecast_errors(
     u: Array,
     times: Array,
 ) -> Array:
-    """The truth less each forecast, shape (origin, lead, output).
+    """Return the truth less each forecast of a probe, shape (n_origins, n_leads, n).
 
-    ``truth``, ``u`` and ``times`` cover the probe's stretch, and may begin one row
-    before it. ``starts`` are the states at the origins, counted from their first row.
+    Args:
+        starts: The state for each origin, at the row of ``truth`` with that index,
+            shape (n_origins, r).
+        truth, u, times: The outputs, inputs and times over the probe's stretch. They
+            may begin one row before it, so that a lead of 1 is one step after a start.
     """
     shift = len(truth) - (probe.stretch.stop - probe.stretch.start)
     simulated = model.respond(starts[0], u, times)
@@ -114,6 +134,7 @@ class ModalSimulator:
         return states
 
     def respond(self, start: Array, u: Array, times: Array) -> Array:
+        """Return the forced response from a zero state, whatever ``start`` is."""
         return self.states(u)
 
     def outputs(self, states: Array, u: Array) -> Array:
@@ -127,9 +148,14 @@ class ModalSimulator:
 
 @dataclass(frozen=True)
 class LinearSimulator:
-    """``ds/dt = A s + B u``, with the outputs ``C s``.
+    """Simulates ``dw/dt = A w + B u`` at any times, with the outputs ``C basis w``.
 
-    If ``real``, only the real part of ``basis @ s`` counts, and ``C`` applies to that.
+    Attributes:
+        A, B: The system in its certificate's basis, shapes (r, r) and (r, m).
+        basis: From ``w`` to the system's own state, shape (r, r).
+        C: From that state to the outputs, shape (n, r).
+        linear_hold: Whether the inputs are joined by straight lines, or held.
+        real: Whether only the real part of ``basis @ w`` counts.
     """
 
     A: Array
@@ -144,11 +170,13 @@ class LinearSimulator:
         return solve_scaled(self.basis, states.T).T
 
     def respond(self, start: Array, u: Array, times: Array) -> Array:
+        """Simulate from ``start``. Without inputs, the zero response serves."""
         if not u.size:
             return np.zeros((len(times), len(start)))
         return propagate(self.A, self.B, start, times, u, self.linear_hold)
 
     def _read(self, states: Array, basis: Array) -> Array:
+        """Return the outputs of states whose coordinates are in ``basis``."""
         if self.real and np.iscomplexobj(self.C):
             return (states @ basis.T).real @ self.C.T
         outputs = np.tensordot(states, self.C @ basis, (-1, 1))
@@ -159,13 +187,17 @@ class LinearSimulator:
 
     @cached_property
     def _modes(self) -> tuple[Array, Array, Array] | None:
+        """The eigenvalues, mode shapes and inverse eigenvectors; None if inaccurate."""
         rates, vectors = np.linalg.eig(self.A)
         inverse = invert_eigenvectors(vectors)
-        is_sound = abs(vectors @ inverse - np.eye(len(rates))).max() < 1e-6
+        is_sound = (
+            abs(vectors @ inverse - np.eye(len(rates))).max() < _MAX_INVERSE_RESIDUAL
+        )
         is_sound &= abs(inverse).max() < _MAX_EIGENVECTOR_CONDITION
         return (rates, self.basis @ vectors, inverse) if is_sound else None
 
     def free_outputs(self, states: Array, elapsed: Array) -> Array:
+        """Sum over the modes, or use ``expm`` if they are ill conditioned."""
         if self._modes is not None:
             rates, shapes, inverse = self._modes
             return self._read(free_modes(states @ inverse.T, rates, elapsed), shapes)

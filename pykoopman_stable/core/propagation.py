@@ -1,4 +1,10 @@
-"""Exact stepping of a linear system. States are rows: ``x_next = x @ map``."""
+"""Exact discretisation and simulation of ``dx/dt = A x + B u``.
+
+``A`` has shape (n, n) and ``B`` has shape (n, m). States are rows. The argument
+``linear`` chooses a first-order hold, which joins the inputs by straight lines, in
+place of a zero-order hold. The *drive* of a step is the input at its start, followed
+under a first-order hold by the input's change over it.
+"""
 
 from typing import Any
 
@@ -8,14 +14,19 @@ from scipy.linalg import expm
 from .arrays import Array
 from .checks import are_evenly_spaced
 
+# Uneven steps each need a matrix, so they are taken in chunks of this many numbers.
 _CHUNK_ENTRIES = 2**20
 
 
 def scan_recurrence(maps: Any, states: Any) -> None:
-    """Run ``states[j] += states[j - 1] @ maps[j]`` in place, in logarithmic depth.
+    """Run ``states[j] += states[j - 1] @ maps[j]`` in place, as a parallel prefix scan.
 
-    ``maps`` is one matrix for all steps, or a stack with one per step.
-    Arrays and tensors both work.
+    It takes a logarithmic number of batched products. Arrays and tensors both work.
+
+    Args:
+        maps: One matrix for all steps, shape (n, n), or a stack with one for each row.
+        states: The initial state, and then the forcing of each step. On return it holds
+            the state at each row.
     """
     paired = len(states) // 2 * 2
     if not paired:
@@ -30,7 +41,11 @@ def scan_recurrence(maps: Any, states: Any) -> None:
 
 
 def matrix_exponential(matrices: Array) -> Array:
-    """``expm``. For order 2, scipy 1.11 has a formula that overflows on fast decays."""
+    """Return ``expm`` of a matrix or a stack of them.
+
+    Matrices of order 2 are padded, since scipy 1.11 has a formula for them that
+    overflows on fast decays.
+    """
     if matrices.shape[-1] != 2:
         return np.asarray(expm(matrices))
     padding = [(0, 0)] * (matrices.ndim - 2) + [(0, 1)] * 2
@@ -38,9 +53,11 @@ def matrix_exponential(matrices: Array) -> Array:
 
 
 def transition_matrices(A: Array, B: Array, steps: Array, linear: bool) -> Array:
-    """Maps from ``[x, u]``, or ``[x, u, u_next - u]`` if linear, to the next state.
+    """Discretise the system for each step length, by Van Loan's block exponential.
 
-    Returns shape (len(steps), n, n + m), or (len(steps), n, n + 2 m).
+    Returns:
+        The matrices that take the column ``[x, drive]`` to the next state, shape
+            (len(steps), n, n + m), or (len(steps), n, n + 2 m) if ``linear``.
     """
     n, m = B.shape
     size = n + m * (1 + linear)
@@ -53,20 +70,26 @@ def transition_matrices(A: Array, B: Array, steps: Array, linear: bool) -> Array
     maps = matrix_exponential(block)[:, :n]
     maps[:, :, n:] *= np.tile(gain, 1 + linear)
     # Squaring would multiply the rounding of a constant, whose map is known exactly.
-    if (constant := ~A.any(axis=1)).any():
-        rows = [steps[:, None, None] * B[constant] / k for k in (1, 2)[: 1 + linear]]
+    constant = ~A.any(axis=1)
+    if constant.any():
+        integral = steps[:, None, None] * B[constant]
         maps[:, constant, :n] = np.eye(n)[constant]
-        maps[:, constant, n:] = np.concatenate(rows, axis=2)
+        maps[:, constant, n : n + m] = integral
+        if linear:
+            maps[:, constant, n + m :] = integral / 2
     return maps
 
 
 def held_inputs(u: Array, linear: bool) -> Array:
-    """What drives each step, from inputs at the ends of the steps."""
+    """Return the drive of k steps, from the inputs at their ends, shape (k + 1, m).
+
+    The result has shape (k, m), or (k, 2 m) if ``linear``.
+    """
     return np.hstack([u[:-1], np.diff(u, axis=0)]) if linear else u[:-1]
 
 
 def step_each(A: Array, B: Array, rows: Array, steps: Array, linear: bool) -> Array:
-    """The next state from each row of ``[state, drive]``, after that row's step."""
+    """Advance each of k rows ``[state, drive]`` by its own step; shape (k, n)."""
     if not np.ptp(steps):
         return rows @ transition_matrices(A, B, steps[:1], linear)[0].T
     later, chunk = [], max(1, _CHUNK_ENTRIES // rows.shape[1] ** 2)
@@ -80,7 +103,11 @@ def step_each(A: Array, B: Array, rows: Array, steps: Array, linear: bool) -> Ar
 def propagate(
     A: Array, B: Array, x0: Array, times: Array, u: Array, linear: bool
 ) -> Array:
-    """The state at each time, shape (len(times), n), from ``x0`` at the first."""
+    """Simulate from ``x0`` at ``times[0]``, and return the states, shape (k, n).
+
+    ``times`` has shape (k,), and ``u`` has shape (k, m). Even steps share one matrix
+    exponential. Uneven ones need one for each distinct length.
+    """
     n, steps, drive = len(A), np.diff(times), held_inputs(u, linear)
     states = np.zeros((len(times), n), np.result_type(A, B, x0, u))
     states[0] = x0

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from .messages import Rows, format_names, html_table, text_table
 from .saving.declarations import NON_NEGATIVE
 
+# The kind of a diagnosis, and the text of its warning.
 Finding = tuple[str, str]
 
 
@@ -87,6 +88,7 @@ class FitReport:
 
 
 def report_rows(report: FitReport) -> Rows:
+    """List the labels and texts that a report shows, without the fields it lacks."""
     figures = "loss", "unconstrained_loss", "peak_growth", "growth_limit"
     rows = [(name, f"{getattr(report, name):.4g}") for name in figures]
     rows.append(("horizon", str(report.horizon)))
@@ -97,14 +99,18 @@ def report_rows(report: FitReport) -> Rows:
         rows += [("n_past", str(report.n_past)), ("order", str(report.order))]
     if report.history_candidates:
         tried = [
-            f"({n_past}, {order}, {horizon}{', damped' * damped}): {error:.3g}"
+            f"({n_past}, {order}, {horizon}{', damped' if damped else ''}): {error:.3g}"
             for n_past, order, horizon, damped, error in report.history_candidates
         ]
         rows.append(("history_candidates", format_names(tried, 4)))
-    rows += [("filled", f"{report.filled:.1%} of the cells")] * (report.filled > 0)
-    rows += [("drift", str(report.drift))] * bool(report.drift)
-    rows += [("feedback", "True")] * report.feedback
-    rows += [("alpha", f"{report.alpha:.4g}")] * (report.alpha > 0)
+    if report.filled > 0:
+        rows.append(("filled", f"{report.filled:.1%} of the cells"))
+    if report.drift:
+        rows.append(("drift", str(report.drift)))
+    if report.feedback:
+        rows.append(("feedback", "True"))
+    if report.alpha > 0:
+        rows.append(("alpha", f"{report.alpha:.4g}"))
     if report.relift_candidates or report.relifted:
         errors = (f"{name}: {error:.3g}" for name, error in report.relift_candidates)
         rows += [

@@ -1,4 +1,13 @@
-"""The data of one fit: runs of samples, and their spacing."""
+"""The user's data once it has been read.
+
+A ``Run`` is one trajectory, and a ``Record`` holds all the runs of a fit. Their arrays
+may be *stored*, that is on disk or in Dask; see ``storage.py``. A ``Series`` is a
+single past in memory, which a fitted model forecasts from.
+
+A *pair* is one equation of the regression. In the form ``"series"`` it is two
+successive rows of ``x``. In the forms ``"pairs"`` and ``"derivative"`` it is a row of
+``x`` with the same row of ``y``, which holds the next state or the derivative.
+"""
 
 from dataclasses import dataclass, field, replace
 from numbers import Integral
@@ -13,6 +22,8 @@ from .schema import Schema
 from .storage import is_stored, load, project
 
 Form = Literal["series", "pairs", "derivative"]
+# A step within this share of a whole number of steps counts as that number.
+STEP_JITTER = 0.25
 
 
 def target_name(form: Form) -> str:
@@ -21,7 +32,7 @@ def target_name(form: Form) -> str:
 
 
 class Stretch(NamedTuple):
-    """The rows from ``start`` up to ``stop`` of a run."""
+    """The rows ``start:stop`` of the run whose index in a record is ``run``."""
 
     run: int
     start: int
@@ -41,7 +52,11 @@ def window_starts(
 
 
 def spread_stretches(lengths: list[int], most: int) -> list[Stretch]:
-    """Whole runs, or evenly spread parts of them with about ``most`` rows."""
+    """Choose about ``most`` rows from runs of these lengths.
+
+    The result is the whole runs if they are that short. Otherwise it is evenly spread
+    stretches, each with at most a quarter of ``most`` rows.
+    """
     total, size = sum(lengths), most // 4
     if total <= most:
         return [Stretch(run, 0, length) for run, length in enumerate(lengths)]
@@ -58,11 +73,18 @@ def spread_stretches(lengths: list[int], most: int) -> list[Stretch]:
 @saved_part("Run")
 @dataclass(frozen=True)
 class Run:
-    """Samples in rows. ``y`` holds next snapshots or derivatives, if any.
+    """One trajectory, with its samples in rows.
 
-    ``label`` and ``first_row`` let an error point into the caller's own array.
-    ``goes_on`` says that the next run starts from this one's last state.
-    ``observed`` masks the cells of ``x`` that were measured, if others were filled.
+    Attributes:
+        x: The states, shape (k, n).
+        y: The next states or the derivatives, shape (k, n); None for a series.
+        u: The inputs, shape (k, m) or (k - 1, m), or None.
+        t: The times, shape (k,), or None.
+        label: The run's place in the user's list, such as ``"[2]"``, for messages.
+        first_row: The row of the user's array at which it starts, for messages.
+        goes_on: Whether the next run starts from this one's last state.
+        observed: A mask of the cells of ``x`` that were measured, if others were filled
+            in.
     """
 
     x: Any
@@ -78,16 +100,17 @@ class Run:
         return len(self.x)
 
     def arrays(self) -> dict[str, Any]:
-        """The members that are present, by name."""
+        """Return those of ``x``, ``y``, ``u`` and ``t`` that are present, by name."""
         members = {"x": self.x, "y": self.y, "u": self.u, "t": self.t}
         return {name: array for name, array in members.items() if array is not None}
 
     def readings(self) -> Array:
-        """``x`` in memory, with NaN where it was filled."""
+        """Load ``x``, with NaN in the cells that were filled in."""
         x = load(self.x)
         return x if self.observed is None else np.where(self.observed, x, x * np.nan)
 
     def rows(self, start: int, stop: int) -> "Run":
+        """Return the rows ``start:stop`` as a run. Stored arrays stay unread."""
         cut = {name: array[start:stop] for name, array in self.arrays().items()}
         observed = None if self.observed is None else self.observed[start:stop]
         return replace(self, first_row=self.first_row + start, observed=observed, **cut)
@@ -97,9 +120,14 @@ class Run:
 class Record:
     """All the runs of one fit.
 
-    ``step`` is the typical spacing, which is the solver's unit of time. ``dt`` is
-    the step of the host's discrete attributes. ``lag`` counts the rows at the start of
-    each run that observables have consumed.
+    Attributes:
+        form: How rows make pairs: ``"series"``, ``"pairs"`` or ``"derivative"``.
+        step: The typical spacing of the rows, which is the solver's unit of time.
+        dt: The step of the discrete attributes, such as ``state_matrix_``.
+        even: Whether every step has the length ``step``.
+        schema: The names, layout and clock of the user's data.
+        step_precision: The relative tolerance for comparing ``step`` between chunks.
+        lag: How many rows at the start of each run the observables have consumed.
     """
 
     runs: tuple[Run, ...]
@@ -121,10 +149,12 @@ class Record:
 
     @property
     def n_pairs(self) -> int:
+        """The number of pairs in all the runs."""
         return sum(max(self.pairs_in(run), 0) for run in self.runs)
 
     @property
     def is_stored(self) -> bool:
+        """Whether any of the arrays is on disk or in Dask."""
         return any(is_stored(a) for run in self.runs for a in run.arrays().values())
 
     def uncut_lengths(self) -> dict[str, int]:
@@ -132,10 +162,11 @@ class Record:
         return {run.label: run.first_row + len(run) for run in self.runs}
 
     def steps_in(self, run: Run) -> Array:
-        """How long each of the run's pairs lasts."""
+        """Return the duration of each of the run's pairs."""
         return np.full(self.pairs_in(run), self.step) if self.even else np.diff(run.t)
 
     def pairs_in(self, run: Run) -> int:
+        """Count the run's pairs. A series has one fewer than it has rows."""
         return len(run) - (self.form == "series")
 
     def states(self) -> list[Any]:
@@ -149,6 +180,7 @@ class Record:
         return [run.x[: self.pairs_in(run)] for run in self.runs]
 
     def with_runs(self, runs: Any) -> "Record":
+        """Return a record of other runs, with the same form, steps and schema."""
         return replace(self, runs=tuple(runs))
 
     def sampled(self, most: int) -> "Record":
@@ -181,7 +213,15 @@ class Record:
 
 
 def drop_unusable_rows(record: Record, linear: bool) -> Record:
-    """Drop samples that lack their input and runs that then give no pair."""
+    """Drop the rows that lack their input, and then the runs that give no pair.
+
+    Args:
+        linear: Whether the inputs have a first-order hold, so that a step needs the
+            input at both of its ends.
+
+    Raises:
+        ValueError: If no pair is left, or snapshot pairs are given with that hold.
+    """
     runs = record.runs
     if record.n_inputs and linear and record.form == "pairs":
         raise ValueError(
@@ -200,7 +240,11 @@ def drop_unusable_rows(record: Record, linear: bool) -> Record:
 
 
 def load_checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run:
-    """In memory, with finite values, and with a time and an input for each row."""
+    """Load a run of ``record``, and check it against the sizes of a fitted model.
+
+    The result is finite, has ``width`` states, and has a time and ``n_inputs`` inputs
+    for each row.
+    """
     x = as_finite_rows(load(run.x), width, "x" + run.label)
     y = None if run.y is None else as_finite_rows(load(run.y), width, "y" + run.label)
     u = check_inputs(load(run.u) if record.n_inputs else None, n_inputs, len(x) - 1)
@@ -209,17 +253,20 @@ def load_checked_run(run: Run, record: Record, width: int, n_inputs: int) -> Run
 
 
 def require_long_runs(record: Record, lag: int = 0) -> list[Run]:
+    """Return the runs that give a pair after ``lag`` rows; refuse if none does."""
     least = lag + 1 + (record.form == "series")
-    if not (runs := [run for run in record.runs if len(run) >= least]):
+    runs = [run for run in record.runs if len(run) >= least]
+    if not runs:
         raise ValueError(f"Too few samples: a score needs a run of {least} rows.")
     return runs
 
 
+# The most numbers in one forecast, which is 8 GiB of float64.
 MAX_ENTRIES = 2**30
 
 
 def require_steps(n_steps: Any, width: int) -> int:
-    """``n_steps``, if that many rows of ``width`` numbers can be asked for."""
+    """Return ``n_steps`` as an int, if that many rows of ``width`` fit the limit."""
     if not isinstance(n_steps, Integral) or n_steps < 1:
         raise ValueError(f"n_steps must be a positive integer, not {n_steps!r}.")
     if int(n_steps) * width > MAX_ENTRIES:
@@ -232,11 +279,14 @@ def require_steps(n_steps: Any, width: int) -> int:
 
 @dataclass(frozen=True)
 class Series:
-    """One run in memory, with NaN for what is not known.
+    """One past in memory, with NaN for what is not known.
 
-    All but ``x`` may go on beyond it, over the rows to forecast.
+    All but ``x`` may go on beyond the past, over the rows to forecast.
 
     Attributes:
+        x: The measured outputs, shape (n_past, n).
+        u: The inputs, shape (n_rows, m).
+        times: In the model's unit of time, shape (n_rows,).
         skips: For each step, whether rows that the model counts on are missing in it.
         stamps: The times as the user wrote them, if there were any.
         index: The labels of a table's rows.
@@ -250,23 +300,27 @@ class Series:
     index: Any = None
 
     def broken(self, lag: int, *, with_inputs: bool = False) -> Array:
-        """Which of the windows of ``lag + 1`` rows of ``x`` touch a gap."""
+        """Mask the windows of ``lag + 1`` rows that hold a NaN or a skipped step.
+
+        The result has shape (n_past - lag,). A NaN in ``u`` counts ``with_inputs``.
+        """
         missing = nan_rows(self.x) | (with_inputs & nan_rows(self.u[: len(self.x)]))
         rows, steps = (np.r_[0, np.cumsum(part)] for part in (missing, self.skips))
         first = np.arange(max(len(missing) - lag, 0))
-        return (rows[first + lag + 1] > rows[first]) | (
-            steps[first + lag] > steps[first]
-        )
+        has_nan = rows[first + lag + 1] > rows[first]
+        has_skip = steps[first + lag] > steps[first]
+        return has_nan | has_skip
 
     def inputs_from(self, row: int) -> Array:
-        """The inputs from a row on, which a forecast from there needs whole."""
-        if (missing := nan_rows(self.u[row:])).any():
+        """Return the inputs from ``row`` on, and refuse any NaN among them."""
+        missing = nan_rows(self.u[row:])
+        if missing.any():
             place = self.place(row + int(missing.argmax()))
             raise ValueError(f"u contains NaN at {place}, which the forecast needs.")
         return self.u[row:]
 
     def place(self, row: int) -> str:
-        """A row in words, with its time if it has one."""
+        """Describe a row for a message, with its time if it has one."""
         return f"row {row}" + ("" if self.stamps is None else f" ({self.stamps[row]})")
 
 
@@ -275,10 +329,6 @@ def whole_steps(times: Array, step: float) -> Array:
     ratios = np.diff(times) / step
     is_whole = abs(ratios - ratios.round()) <= STEP_JITTER
     return np.where(is_whole & (ratios > 0), ratios.round(), 0).astype(int)
-
-
-# A step within this share of a whole number of steps counts as that number.
-STEP_JITTER = 0.25
 
 
 thinned = spread_stretches  # HANDOVER

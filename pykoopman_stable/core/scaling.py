@@ -11,9 +11,14 @@ from .storage import sample_rows
 
 
 def centre_and_scale(arrays: list[Any], centred: bool = True) -> tuple[Array, Array]:
-    """Each column's mean, or 0, and its root mean square about that, or 1.
+    """Return the mean and the standard deviation of each column of stacked arrays.
 
-    Of stored arrays they are those of a sample. A constant's mean is exact.
+    Stored arrays are only sampled. A constant column gets its exact value as its mean,
+    and a column that never leaves its centre gets a scale of 1.
+
+    Args:
+        arrays: Each of shape (n_rows, n_columns).
+        centred: If False, the centre is 0, and the scale is the root mean square.
     """
     rows = sample_rows(arrays)
     centre = (rows[0] + (rows - rows[0]).mean(axis=0)) * centred

@@ -21,6 +21,7 @@ from .saving.declarations import (
 )
 
 Names = list[str] | None
+# How the columns map to the variables of an xarray. ``_SavedLayout`` lists its keys.
 Layout = dict[str, Any]
 CALENDARS = ("months", "business days", "days")
 _DTYPES = r"bool|(datetime|timedelta)64\[(D|h|m|s|ms|us|ns)\]"
@@ -28,6 +29,8 @@ _DTYPES = r"bool|(datetime|timedelta)64\[(D|h|m|s|ms|us|ns)\]"
 
 @dataclass(frozen=True)
 class _SavedVariable:
+    """One variable of an xarray, with its dimensions other than time."""
+
     name: str | None
     shape: Annotated[list[Annotated[int, POSITIVE]], Shape("n_dims")]
     dims: Annotated[list[str], Shape("n_dims")]
@@ -35,7 +38,15 @@ class _SavedVariable:
 
 @dataclass(frozen=True)
 class _SavedLayout:
-    """The entries of a ``Layout``, which is a plain dictionary in memory."""
+    """The entries of a ``Layout``, which is a plain dictionary in memory.
+
+    Attributes:
+        time: The name of the time dimension.
+        dataset: Whether it was a Dataset, as opposed to a DataArray.
+        variables: In the order in which they were flattened into columns.
+        coords: The labels along each dimension that has any.
+        dtypes: The types of those labels that JSON cannot hold, such as dates.
+    """
 
     time: str
     dataset: bool
@@ -63,6 +74,7 @@ def _plain_keys(keys: list[Any]) -> list[Any] | None:
 
 
 def _loaded_keys(saved: list[Any]) -> list[Any]:
+    """Undo ``_plain_keys``. JSON has turned each tuple into a list."""
     keys = [tuple(key) if isinstance(key, list) else key for key in saved]
     if _plain_keys(keys) is None:
         raise Invalid("", "numbers, texts, or lists of those")
@@ -78,7 +90,9 @@ _SAVED_LAYOUT = StoredAs(_SavedLayout, dict, asdict)
 @saved_part("Schema")
 @dataclass(frozen=True)
 class Schema:
-    """Later data is read by it, and results are given back in its form.
+    """The names, layout and clock of the training data.
+
+    Later data is checked against it, and results are given back in its form.
 
     Attributes:
         states, inputs: The names of the columns of ``x`` and ``u``.
@@ -111,6 +125,7 @@ class Schema:
 
     @property
     def has_clock(self) -> bool:
+        """Whether the training rows came with times or dates."""
         return self.timed or self.origin is not None
 
     @property
@@ -124,14 +139,13 @@ class Schema:
         return self.time_axis or ("dates" if self.origin is not None else None)
 
     def columns(self, argument: str) -> tuple[Names, Layout | None]:
-        """The names and the layout that the argument of this name must have."""
-        is_input = argument == "u"
-        return (
-            (self.inputs, self.input_layout) if is_input else (self.states, self.layout)
-        )
+        """Return the names and the layout of ``u`` for ``"u"``, or else of ``x``."""
+        if argument == "u":
+            return self.inputs, self.input_layout
+        return self.states, self.layout
 
     def column_name(self, argument: str, index: int) -> str:
-        """Put a column of ``"u"``, or a modelled one of ``x``, into words."""
+        """Describe a column of ``"u"``, or a modelled one of ``x``, for a message."""
         if argument != "u" and self.present is not None:
             index = int(np.flatnonzero(self.present)[index])
         names = self.columns(argument)[0]
@@ -145,13 +159,13 @@ class Schema:
 
     @property
     def modelled(self) -> Names:
-        """The names of the columns that are present."""
+        """The names of the columns of ``x``, without those that were empty."""
         if self.states is None or self.present is None:
             return self.states
         return list(compress(self.states, self.present))
 
     def widened(self, rows: Array) -> Array:
-        """Put NaN, along the last axis, for the columns that were left out."""
+        """Insert NaN, along the last axis, for the empty columns that were left out."""
         if self.present is None:
             return rows
         whole = np.full((*rows.shape[:-1], len(self.present)), np.nan, rows.dtype)
@@ -159,11 +173,11 @@ class Schema:
         return whole
 
     def wrap(self, rows: Array) -> Array:
-        """Give rows of results the columns of ``x``, and the shape of its field."""
+        """Give results all the columns of ``x``, and the shape of any field."""
         rows, layout = self.widened(rows), self.layout
-        shape = (
-            layout["variables"][0]["shape"] if layout and not layout["dataset"] else ()
-        )
+        if not layout or layout["dataset"]:
+            return rows
+        shape = layout["variables"][0]["shape"]
         return rows.reshape(*rows.shape[:-1], *shape) if len(shape) > 1 else rows
 
 

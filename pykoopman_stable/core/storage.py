@@ -1,4 +1,10 @@
-"""Arrays that must not be loaded whole: memory maps, Dask arrays, views of them."""
+"""Work on arrays that must not be loaded whole.
+
+An array is *stored* if it is a memory map of a file, a Dask array, or one of this
+module's lazy views of those. All of them can be sliced by rows without being read.
+``load`` reads one, and ``map_reduce`` passes over the blocks of many. Arrays in memory
+work everywhere too, so callers need not tell them apart.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -13,14 +19,17 @@ from .arrays import Array, fill_masked
 from .messages import import_optional
 
 Result = TypeVar("Result")
+# The numbers that are read at a time: 16 MB of float64.
 _BLOCK_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
 class LazyRows:
-    """``transform(source)``, computed only for the rows that are read.
+    """A view of ``transform(source)`` that is computed only for the rows that are read.
 
-    Row ``i`` depends on rows ``i`` to ``i + lag`` of the source.
+    Attributes:
+        lag: Row ``i`` of the view depends on rows ``i`` to ``i + lag`` of the source.
+        width: The number of columns that ``transform`` returns.
     """
 
     source: Any
@@ -43,7 +52,7 @@ class LazyRows:
 
 @dataclass(frozen=True)
 class _ColumnStack:
-    """Two arrays with the same rows."""
+    """Two arrays with equally many rows, which ``load`` puts side by side."""
 
     left: Any
     right: Any
@@ -57,7 +66,11 @@ class _ColumnStack:
 
 @dataclass(frozen=True)
 class CachedRows:
-    """A stored array, with some stretches that an earlier pass kept, by first row."""
+    """A stored array, with some stretches that an earlier pass left in memory.
+
+    Attributes:
+        kept: Pairs of a stretch's first row and its rows.
+    """
 
     source: Any
     kept: tuple[tuple[int, Array], ...]
@@ -83,7 +96,7 @@ class CachedRows:
 
 
 def _cached_spans(array: Any) -> list[slice]:
-    """The rows that can be had without reading."""
+    """List the slices of a view that ``CachedRows`` can supply without reading."""
     if isinstance(array, CachedRows):
         return [slice(at, at + len(part)) for at, part in array.kept]
     if isinstance(array, LazyRows):
@@ -95,6 +108,7 @@ def _cached_spans(array: Any) -> list[slice]:
 
 
 def _sources(array: Any) -> list[Any]:
+    """List the actual arrays beneath any lazy views."""
     if isinstance(array, _ColumnStack):
         return _sources(array.left) + _sources(array.right)
     return (
@@ -103,14 +117,17 @@ def _sources(array: Any) -> list[Any]:
 
 
 def _max_width(array: Any) -> int:
+    """Count the columns of a view or of its sources, whichever has more."""
     return int(max(1, array.shape[1], sum(part.shape[1] for part in _sources(array))))
 
 
 def is_complex(array: Any) -> bool:
+    """Whether any array beneath this view is complex. Nothing is read."""
     return any(source.dtype.kind == "c" for source in _sources(array))
 
 
 def is_dask(array: Any) -> bool:
+    """Whether any array beneath this view is a Dask array."""
     return any(hasattr(source, "__dask_graph__") for source in _sources(array))
 
 
@@ -121,7 +138,7 @@ def is_stored(array: Any) -> bool:
 
 
 def load(array: Any) -> Array:
-    """The rows in memory, in double precision."""
+    """Read an array or a view into memory, in double precision."""
     if isinstance(array, _ColumnStack):
         return np.hstack([load(array.left), load(array.right)])
     if isinstance(array, LazyRows):
@@ -135,7 +152,10 @@ def load(array: Any) -> Array:
 
 
 def _as_contiguous(rows: Array) -> Array:
-    """Products of strided arrays bypass BLAS, and take tens of times as long."""
+    """Convert to double precision, and copy if no axis is contiguous.
+
+    Products of strided arrays bypass BLAS, and take tens of times as long.
+    """
     kind = complex if rows.dtype.kind == "c" else float
     is_packed = rows.itemsize in rows.strides and min(rows.strides) > 0
     return np.asarray(rows, kind, "K" if is_packed or not rows.ndim else "C")
@@ -152,7 +172,7 @@ def _take(which: Array, rows: Array) -> Array:
 
 
 def select_columns(array: Any, which: Array) -> Any:
-    """The columns of a mask, left unread if the array is stored."""
+    """Select columns by the mask ``which``. A stored array stays unread."""
     view = LazyRows(array, partial(_take, which), 0, int(which.sum()))
     return view if is_stored(array) else array[:, which]
 
@@ -162,18 +182,21 @@ def _affine(centre: Array, scale: Any, rows: Array) -> Array:
 
 
 def standardise_lazily(array: Any, centre: Array, scale: Any = 1.0) -> LazyRows:
-    """``(array - centre) / scale``, computed for the rows that are read."""
+    """Return a view of ``(array - centre) / scale``."""
     return LazyRows(array, partial(_affine, centre, scale), 0, len(centre))
 
 
 def project(array: Any, vectors: Array) -> Any:
-    """Coordinates in orthonormal ``vectors``, left unread if the array is stored."""
+    """Return ``array @ vectors.conj()``, the coordinates in an orthonormal basis.
+
+    ``vectors`` has shape (n, r). A stored array stays unread.
+    """
     view = LazyRows(array, methodcaller("dot", vectors.conj()), 0, vectors.shape[1])
     return view if is_stored(array) else load(view)
 
 
 def stack_columns(left: Any, right: Any) -> Any:
-    """The columns of both, left unread if either is stored."""
+    """Put two arrays side by side. If either is stored, both stay unread."""
     if not (is_stored(left) or is_stored(right)):
         return np.hstack([load(left), load(right)])
     return LazyRows(
@@ -182,7 +205,10 @@ def stack_columns(left: Any, right: Any) -> Any:
 
 
 def sample_spans(array: Any, n_arrays: int) -> list[slice]:
-    """Eight spread stretches of one of several arrays, the last at its end."""
+    """Choose eight evenly spread slices of an array, or all of a short one.
+
+    The slices of ``n_arrays`` such arrays together fill about one block.
+    """
     size = max(1, _BLOCK_ENTRIES // (8 * n_arrays * _max_width(array)))
     if len(array) <= 8 * size:
         return [slice(0, len(array))]
@@ -191,7 +217,11 @@ def sample_spans(array: Any, n_arrays: int) -> list[slice]:
 
 
 def sample_rows(arrays: list[Any]) -> Array:
-    """All the rows of arrays in memory; a few spread stretches of stored ones."""
+    """Stack rows that represent the arrays, and read as little as possible.
+
+    These are all the rows of arrays in memory, and any cached rows of stored ones. If
+    there are neither, the ``sample_spans`` are read.
+    """
     parts = [load(array[span]) for array in arrays for span in _cached_spans(array)]
     parts += [load(array) for array in arrays if not is_stored(array)]
     parts = parts or [

@@ -1,4 +1,8 @@
-"""The sufficient statistics of the one-step loss, which chunks of data add to."""
+"""What ``partial_fit`` keeps between chunks of data.
+
+``Summary`` holds the sufficient statistics of the one-step loss, whose size does not
+grow with the data. ``Stream`` holds the last rows, from which the next chunk goes on.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Annotated, Any
@@ -24,16 +28,19 @@ from .storage import load
 @saved_part("Summary")
 @dataclass(frozen=True)
 class Summary:
-    """All that the one-step loss needs to know about the data.
+    """The sufficient statistics of the one-step loss, in square-root form.
 
     Attributes:
-        factor: Few rows with the same Gram matrix as ``[drive, x, target]``.
-        ends: The same for the last state of each run, which is in no ``x``. The
-            last run's stays a row of its own, since a later chunk may continue it.
-        constant: Mask of the features that never change within a run.
-        n_pairs: How many rows ``factor`` stands for.
-        glimpse: Some of the rows themselves, if they were asked for.
-        forgotten: How much of the weight of ``n_pairs`` has faded.
+        factor: Few rows with the same Gram matrix as ``[drive, x, target]``, shape (k,
+            n_drives + 2 N). The drive holds the inputs, and the target is the next
+            state or the derivative.
+        ends: The same for the last state of each run, which is in no ``x``. The last
+            run's stays a row of its own, since a later chunk may continue it.
+        constant: A mask of the features that never change within a run, shape (N,).
+        n_pairs: How many pairs ``factor`` stands for.
+        glimpse: A sample of the rows themselves, for diagnosis, if one was asked for.
+        forgotten: How much of the weight ``n_pairs`` exponential forgetting has
+            removed.
     """
 
     factor: Annotated[Array, Shape(None, "n_drives + 2 * n_lifted", kinds="fc")]
@@ -53,7 +60,7 @@ class Summary:
         return self.n_pairs - self.forgotten
 
     def faded(self, kept: float) -> "Summary":
-        """The summary, with ``kept`` times the weight of each row."""
+        """Multiply the weight of every row by ``kept``, to forget older data."""
         if kept == 1:
             return self
         factor, ends = (np.sqrt(kept) * rows for rows in (self.factor, self.ends))
@@ -66,7 +73,7 @@ class Summary:
         return np.split(self.factor, [-2 * n, -n], axis=1)
 
     def continued_from(self, state: Array) -> "Summary":
-        """The summary, less the last run's end if new data starts from that."""
+        """Drop the last run's end if new data starts from it, so it counts once."""
         if len(self.ends) and np.allclose(self.ends[-1], state, 1e-9, 0):
             return replace(self, ends=self.ends[:-1])
         return self
@@ -91,7 +98,13 @@ class _SavedTail:
 @saved_part("Stream")
 @dataclass(frozen=True)
 class Stream:
-    """The shape of the data so far. ``tail`` holds the last rows of its last run."""
+    """The form of the chunks so far, which the next one must match.
+
+    Attributes:
+        form, step, n_features, n_inputs: As in ``Record``.
+        tail: The last rows of the last run. It is None if no chunk can continue them,
+            as after a gap or with snapshot pairs.
+    """
 
     form: Form
     step: Annotated[float, POSITIVE]
@@ -103,7 +116,7 @@ class Stream:
 
 
 def capture_stream(record: Record, n_rows: int) -> Stream:
-    """Keep the last ``n_rows``, from which the next chunk's first pair starts."""
+    """Note the form of a chunk, and copy its last ``n_rows`` rows for the next."""
     last, tail = record.runs[-1], None
     if record.form == "series" and len(last):
         end = last.rows(max(len(last) - n_rows, 0), len(last))
@@ -115,7 +128,18 @@ def capture_stream(record: Record, n_rows: int) -> Stream:
 
 
 def join_chunk(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Record:
-    """The chunk, with the pairs that span its join to the earlier data."""
+    """Check a chunk against the stream, and add the pairs that span the join.
+
+    The pairs come as a short run in front of the chunk's own. None are added if the
+    chunk is a list of runs, or starts after a gap.
+
+    Args:
+        n_rows: How many rows make one lifted state, which is the lag plus 1.
+        new_run: Whether the user said that the chunk does not continue the last one.
+
+    Raises:
+        ValueError: If the form, the step or the number of columns has changed.
+    """
     for what, before, now in (
         ("form", stream.form, record.form),
         ("number of features", stream.n_features, record.n_features),
@@ -137,7 +161,7 @@ def join_chunk(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Re
     # A chunk that does not start on the next tick follows a gap, or a new clock.
     if timed and abs(first.t[0] - tail.t[-1] - stream.step) > stream.step / 2:
         return record
-    short, head = len(first) <= n_rows, first.rows(0, n_rows)
+    is_short, head = len(first) <= n_rows, first.rows(0, n_rows)
     u = None
     if tail.u is not None:
         if len(tail.u) < len(tail):
@@ -146,5 +170,7 @@ def join_chunk(stream: Stream, record: Record, n_rows: int, new_run: bool) -> Re
                 "continue it. Give u a row for each row of x, or pass new_run=True."
             )
         u = np.vstack([tail.u, load(head.u)])
-    join = Run(np.vstack([tail.x, load(head.x)]), u=u, goes_on=not short)
-    return record.with_runs([join, *record.runs[short:]])
+    join = Run(np.vstack([tail.x, load(head.x)]), u=u, goes_on=not is_short)
+    # A short first run lies wholly within the join.
+    rest = record.runs[1:] if is_short else record.runs
+    return record.with_runs([join, *rest])

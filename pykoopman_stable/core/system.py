@@ -1,4 +1,8 @@
-"""The fitted continuous-time system."""
+"""The fitted continuous-time system, its verification and its exports.
+
+``LinearSystem`` is public. The functions after it are the package's own access to it. A
+*flip* is a mode of real data with a negative discrete eigenvalue.
+"""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, fields, replace
@@ -20,6 +24,10 @@ from .checks import as_finite_rows, check_inputs, check_step, check_times
 from .messages import Rows, html_table, import_optional, text_table
 from .propagation import propagate, step_each, transition_matrices
 from .threads import one_blas_thread
+
+# Relative tolerances of ``verify``. Both lie far above rounding error.
+_FACTOR_TOLERANCE = 1e-6
+_ENERGY_TOLERANCE = 1e-9
 
 
 class Certificate(NamedTuple):
@@ -151,6 +159,7 @@ class LinearSystem:
             return False
 
     def _has_own_factors(self) -> bool:
+        """Whether ``J``, ``R``, ``Q`` and the eigenpairs are those of ``A``."""
         J, R, Q = certificate.jrq_factors(self.A, self._basis)
         inner = certificate.generator_in_basis(self.A, self._basis)
         rows = np.linalg.norm(self._basis, axis=1)
@@ -170,17 +179,20 @@ class LinearSystem:
             (self.A @ modes - modes * self.eigenvalues, mode_reach),
         ]
         return bool((self.eigenvalues.real <= 0).all()) and all(
-            (abs(difference) <= 1e-6 * scale).all() for difference, scale in differences
+            (abs(difference) <= _FACTOR_TOLERANCE * scale).all()
+            for difference, scale in differences
         )
 
     def _keeps_its_physics(self) -> bool:
+        """Whether the invariants, the given energy and losslessness hold."""
         constant, Q = certificate.constant_rows(self.A), self.Q
         first = len(constant) - self._n_conserved
         if self.B[:first][constant[:first]].any() or not constant[first:].all():
             return False
         if self._energy is not None:
             root = np.sqrt(Q.diagonal().real)
-            if not (abs(Q - self._energy) <= 1e-9 * np.outer(root, root)).all():
+            allowed = _ENERGY_TOLERANCE * np.outer(root, root)
+            if not (abs(Q - self._energy) <= allowed).all():
                 return False
         if self._most_damping == np.inf:
             return True
@@ -203,12 +215,15 @@ class LinearSystem:
 
 
 def get_certificate(system: LinearSystem) -> Certificate:
-    """The private fields of a system, for the rest of the package."""
+    """Return the private fields of a system, for the rest of the package."""
     return Certificate(*(getattr(system, f"_{name}") for name in Certificate._fields))
 
 
 def in_basis(system: LinearSystem) -> tuple[Array, Array]:
-    """``A`` and ``B`` where each step is a contraction, so rounding cannot grow."""
+    """Return ``T^-1 A T`` and ``T^-1 B``, for the certificate's basis ``T``.
+
+    Each step is a contraction there, so rounding errors cannot grow.
+    """
     inner = certificate.generator_in_basis(system.A, system._basis)
     return inner, solve_scaled(system._basis, system.B)
 
@@ -226,7 +241,13 @@ def simulate(system: LinearSystem, x0: Any, t: Any, u: Any, output: Array) -> Ar
 def respond(
     system: LinearSystem, start: Array, times: Array, inputs: Array, output: Array
 ) -> Array:
-    """The same on checked arrays, with a row of ``inputs`` for each time."""
+    """Return the outputs of a simulation, shape (k, n). Nothing is checked.
+
+    Args:
+        start: The state at ``times[0]``, shape (r,).
+        times, inputs: Shapes (k,) and (k, m).
+        output: The output matrix, shape (n, r).
+    """
     if system._n_flips and (np.iscomplexobj(start) or np.iscomplexobj(inputs)):
         real, imaginary = (
             respond(system, part(start), times, part(inputs), output)
@@ -245,7 +266,10 @@ def respond(
 
 
 def advance(system: LinearSystem, states: Array, steps: Array, drive: Array) -> Array:
-    """Each state after its own step. ``drive`` is the input, and any change in it."""
+    """Advance each of k states, shape (k, r), by its own step, shape (k,).
+
+    ``drive`` is as from ``held_inputs``. Its width tells which hold applies.
+    """
     linear = drive.shape[1] > system.B.shape[1]
     rows = np.hstack([solve_scaled(system._basis, states.T).T, drive])
     later = step_each(*in_basis(system), rows, steps, linear) @ system._basis.T
@@ -258,7 +282,10 @@ def with_physical_laws(system: LinearSystem, **laws: Any) -> LinearSystem:
 
 
 def real_realisation(system: LinearSystem, C: Array) -> tuple[Array, Array, Array]:
-    """``A``, ``B`` and ``C``, with a real state for each flip's imaginary part."""
+    """Return ``A``, ``B`` and ``C``, with one more real state for each flip.
+
+    The added states carry the imaginary parts. Without flips, nothing changes.
+    """
     A, B, count = system.A, system.B, system._n_flips
     if not count:
         return A, B, C
@@ -271,7 +298,10 @@ def real_realisation(system: LinearSystem, C: Array) -> tuple[Array, Array, Arra
 
 
 def holds(system: LinearSystem, slack: float) -> bool:
-    """The checks of ``verify``, with ``slack`` to spare in the real parts."""
+    """Run the checks of ``verify``, with ``slack`` to spare in the real parts.
+
+    With any slack, ``Q`` must also stay definite under its own rounding error.
+    """
     A, Q, rate = system.A, system.Q, system.decay_rate
     return (
         rate >= 0
@@ -289,11 +319,11 @@ def holds(system: LinearSystem, slack: float) -> bool:
 
 
 def system_rows(system: LinearSystem) -> Rows:
-    count, energy, most_damping = get_certificate(system)[-3:]
+    """List the labels and texts that a system shows in its ``repr``."""
     kept = {
-        f"{count} invariant(s)": count,
-        "given energy": energy is not None,
-        "lossless": most_damping < np.inf,
+        f"{system._n_conserved} invariant(s)": system._n_conserved > 0,
+        "given energy": system._energy is not None,
+        "lossless": system._most_damping < np.inf,
     }
     physics = ", ".join(name for name, held in kept.items() if held)
     rows = [
@@ -315,7 +345,10 @@ def build_system(
     input_hold: str,
     n_flips: int = 0,
 ) -> LinearSystem:
-    """Derive the factors and the spectrum from ``A`` and its certificate's basis."""
+    """Make a system from ``A``, ``B`` and the certificate's basis ``T``.
+
+    It derives ``J``, ``R``, ``Q`` and the eigenpairs, and does not verify them.
+    """
     # The same layout and threads give a fit and its loaded copy the same digits, which
     # decide the signs of the modes and the order of those that decay alike.
     A, basis = np.ascontiguousarray(A), np.ascontiguousarray(basis)
@@ -325,13 +358,16 @@ def build_system(
         eigenvalues, vectors = np.linalg.eig(inner)
         order = np.lexsort((-eigenvalues.imag, -eigenvalues.real))
         vectors = basis @ vectors[:, order]
-        factors = certificate.jrq_factors(A, basis)
+        J, R, Q = certificate.jrq_factors(A, basis)
     vectors = (vectors / np.linalg.norm(vectors, axis=0)).astype(complex)
-    matrices = A, B, *factors, eigenvalues[order].astype(complex)
-    return LinearSystem(*matrices, dt, decay_rate, input_hold, basis, vectors, n_flips)
+    eigenvalues = eigenvalues[order].astype(complex)
+    return LinearSystem(
+        A, B, J, R, Q, eigenvalues, dt, decay_rate, input_hold, basis, vectors, n_flips
+    )
 
 
 def _signal_names(names: list[str] | None) -> list[str] | None:
+    """Adapt names to python-control; None if there are none, or they would clash."""
     if not names:
         return None
     # python-control reserves the dot to separate a system from its signal.

@@ -30,7 +30,11 @@ def _set_thread_counts(kind: str, counts: list[int] | None) -> list[int]:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Fits may overlap in time, so the last one to finish restores the setting."""
+    """Limit OpenBLAS to one thread within the block.
+
+    The setting belongs to the process, and fits in several threads may overlap. So the
+    last of them to finish restores it.
+    """
     global _users, _before
     with _lock:
         if not _users:
@@ -47,7 +51,10 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def one_openmp_thread() -> Iterator[None]:
-    """For torch, whose idle threads spin. Only the calling thread is affected."""
+    """Limit OpenMP to one thread within the block, for the calling thread only.
+
+    This is for torch, whose idle threads spin and slow numpy down.
+    """
     before = _set_thread_counts("openmp", None)
     try:
         yield

@@ -29,7 +29,16 @@ from .declarations import (
 
 @dataclass(frozen=True)
 class Entry:
-    """One untrusted value, and where it lies in the manifest."""
+    """An unchecked value from a file, with accessors that check its type.
+
+    ``entry[key]`` goes into a dictionary. A key that is absent gives an entry of None,
+    which is false.
+
+    Attributes:
+        value: A JSON value, which may hold arrays.
+        path: Where it lies in the file, such as ``model.regressor.system.A``. Every
+            error names it.
+    """
 
     value: Any
     path: str
@@ -68,13 +77,13 @@ class Entry:
 
     def integer(self) -> int:
         """A count or an index: no saved integer is negative, or overflows an int64."""
-        if not 0 <= self.of_type(int) <= 2**62:
+        if not 0 <= self.of_type(int) <= _MAX_INTEGER:
             self.refuse("an integer from 0 to 2^62")
         return int(self.value)
 
     def number(self) -> float:
         """Any float, infinite or not."""
-        if type(self.of_type(int, float)) is int and abs(self.value) > 2**62:
+        if type(self.of_type(int, float)) is int and abs(self.value) > _MAX_INTEGER:
             self.refuse("a number that a float can hold")
         return float(self.value)
 
@@ -92,7 +101,10 @@ class Entry:
         return array
 
 
-Sizes = dict[str, int]
+# The length of each named axis that is known so far. Decoding adds to it.
+NamedSizes = dict[str, int]
+# Saved integers stay well within an int64.
+_MAX_INTEGER = 2**62
 
 
 def _members(spec: Any) -> tuple[Any, ...]:
@@ -111,7 +123,11 @@ def _without_none(spec: Any) -> tuple[tuple[Any, ...], tuple[Any, ...], bool]:
 
 
 def encode(value: Any, spec: Any = Any) -> Any:
-    """The tree that a file holds for ``value``. A part needs no ``spec``."""
+    """Turn a value into the tree of JSON values and arrays that a file holds.
+
+    Args:
+        spec: Its declared type. A dataclass needs none, since its fields have theirs.
+    """
     if value is None:
         return None
     members, marks, _ = _without_none(spec)
@@ -137,7 +153,7 @@ def encode(value: Any, spec: Any = Any) -> Any:
     return tree
 
 
-def _axis_length(axis: int | str | None, sizes: Sizes) -> int | None:
+def _axis_length(axis: int | str | None, sizes: NamedSizes) -> int | None:
     """Evaluate an axis of a ``Shape``. None if it is free, or a name not yet known."""
     if not isinstance(axis, str):
         return axis
@@ -150,14 +166,15 @@ def _axis_length(axis: int | str | None, sizes: Sizes) -> int | None:
     )
 
 
-def _bind_sizes(shape: Shape, lengths: tuple[int, ...], sizes: Sizes) -> None:
+def _bind_sizes(shape: Shape, lengths: tuple[int, ...], sizes: NamedSizes) -> None:
     """Give the names among the axes the lengths that they met."""
     for axis, length in zip(shape.axes, lengths, strict=True):
         if isinstance(axis, str) and axis.isidentifier():
             sizes.setdefault(axis, length)
 
 
-def _decode_array(entry: Entry, shape: Shape, sizes: Sizes) -> Any:
+def _decode_array(entry: Entry, shape: Shape, sizes: NamedSizes) -> Any:
+    """Check an array against its declared shape, and learn any new named sizes."""
     # Twice, since one name may stand for two axes.
     for _ in range(2):
         lengths = tuple(_axis_length(axis, sizes) for axis in shape.axes)
@@ -165,7 +182,9 @@ def _decode_array(entry: Entry, shape: Shape, sizes: Sizes) -> Any:
     return entry.value
 
 
-def _decode_sequence(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes) -> Any:
+def _decode_sequence(
+    spec: Any, entry: Entry, shape: Shape | None, sizes: NamedSizes
+) -> Any:
     """A list, a tuple of any length, or a tuple with a type for each place."""
     container, specs = get_origin(spec), get_args(spec)
     if container is tuple and specs[-1] is not ...:
@@ -186,7 +205,11 @@ def _required_fields(part: type) -> set[str]:
     }
 
 
-def _decode_part(part: type, entry: Entry, sizes: Sizes, prefix: str = "") -> Any:
+def _decode_part(part: type, entry: Entry, sizes: NamedSizes, prefix: str = "") -> Any:
+    """Decode the fields of a dataclass in order, build it, and run ``check_loaded``.
+
+    ``prefix`` comes before each key, for a part that is ``Inline`` in its parent.
+    """
     values, required = {}, _required_fields(part)
     for field in saved_fields(part):
         own = entry[prefix + field.key]
@@ -207,7 +230,8 @@ def _decode_part(part: type, entry: Entry, sizes: Sizes, prefix: str = "") -> An
     return found
 
 
-def _scoped_sizes(scope: Scope, sizes: Sizes) -> Sizes:
+def _scoped_sizes(scope: Scope, sizes: NamedSizes) -> NamedSizes:
+    """Evaluate the sizes that a ``Scope`` passes on to a nested part."""
     lengths = {name: _axis_length(axis, sizes) for name, axis in scope.sizes.items()}
     return {name: length for name, length in lengths.items() if length is not None}
 
@@ -225,7 +249,9 @@ def _matches_json_type(spec: Any, value: Any) -> bool:
     return type(value) is json_types.get(get_origin(spec), spec)
 
 
-def _decode_plain(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes) -> Any:
+def _decode_plain(
+    spec: Any, entry: Entry, shape: Shape | None, sizes: NamedSizes
+) -> Any:
     """Decode a type that is neither a union nor annotated."""
     if is_dataclass(spec) and isinstance(spec, type):
         return _decode_part(spec, entry, sizes)
@@ -245,7 +271,8 @@ def _decode_plain(spec: Any, entry: Entry, shape: Shape | None, sizes: Sizes) ->
     return entry.value if spec is Any else entry.of_type(spec)
 
 
-def _decode(spec: Any, entry: Entry, sizes: Sizes) -> Any:
+def _decode(spec: Any, entry: Entry, sizes: NamedSizes) -> Any:
+    """Decode any declared type, and then apply its ``Size`` and ``Requires`` marks."""
     members, marks, is_optional = _without_none(spec)
     if is_optional and not entry:
         return None

@@ -36,7 +36,10 @@ PARTS: dict[str, type] = {}
 
 
 def saved_part(name: str) -> Callable[[Class], Class]:
-    """Register a dataclass under a name, which pickles keep whatever it is called."""
+    """Register a dataclass under the name that pickles know it by.
+
+    The class can then be renamed or moved, as long as this name stays.
+    """
 
     def register(part: Class) -> Class:
         if PARTS.setdefault(name, part).__qualname__ != part.__qualname__:
@@ -150,7 +153,15 @@ Switch = bool | Literal["auto"]
 
 
 class SavedField(NamedTuple):
-    """A field of a part: its attribute, its saved name, and its annotated type."""
+    """The declaration of one field of a part.
+
+    Attributes:
+        name: The attribute.
+        key: Its name in files and pickles.
+        spec: Its type, with the ``Annotated`` marks.
+        inline: Its ``Inline`` mark, if it has one.
+        in_files: False if it is marked ``NotInFiles``. Pickles hold it even so.
+    """
 
     name: str
     key: str

@@ -23,6 +23,7 @@ _MERGED_PARTS = ("Solution",)
 
 
 def _pickled_fields(part: Any) -> dict[str, Any]:
+    """Return the fields of a part by their saved keys, with inline ones flattened."""
     state: dict[str, Any] = {}
     for field in saved_fields(part.__class__):
         value = getattr(part, field.name)
@@ -35,7 +36,7 @@ def _pickled_fields(part: Any) -> dict[str, Any]:
 
 
 def _to_plain(value: Any) -> Any:
-    """The value, with a dictionary in place of each part."""
+    """Replace each part and each ``Default`` by a dictionary, also within tuples."""
     if isinstance(value, Default):
         return {"$default": unmarked(value)}
     if type(value) is tuple:
@@ -63,6 +64,7 @@ def _build_part(part: type, state: dict[str, Any], prefix: str = "") -> Any:
 
 
 def _from_plain(value: Any) -> Any:
+    """Undo ``_to_plain``, also for the names that earlier releases wrote."""
     if type(value) is tuple:
         return tuple(map(_from_plain, value))
     if isinstance(value, dict) and "$default" in value:

@@ -43,6 +43,7 @@ class _SavedSystem:
 
     @classmethod
     def of(cls, system: LinearSystem) -> "_SavedSystem":
+        """Pick the defining fields of a system and of its certificate."""
         known = vars(system) | get_certificate(system)._asdict()
         return cls(**{field.name: known[field.name] for field in fields(cls)})
 
@@ -52,6 +53,7 @@ class _SavedSystem:
                 raise Invalid(name, f"from 0 to {len(self.A)}")
 
     def build(self) -> LinearSystem:
+        """Derive the system. ``require_certified`` checks its stability later."""
         system = build_system(
             self.A,
             self.B,
@@ -71,8 +73,8 @@ class _SavedSystem:
         )
 
 
-def _is_orthonormal(ur: Array) -> bool:
-    return bool(abs(adjoint(ur) @ ur - np.eye(ur.shape[1])).max() < 1e-6)
+def _is_orthonormal(ur: Array, tolerance: float = 1e-6) -> bool:
+    return bool(abs(adjoint(ur) @ ur - np.eye(ur.shape[1])).max() < tolerance)
 
 
 SavedSystem = Annotated[
