@@ -33,7 +33,7 @@ class FittedAttributes(PublicModel, Koopman):
     _model: Model
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the model by its parts. The pipeline has its fit already."""
+        """Replace the model by its parts. The pipeline holds its ``LinearFit``."""
         state = dict(vars(self))
         if model := state.pop("_model", None):
             state |= {f"_{key}": part for key, part in model.saved_parts().items()}
@@ -45,6 +45,7 @@ class FittedAttributes(PublicModel, Koopman):
         return pickled_state(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Put the model together again from the pipeline and the pickled parts."""
         super().__setstate__(state)
         if not hasattr(self, "_pipeline"):
             return
@@ -57,13 +58,15 @@ class FittedAttributes(PublicModel, Koopman):
         self._model = replace(model, calibration=read("evidence") or Calibration())
 
     def get_feature_names(self, input_features: Any = None) -> list[str]:
-        """The names of the observables, built from those of the columns."""
-        names = (
-            get_model(self).schema.modelled
-            if input_features is None
-            else input_features
-        )
-        return lifted_names(get_model(self).observables, names)
+        """Name the observables.
+
+        Args:
+            input_features: Names for the measured states. By default they are those
+                of the fitted columns, or else ``x0``, ``x1`` and so on.
+        """
+        model = get_model(self)
+        names = model.schema.modelled if input_features is None else input_features
+        return lifted_names(model.observables, names)
 
     @property
     def system_(self) -> LinearSystem:
@@ -72,12 +75,15 @@ class FittedAttributes(PublicModel, Koopman):
 
     @property
     def report_(self) -> FitReport:
-        """How the fit went."""
+        """How the fit went: its losses, its choices, and any findings."""
         return get_model(self).report
 
     @property
     def continuous_lamda_array(self) -> Array:
-        """The generator's own eigenvalues, free of a logarithm's aliasing."""
+        """The eigenvalues of ``system_.A``, shape (r,), per unit of time.
+
+        They are not logarithms of the discrete eigenvalues, so they are not aliased.
+        """
         return self.system_.eigenvalues.copy()
 
     @property
@@ -93,10 +99,14 @@ class FittedAttributes(PublicModel, Koopman):
 
     @property
     def C(self) -> Array:
-        """From the state to the measured ones, shape (n, r); NaN for empty ones."""
+        """The output matrix, from the state of ``system_`` to the measured states.
+
+        Its shape is (n, r). A column of ``x`` that held no values has a row of NaN.
+        """
         return self._by_column(get_model(self).linear.C)
 
     def _by_column(self, rows: Array) -> Array:
+        """Copy an array with a row for each output, and add NaN for empty columns."""
         return np.array(get_model(self).schema.widened(rows.T).T)
 
     @property
@@ -132,10 +142,11 @@ class FittedAttributes(PublicModel, Koopman):
         )
 
     def to_scipy(self) -> Any:
-        """The same as a continuous ``scipy.signal.StateSpace``."""
+        """The system of :meth:`to_control`, as a ``scipy.signal.StateSpace``."""
         return scipy_system(*self._exported())
 
     def _exported(self) -> tuple[Array, Array, Array, Array]:
+        """Return ``A``, ``B``, ``C`` and ``D``, and warn of what they lack."""
         model = get_model(self)
         if model.dynamics is not model.linear:
             warn(
@@ -149,7 +160,8 @@ class FittedAttributes(PublicModel, Koopman):
                 "gain of the export is undefined. Use fit_intercept=True in its place."
             )
         A, B, C = real_realisation(model.system, model.linear.C)
-        kept = B.any(axis=1) | (not (model.report.drift and B.any()))
+        leaves_out_levels = bool(model.report.drift) and B.any()
+        kept = B.any(axis=1) if leaves_out_levels else np.ones(len(A), bool)
         return A[np.ix_(kept, kept)], B[kept], C[:, kept], model.linear.D
 
     def _repr_html_(self) -> str:
@@ -157,7 +169,8 @@ class FittedAttributes(PublicModel, Koopman):
         if not hasattr(self, "_pipeline"):
             return html_table(type(self).__name__, [*rows, ("fitted", "no")])
         for label, names in (("states", self.state_names_), ("u", self.input_names_)):
-            rows += [(f"names of {label}", format_names(names))] if names else []
+            if names:
+                rows.append((f"names of {label}", format_names(names)))
         return html_table(type(self).__name__, rows + summary_rows(self._regressor()))
 
 
@@ -169,7 +182,11 @@ def require_fitted(estimator: Koopman) -> None:
 
 
 def get_model(estimator: Koopman) -> Model:
-    """The model of a ``StableKoopman``, or of a ``pk.Koopman`` around our regressor."""
+    """Return the ``Model`` of a fitted estimator, or raise ``NotFittedError``.
+
+    For a ``pk.Koopman`` around a ``StableLSI`` or an ``LSI``, one is built on each
+    call.
+    """
     require_fitted(estimator)
     if isinstance(estimator, FittedAttributes):
         return estimator._model

@@ -27,6 +27,9 @@ from ..reading.record import Earlier, read_record
 from ..reading.times import step_seconds
 from ..slsi.options import Options
 
+# A step through the eigenvectors that errs by more than this deserves a warning.
+_MAX_MODAL_ERROR = 1e-4
+
 
 def _read_only_view(array: Array) -> Array:
     """A view through which the model cannot be changed."""
@@ -36,7 +39,12 @@ def _read_only_view(array: Array) -> Array:
 
 
 class BaseLSI(PublicModel, EDMDc):
-    """Subclasses only list their parameters. The host gives inputs to EDMDc alone."""
+    """The methods and fitted attributes that ``StableLSI`` and ``LSI`` share.
+
+    Subclasses only list their parameters. It derives from ``EDMDc`` because
+    ``pk.Koopman`` passes inputs only to regressors of its own controlled classes. All
+    that a fit finds is in one frozen ``LinearFit``, which the properties read.
+    """
 
     _stable = True
     _fitted: LinearFit | None = None
@@ -121,7 +129,7 @@ class BaseLSI(PublicModel, EDMDc):
         report = warn_of_findings(
             fitted.report, record, earlier.report if earlier else None
         )
-        if not fitted.modal_error() < 1e-4:
+        if not fitted.modal_error() < _MAX_MODAL_ERROR:
             warn(
                 "The eigenvectors are nearly parallel, so psi, and pk.Koopman.simulate "
                 "without inputs, are inaccurate. StableKoopman.simulate and "
@@ -145,7 +153,8 @@ class BaseLSI(PublicModel, EDMDc):
         """
         fitted, system, ur = get_fit(self), self.system_, self.ur
         reader = self._reader()
-        require_finite(states := reader.states(x, "x"), "x")
+        states = reader.states(x, "x")
+        require_finite(states, "x")
         states, inputs = states @ ur.conj(), reader.inputs(u)
         if np.ndim(t):
             return simulate(system, states, reader.times(t), inputs, ur)
@@ -157,15 +166,23 @@ class BaseLSI(PublicModel, EDMDc):
             t = np.asarray(t if span is t else span / fitted.schema.unit)[()]
             if not is_number(t) or t < 0:
                 raise ValueError(f"t must be a time of at least 0, not {t!r}.")
-            still = np.eye(len(step_map)), 0 * input_map
-            step_map, input_map = system.discretize(t) if t else still
+            if t > 0:
+                step_map, input_map = system.discretize(t)
+            else:
+                step_map, input_map = np.eye(len(step_map)), np.zeros_like(input_map)
         inputs = check_step_inputs(inputs, input_map.shape[1], len(states))
         return (states @ step_map.T + inputs @ input_map.T) @ ur.T
 
     def score(self, x: Any, y: Any = None, u: Any = None, *, t: Any = None) -> float:
-        """The R^2 of one-step predictions of ``y``, or of the later rows of ``x``.
+        """Return the R^2 of predictions over one step.
 
-        Times are read as in ``fit``, and imaginary parts count as columns.
+        The real and imaginary parts of complex states count as separate columns.
+
+        Args:
+            x: Runs, read as in :meth:`fit`. Each row is predicted from the one before.
+            y: The states one step after ``x``, when the rows are snapshot pairs.
+            u: The inputs, if the model has any.
+            t: The time of each row, as in :meth:`fit`.
         """
         system, ur, pairs = self.system_, self.ur, []
         record = self._reader().record(x, y, u, t, gaps=False)
@@ -200,7 +217,7 @@ class BaseLSI(PublicModel, EDMDc):
 
     @property
     def report_(self) -> FitReport:
-        """How the fit went."""
+        """How the fit went: its losses, its choices, and any findings."""
         return get_fit(self).report
 
     @property
@@ -210,7 +227,7 @@ class BaseLSI(PublicModel, EDMDc):
 
     @property
     def state_matrix_(self) -> Array:
-        """``expm(A dt)``, shape (r, r)."""
+        """The map over one step, ``expm(A dt)``, shape (r, r)."""
         return _read_only_view(get_fit(self).step_map)
 
     @property
@@ -220,12 +237,12 @@ class BaseLSI(PublicModel, EDMDc):
 
     @property
     def coef_(self) -> Array:
-        """``state_matrix_`` and ``control_matrix_`` side by side."""
+        """``state_matrix_`` and ``control_matrix_`` side by side, shape (r, r + m)."""
         return np.hstack([self.state_matrix_, self.control_matrix_])
 
     @property
     def eigenvalues_(self) -> Array:
-        """Those of ``state_matrix_``, in the order of ``system_.eigenvalues``."""
+        """The discrete eigenvalues ``exp(system_.eigenvalues * dt)``, shape (r,)."""
         return np.exp(self.system_.eigenvalues * self.system_.dt)
 
     @property
@@ -250,7 +267,7 @@ class BaseLSI(PublicModel, EDMDc):
 
     @property
     def n_features_in_(self) -> int:
-        """The same, by scikit-learn's name."""
+        """The number of lifted states, under scikit-learn's name."""
         return len(self.ur)
 
     @property
@@ -265,18 +282,20 @@ class BaseLSI(PublicModel, EDMDc):
 
     @property
     def state_names_(self) -> Names:
-        """The names of the columns of ``x``, or None without pandas."""
+        """The names of the columns of ``x``, or None if it had none."""
         return get_fit(self).schema.states
 
     @property
     def input_names_(self) -> Names:
-        """The same for ``u``."""
+        """The names of the columns of ``u``, or None if it had none."""
         return get_fit(self).schema.inputs
 
     def _compute_phi(self, x_col: Array) -> Array:
+        """Project lifted states in columns onto ``ur``. The host calls this."""
         return adjoint(self.ur) @ np.reshape(x_col, (len(self.ur), -1))
 
     def _compute_psi(self, x_col: Array) -> Array:
+        """Evaluate the eigenfunctions at lifted states in columns, for the host."""
         return get_fit(self).modal_inverse @ self._compute_phi(x_col)
 
     def _repr_html_(self) -> str:
@@ -284,19 +303,21 @@ class BaseLSI(PublicModel, EDMDc):
 
 
 def names_as_array(names: Names) -> Array:
+    """Return ``feature_names_in_``, which scikit-learn wants absent without names."""
     if names is None:
         raise AttributeError("The model was fitted without names for its columns.")
     return np.array(names, object)
 
 
 def read_options(regressor: BaseLSI) -> Options:
-    """The regressor's parameters, checked."""
+    """Check a regressor's parameters, and return them as the solver's ``Options``."""
     given = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     given["svd_rank"] = -1 if given["svd_rank"] is None else given["svd_rank"]
     return Options(**given, stable=regressor._stable)
 
 
 def get_fit(regressor: BaseLSI) -> LinearFit:
+    """Return a regressor's fit, or raise ``NotFittedError``."""
     if regressor._fitted is None:
         raise NotFittedError(
             f"This {type(regressor).__name__} is not fitted; call fit first. After "
@@ -306,12 +327,13 @@ def get_fit(regressor: BaseLSI) -> LinearFit:
 
 
 def set_fit(regressor: BaseLSI, fitted: LinearFit) -> BaseLSI:
-    """Make ``regressor`` the model that ``fitted`` describes."""
+    """Give a regressor a fit that was made or loaded elsewhere, and return it."""
     regressor._fitted = fitted
     return regressor
 
 
 def summary_rows(regressor: BaseLSI) -> Rows:
+    """List the labels and texts of a regressor's table in a notebook."""
     if regressor._fitted is None:
         return [("fitted", "no")]
     return system_rows(regressor.system_) + report_rows(regressor.report_)

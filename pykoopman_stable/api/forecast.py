@@ -37,13 +37,13 @@ class Forecast(Portable):
     __module__ = "pykoopman_stable"
     values: Array
     times: Any
-    _index: Any
+    _index: Any  # the labels of the rows in a table, if the past had any
     _schema: Schema
     _bands: Bands | None
-    _leads: Array
-    _start_deviation: Array | float
-    _past: tuple[Any, Array]
-    _outside: Array | None = None
+    _leads: Array  # the steps from the origin to each row
+    _start_deviation: Array | float  # at the leads of the bands
+    _past: tuple[Any, Array]  # the times and rows that a plot shows
+    _outside: Array | None = None  # the rows beyond a nonlinear model's region
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -76,7 +76,8 @@ class Forecast(Portable):
                 "forecast again."
             )
         half = self._bands.half_widths(level, self._leads, self._start_deviation)
-        if half.shape[1] > (n := (~np.isnan(self._flat()[0])).sum()):
+        n = (~np.isnan(self._flat()[0])).sum()
+        if half.shape[1] > n:  # complex outputs have a column for each part
             half = half[:, :n] + 1j * half[:, n:]
         half = self._schema.wrap(half)
         return self.values - half, self.values + half
@@ -118,6 +119,7 @@ class Forecast(Portable):
         return restored(self._flat().copy(), times, layout)
 
     def _flat(self) -> Array:
+        """Return the values with any field flattened, shape (n_steps, n)."""
         return self.values.reshape(len(self), -1)
 
     def _names(self) -> list[str]:
@@ -145,7 +147,15 @@ class Forecast(Portable):
 
 
 def _start_deviation(model: Model, root: Array, bands: Bands | None) -> Array | float:
-    """The outputs' deviation at the bands' leads, due to an uncertain first state."""
+    """Propagate the uncertainty of the first state to the outputs.
+
+    Args:
+        root: Rows whose Gram matrix is that state's covariance, shape (k, r).
+
+    Returns:
+        The standard deviation at each of the bands' leads, shape (n_leads, n_parts). It
+            is 0 if the state is exact, or there are no bands.
+    """
     if bands is None or not len(root):
         return 0.0
     # Several leads of each octave, so that an oscillation's phase averages out.
@@ -160,24 +170,26 @@ def _start_deviation(model: Model, root: Array, bands: Bands | None) -> Array | 
 
 def make_forecast(model: Model, past: Series) -> Forecast:
     """Forecast a past, and keep what its intervals and its plot need."""
-    values, elapsed, outside, model, origin, bands = model.forecast(past)
-    n_past = len(past.x)
+    prediction = model.forecast(past)
+    model = prediction.model  # a short past may have gone to a fallback
+    values, bands = prediction.values, prediction.bands
+    root, n_past = prediction.origin.covariance_root, len(past.x)
     times = past.times if past.stamps is None else past.stamps
     times = times if is_dated(times) and hasattr(times, "name") else read_only(times)
     shown = slice(max(n_past - len(values) - _EXTRA_PAST_ROWS, 0), n_past)
     return Forecast(
-        read_only(model.schema.wrap(values)),
-        times[n_past:],
-        None if past.index is None else past.index[n_past:],
-        model.schema,
-        bands,
-        elapsed / (bands.step if bands else model.system.dt),
-        _start_deviation(model, origin.covariance_root, bands),
-        (times[shown], read_only(model.schema.widened(past.x[shown]))),
-        outside,
+        values=read_only(model.schema.wrap(values)),
+        times=times[n_past:],
+        _index=None if past.index is None else past.index[n_past:],
+        _schema=model.schema,
+        _bands=bands,
+        _leads=prediction.elapsed / (bands.step if bands else model.system.dt),
+        _start_deviation=_start_deviation(model, root, bands),
+        _past=(times[shown], read_only(model.schema.widened(past.x[shown]))),
+        _outside=prediction.outside,
     )
 
 
 def get_plot_context(forecast: Forecast) -> tuple[Schema, Any, Array, bool]:
-    """The schema, the last times and rows of the past, and whether it has intervals."""
+    """Return the schema, the past's last times and rows, and whether it has bands."""
     return forecast._schema, *forecast._past, forecast._bands is not None

@@ -37,7 +37,11 @@ def regressor_defaults(observables: Any) -> dict[str, Any]:
 def read_recipe(
     observables: Any, regressor: Any, fit_intercept: Any, relift: Any
 ) -> tuple[Kind, Recipe]:
-    """Check a model's arguments, and give each ``"auto"`` its kind's meaning."""
+    """Check a model's arguments, and give each ``"auto"`` its kind's meaning.
+
+    Returns:
+        The kind that will fit the model, and the arguments as that kind takes them.
+    """
     if not isinstance(regressor, BaseLSI):
         raise TypeError(
             "StableKoopman needs a StableLSI or an LSI as its regressor, not "
@@ -59,6 +63,7 @@ def read_recipe(
 
 
 def _no_parts(key: str, spec: Any, **sizes: int) -> None:
+    """Stand in as the ``PartReader`` of a model that has no parts of its own."""
     return None
 
 

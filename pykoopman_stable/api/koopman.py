@@ -1,4 +1,8 @@
-"""``pk.Koopman`` with what a regressor alone cannot see."""
+"""``StableKoopman``: observables and a stable regressor, fitted as one model.
+
+Each method reads its arguments, and hands the work to a ``Kind`` or to the fitted
+``Model``. The fitted attributes are in ``attributes.py``.
+"""
 
 from copy import copy
 from dataclasses import replace
@@ -59,7 +63,7 @@ class StableKoopman(FittedAttributes):
             held-out forecasts decide; see ``report_.relifted``.
 
     Attributes:
-        state_names_: The names of the columns of ``x``, or None without pandas.
+        state_names_: The names of the columns of ``x``, or None if it had none.
         input_names_: The same for ``u``.
     """
 
@@ -140,7 +144,8 @@ class StableKoopman(FittedAttributes):
         kind, recipe = self._read_recipe(self.regressor)
         data = x, y, u, None if dt is ONE else dt, t, x_dot
         with silenced(self.quiet):
-            return self._adopt_fit(*kind.fit(recipe, read_record(data, gaps=True)))
+            model, record = kind.fit(recipe, read_record(data, gaps=True))
+            return self._adopt_fit(model, record)
 
     def partial_fit(
         self,
@@ -226,7 +231,8 @@ class StableKoopman(FittedAttributes):
         model = get_model(self)
         reader, width = Reader.of(model), max(model.sizes)
         n_steps = None if n_steps is None else require_steps(n_steps, width)
-        if (runs := reader.each_past(x_past, u, t)) is None:
+        runs = reader.each_past(x_past, u, t)
+        if runs is None:
             return make_forecast(model, reader.past(x_past, u, t, n_steps))
         return [
             make_forecast(model, reader.past(*run, n_steps, f"x_past[{index}]"))
@@ -293,13 +299,14 @@ class StableKoopman(FittedAttributes):
         n_steps: int = 1,
         **metric_kws: Any,
     ) -> float:
-        """Score predictions of the runs ``x``, read as in :meth:`fit`.
+        """Score predictions of the runs ``x``. By default this is R^2 over one step.
 
         Args:
+            x: Runs, with ``y``, ``u`` and ``t`` as in :meth:`fit`.
             cast_as_real: True ignores imaginary parts. By default they are columns.
             metric: Called with the true and the predicted rows, and ``metric_kws``.
-            n_steps: Above 1, every row of forecasts that long is scored, from about
-                200 starts spread over the runs.
+            n_steps: Above 1, every row of forecasts that long is scored, from about 200
+                starts spread over the runs.
         """
         model = get_model(self)
         record = read_runs(model, x, y, u, t)
@@ -307,11 +314,17 @@ class StableKoopman(FittedAttributes):
         return scored(pairs, cast_as_real, metric, **metric_kws)
 
     def phi(self, x_col: Any, u_col: Any = None) -> Array:
-        """The states of ``system_``, shape (r, N), for measured ones in columns.
+        """Lift measured states, and project them onto the state of ``system_``.
 
-        A ``History`` with inputs needs those too, in as many columns.
+        Args:
+            x_col: Measured states in columns, as in pykoopman, shape (n, N).
+            u_col: The inputs, shape (m, N). Only a ``History`` with inputs needs them.
+
+        Returns:
+            Shape (r, N - n_consumed_samples), with a column for each whole past.
         """
-        reads = (model := get_model(self)).reads_inputs
+        model = get_model(self)
+        reads = model.reads_inputs
         u = _transposed(u_col) if reads and u_col is not None else None
         rows = Reader.of(model).rows(
             _transposed(x_col), u, "x_col.T", needs_inputs=reads
@@ -319,12 +332,16 @@ class StableKoopman(FittedAttributes):
         return calls.states(model, rows).T
 
     def psi(self, x_col: Any, u_col: Any = None) -> Array:
-        """The eigenfunctions, shape (r, N), with arguments as in :meth:`phi`."""
+        """Evaluate the eigenfunctions, with arguments and shapes as in :meth:`phi`."""
         return get_model(self).fit.modal_inverse @ self.phi(x_col, u_col)
 
 
 def set_model(estimator: StableKoopman, model: Model) -> StableKoopman:
-    """Make ``model`` the estimator's. As in the host, its arguments get fitted too."""
+    """Make ``model`` the estimator's fitted model, and return the estimator.
+
+    This also sets the attributes that pykoopman's own methods read. As in the host, the
+    observables and the regressor that the user passed become fitted too.
+    """
     observables, fit, schema = model.observables, model.fit, model.schema
     regressor = set_fit(copy(estimator.regressor), fit)
     kind_for(estimator.observables).publish(estimator.observables, model)

@@ -1,4 +1,9 @@
-"""The stable fit as a pysindy optimizer."""
+"""The stable fit as a pysindy optimizer.
+
+pysindy passes an optimizer the values of its library's terms, and the derivatives. The
+terms that are states are found first. The others become the inputs of a ``StableLSI``
+in derivative form, whose ``A`` and ``B`` fill the coefficients.
+"""
 
 import sys
 from itertools import product
@@ -46,6 +51,7 @@ def _find_calling_model(optimizer: Any) -> Any:
 
 
 def _check_model(model: Any, optimizer: Any) -> Any:
+    """Return the pysindy model, unless it would void the guarantee of stability."""
     if model.optimizer is not optimizer:
         raise ValueError(
             f"{type(model.optimizer).__name__} could refit the coefficients and undo "
@@ -61,7 +67,11 @@ def _check_model(model: Any, optimizer: Any) -> Any:
 
 
 def _state_columns_by_library(library: Any, n_states: int, n_inputs: int) -> Array:
-    """The column of each state, shape (n_states,). No other term may involve one."""
+    """Find the column of each state among a library's terms, shape (n_states,).
+
+    The library is evaluated at probe points, and again with other states but the same
+    inputs. A term that changes must be one of the states, and each must appear once.
+    """
     rows = probe_points(n_states + n_inputs)
     terms = evaluate_library(library, rows)
     others = np.hstack([rows[::-1, :n_states], rows[:, n_states:]])
@@ -69,7 +79,8 @@ def _state_columns_by_library(library: Any, n_states: int, n_inputs: int) -> Arr
     free = np.isclose(terms, moved, rtol=1e-12, atol=0, equal_nan=True).all(axis=0)
     state = match_terms_to_states(terms, rows[:, :n_states])
     inputs = [f"x{i}" for i in range(n_states)] + [f"u{i}" for i in range(n_inputs)]
-    if len(wrong := np.flatnonzero(~free & (state < 0))):
+    wrong = np.flatnonzero(~free & (state < 0))
+    if len(wrong):
         names = library.get_feature_names(inputs)
         raise ValueError(
             "StableOptimizer needs a library that is linear in the state: each term "
@@ -88,7 +99,10 @@ def _state_columns_by_library(library: Any, n_states: int, n_inputs: int) -> Arr
 
 
 def _state_columns_by_position(terms: Array, n_states: int) -> Array:
-    """The same without a library, for columns laid out as ``[1,] states, inputs``."""
+    """Find the states' columns in the layout ``[1,] states, inputs``.
+
+    A later column that is the product of a state and another column is refused.
+    """
     width = terms.shape[1]
     if width < n_states:
         raise ValueError(
@@ -111,6 +125,7 @@ def _state_columns_by_position(terms: Array, n_states: int) -> Array:
 
 
 def _check_samples(x: Any, y: Any) -> tuple[Array, Array]:
+    """Return finite terms and derivatives, without the rows that have no derivative."""
     terms = as_double(as_numeric(x, "x"))
     slopes = as_double(as_numeric(y, "y"))
     slopes = slopes[:, None] if slopes.ndim == 1 else slopes
@@ -129,7 +144,10 @@ def _check_samples(x: Any, y: Any) -> tuple[Array, Array]:
 
 
 def _full_state_matrix(regressor: StableLSI) -> Array:
-    """``A`` on the states themselves. Directions that the data lacks decay too."""
+    """Return ``A`` in the states' own coordinates, shape (n_states, n_states).
+
+    Directions that the data does not span are made to decay too.
+    """
     system, ur = regressor.system_, regressor.ur
     if is_eye(ur):
         return system.A
@@ -138,7 +156,11 @@ def _full_state_matrix(regressor: StableLSI) -> Array:
 
 
 def _shift_until_stable(A: Array, moving: Array, decay_rate: float) -> Array:
-    """Shift ``A`` left by what rounding took, until its computed spectrum passes."""
+    """Shift ``A`` left until its computed eigenvalues meet ``decay_rate``.
+
+    Leaving the certificate's basis adds rounding error, which may move an eigenvalue
+    across the bound. Only the states of the mask ``moving`` are shifted.
+    """
     size = np.linalg.norm(A[np.ix_(moving, moving)]) + decay_rate
     for shift in (0.0, *(size * EPS * 10.0 ** np.arange(1, 13))):
         shifted = A - shift * np.diag(moving)

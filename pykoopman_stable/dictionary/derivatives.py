@@ -1,4 +1,8 @@
-"""Derivatives from the hosts' differentiators, and through observables."""
+"""Time derivatives, for a fit in derivative form.
+
+``differentiate`` estimates them with a differentiator of pysindy or pykoopman.
+``chain_rule`` turns those of the measured states into those of the observables.
+"""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -21,6 +25,7 @@ class _DifferentiatorError(ValueError):
 
 
 def _derivative(differentiator: Any, x: Array, t: Array) -> Array:
+    """Apply the differentiator to ``x``, shape (k, n), at the times ``t``."""
     if np.iscomplexobj(x):
         real, imaginary = (_derivative(differentiator, p, t) for p in (x.real, x.imag))
         return real + 1j * imaginary
@@ -32,6 +37,7 @@ def _derivative(differentiator: Any, x: Array, t: Array) -> Array:
 
 
 def _differentiate_run(differentiator: Any, run: Run, step: float) -> Run:
+    """Put a run's derivatives into its ``y``, and trim the ends that have none."""
     x = load(run.x)
     require_finite(x, f"x{run.label}", run.first_row)
     times = np.arange(len(x)) * step if run.t is None else run.t
@@ -49,7 +55,11 @@ def _differentiate_run(differentiator: Any, run: Run, step: float) -> Run:
 
 
 def _differentiate_runs(differentiator: Any, record: Record) -> list[Run]:
-    """Gaps may leave stretches that are shorter than the stencil; skip those."""
+    """Differentiate each run, and skip with a warning those that are too short.
+
+    Gaps may leave runs that are shorter than the stencil. A failure is put down to that
+    only if the run is shorter than every one that worked.
+    """
     done: list[Run] = []
     failures, shortest = [], np.inf
     for run in record.runs:
@@ -67,6 +77,7 @@ def _differentiate_runs(differentiator: Any, record: Record) -> list[Run]:
 
 
 def _require_suitable(differentiator: Any, even: bool) -> None:
+    """Refuse higher derivatives, and methods for even steps on uneven times."""
     name = type(differentiator).__name__
     order = getattr(differentiator, "d", 1)
     if isinstance(order, Real) and order != 1:
@@ -87,7 +98,7 @@ def _require_suitable(differentiator: Any, even: bool) -> None:
 
 
 def differentiate(record: Record, differentiator: Any) -> Record:
-    """The record in derivative form."""
+    """Convert a record of series to derivative form. One in that form is kept."""
     if not callable(differentiator) or isinstance(differentiator, type):
         raise ValueError(
             "differentiator must be a differentiation object of pysindy or pykoopman, "
@@ -109,14 +120,23 @@ def differentiate(record: Record, differentiator: Any) -> Record:
 
 
 def time_scale(x: Array, x_dot: Array) -> float:
-    """The least time in which a state could change by its own size; else 1."""
+    """Return the least time in which a state could change by its own size.
+
+    That is the least ``max|x| / max|x_dot|`` of the columns that move, or 1 if none
+    does.
+    """
     sizes, speeds = abs(x).max(axis=0), abs(x_dot).max(axis=0)
     moving = (sizes > 0) & (speeds > 0)
     return float((sizes[moving] / speeds[moving]).min()) if moving.any() else 1.0
 
 
 def chain_rule(transform: Callable[[Array], Array], both: Array) -> Array:
-    """The derivative of ``transform(x)``, from the columns ``[x, x_dot]``."""
+    """Return ``d/dt transform(x)``, by a central difference along ``x_dot``.
+
+    Args:
+        transform: From k rows of measured states to their lifted states.
+        both: The columns ``[x, x_dot]``, shape (k, 2 n).
+    """
     x, x_dot = np.hsplit(both, 2)
     # At this step a fourth-order difference is good to about twelve digits.
     step = 1e-3 * time_scale(x, x_dot)

@@ -33,7 +33,7 @@ from .regression import (
 
 
 def _end_position(record: Record) -> tuple[int, int]:
-    """Where the last row of a record lies in the caller's data."""
+    """Return the user's run and row at which the record ends, for comparisons."""
     last = record.runs[-1]
     return int(last.label[1:-1] or 0), last.first_row + len(last)
 
@@ -45,7 +45,10 @@ def _regress(
     intercept: bool,
     earlier: Model | None,
 ) -> tuple[LinearFit, OperatingPoint | None]:
-    """Fit the system to the ``lifted`` record, and any operating point."""
+    """Fit the system to the ``lifted`` record, with an operating point if asked.
+
+    A later chunk is centred as the first one was, so that their summaries add up.
+    """
     before, point = (earlier.fit, earlier.linear.point) if earlier else (None, None)
     if earlier and intercept != (point is not None):
         raise ValueError(
@@ -64,7 +67,10 @@ def _regress(
 def _add_diagnostics(
     model: Model, options: Options, record: Record, is_first: bool
 ) -> Model:
-    """Add what the rows show of the dictionary's weak directions, and of the modes."""
+    """Add any finding of weak directions, and the statistics of the modes.
+
+    ``is_first`` is False for a later chunk of ``partial_fit``.
+    """
     if options.alpha != "auto" and (weak := weak_finding(model, record)):
         model = model.with_report(findings=(weak, *model.report.findings))
     return model.with_calibration(
@@ -78,7 +84,10 @@ def _add_diagnostics(
 
 
 class DictionaryKind(Kind):
-    """The state is a fixed function of the last rows. It takes any observables."""
+    """EDMD with a stable regressor: the state is a fixed function of the last rows.
+
+    It accepts any observables, so it comes last in the table of kinds.
+    """
 
     def accepts(self, observables: Any, relift: bool) -> bool:
         return True
@@ -92,7 +101,7 @@ class DictionaryKind(Kind):
     def dictionary_and_runs(
         self, recipe: Recipe, record: Record, earlier: Model | None
     ) -> tuple[Any, Record]:
-        """The fitted dictionary, and the runs cut where it may not reach across."""
+        """Fit the dictionary, or reuse the earlier one; cut runs at skipped steps."""
         dictionary = (
             earlier.observables if earlier else self.fit_observables(recipe, record)
         )
@@ -109,7 +118,17 @@ class DictionaryKind(Kind):
         is_chunk: bool = False,
         new_run: bool = False,
     ) -> tuple[Model, Record]:
-        """Fit the linear model alone. With it comes the record without its gaps."""
+        """Fit the linear model, without its calibration.
+
+        Args:
+            whole: The user's record, which may have gaps.
+            earlier: The model of the earlier chunks, if there were any.
+            is_chunk: Whether ``partial_fit`` is calling, so its limits apply.
+            new_run: Whether the chunk starts a run of its own.
+
+        Returns:
+            The model, and the record as it was cut at its gaps, before lifting.
+        """
         observables, options, intercept, _ = recipe
         require_lawful(observables, options, intercept)
         if is_identity(observables):
@@ -138,17 +157,15 @@ class DictionaryKind(Kind):
         model = Model.from_fit(
             DictionaryEstimator(dictionary), fit, record.schema, point
         )
-        if (
-            isinstance(dictionary, POD)
-            and is_share(dictionary.svd_rank)
-            and not intercept
-        ):
+        # Without centring, a large mean can use up the share of energy that is kept.
+        keeps_a_share = isinstance(dictionary, POD) and is_share(dictionary.svd_rank)
+        if keeps_a_share and not intercept:
             lost = lost_to_the_mean(sample_rows(record.states()), dictionary.modes_)
             model = model.with_report(findings=(lost,)) if lost else model
         return model, record
 
     def fit_linear(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
-        """As ``fit``, without intervals."""
+        """Fit the linear model and the statistics of its modes, but no intervals."""
         model, record = self._fit(recipe, record)
         return _add_diagnostics(model, recipe.options, record, is_first=True), record
 
@@ -174,13 +191,12 @@ class DictionaryKind(Kind):
             if earlier is None or earlier.fit.stream is None:
                 raise
             warn("Skipped a chunk in which every row has a NaN. It counts as a gap.")
-            return earlier.with_fit(
-                stream=replace(earlier.fit.stream, tail=None)
-            ), record
+            stream = replace(earlier.fit.stream, tail=None)
+            return earlier.with_fit(stream=stream), record
         return _add_diagnostics(model, recipe.options, record, earlier is None), record
 
     def observables_to_refit(self, model: Model) -> Any:
-        """What a refit fits a copy of."""
+        """Return the observables of which each refit fits a fresh copy."""
         return model.observables
 
     def refit(self, model: Model, options: Options) -> Refit:

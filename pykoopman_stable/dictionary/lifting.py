@@ -1,4 +1,4 @@
-"""Apply observables to each run, keeping inputs and times in step."""
+"""Apply fitted observables to the runs of a fit, and to the past of a forecast."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,6 +26,7 @@ class DictionaryEstimator(StateEstimator):
         return np.asarray(self.observables.transform(x))
 
     def origin(self, past: Series) -> Origin:
+        """Lift the last ``lag + 1`` consecutive rows that have no gap."""
         lag, whole = self.lag, np.flatnonzero(~past.broken(self.lag))
         if not len(whole):
             raise ValueError(
@@ -40,7 +41,9 @@ class DictionaryEstimator(StateEstimator):
 def cut_at_skips(observables: Any, record: Record, *, snap: bool = False) -> Record:
     """Cut evenly spaced runs at skipped steps, which no delay may reach across.
 
-    With ``snap``, as for relifting, no single step may either, and jitter is ignored.
+    Args:
+        snap: Cut even without delays, and take jittered times as even. Relifting needs
+            this, since its map takes whole steps only.
     """
     lag, step = get_lag(observables), record.schema.step
     if not (lag or snap) or step is None:
@@ -52,6 +55,7 @@ def cut_at_skips(observables: Any, record: Record, *, snap: bool = False) -> Rec
 
 
 def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
+    """Lift ``x`` and ``y`` lazily, and drop the inputs and times of the lag."""
     lag, width = get_lag(observables), observables.n_output_features_
     transform = fast_transform(observables)
     x, y = LazyRows(run.x, transform, lag, width), None
@@ -64,7 +68,11 @@ def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
 
 
 def lift(observables: Any, record: Record) -> Record:
-    """The record in the observables' space. Rows are lifted when they are read."""
+    """Return the record in the space of the observables.
+
+    Rows are lifted only when they are read. Each run loses its first ``lag`` rows, and
+    runs that then give no pair are dropped.
+    """
     if is_identity(observables):
         return record
     lag, derivative = get_lag(observables), record.form == "derivative"

@@ -1,4 +1,9 @@
-"""From a record in the regressor's own space to what a fit leaves behind."""
+"""Fit and diagnose the linear system, on a record that is already lifted.
+
+``fit_record`` serves both ``StableKoopman`` and a regressor that is used alone. An
+intercept is fitted as one more input that is always 1, and is then turned into an
+operating point.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -26,6 +31,7 @@ from .derivatives import differentiate
 
 
 def _options_that_need_all_rows(record: Record, options: Options) -> list[str]:
+    """Name the options for which a ``Summary`` of the data is not enough."""
     needs = whole_record_needs(record, options)
     return needs if options.differentiator is None else [*needs, "A differentiator"]
 
@@ -61,7 +67,11 @@ def require_partial(
 
 
 def _diagnose_solution(solution: Solution, measurement: Any) -> tuple[Finding, ...]:
-    """Diagnose a fit. A broken law explains all else, and a kept one is no fault."""
+    """Return what the data shows and the fitted system lacks.
+
+    If the solver found that the data breaks a physical law, that explains all else.
+    Where laws are imposed, the cost of the constraint is not reported.
+    """
     data, problem, report = solution.data, solution.problem, solution.report
     if report.findings:
         return report.findings
@@ -78,10 +88,15 @@ def fit_record(
     measurement: Any = None,
     earlier: LinearFit | None = None,
 ) -> LinearFit:
-    """Fit and diagnose the lifted ``record``, together with the data of ``earlier``.
+    """Fit the system to a lifted record, and diagnose the result.
 
-    ``measurement``, shape (n_outputs, n_lifted), gives the measured states; None if
-    they are the lifted ones.
+    Args:
+        measurement: From the lifted states to the measured ones, shape (n, N). None if
+            they are the same.
+        earlier: A fit to earlier chunks, whose data counts too.
+
+    Returns:
+        The fit, with a ``summary`` if ``partial_fit`` could continue from it.
     """
     if options.differentiator is not None:
         record = differentiate(record, options.differentiator)
@@ -98,23 +113,26 @@ def fit_record(
         solution.report, findings=_diagnose_solution(solution, measurement)
     )
     fit = LinearFit.from_system(solution.system, solution.ur, report, n_samples)
-    is_final = record.n_features > MAX_ORDER or _options_that_need_all_rows(
-        record, options
-    )
-    return replace(fit, schema=record.schema, summary=None if is_final else summary)
+    if record.n_features > MAX_ORDER or _options_that_need_all_rows(record, options):
+        return replace(fit, schema=record.schema)
+    return replace(fit, schema=record.schema, summary=summary)
 
 
 def warn_of_findings(
     report: FitReport, raw: Record, earlier: FitReport | None
 ) -> FitReport:
-    """Warn once of the findings that no ``earlier`` chunk had, and merge them with its.
+    """Warn of the findings that are new, and return a report with all of them.
 
-    Swapped axes in the ``raw`` record explain all the others.
+    Args:
+        raw: The record before lifting. If its rows and columns look swapped, that
+            finding replaces the others of this fit.
+        earlier: The report of the earlier chunks, whose findings were warned of before.
     """
     cause = swapped_axes(raw)
     findings = (cause,) if cause else report.findings
     known = dict(earlier.findings if earlier else ())
-    if new := [text for kind, text in findings if kind not in known]:
+    new = [text for kind, text in findings if kind not in known]
+    if new:
         warn("\n".join(new), DiagnosisWarning)
     return replace(report, findings=tuple((known | dict(findings)).items()))
 
@@ -145,7 +163,11 @@ def with_intercept_input(point: OperatingPoint, lifted: Record) -> Record:
 def intercept_to_equilibrium(
     fit: LinearFit, point: OperatingPoint
 ) -> tuple[LinearFit, OperatingPoint]:
-    """Remove the constant input b, and solve ``A s = -b`` for the resting state."""
+    """Turn a fit of ``ds/dt = A s + B u + b`` into one about its equilibrium.
+
+    ``b`` is the last column of the fitted ``B``. It is removed, and the operating point
+    moves to the solution of ``A s = -b``.
+    """
     system = fit.system
     certificate = get_certificate(system)
     (A, B), moving = in_basis(system), ~constant_rows(system.A)

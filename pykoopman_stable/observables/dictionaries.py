@@ -1,4 +1,4 @@
-"""Fit and name any of the host's observables, working around their faults."""
+"""Fit, name and evaluate any observables, and work around the host's faults."""
 
 from collections.abc import Callable
 from copy import deepcopy
@@ -25,12 +25,12 @@ from ..core.lowrank import MAX_ORDER
 
 
 def get_lag(observables: Any) -> int:
-    """How many rows of history the observables consume."""
+    """Return how many earlier rows a lifted state needs; 0 without delays."""
     return int(getattr(observables, "n_consumed_samples", 0))
 
 
 def feature_names(given: Any, count: int) -> list[str]:
-    """The names of the raw states; x0, x1, ... when none are given."""
+    """Return the ``count`` given names as text, or ``x0``, ``x1``, ... for None."""
     if given is None:
         return [f"x{index}" for index in range(count)]
     if len(given) != count:
@@ -49,7 +49,8 @@ def _prepare_for_fit(observables: Any, n_features: int) -> None:
             f"{observables!r}. Wrap a pysindy library in SINDyObservables."
         )
     # Observables that are no function of the rows alone give the reason themselves.
-    if reason := getattr(observables, "_why_not_nested", None):
+    reason = getattr(observables, "_why_not_nested", None)
+    if reason:
         raise TypeError(reason)
     if type(observables) is Polynomial and not hasattr(
         PolynomialFeatures, "n_input_features_"
@@ -82,7 +83,10 @@ def _prepare_for_fit(observables: Any, n_features: int) -> None:
 
 
 def fit_copy(observables: Any, x: Any) -> Any:
-    """A copy of the observables, fitted to ``x``."""
+    """Fit a deep copy of the observables to ``x``, shape (k, n), or to a list of runs.
+
+    The caller's object and numpy's global random state are left as they were.
+    """
     copy = deepcopy(observables)
     _prepare_for_fit(copy, (x[0] if isinstance(x, list) else x).shape[1])
     # The host's random observables reseed or advance numpy's global generator.
@@ -95,7 +99,11 @@ def fit_copy(observables: Any, x: Any) -> Any:
 
 
 def first_kept_columns(parts: list[Any]) -> list[int]:
-    """The first column of each part that the host's sum of them keeps."""
+    """Return, for each part of a sum of observables, its first column that is kept.
+
+    This repeats the host's rule: a part loses its copy of the states, or its constant,
+    once two earlier parts have had one.
+    """
     starts, n_states, n_biases = [], 0, 0
     for part in parts:
         state = bool(part.include_state)
@@ -107,7 +115,10 @@ def first_kept_columns(parts: list[Any]) -> list[int]:
 
 
 def lifted_names(observables: Any, names: Any) -> list[str]:
-    """A name for each output. The host's sums ignore ``names`` and miscount."""
+    """Name each lifted state, from the ``names`` of the measured ones or None.
+
+    Sums are named here part by part, since the host's ignore ``names`` and miscount.
+    """
     names = feature_names(names, observables.n_input_features_)
     if not isinstance(observables, ConcatObservables):
         return list(observables.get_feature_names(input_features=names))
@@ -120,11 +131,15 @@ def lifted_names(observables: Any, names: Any) -> list[str]:
 
 
 def is_identity(observables: Any) -> bool:
+    """Whether these are exactly the host's ``Identity``, so lifting can be skipped."""
     return type(observables) is Identity
 
 
 def fit_identity(observables: Identity, n_features: int) -> Identity:
-    """The host's own fit would allocate n x n however wide the data is."""
+    """Fit ``Identity`` in place, with a sparse measurement matrix for wide data.
+
+    The host's own fit would allocate a dense n x n matrix however large n is.
+    """
     observables.n_input_features_ = observables.n_output_features_ = n_features
     observables.n_consumed_samples = 0
     observables.measurement_matrix_ = (
@@ -146,6 +161,7 @@ _RADIAL: dict[str, Callable[[Array, float], Array]] = {
 
 
 def _radial(basis: Any, x: Array) -> Array:
+    """Evaluate a ``RadialBasisFunction`` at all rows and centres at once."""
     if np.iscomplexobj(x):
         return np.asarray(basis.transform(x))
     squares = cdist(x, basis.centers.T, "sqeuclidean")
@@ -154,24 +170,29 @@ def _radial(basis: Any, x: Array) -> Array:
 
 
 def _fourier(features: Any, x: Array) -> Array:
+    """Evaluate ``RandomFourierFeatures``: ``[cos(x w), sin(x w)] / sqrt(D)``."""
     if np.iscomplexobj(x):
         return np.asarray(features.transform(x))
     angles, size = x @ features.w, np.sqrt(features.D)
-    parts = [x] * bool(features.include_state) + [
-        np.cos(angles) / size,
-        np.sin(angles) / size,
-    ]
-    return np.concatenate(parts, axis=1)
+    waves = [np.cos(angles) / size, np.sin(angles) / size]
+    return np.concatenate([x, *waves] if features.include_state else waves, axis=1)
 
 
 def _delayed(delays: Any, x: Array) -> Array:
+    """Evaluate a ``TimeDelay``: each row, followed by its delayed copies."""
     lag = get_lag(delays)
     ages = delays.delay * np.arange(delays.n_delays + 1)
     return np.concatenate([x[lag - age : len(x) - age] for age in ages], axis=1)
 
 
 def fast_transform(observables: Any) -> RowTransform:
-    """The ``transform`` of fitted observables, for rows that were checked already."""
+    """Return the ``transform`` of fitted observables, for rows already checked.
+
+    The host loops over centres and rows in Python, which would cost a relifted forecast
+    milliseconds at each step. Its common dictionaries are therefore replaced by
+    vectorised functions. Others keep their own ``transform``, and None stands for the
+    identity.
+    """
     kind = type(observables)
     if observables is None or kind is host.Identity:
         return np.asarray

@@ -34,6 +34,7 @@ from .dictionaries import feature_names, fit_copy, get_lag, lifted_names
 
 
 def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
+    """Compute the POD of runs in memory, by the SVD of their triangular factor."""
     rows = [as_finite_rows(load(run), run.shape[1], "x") for run in runs]
     snapshots = rows[0] if len(rows) == 1 else np.vstack(rows)
     vectors, values, _ = compute_svd(compress_rows(snapshots).T, -1)
@@ -43,6 +44,7 @@ def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
 
 
 def _compute_modes(runs: list[Any], svd_rank: float) -> PodModes:
+    """Compute the POD exactly, or block by block if the data is stored or large."""
     smaller = min(sum(map(len, runs)), runs[0].shape[1])
     if any(map(is_stored, runs)) or (smaller > MAX_ORDER and svd_rank != 0):
         return blocked_pod(runs, svd_rank)
@@ -50,7 +52,12 @@ def _compute_modes(runs: list[Any], svd_rank: float) -> PodModes:
 
 
 def _optimal_rank(runs: list[Any]) -> int:
-    """0, or the rank for it where columns that never move would set the threshold."""
+    """Return the ``svd_rank`` that gives the optimal hard threshold on these runs.
+
+    That is normally 0. Constant columns would pull down the median singular value,
+    which sets the threshold. If there are any, the rank is found without them, plus 1
+    if they are not all zero.
+    """
     rows = sample_rows(runs)
     moving = (rows != rows[0]).any(axis=0)
     if moving.all() or not moving.any():
@@ -63,7 +70,11 @@ def _optimal_rank(runs: list[Any]) -> int:
 
 
 class POD(BaseObservables):
-    """Coefficients of the leading POD modes.
+    """Coefficients of the leading modes of a proper orthogonal decomposition.
+
+    The modes are the leading left singular vectors of the snapshots, taken as
+    columns. A row ``x`` has the coefficients ``(x - mean_) @ modes_.conj()``. Use it
+    to reduce wide data, such as a flow field, before a dictionary is applied.
 
     The data is centred only in a ``StableKoopman`` that fits an intercept.
 
@@ -121,7 +132,13 @@ class POD(BaseObservables):
 def fit_pod(
     pod: Any, record: Record, centred: bool = False, invariants: Array | None = None
 ) -> Any:
-    """``pod``, fitted to a record. Its last modes span any ``invariants``."""
+    """Fit a ``POD`` in place to the runs of a record, and return it.
+
+    Args:
+        centred: Whether to subtract the mean first.
+        invariants: The weights of conserved quantities, shape (k, n). The last modes
+            then span them, so that truncation cannot lose them.
+    """
     check_svd_rank(pod.svd_rank)
     runs = record.states()
     shape = (sum(map(len, runs)), record.n_features)
@@ -154,7 +171,11 @@ def fit_pod(
 def fit_copy_to_record(
     observables: Any, record: Record, centred: bool, invariants: Any = None
 ) -> Any:
-    """Fit a copy of any observables, or of None, to all the runs of a record."""
+    """Fit a copy of any observables to a record. None stays None.
+
+    A ``POD`` reads every row, and takes ``centred`` and ``invariants`` as in
+    ``fit_pod``. Other observables see only a sample of stored data.
+    """
     if isinstance(observables, POD):
         return fit_pod(deepcopy(observables), record, centred, invariants)
     if observables is None:
@@ -163,7 +184,10 @@ def fit_copy_to_record(
 
 
 def pod_coefficients(pod: POD | None, x: Array) -> Array:
-    """The rows in the modes of ``pod``, before any dictionary; for None, unchanged."""
+    """Project rows, shape (k, n), onto the modes, without any inner dictionary.
+
+    The result has shape (k, r). If ``pod`` is None, it is ``x`` itself.
+    """
     if pod is None:
         return x
     return np.asarray((x if pod.mean_ is None else x - pod.mean_) @ pod.modes_.conj())

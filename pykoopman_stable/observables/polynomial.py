@@ -14,6 +14,9 @@ from ..core.arrays import Array, as_double
 from ..core.checks import as_finite_rows, as_numeric
 from .dictionaries import feature_names
 
+# The measurement matrix is dense, and this many entries take 2 GiB.
+_MAX_MEASUREMENT_ENTRIES = 2**28
+
 
 class Polynomial(observables.Polynomial):
     """All monomials up to a degree, in the order of the host's ``Polynomial``.
@@ -38,7 +41,8 @@ class Polynomial(observables.Polynomial):
             raise ValueError(f"degree must be a positive integer, not {self.degree!r}.")
         x = as_numeric(x, "x")
         n = x.shape[1] if x.ndim > 1 else 1
-        if (count := count_monomials(self, n)) * n > 2**28:
+        count = count_monomials(self, n)
+        if count * n > _MAX_MEASUREMENT_ENTRIES:
             raise ValueError(
                 f"{n} states have {count} monomials up to degree {self.degree}. "
                 "Reduce them first: POD(svd_rank, observables=Polynomial(...))."
@@ -73,34 +77,48 @@ class Polynomial(observables.Polynomial):
         ]
 
 
-def _terms(kind: Any) -> list[tuple[int, ...]]:
-    settings = kind.degree, kind.interaction_only, kind.include_bias
-    return list(kind._combinations(kind.n_input_features_, *settings))
+def _terms(polynomial: Any) -> list[tuple[int, ...]]:
+    """List each monomial by the states that it multiplies: x0^2 x1 is (0, 0, 1)."""
+    return list(
+        polynomial._combinations(
+            polynomial.n_input_features_,
+            polynomial.degree,
+            polynomial.interaction_only,
+            polynomial.include_bias,
+        )
+    )
 
 
-def polynomial_factors(kind: Any) -> Array:
-    """For each monomial, the places of its factors in ``[1, x]``."""
-    terms = _terms(kind)
-    size = max(map(len, terms))
-    return 1 + np.array([term + (-1,) * (size - len(term)) for term in terms])
+def polynomial_factors(polynomial: Any) -> Array:
+    """Return the ``factors`` with which ``monomials`` evaluates a ``Polynomial``."""
+    terms = _terms(polynomial)
+    degree = max(map(len, terms))
+    return 1 + np.array([term + (-1,) * (degree - len(term)) for term in terms])
 
 
-def count_monomials(kind: Polynomial, n: int) -> int:
-    """How many monomials ``n`` states have, without listing them."""
-    if kind.interaction_only:
-        count = sum(comb(n, power) for power in range(min(kind.degree, n) + 1))
+def count_monomials(polynomial: Polynomial, n: int) -> int:
+    """Count the monomials of ``n`` states, without listing them."""
+    if polynomial.interaction_only:
+        count = sum(comb(n, power) for power in range(min(polynomial.degree, n) + 1))
     else:
-        count = comb(n + kind.degree, n)
-    return count - (not kind.include_bias)
+        count = comb(n + polynomial.degree, n)
+    return count if polynomial.include_bias else count - 1
 
 
 def monomial_factors(n: int, degree: int) -> Array:
-    """For each monomial of degree 1 or more, its factors' places in ``[1, values]``."""
+    """Return the ``factors`` of all monomials of n values, from degree 1 up."""
     found = [*combinations_with_replacement(range(n + 1), degree)]
     return np.array(found[1:], int).reshape(len(found) - 1, degree)
 
 
 def monomials(values: Array, factors: Array) -> Array:
+    """Evaluate monomials at each row, and return shape (k, n_terms).
+
+    Args:
+        values: Shape (k, n).
+        factors: For each monomial, the columns of ``[1, values]`` to multiply, shape
+            (n_terms, degree). Lower degrees are padded with 0, which picks the 1.
+    """
     padded = np.concatenate([np.ones((len(values), 1)), values], axis=1)
     return np.asarray(padded[:, factors].prod(axis=2))
 

@@ -37,6 +37,7 @@ from .pod import POD
 from .polynomial import Polynomial, count_monomials
 from .sindy import SINDyObservables
 
+# Counting the monomials of a higher degree would let a small file stall the loader.
 MAX_DEGREE = 1000
 _FORMS_BY_TAG: dict[str, type] = {}
 _FORMS_BY_CLASS: dict[type, type] = {}
@@ -44,7 +45,13 @@ FormClass = TypeVar("FormClass", bound=type)
 
 
 def saved_observables(tag: str, *classes: type) -> Callable[[FormClass], FormClass]:
-    """Register the form of exactly these classes; a subclass may compute anything."""
+    """Register a dataclass as the saved form of observables of these classes.
+
+    Subclasses of them are not covered, since a subclass may compute anything.
+
+    Args:
+        tag: The value of the entry ``"kind"`` that names this form in a file.
+    """
 
     def register(form: FormClass) -> FormClass:
         _FORMS_BY_TAG[tag] = form
@@ -56,7 +63,7 @@ def saved_observables(tag: str, *classes: type) -> Callable[[FormClass], FormCla
 
 @dataclass(frozen=True)
 class SavedObservables(ABC):
-    """Each field has the name of the attribute that it saves."""
+    """The base of the saved forms. Each field is named after the attribute it saves."""
 
     measurement_matrix_: Annotated[
         Array,
@@ -76,10 +83,15 @@ class SavedObservables(ABC):
 
     @abstractmethod
     def build(self) -> tuple[Any, int]:
-        """The observables, and the ``n_out`` that their arguments imply."""
+        """Construct the observables, and give the ``n_out`` that their arguments imply.
+
+        The caller checks that number against the measurement matrix, and sets the
+        attributes that all observables share.
+        """
 
 
 def _to_form(observables: Any) -> Any:
+    """Convert fitted observables to their saved form, or refuse custom ones."""
     form: Any = _FORMS_BY_CLASS.get(type(observables))
     if form is None:
         raise TypeError(
@@ -91,6 +103,7 @@ def _to_form(observables: Any) -> Any:
 
 
 def _from_form(form: SavedObservables) -> Any:
+    """Build fitted observables from a saved form whose sizes must agree."""
     observables, n_out = form.build()
     measurement = form.measurement_matrix_
     if n_out != measurement.shape[1]:
@@ -111,14 +124,14 @@ InnerObservables = Annotated[
 
 
 def encode_observables(observables: Any) -> Any:
-    """A model's observables in a file; None for ``Identity``, whose matrix is huge."""
+    """Encode a model's observables. ``Identity`` is None, since its matrix is n x n."""
     if is_identity(observables):
         return None
     return encode(observables, Annotated[Any, OBSERVABLES])
 
 
 def decode_observables(entry: Entry, n_lifted: int) -> Any:
-    """The observables that feed a regressor of ``n_lifted`` states."""
+    """Decode fitted observables, which must give ``n_lifted`` lifted states."""
     if not entry:
         return fit_identity(host.Identity(), n_lifted)
     return decode(Annotated[Any, OBSERVABLES], entry, n_out=n_lifted)
@@ -138,9 +151,8 @@ class _SavedTimeDelay(SavedObservables):
     n_delays: int
 
     def build(self) -> tuple[Any, int]:
-        return host.TimeDelay(self.delay, self.n_delays), self.n_in * (
-            self.n_delays + 1
-        )
+        n_out = self.n_in * (self.n_delays + 1)
+        return host.TimeDelay(self.delay, self.n_delays), n_out
 
 
 @saved_observables("polynomial", Polynomial, host.Polynomial)
@@ -240,6 +252,8 @@ _MAX_LIBRARIES = 100
 
 @dataclass(frozen=True)
 class _PolynomialLibrary:
+    """The arguments of pysindy's ``PolynomialLibrary``."""
+
     degree: Annotated[int, between(0, MAX_DEGREE)]
     include_interaction: bool
     interaction_only: bool
@@ -262,6 +276,8 @@ class _PolynomialLibrary:
 
 @dataclass(frozen=True)
 class _FourierLibrary:
+    """The arguments of pysindy's ``FourierLibrary``."""
+
     n_frequencies: Annotated[int, POSITIVE]
     include_sin: bool
     include_cos: bool
@@ -275,13 +291,13 @@ class _FourierLibrary:
 
 
 def _library_form(form: type, library: Any) -> Any:
-    """A library's form: its count, and then its flags."""
+    """Copy a library's arguments into ``form``, whose fields are an int and bools."""
     count, *flags = (getattr(library, field.name) for field in fields(form))
     return form(count, *map(bool, flags))
 
 
 def _library_forms(library: Any) -> list[Any]:
-    """The form of a library, or of each member of a sum of them."""
+    """List the form of a library, or of each member of a sum of libraries."""
     pysindy, kind = import_optional("pysindy"), type(library)
     if not getattr(library, "library_ensemble", False):
         if kind is pysindy.ConcatLibrary:
@@ -310,6 +326,8 @@ _LIBRARY_COUNT = Requires(
 @saved_observables("sindy", SINDyObservables)
 @dataclass(frozen=True)
 class _SavedSINDy(SavedObservables):
+    """``SINDyObservables`` of a sum of pysindy's plain libraries."""
+
     libraries: Annotated[list[Annotated[Any, _LIBRARIES]], _LIBRARY_COUNT]
 
     @classmethod

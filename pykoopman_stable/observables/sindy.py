@@ -1,4 +1,8 @@
-"""A pysindy feature library as a pykoopman observable."""
+"""A pysindy feature library as a pykoopman observable.
+
+A library does not say which of its terms are the states themselves. That is found out
+by evaluating it at probe points.
+"""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -17,7 +21,11 @@ from .dictionaries import feature_names
 
 
 def evaluate_library(library: Any, rows: Array) -> Array:
-    """The terms of a fitted library at each row, shape (N, n_terms)."""
+    """Evaluate a fitted library at k rows, and return shape (k, n_terms).
+
+    Raises:
+        ValueError: If the library fails, or does not give one row for each row.
+    """
     problem = (
         f"{type(library).__name__} could not be evaluated sample by sample. Libraries "
         "that differentiate or integrate over a grid cannot be used"
@@ -33,14 +41,20 @@ def evaluate_library(library: Any, rows: Array) -> Array:
 
 
 def probe_points(width: int) -> Array:
-    """Points of both signs and all sizes, so that a kink or a clip shows too."""
+    """Return fixed random rows of both signs, with sizes from 1e-15 to 1e15.
+
+    The range tells a state from a function that equals it in part, such as a clip.
+    """
     rng = np.random.default_rng(0)
     powers = np.repeat([0, 0, 0, *range(-15, 16, 3)], 8)[:, None]
     return rng.normal(size=(len(powers), width)) * 10.0**powers
 
 
 def match_terms_to_states(terms: Array, states: Array) -> Array:
-    """For each term, the state that it equals in every row, or -1."""
+    """Return, for each term, the state that it equals in every row, or else -1.
+
+    ``terms`` has shape (k, n_terms), and ``states`` has shape (k, n).
+    """
     with np.errstate(all="ignore"):
         nearest = np.array([abs(states[0] - value).argmin() for value in terms[0]], int)
         same = np.isclose(terms, states[:, nearest], rtol=1e-12, atol=0).all(axis=0)
@@ -48,7 +62,7 @@ def match_terms_to_states(terms: Array, states: Array) -> Array:
 
 
 def _nested_libraries(part: Any) -> Iterator[Any]:
-    """A library and all those nested in it."""
+    """Yield a library and all those nested in it."""
     if isinstance(part, list | tuple):
         for member in part:
             yield from _nested_libraries(member)
@@ -72,7 +86,7 @@ def _make_picklable(library: Any) -> None:
 
 
 def _libraries_without_params(library: Any) -> list[Any]:
-    """The parts whose ``get_params`` raises: pysindy 2.1's ``CustomLibrary``."""
+    """List the parts whose ``get_params`` raises: pysindy 2.1's ``CustomLibrary``."""
     return [
         part
         for part in _nested_libraries(library)

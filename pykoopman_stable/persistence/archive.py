@@ -1,4 +1,10 @@
-"""A tree of JSON values and arrays, as one zip file. See docs/file_format.md."""
+"""Store a tree of JSON values and arrays as one zip file.
+
+The file's *members* are a JSON manifest, one ``.npy`` file for each array, and a
+checksum. ``pack`` and ``unpack`` convert between a tree and the members' bytes.
+``write`` and ``read`` convert between those and the file. Nothing is compressed, so a
+small file cannot expand into a large one.
+"""
 
 import hashlib
 import io
@@ -31,6 +37,7 @@ def _require_size(n_bytes: int) -> None:
 
 
 def _array_bytes(value: Any) -> int:
+    """Estimate the bytes of all the arrays in a tree, before any is copied."""
     if isinstance(value, dict | list | tuple):
         return sum(
             map(_array_bytes, value.values() if isinstance(value, dict) else value)
@@ -39,7 +46,11 @@ def _array_bytes(value: Any) -> int:
 
 
 def _pack(value: Any, path: str, members: dict[str, bytes]) -> Any:
-    """``value`` as strict JSON, with its arrays moved into ``members``."""
+    """Convert ``value`` to strict JSON, and move its arrays into ``members``.
+
+    An array becomes ``{"$array": name}``, where the name follows its ``path`` in the
+    tree. Infinity and NaN become ``{"$float": text}``.
+    """
     if isinstance(value, dict):
         return {
             key: _pack(item, f"{path}/{key}", members) for key, item in value.items()
@@ -61,6 +72,7 @@ def _pack(value: Any, path: str, members: dict[str, bytes]) -> Any:
 
 
 def _checksum(members: dict[str, bytes]) -> bytes:
+    """Return the SHA-256, in hex, of the other members' names, sizes and bytes."""
     digest = hashlib.sha256()
     for name in sorted(members.keys() - {_CHECKSUM}):
         digest.update(f"{name}\n{len(members[name])}\n".encode())
@@ -69,7 +81,7 @@ def _checksum(members: dict[str, bytes]) -> bytes:
 
 
 def pack(tree: dict[str, Any]) -> dict[str, bytes]:
-    """The members of the file that holds ``tree``."""
+    """Return the bytes of each member of the file that holds ``tree``, by name."""
     _require_size(_array_bytes(tree))
     arrays: dict[str, bytes] = {}
     manifest = {"format": FORMAT, "version": VERSION}
@@ -79,7 +91,7 @@ def pack(tree: dict[str, Any]) -> dict[str, bytes]:
 
 
 def _array(name: str, data: bytes) -> Array:
-    """The size comes from the bytes that are there; the header must agree."""
+    """Parse a ``.npy`` member, whose header must agree with the bytes that follow."""
     buffer = io.BytesIO(data)
     try:
         version = npy.read_magic(buffer)
@@ -101,6 +113,7 @@ def _array(name: str, data: bytes) -> Array:
 
 
 def _unpack(value: Any, members: dict[str, bytes]) -> Any:
+    """Undo ``_pack``, and remove each array from ``members`` as it is used."""
     if isinstance(value, list):
         return [_unpack(item, members) for item in value]
     if not isinstance(value, dict):
@@ -117,7 +130,11 @@ def _unpack(value: Any, members: dict[str, bytes]) -> Any:
 
 
 def unpack(members: dict[str, bytes]) -> Any:
-    """The tree that :func:`pack` was given."""
+    """Rebuild the tree that :func:`pack` was given.
+
+    Raises:
+        ValueError: If the format, its version, an array or the checksum is wrong.
+    """
     try:
         manifest = json.loads(members.get(_MANIFEST, b"null"))
     except ValueError as error:
@@ -139,6 +156,7 @@ def unpack(members: dict[str, bytes]) -> Any:
 
 
 def _members(file: IO[bytes]) -> dict[str, bytes]:
+    """Read a zip file's members, unless they claim more bytes than the file has."""
     _require_size(size := os.fstat(file.fileno()).st_size)
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
@@ -153,7 +171,7 @@ def _members(file: IO[bytes]) -> dict[str, bytes]:
 
 
 def read(path: Path) -> dict[str, bytes]:
-    """The members of a file, which together are no larger than the file."""
+    """Read the bytes of each member of a file. Damage raises a ``ValueError``."""
     with path.open("rb") as file:
         try:
             return _members(file)
@@ -171,7 +189,10 @@ def read(path: Path) -> dict[str, bytes]:
 
 
 def write(path: Path, members: dict[str, bytes]) -> None:
-    """Replace the file in one step, or leave its folder as it was."""
+    """Write the members atomically: to a temporary file, which then replaces ``path``.
+
+    If anything fails, the folder is left as it was.
+    """
     target = path.resolve()  # through a link, as open() would
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: its folder does not exist.")

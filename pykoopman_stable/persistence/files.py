@@ -17,6 +17,7 @@ from .regressor import restore_regressor, store_regressor
 
 
 def _store(model: Any) -> dict[str, Any]:
+    """Convert any model that can be saved to its tree."""
     if isinstance(model, BaseLSI):
         return {"kind": "regressor", "regressor": store_regressor(model)}
     if type(model) is ParametricKoopman:
@@ -31,13 +32,16 @@ def _store(model: Any) -> dict[str, Any]:
 
 
 def _restore(members: dict[str, bytes]) -> Any:
+    """Rebuild a model from a file's members, with every check of ``load``."""
     entry = Entry(archive.unpack(members), "model")
     kind = entry["kind"].word("regressor", "koopman", "parametric")
     try:
         with np.errstate(all="ignore"):
             if kind == "regressor":
                 return restore_regressor(entry["regressor"])
-            return (restore_koopman if kind == "koopman" else restore_parametric)(entry)
+            if kind == "koopman":
+                return restore_koopman(entry)
+            return restore_parametric(entry)
     except np.linalg.LinAlgError as error:
         raise ValueError(f"The certificate's basis is not valid: {error}") from error
 

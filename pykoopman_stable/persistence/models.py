@@ -1,4 +1,8 @@
-"""A fitted ``StableKoopman`` or ``pk.Koopman`` as a file's content, and back."""
+"""Convert a fitted ``StableKoopman`` or ``ParametricKoopman`` to a tree, and back.
+
+Two keys keep the names of earlier releases: ``"labels"`` holds the ``Schema``, and
+``"evidence"`` holds the ``Calibration``.
+"""
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -41,7 +45,10 @@ from .regressor import (
 
 
 def store_koopman(estimator: Koopman) -> dict[str, Any]:
-    """The entries that every kind of model has, and then the parts of its own kind."""
+    """Encode the entries that every model has, and then the parts of its own kind.
+
+    ``estimator`` may also be a ``pk.Koopman`` around one of this package's regressors.
+    """
     require_fitted(estimator)
     regressor = estimator._regressor()
     require_savable(regressor)
@@ -75,7 +82,7 @@ class _Arguments:
 
 
 def _check_bands(model: Model) -> None:
-    """Bands have a column for each output, or for each of its two parts."""
+    """Refuse bands that have neither one nor two columns for each output."""
     bands, n_outputs = model.calibration.bands, model.sizes.n_outputs
     if bands and bands.quantiles.shape[1] not in (n_outputs, 2 * n_outputs):
         raise ValueError(
@@ -84,6 +91,8 @@ def _check_bands(model: Model) -> None:
 
 
 def _restore_model(entry: Entry, fit: LinearFit) -> Model:
+    """Decode the rest of a ``Model``, with the sizes that its regressor's fit sets."""
+
     def read(key: str, spec: Any, **sizes: int) -> Any:
         return decode(spec, entry[key], **sizes) if entry[key] else None
 
@@ -106,7 +115,7 @@ def _restore_model(entry: Entry, fit: LinearFit) -> Model:
 
 
 def restore_koopman(entry: Entry) -> StableKoopman:
-    """The estimator, with every entry checked and each certificate verified."""
+    """Rebuild the estimator, with each entry checked and each certificate verified."""
     regressor = restore_regressor(entry["regressor"], bool(entry["operating_point"]))
     model = _restore_model(entry, get_fit(regressor))
     _check_bands(model)
@@ -147,7 +156,7 @@ class _SavedParametric:
 
 
 def store_parametric(estimator: ParametricKoopman) -> dict[str, Any]:
-    """The family, and the arguments that another fit would need."""
+    """Encode the fitted family, and the arguments that another fit would need."""
     fit, regressor = parametric_fit_of(estimator), estimator.regressor
     width = fit.observables.n_input_features_
     saved = _SavedParametric(
@@ -172,7 +181,11 @@ def store_parametric(estimator: ParametricKoopman) -> dict[str, Any]:
 
 
 def restore_parametric(entry: Entry) -> ParametricKoopman:
-    """Its systems are certified when they are made; one is made here, as a check."""
+    """Rebuild the estimator, with each entry checked.
+
+    A family certifies each system when it makes it. One is made here, at the first
+    training parameters, as a check.
+    """
     saved: _SavedParametric = decode(_SavedParametric, entry)
     frame = saved.family.frame
     ur = np.eye(len(frame.lower)) if saved.ur is None else saved.ur

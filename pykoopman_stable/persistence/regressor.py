@@ -1,4 +1,4 @@
-"""A fitted regressor as a part of a file, and back."""
+"""Convert a fitted ``StableLSI`` or ``LSI`` to a tree, and back."""
 
 from dataclasses import replace
 from numbers import Integral, Real
@@ -26,7 +26,11 @@ _LAWS = ("invariants", "energy")
 
 
 def _law_as_array(value: Any, name: str, schema: Schema, width: int) -> Array:
-    """By position. Columns that were left out get weights that stand for nothing."""
+    """Convert ``invariants`` or ``energy`` to an array over all the columns of ``x``.
+
+    The user may have given it by column names. Empty columns, which the model left out,
+    get placeholder weights.
+    """
     law = getattr(read_laws(Options(**{name: value}), schema, width), name)
     if schema.present is None:
         return np.asarray(law)
@@ -38,7 +42,14 @@ def _law_as_array(value: Any, name: str, schema: Schema, width: int) -> Array:
 
 
 def store_options(regressor: BaseLSI, schema: Schema, width: int) -> dict[str, Any]:
-    """Laws become arrays over all the columns of ``x``, ``width`` of them modelled."""
+    """Convert a regressor's parameters to JSON values and arrays.
+
+    One that would need pickle, such as a differentiator, becomes None with a warning.
+
+    Args:
+        schema, width: The form of the measured data and its number of modelled columns,
+            to which ``invariants`` and ``energy`` refer.
+    """
     options = {k: unmarked(v) for k, v in regressor.get_params(deep=False).items()}
     options["device"] = None if options["device"] is None else str(options["device"])
     for name, value in options.items():
@@ -57,7 +68,7 @@ def store_options(regressor: BaseLSI, schema: Schema, width: int) -> dict[str, A
 
 
 def _encode_continuation(fit: LinearFit) -> dict[str, Any] | None:
-    """What ``partial_fit`` continues from."""
+    """Encode what ``partial_fit`` continues from; None if it cannot continue."""
     if fit.summary is None or fit.stream is None:
         return None
     return {**encode(fit.summary), **encode(fit.stream)}
@@ -78,12 +89,19 @@ def store_regressor(
     *,
     resumable: bool = True,
 ) -> dict[str, Any]:
-    """Only what defines the model; the rest is derived again on loading."""
+    """Encode what defines a fitted regressor. The rest is derived again on loading.
+
+    Args:
+        measured: The ``schema`` and ``width`` for ``store_options``, if the regressor
+            saw lifted rows in place of the measured ones.
+        resumable: Whether to keep what ``partial_fit`` continues from.
+    """
     require_savable(regressor)
     fit = get_fit(regressor)
+    schema, width = measured or (fit.schema, len(fit.ur))
     return {
         "kind": type(regressor).__name__,
-        "options": store_options(regressor, *measured or (fit.schema, len(fit.ur))),
+        "options": store_options(regressor, schema, width),
         "defaults": [k for k, v in vars(regressor).items() if isinstance(v, Default)],
         "system": encode(fit.system, SavedSystem),
         "ur": None if is_eye(fit.ur) else fit.ur,
@@ -95,6 +113,7 @@ def store_regressor(
 
 
 def restore_options(kind: str, options: Entry) -> BaseLSI:
+    """Make an unfitted regressor of the class named ``kind``, from checked options."""
     regressor = REGRESSORS[kind]()
     known = regressor.get_params(deep=False)
     for name in options.of_type(dict):
@@ -127,13 +146,16 @@ def _decode_continuation(entry: Entry, fit: LinearFit, intercept: bool) -> Linea
 
 
 def _mark_defaults(entry: Entry, regressor: BaseLSI) -> None:
-    """Options that the user never chose follow the observables again."""
+    """Mark the options that the user never chose, so they follow the observables."""
     for name in decode(list[Literal["horizon", "alpha"]] | None, entry) or ():
         setattr(regressor, name, default(unmarked(getattr(regressor, name))))
 
 
 def restore_regressor(entry: Entry, intercept: bool = False) -> BaseLSI:
-    """The regressor, with every entry checked and the certificate verified."""
+    """Rebuild a fitted regressor, and verify its certificate if it is a ``StableLSI``.
+
+    ``intercept`` says that the enclosing model fitted one, as an extra input.
+    """
     regressor = restore_options(entry["kind"].word(*REGRESSORS), entry["options"])
     _mark_defaults(entry["defaults"], regressor)
     system = decode(SavedSystem, entry["system"])

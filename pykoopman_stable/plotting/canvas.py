@@ -10,10 +10,13 @@ from ..core.arrays import Array
 from ..core.messages import format_names
 
 GREY = "0.45"
+# matplotlib's own arithmetic overflows long before float64 does.
+MAX_DRAWN_VALUE = 1e100
 _MAX_DEFAULT_COLUMNS = 6
 
 
 def get_axes(ax: Axes | None) -> Axes:
+    """Return ``ax``, or the axes of a new figure if it is None."""
     if ax is not None:
         return ax
     from matplotlib import pyplot  # callers with their own Figure never need it
@@ -22,17 +25,19 @@ def get_axes(ax: Axes | None) -> Axes:
 
 
 def escape_math(name: str) -> str:
-    """A user's name, kept from being read as mathematics."""
+    """Escape the dollar signs in a user's name, which matplotlib reads as TeX."""
     return name.replace("$", r"\$")
 
 
 def mode_label(rate: complex, paired: bool) -> str:
+    """Format an eigenvalue for a legend, with ± if it stands for a conjugate pair."""
     sign = "±" if paired else "+" if rate.imag > 0 else "-"
     turning = f" {sign} {abs(rate.imag):.3g}i" if rate.imag else ""
     return rf"$\lambda$ = {rate.real:.3g}{turning}"
 
 
 def draw_legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
+    """Draw a legend from pairs of an artist and its label."""
     # matplotlib skips labels that start with an underscore, so they are set after.
     legend = ax.legend([line for line, _ in entries], ["-"] * len(entries), loc="best")
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
@@ -40,6 +45,7 @@ def draw_legend(ax: Axes, entries: list[tuple[Any, str]]) -> None:
 
 
 def choose_columns(columns: Any, names: list[str]) -> list[int]:
+    """Convert a plot's ``columns`` to positions. None takes the first few."""
     if columns is None:
         return list(range(min(len(names), _MAX_DEFAULT_COLUMNS)))
     chosen = []
@@ -59,12 +65,16 @@ def choose_columns(columns: Any, names: list[str]) -> list[int]:
 
 
 def use_log_scale_if_wide(ax: Axes, values: Array) -> None:
+    """Make the y axis logarithmic if positive values span over two decades."""
     if np.nanmin(values) > 0 and np.nanmax(values) > 100 * np.nanmin(values):
         ax.set_yscale("log")
 
 
 def split_axes(ax: Axes, n_rows: int, n_columns: int, gap: float) -> list[Axes]:
-    """Axes that take the place of ``ax``, row by row."""
+    """Hide ``ax``, and return a grid of panels in its place, row by row.
+
+    ``gap`` is the space between panels, as a share of the size of ``ax``.
+    """
     ax.set_axis_off()
     width, height = (1 + gap) / n_columns, (1 + gap) / n_rows
     return [

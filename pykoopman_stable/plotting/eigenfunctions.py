@@ -9,17 +9,23 @@ from matplotlib.axes import Axes
 from ..api.calls import states
 from ..core.arrays import Array, nan_rows
 from ..diagnosis.mode_table import mode_columns
-from ..reading.reader import Reader
 from .canvas import escape_math, mode_label, split_axes
 from .subject import ModelView
 
 _MAX_SCATTER_POINTS = 20_000
 # A function that varies by less than this share of its size is the constant one.
 _MIN_VARIATION = 0.03
+# The colour scale ends at this quantile, so that a few outliers do not set it.
+_SCALE_QUANTILE = 0.98
+# Stands in for a mode's residual where that is not known.
+_DEFAULT_RESIDUAL = 1e-3
 
 
 def _plane_coordinates(x: Array, names: list[str]) -> tuple[Array, list[str]]:
-    """The states themselves if they are few, or else their principal components."""
+    """Return one or two coordinates for each row, and their axis labels.
+
+    They are the states themselves, or the first two principal components of more.
+    """
     if x.shape[1] <= 2:
         return x.real, [escape_math(name) for name in names]
     centred = x.real - x.real.mean(axis=0)
@@ -28,7 +34,7 @@ def _plane_coordinates(x: Array, names: list[str]) -> tuple[Array, list[str]]:
 
 
 def _scatter(panel: Axes, where: Array, values: Array, **colours: Any) -> Any:
-    """Over two coordinates as colours; over one, as heights too."""
+    """Draw values as colours over two coordinates, or also as heights over one."""
     heights = where[:, 1] if where.shape[1] > 1 else values
     size = np.clip(60_000 / len(where), 4, 25)
     return panel.scatter(
@@ -60,11 +66,12 @@ def plot_eigenfunctions(
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
     subject = ModelView(model)
-    fit, (places, rates, paired) = subject.ours("eigenfunctions here"), subject.modes
-    runs = Reader.of(fit).each_past(x, u, None) or [(x, u, None)]
+    fit, reader = subject.ours("eigenfunctions here"), subject.reader
+    places, rates, paired = subject.modes
+    runs = reader.each_past(x, u, None) or [(x, u, None)]
     rows = [
-        Reader.of(fit).rows(a, b, "x", needs_inputs=fit.reads_inputs)
-        for a, b, _ in runs
+        reader.rows(run_x, run_u, "x", needs_inputs=fit.reads_inputs)
+        for run_x, run_u, _ in runs
     ]
     lifted = np.vstack([states(fit, run) for run in rows])
     kept = np.flatnonzero(~nan_rows(lifted))[:: 1 + len(lifted) // _MAX_SCATTER_POINTS]
@@ -83,11 +90,10 @@ def plot_eigenfunctions(
     grid, residuals = split_axes(ax, 2, len(shown), 0.05), mode_columns(fit)["residual"]
     for index, k in enumerate(shown):
         # If its decay is lost in its residual, any constant can be added to it.
-        is_steady = abs(rates[k]) * fit.system.dt < np.nan_to_num(
-            residuals[k], nan=1e-3
-        )
-        psi = values[:, k] - values[:, k].mean() * is_steady
-        psi = psi / psi[np.argsort(abs(psi))[int(0.98 * len(psi))]]
+        psi, residual = values[:, k], np.nan_to_num(residuals[k], nan=_DEFAULT_RESIDUAL)
+        if abs(rates[k]) * fit.system.dt < residual:
+            psi = psi - psi.mean()
+        psi = psi / psi[np.argsort(abs(psi))[int(_SCALE_QUANTILE * len(psi))]]
         phase = np.angle(psi) if paired[k] or rates[k].imag else np.pi * (psi.real < 0)
         top, bottom = grid[index], grid[index + len(shown)]
         dots = (
@@ -102,7 +108,8 @@ def plot_eigenfunctions(
             (top, bottom), dots, ("size", "phase"), strict=True
         ):
             panel.tick_params(labelleft=not index)
-            panel.set_ylabel([*names, label][1] * (not index))
+            if index == 0:
+                panel.set_ylabel(names[1] if len(names) > 1 else label)
             if index == len(shown) - 1:
                 ax.figure.colorbar(
                     drawn, cax=panel.inset_axes((1.04, 0, 0.05, 1)), label=label

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from ..api.calls import states
 from ..diagnosis.residuals import residuals_of
 from ..observables.dictionaries import feature_names
-from ..reading.reader import Reader, read_runs
+from ..reading.reader import read_runs
 from .canvas import (
     GREY,
     choose_columns,
@@ -43,7 +43,8 @@ def plot_energy(
         The axes.
     """
     subject = ModelView(model)
-    system = (fit := subject.ours("Lyapunov function")).system
+    fit = subject.ours("Lyapunov function")
+    system = fit.system
     if not system.verify():
         raise ValueError(
             f"This {subject.name} is not certified stable, so it has no Lyapunov "
@@ -51,12 +52,14 @@ def plot_energy(
         )
     run, time_label = subject.run(x, u if fit.reads_inputs else None, t)
     if fit.reads_inputs:
-        Reader.of(fit).inputs(u)  # refuses None
+        subject.reader.inputs(u)  # refuses None
     lifted, times = states(fit, run), run.times[fit.lag :]
-    if not (is_known := ~np.isnan(lifted).any(axis=1)).any():
+    is_known = ~np.isnan(lifted).any(axis=1)
+    if not is_known.any():
         raise ValueError(f"The energy needs {fit.lag + 1} whole row(s) in a row in x.")
     lifted, times = (part[is_known.argmax() :] for part in (lifted, times))
-    measured = system.lyapunov(np.nan_to_num(lifted)) + 0 * lifted[:, 0].real
+    measured = system.lyapunov(np.nan_to_num(lifted))
+    measured[np.isnan(lifted[:, 0].real)] = np.nan
     still = np.zeros((len(times), system.B.shape[1])) if system.B.size else None
     free = system.lyapunov(system.simulate(lifted[0], times, still))
     ax = get_axes(ax)
@@ -94,6 +97,7 @@ def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _two_axes(ax: Axes | Sequence[Axes] | None) -> list[Axes]:
+    """Return the two axes given, the halves of one, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -130,7 +134,7 @@ def plot_residuals(
     """
     fit = ModelView(model).ours("residuals here")
     record = read_runs(fit, x, None, u, t)
-    names = feature_names(fit.schema.modelled, fit.sizes[0])
+    names = feature_names(fit.schema.modelled, fit.sizes.n_outputs)
     chosen = choose_columns(columns, names)
     found = residuals_of(fit, record)
     left, right = both = _two_axes(ax)

@@ -16,14 +16,24 @@ from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
 from ..reading.reader import Reader
 from ..reading.times import is_dated, stamps_of
-from .canvas import GREY, choose_columns, draw_legend, escape_math, get_axes
+from .canvas import (
+    GREY,
+    MAX_DRAWN_VALUE,
+    choose_columns,
+    draw_legend,
+    escape_math,
+    get_axes,
+)
 from .subject import ModelView
 
+# However short a forecast is, this many rows before it are shown.
 _MIN_PAST_ROWS = 4
+# The opacity of an interval where data has checked it, and where it is extrapolated.
+_CHECKED_ALPHA, _EXTRAPOLATED_ALPHA = 0.25, 0.1
 
 
 def _drawable_times(times: Any) -> Any:
-    """Times as matplotlib takes them."""
+    """Convert durations to seconds and periods to dates, which matplotlib takes."""
     if isinstance(times, np.ndarray) and times.dtype.kind == "m":
         return times / np.timedelta64(1, "s")
     if hasattr(times, "to_timestamp"):
@@ -32,7 +42,10 @@ def _drawable_times(times: Any) -> Any:
 
 
 def _read_truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]:
-    """The times and the rows of data to draw beside a forecast."""
+    """Read the true values to draw beside a forecast, and return times and rows.
+
+    Rows without usable times of their own are taken to be those that were forecast.
+    """
     reader = Reader(replace(schema, present=None), (forecast.values[0].size, 0, 0), 1.0)
     table, _, rows = reader.one_run(x, None, "x")
     if reader.has_times(table) and is_dated(table.index) == is_dated(forecast.times):
@@ -54,8 +67,10 @@ def _rows_near(times: Any, when: Any, rows: Array) -> tuple[Any, Array]:
 
 
 def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) -> None:
+    """Shade between ``bounds``, shape (2, n_steps), more lightly where ``beyond``."""
     # The two parts share a row, so that they join.
-    for part, alpha in ((~beyond, 0.25), (beyond | np.r_[beyond[1:], False], 0.1)):
+    extrapolated = beyond | np.r_[beyond[1:], False]
+    for part, alpha in ((~beyond, _CHECKED_ALPHA), (extrapolated, _EXTRAPOLATED_ALPHA)):
         if part.any():
             ax.fill_between(
                 times[part], *bounds[:, part], color=colour, alpha=alpha, lw=0
@@ -65,14 +80,16 @@ def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) 
 def _draw_forecast(
     forecast: Forecast, x: Any, columns: Any, level: float, ax: Axes | None
 ) -> Axes:
+    """Draw a ``Forecast`` after its past, with any interval and true values ``x``."""
     schema, earlier, past, has_band = get_plot_context(forecast)
     values = forecast.values.reshape(len(forecast), -1)
     times = _drawable_times(forecast.times)
     names = feature_names(schema.states, values.shape[1])
     data = [(_drawable_times(earlier), past)]
     chosen = choose_columns(columns, names)
-    data += [] if x is None else [_read_truth(forecast, x, schema)]
-    data = [_rows_near(times, *part) for part in data]
+    if x is not None:
+        data.append(_read_truth(forecast, x, schema))
+    data = [_rows_near(times, when, rows) for when, rows in data]
     bounds = (
         np.reshape(forecast.interval(level), (2, *values.shape)) if has_band else None
     )
@@ -89,16 +106,17 @@ def _draw_forecast(
         entries.append((line, escape_math(names[column])))
     entries.append((Line2D([], [], color=GREY, lw=0.4, marker="."), "data"))
     for part, alpha, label in (
-        (~beyond, 0.25, f"{level * 100:g}% interval"),
-        (beyond, 0.1, "extrapolated"),
+        (~beyond, _CHECKED_ALPHA, f"{level * 100:g}% interval"),
+        (beyond, _EXTRAPOLATED_ALPHA, "extrapolated"),
     ):
         if has_band and part.any():
             entries.append((Patch(color=GREY, alpha=alpha, lw=0), label))
-    if has_dates := is_dated(times):
+    has_dates = is_dated(times)
+    if has_dates:
         locator = ax.xaxis.get_major_locator()
         zone = getattr(times, "tz", None)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone))
-    unit = " (s)" * is_dated(forecast.times)
+    unit = " (s)" if is_dated(forecast.times) else ""
     ax.set(
         xlabel="" if has_dates else f"time{unit}",
         ylabel=entries[0][1] if len(chosen) == 1 else "state",
@@ -149,7 +167,8 @@ def plot_forecast(
         raise ValueError(
             "Give the run x to forecast, or a Forecast in place of the model."
         )
-    (run, time_label), names = subject.run(x, u, t), subject.names(x)
+    run, time_label = subject.run(x, u, t)
+    names = subject.names(x)
     subject.reader.inputs(u)  # refuses a model with inputs that is given none
     chosen = choose_columns(columns, names)
     data, forecast = run.x[:, chosen].real, subject.forecast(run)[:, chosen].real
@@ -158,8 +177,7 @@ def plot_forecast(
     data = data[first:]
     low, high = np.nanmin(data), np.nanmax(data)
     span = (high - low) or abs(high) or 1.0
-    # matplotlib's own arithmetic overflows long before float64 does.
-    forecast = np.where(abs(forecast) < 1e100, forecast, np.nan)
+    forecast = np.where(abs(forecast) < MAX_DRAWN_VALUE, forecast, np.nan)
     ax, entries = get_axes(ax), []
     for column, measured, predicted in zip(chosen, data.T, forecast.T, strict=True):
         name = escape_math(names[column])

@@ -1,4 +1,7 @@
-"""The shapes of modes, over named states or over a field."""
+"""The shapes of modes, over named states or over a field.
+
+With one output a shape would be a single dot, so responses over time are drawn.
+"""
 
 from numbers import Integral
 from typing import Any
@@ -12,21 +15,34 @@ from ..core.schema import Schema
 from ..diagnosis.mode_table import mode_columns
 from ..observables.dictionaries import feature_names
 from ..reading.fields import restored
-from .canvas import GREY, draw_legend, escape_math, get_axes, mode_label, split_axes
+from .canvas import (
+    GREY,
+    MAX_DRAWN_VALUE,
+    draw_legend,
+    escape_math,
+    get_axes,
+    mode_label,
+    split_axes,
+)
 from .subject import ModelView
 
 _MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS, _CURVE_POINTS = 10, 4096, 400
 _UNITS = {1: "s", 60: "min", 3600: "h", 86400: "days"}
+# A step response has settled within this share of its peak from its last value.
+_SETTLING_BAND = 0.01
+# A mode, or its imaginary part, is rounding error below this relative size.
+_NEGLIGIBLE = 1e-10
+_MAX_NAMED_TICKS = 16
 
 
 def _response_steps(subject: ModelView) -> int:
-    """How far the training data can tell what the model does."""
+    """Return the most steps to draw: about as many as the training data had."""
     known = subject.model.fit.n_samples if subject.model else _MAX_RESPONSE_STEPS // 8
     return int(np.clip(known, _MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS))
 
 
 def _time_unit(subject: ModelView, span: float) -> tuple[float, str]:
-    """A unit in which a span of the model's time is easy to read, and its label."""
+    """Choose a unit in which a span of time is easy to read, and its axis label."""
     schema = subject.reader.schema
     if schema.axis != "dates" or schema.unit != 1:
         return 1.0, "time"
@@ -35,7 +51,10 @@ def _time_unit(subject: ModelView, span: float) -> tuple[float, str]:
 
 
 def _step_responses(subject: ModelView) -> Array:
-    """The output after a unit step of each input, with a column for each."""
+    """Simulate the output after a unit step of each input, shape (n_steps, m).
+
+    The result ends early if it grows too large to draw.
+    """
     K, responses = subject.regressor.state_matrix_, []
     for drive in subject.input_map.T:
         states = np.outer(np.arange(_response_steps(subject)) > 0, drive) + 0 * K[:1]
@@ -43,14 +62,16 @@ def _step_responses(subject: ModelView) -> Array:
         responses.append((states @ subject.output[0]).real)
     direct = subject.model.linear.D[0].real if subject.model else 0.0
     found = np.transpose(responses) + direct
-    return np.asarray(found[: np.argmin(np.r_[(abs(found) < 1e100).all(axis=1), 0])])
+    is_drawable = (abs(found) < MAX_DRAWN_VALUE).all(axis=1)
+    return np.asarray(found if is_drawable.all() else found[: is_drawable.argmin()])
 
 
 def _draw_step_responses(ax: Axes, subject: ModelView) -> None:
-    """Draw them until they have settled, or for as long as the data lasted."""
+    """Draw the step responses until they settle, or for as long as the data lasted."""
     with np.errstate(all="ignore"):
         responses = _step_responses(subject)
-    is_away = abs(responses - responses[-1]) > 0.01 * abs(responses).max(axis=0)
+    band = _SETTLING_BAND * abs(responses).max(axis=0)
+    is_away = abs(responses - responses[-1]) > band
     settled = np.flatnonzero(np.r_[True, is_away.any(axis=1)])[-1]
     responses = responses[: max(settled * 5 // 4, _MIN_RESPONSE_STEPS)]
     schema, times = subject.reader.schema, np.arange(len(responses)) * subject.reader.dt
@@ -66,7 +87,10 @@ def _draw_step_responses(ax: Axes, subject: ModelView) -> None:
 def _draw_free_responses(
     ax: Axes, subject: ModelView, seen: list[int], n_modes: int
 ) -> None:
-    """Draw the free responses of those of the ``seen`` modes that move the most."""
+    """Draw the free responses of the ``n_modes`` modes that move the output most.
+
+    ``seen`` lists the modes that reach the output at all.
+    """
     (_, rates, paired), dt = subject.modes, subject.reader.dt
     starts = np.ones(len(rates), complex)
     if subject.model and subject.model.calibration.states is not None:
@@ -82,10 +106,8 @@ def _draw_free_responses(
     times = np.linspace(0, max(span, _MIN_RESPONSE_STEPS * dt), _CURVE_POINTS)
     unit, time_label = _time_unit(subject, times[-1])
     for k in chosen:
-        wave, label = (
-            starts[k] * np.exp(rates[k] * times),
-            mode_label(rates[k] * unit, paired[k]),
-        )
+        wave = starts[k] * np.exp(rates[k] * times)
+        label = mode_label(rates[k] * unit, paired[k])
         if abs(rates[k]) * longest < 1:
             wave, label = wave - wave[0], f"{label}, from its start"
         ax.plot(times / unit, wave.real, label=label)
@@ -94,15 +116,13 @@ def _draw_free_responses(
     ax.legend(loc="best")
 
 
-_MAX_NAMED_TICKS = 16
-
-
 def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
+    """Draw each labelled mode, shape (n,), as a line over the measured states."""
     places = np.arange(len(modes[0][1]))
     few = len(places) <= _MAX_NAMED_TICKS
     for label, mode in modes:
         (line,) = ax.plot(places, mode.real, "o-" if few else "-", label=label)
-        if np.nanmax(abs(mode.imag)) > 1e-10:
+        if np.nanmax(abs(mode.imag)) > _NEGLIGIBLE:
             style = "o:" if few else ":"
             ax.plot(places, mode.imag, style, c=line.get_color(), fillstyle="none")
     if few:
@@ -114,7 +134,11 @@ def _draw_lines(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> Non
 
 
 def _field_slice(mode: Array, schema: Schema) -> Any:
-    """The first variable with a plane in it, cut through the middle; or None."""
+    """Return a mode as a 2-D xarray, or None if the data was no such field.
+
+    It is the first variable with two or more dimensions, cut through the middle of all
+    but its last two.
+    """
     if schema.layout is None:
         return None
     whole = restored(mode[None], [0], schema.layout).isel(
@@ -127,6 +151,7 @@ def _field_slice(mode: Array, schema: Schema) -> Any:
 
 
 def _ticks(coordinate: Array) -> Any:
+    """Convert an xarray coordinate to values that matplotlib can put on an axis."""
     if coordinate.dtype.kind == "m":
         return coordinate / np.timedelta64(1, "s")
     is_text = coordinate.dtype.kind not in "iufM"
@@ -134,6 +159,7 @@ def _ticks(coordinate: Array) -> Any:
 
 
 def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> None:
+    """Draw a map of each mode: real parts above, and imaginary parts below."""
     grid = iter(split_axes(ax, 2, len(modes), 0.08))
     for name, part in (("real", np.real), ("imaginary", np.imag)):
         for index, (label, mode) in enumerate(modes):
@@ -143,9 +169,12 @@ def _draw_fields(ax: Axes, modes: list[tuple[str, Array]], schema: Schema) -> No
             panel.pcolormesh(*edges, values, cmap="RdBu_r", vmin=-1, vmax=1)
             panel.set_facecolor("0.75")
             panel.tick_params(labelleft=not index, labelbottom=name != "real")
-            panel.set_title(label * (name == "real"), fontsize="small")
-            panel.set_xlabel(escape_math(field.dims[1]) * (name != "real"))
-            panel.set_ylabel(f"{name} part\n{escape_math(field.dims[0])}" * (not index))
+            if name == "real":
+                panel.set_title(label, fontsize="small")
+            else:
+                panel.set_xlabel(escape_math(field.dims[1]))
+            if index == 0:
+                panel.set_ylabel(f"{name} part\n{escape_math(field.dims[0])}")
 
 
 def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
@@ -176,7 +205,7 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     order = [
         k
         for k in np.argsort(-rates.real, kind="stable")
-        if sizes[k] > 1e-10 * sizes.max()
+        if sizes[k] > _NEGLIGIBLE * sizes.max()
     ]
     ax, schema, drawn = get_axes(ax), subject.reader.schema, []
     if len(modes) == 1:

@@ -15,7 +15,10 @@ from .subject import ModelView
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
 _MIN_UNSTABLE_GROWTH = 1e-10
-_MIN_SHOWN_RESIDUAL, _SWEEP_POINTS = 1e-6, 41
+# An exact model's residuals are rounding error, which is not worth a colour scale.
+_MIN_SHOWN_RESIDUAL = 1e-6
+# How many values of a parameter show the path of the eigenvalues.
+_SWEEP_POINTS = 41
 
 
 def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
@@ -27,6 +30,7 @@ def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
         [columns["decay_rate_error"], 2 * np.pi * columns["frequency_error"]]
     )
     if discrete:
+        # The decay's error is radial in the discrete plane; the frequency's is not.
         rates = np.exp(rates * model.system.dt)
         along, across = (errors * model.system.dt) ** 2
         real, imaginary = rates.real**2, rates.imag**2
@@ -39,8 +43,8 @@ def _draw_modes(ax: Axes, model: Model, discrete: bool, colour: Any) -> None:
         ax.scatter(
             rates.real, rates.imag, areas, [colour], alpha=0.25, lw=0, label=label
         )
-    # An exact model's residuals are rounding error, which is not worth a scale.
-    if (residuals := columns["residual"]).max() > _MIN_SHOWN_RESIDUAL:
+    residuals = columns["residual"]
+    if residuals.max() > _MIN_SHOWN_RESIDUAL:
         shades = np.maximum(residuals, _MIN_SHOWN_RESIDUAL)
         scale = LogNorm(min(shades.min(), shades.max() / 10), shades.max())
         dots = ax.scatter(rates.real, rates.imag, 18, shades, norm=scale, zorder=2.5)

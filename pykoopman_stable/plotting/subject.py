@@ -24,9 +24,19 @@ from ..reading.times import is_dated
 
 
 class ModelView:
-    """A regressor alone counts as a model whose observables are the identity.
+    """What the plots need of a model, be it this package's or pykoopman's.
 
-    ``dt`` serves for a bare regressor of the host, which does not keep its own.
+    A regressor alone counts as a model whose observables are the identity.
+
+    Args:
+        model: A fitted regressor, ``StableKoopman`` or ``pk.Koopman``.
+        dt: The step of a bare regressor of the host, which does not keep its own.
+
+    Attributes:
+        observables, regressor: The two fitted stages.
+        name: The regressor's class name, for legends and messages.
+        model: The ``Model``, or None if the regressor is one of the host's.
+        reader: Reads the user's data in the form that the model was fitted to.
     """
 
     def __init__(self, model: Any, dt: float = 1.0) -> None:
@@ -54,7 +64,7 @@ class ModelView:
         self.reader = Reader.of(self.model) if self.model else host
 
     def ours(self, what: str) -> Model:
-        """The fit of one of our regressors, which alone has ``what``."""
+        """Return the ``Model``, or say that the host's regressor has no ``what``."""
         if self.model is None:
             raise TypeError(f"{self.name} has no {what}. Fit with StableLSI.")
         return self.model
@@ -70,6 +80,7 @@ class ModelView:
 
     @property
     def modes(self) -> DistinctModes:
+        """The real modes and the conjugate pairs, with continuous eigenvalues."""
         if self.model is not None:
             return self.model.linear.modes()
         values = np.asarray(self.regressor.eigenvalues_, complex)
@@ -83,18 +94,19 @@ class ModelView:
 
     @property
     def input_map(self) -> Array:
+        """The effect of the inputs over one step, shape (r, m); m may be 0."""
         order = self.regressor.ur.shape[1]
         B = getattr(self.regressor, "control_matrix_", np.zeros((order, 0)))
         return np.reshape(B, (order, -1)) if np.size(B) else np.zeros((order, 0))
 
     def names(self, x: Any) -> list[str]:
-        """Those of the model's columns, or else those of the table ``x``."""
+        """Name the outputs as in the fit, or else by the columns of the table ``x``."""
         own = getattr(x, "columns", None)
         own = own if own is not None and len(own) == len(self.output) else None
         return feature_names(self.reader.schema.modelled or own, len(self.output))
 
     def run(self, x: Any, u: Any, t: Any) -> tuple[Series, str]:
-        """Read one run to draw. With it comes the label of its times."""
+        """Read one run to draw, and return it with the label of its time axis."""
         run, lag = self.reader.past(x, u, t, 0, "x"), self.reader.lag
         if len(run.x) < lag + 2:
             raise ValueError(

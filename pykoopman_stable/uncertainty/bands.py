@@ -1,4 +1,9 @@
-"""Find a model's errors on rows that it was not fitted to."""
+"""Measure a model's forecast errors on held-out rows, and tabulate their quantiles.
+
+The entry points are ``cross_validated_bands`` and ``held_out_bands``. Both forecast
+from many origins, pool the errors within each octave of leads, and take empirical
+quantiles of their absolute values.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,13 +27,25 @@ from ..core.probes import Probe
 from ..core.runs import Record, Stretch, load_checked_run
 from ..optim.cross_validation import CrossValidation, blocked_folds, training_rows
 
+# With fewer errors against true readings, those against filled cells count too.
 _MIN_MEASURED_ERRORS = 8
+# Longer records are thinned to this many rows, which bounds the cost of a check.
+_MAX_CHECKED_ROWS = 2**15
+# Wide fields and high orders get fewer origins, to keep within this many numbers.
+_MAX_ORIGIN_ENTRIES = 2**18
+_MIN_ORIGINS, _MAX_ORIGINS = 24, 1024
+# A size law passes over each output in turn, which is too slow for a wide field.
+_MAX_SIZE_LAW_OUTPUTS = 256
 
 
 class ProbeErrors(NamedTuple):
-    """Errors of shape (origin, lead, output), of which those that ``exist`` count.
+    """The errors of the forecasts of one ``Probe``.
 
-    ``observed`` has their shape, and is false where the truth is itself an estimate.
+    Attributes:
+        errors: The truth less the forecast, shape (n_origins, n_leads, n).
+        leads: In steps, shape (n_leads,).
+        exist: Which forecasts end within the data, shape (n_origins, n_leads).
+        observed: False where the truth was itself filled in; shaped like ``errors``.
     """
 
     errors: Array
@@ -38,7 +55,12 @@ class ProbeErrors(NamedTuple):
 
 
 def _octave_quantiles(found: list[ProbeErrors], octave: int) -> tuple[Array, float]:
-    """The quantiles of the errors in an octave of leads, and its typical lead."""
+    """Pool the errors at leads from ``2**octave`` up to twice that.
+
+    Returns:
+        The quantiles of their absolute values, shape ``(len(LEVELS), n_parts)``, and
+            the geometric mean of their leads.
+    """
     parts = []
     for errors, leads, exist, observed in found:
         used = exist & (np.log2(leads).astype(int) == octave)
@@ -54,9 +76,14 @@ def _octave_quantiles(found: list[ProbeErrors], octave: int) -> tuple[Array, flo
 
 
 def tabulate_bands(found: list[ProbeErrors], step: float, settles: bool) -> Bands:
-    """Tabulate the errors of forecasts whose models were fitted to other rows.
+    """Tabulate the quantiles of held-out errors, for each octave of leads.
 
-    They may only fall with the lead if the model ``settles`` from a rough start.
+    They are made non-decreasing in the lead, and their tails no lighter than normal.
+
+    Args:
+        step: The length of a step, in the model's unit of time.
+        settles: Whether the model starts roughly, so that its errors may fall over the
+            first leads.
     """
     checked = max(int(part.leads[-1]) for part in found)
     octaves = range(int(np.log2(checked)) + 1)
@@ -76,7 +103,16 @@ _MIN_LOG_SIZE_VARIANCE = 0.25**2
 
 
 def fit_size_law(sizes: list[Array], errors: list[Array]) -> SizeLaw | None:
-    """Regress each run's typical ``errors`` on the mean of its ``log_sizes``."""
+    """Regress the log of each run's error on the log of its size.
+
+    Args:
+        sizes: For each run, the two results of ``log_sizes`` at its origins, stacked to
+            shape (2, n_origins, n_parts).
+        errors: For each run, the mean absolute one-step error, shape (n_parts,).
+
+    Returns:
+        The law, or None if the errors of no output grow with its size.
+    """
     weights = np.array([counts.sum(axis=0) for _, counts in sizes]) + 1e-300
     logs = np.array([(log * counts).sum(axis=0) for log, counts in sizes]) / weights
     weights = weights / weights.sum(axis=0)
@@ -87,19 +123,13 @@ def fit_size_law(sizes: list[Array], errors: list[Array]) -> SizeLaw | None:
     return SizeLaw(mean, variance, power) if power.any() else None
 
 
-_MAX_CHECKED_ROWS, _MAX_ORIGINS = 2**15, 1024
-# Wide fields and high orders get fewer origins, to keep within this many numbers.
-_MAX_ORIGIN_ENTRIES = 2**18
-_MAX_SIZE_LAW_OUTPUTS = 256
-
-
 def limit_checked_rows(record: Record) -> Record:
-    """Keep as many rows as any check needs."""
+    """Thin a long record to evenly spread stretches, enough for any check."""
     return record.sampled(_MAX_CHECKED_ROWS)
 
 
 def forecastable_stretches(model: Model, record: Record) -> list[Stretch]:
-    """All the rows that the model can forecast."""
+    """List the rows of each run that follow its first whole past."""
     runs = enumerate(map(len, record.runs))
     return [Stretch(run, model.lag + 1, n) for run, n in runs if n > model.lag + 1]
 
@@ -107,35 +137,39 @@ def forecastable_stretches(model: Model, record: Record) -> list[Stretch]:
 def probe_errors(
     model: Model, record: Record, probes: list[Probe]
 ) -> list[ProbeErrors]:
-    """The errors of the probes' forecasts, of stretches that follow a whole past."""
-    runs = [
-        load_checked_run(
-            record.runs[run].rows(start - model.lag - 1, stop), record, *model.sizes[:2]
-        )
-        for run, start, stop in (probe.stretch for probe in probes)
-    ]
+    """Make the forecasts of each probe, and compare them with the record.
+
+    Each probe's stretch must have ``model.lag + 1`` rows before it in its run.
+    """
+    if not probes:
+        return []
+    n_past, sizes, runs = model.lag + 1, model.sizes, []
+    for probe in probes:
+        index, start, stop = probe.stretch
+        run = record.runs[index].rows(start - n_past, stop)
+        runs.append(load_checked_run(run, record, sizes.n_outputs, sizes.n_inputs))
     with np.errstate(all="ignore"):
-        found = model.errors(runs, probes) if probes else []
-    observed = (
-        np.ones(errors.shape, bool)
-        if run.observed is None
-        else run.observed[model.lag + 1 + probe.rows]
-        for run, probe, errors in zip(runs, probes, found, strict=True)
-    )
-    return [
-        ProbeErrors(errors, probe.leads, probe.exists, mask)
-        for errors, probe, mask in zip(found, probes, observed, strict=True)
-    ]
+        all_errors = model.errors(runs, probes)
+    results = []
+    for run, probe, errors in zip(runs, probes, all_errors, strict=True):
+        if run.observed is None:
+            observed = np.ones(errors.shape, bool)
+        else:
+            observed = run.observed[n_past + probe.rows]
+        results.append(ProbeErrors(errors, probe.leads, probe.exists, observed))
+    return results
 
 
 def spread_probes(
     model: Model, stretches: list[Stretch], share: float = 1.0
 ) -> list[Probe]:
-    """Spread a ``share`` of the origins over stretches that follow a whole past."""
+    """Plan a probe for each stretch, with origins in proportion to its length.
+
+    ``share`` is the part of the budget of origins that these stretches get together.
+    """
     total = sum(stop - start for _, start, stop in stretches)
-    n_origins = share * np.clip(
-        _MAX_ORIGIN_ENTRIES // max(model.sizes), 24, _MAX_ORIGINS
-    )
+    affordable = _MAX_ORIGIN_ENTRIES // max(model.sizes)
+    n_origins = share * np.clip(affordable, _MIN_ORIGINS, _MAX_ORIGINS)
     return [
         Probe(
             part,
@@ -149,7 +183,10 @@ def spread_probes(
 def _normalise_by_size(
     record: Record, probes: list[Probe], found: list[ProbeErrors]
 ) -> tuple[SizeLaw | None, list[ProbeErrors]]:
-    """If the runs' errors follow their sizes, bring all to the usual size."""
+    """Fit a ``SizeLaw`` across the runs, and divide the errors by its factors.
+
+    If there is no such law, the result is None and the errors as they were.
+    """
     runs = [record.runs[probe.stretch.run] for probe in probes]
     labels = np.array([run.label for run in runs])
     if (
@@ -166,14 +203,14 @@ def _normalise_by_size(
     ]
     groups = [np.flatnonzero(labels == label) for label in np.unique(labels)]
     firsts = [abs(split_complex(part.errors[:, 0])) for part in found]
-    panel = fit_size_law(
+    law = fit_size_law(
         [np.concatenate([sizes[k] for k in group], axis=1) for group in groups],
         [np.vstack([firsts[k] for k in group]).mean(axis=0) for group in groups],
     )
-    if panel is None:
+    if law is None:
         return None, found
-    return panel, [
-        part._replace(errors=split_complex(part.errors) / panel.factors(*size)[:, None])
+    return law, [
+        part._replace(errors=split_complex(part.errors) / law.factors(*size)[:, None])
         for part, size in zip(found, sizes, strict=True)
     ]
 
@@ -181,28 +218,39 @@ def _normalise_by_size(
 def pool_fold_bands(
     folds: list[tuple[Model, list[Stretch]]], record: Record
 ) -> Bands | None:
-    """Pool the errors of models, each on the stretches that it has not seen."""
-    probes, found, panel = [], [], None
+    """Pool the errors of several models into one table.
+
+    Args:
+        folds: Each model, with the stretches of ``record`` that it has not seen.
+
+    Returns:
+        The bands, or None if there is nothing to forecast or they are not finite.
+    """
+    probes, errors, size_law = [], [], None
     for model, stretches in folds:
-        probes += (own := spread_probes(model, stretches, 1 / len(folds)))
-        found += probe_errors(model, record, own)
-    if not found:
+        fold_probes = spread_probes(model, stretches, 1 / len(folds))
+        probes += fold_probes
+        errors += probe_errors(model, record, fold_probes)
+    if not errors:
         return None
     with np.errstate(all="ignore"):
         # Only an estimator that reads the whole past can tell the size of a series.
         if model.estimator.takes_any_past:
-            panel, found = _normalise_by_size(record, probes, found)
-        bands = replace(
-            tabulate_bands(found, record.step, model.dynamics.errors_fall_at_first),
-            panel=panel,
-        )
-    return bands if np.isfinite(bands.quantiles).all() else None
+            size_law, errors = _normalise_by_size(record, probes, errors)
+        bands = tabulate_bands(errors, record.step, model.dynamics.errors_fall_at_first)
+    if not np.isfinite(bands.quantiles).all():
+        return None
+    return replace(bands, size_law=size_law)
 
 
 def cross_validated_bands(
     record: Record, lag: int, refit: Callable[[Record], Model]
 ) -> Bands | None:
-    """Forecast each third of the rows by a ``refit`` to the other two."""
+    """Measure errors by blocked cross-validation on the training data.
+
+    Each third of the rows is forecast by a ``refit`` to the other two. ``lag`` is that
+    of the model. The result is None as in ``pool_fold_bands``.
+    """
     record = limit_checked_rows(record)
     folds = blocked_folds([len(run) for run in record.runs], lag + 1)
 
@@ -214,7 +262,7 @@ def cross_validated_bands(
 
 
 def held_out_bands(model: Model, record: Record) -> Bands | None:
-    """The errors of forecasting runs that the model has not seen."""
+    """Measure the errors of a model on runs that it has not seen."""
     record = limit_checked_rows(record)
     return pool_fold_bands([(model, forecastable_stretches(model, record))], record)
 

@@ -1,8 +1,10 @@
-"""Standard errors of eigenvalues, from the curvature of the error over whole runs.
+"""Standard errors of eigenvalues, from the curvature of the output-error loss.
 
-Under white sensor noise, the best estimate minimises that error with the noise
-whitened. Any other fit is off by the best one's error and, independently, by its own
-distance from it. So both are added, and the result holds for any loss.
+Under white sensor noise, the maximum-likelihood estimate minimises the whitened error
+of simulating whole runs. Its covariance is the inverse of the Gauss-Newton Hessian
+there, which is the Cramer-Rao bound. Any other fit is off by that estimate's error and,
+independently, by its own distance from it. Both are added, so the result holds
+whichever loss was fitted.
 """
 
 from typing import NamedTuple
@@ -17,15 +19,30 @@ from ..optim.modal_loss import OutputWindows
 from ..optim.tensors import to_numpy
 from ..optim.whiteness import box_pierce_ratio
 
+# Each round takes one Levenberg-Marquardt step, and estimates the noise again.
 _MAX_WHITENING_ROUNDS = 4
+# Residuals below this share of the outputs' size count as an exact fit.
 _NOISE_FLOOR = 1e-7
+# While the residuals are coloured, a round must gain this much cost for each sample.
+_MIN_COLOURED_GAIN = 0.2
+# A mode's scale is arbitrary, which leaves null directions that no rate is in. This
+# ridge on the scaled Hessian makes it invertible.
+_HESSIAN_RIDGE = 1e-11
 
 
 class ModalRuns(NamedTuple):
-    """Padded runs, with axes run, signal and time, and a model's modes, per step.
+    """Runs that are padded to one length, and a model of them in modal form.
 
-    ``rows`` holds the rates, the drive of each input, and the start of each run.
-    With ``times``, the inputs drive nothing.
+    Attributes:
+        outputs: Real, shape (n_runs, n_outputs, n_times).
+        inputs: Shape (n_runs, n_inputs, n_times).
+        mask: 1 at the samples and 0 in the padding, shape (n_runs, 1, n_times).
+        times: In steps, shaped like ``mask``; None for a model that inputs drive. With
+            times, the inputs reach the outputs only directly.
+        paired: Which modes stand for a conjugate pair, shape (n_modes,).
+        rows: The parameters, with a column for each mode. The first row holds the
+            eigenvalues times the step. Then come the drive of each input, unless there
+            are ``times``, and the initial state of each run.
     """
 
     outputs: Array
@@ -37,45 +54,58 @@ class ModalRuns(NamedTuple):
 
 
 def _make_point(runs: ModalRuns, outputs: Array, rows: Array) -> ModalPoint:
-    parts = outputs, runs.inputs, runs.mask, np.eye(len(outputs)), runs.paired
-    y, v, mask, tie, paired = map(torch.tensor, parts)
-    times = None if runs.times is None else torch.tensor(runs.times)
-    data = OutputWindows(y, v, mask, tie, paired, times)
+    """Set up the optimiser at the parameters ``rows``, to fit these ``outputs``."""
+    data = OutputWindows(
+        torch.tensor(outputs),
+        torch.tensor(runs.inputs),
+        torch.tensor(runs.mask),
+        torch.tensor(np.eye(len(outputs))),  # each run has its own initial state
+        torch.tensor(runs.paired),
+        None if runs.times is None else torch.tensor(runs.times),
+    )
     return ModalPoint(data, -np.inf, torch.tensor(rows))
 
 
 def eigenvalue_standard_errors(runs: ModalRuns) -> Array | None:
-    """Those of each rate's two parts, shape (mode, 2); None for coloured noise."""
-    count, rows = int(runs.mask.sum()), runs.rows
-    flat = runs.outputs.swapaxes(1, 2).reshape(-1, runs.outputs.shape[1])
-    outputs = runs.outputs * (np.sqrt(count) / column_norms(flat))[:, None]
-    order, p = int((1 + runs.paired).sum()), outputs.shape[1]
-    spare = (count - order - runs.inputs.shape[1]) * p - order * (len(rows) - 1)
-    if spare < max(count * p / 2, 4 * p):
+    """Estimate the standard errors of the eigenvalues in ``runs.rows[0]``.
+
+    Returns:
+        Those of the real and the imaginary parts, shape (n_modes, 2). None if there
+        are too few samples for the parameters, or if the residuals are not white.
+    """
+    n_samples, rows, n_outputs = int(runs.mask.sum()), runs.rows, runs.outputs.shape[1]
+    flat = runs.outputs.swapaxes(1, 2).reshape(-1, n_outputs)
+    outputs = runs.outputs * (np.sqrt(n_samples) / column_norms(flat))[:, None]
+    order, n_values = int((1 + runs.paired).sum()), n_samples * n_outputs
+    n_parameters = (order + runs.inputs.shape[1]) * n_outputs + order * (len(rows) - 1)
+    degrees_of_freedom = n_values - n_parameters
+    if degrees_of_freedom < max(n_values / 2, 4 * n_outputs):
         return None
+
     point = _make_point(runs, outputs, rows)
-    whitening = np.eye(p)
-    before = np.inf
+    whitening, last_cost = np.eye(n_outputs), np.inf
     for _ in range(_MAX_WHITENING_ROUNDS):
         point = minimise(point, 1, 0.0)[0]
         residual = np.linalg.solve(whitening, to_numpy(point.response.residual))
-        values, axes = np.linalg.eigh(residual @ residual.T / count)
-        whitening = (axes / np.sqrt(np.maximum(values, _NOISE_FLOOR**2))).T
+        noise, axes = np.linalg.eigh(residual @ residual.T / n_samples)
+        floored = np.maximum(noise, _NOISE_FLOOR**2)
+        whitening = (axes / np.sqrt(floored)).T
         point = _make_point(runs, whitening @ outputs, to_numpy(point.rows))
-        noisy = to_numpy(point.response.residual)[values > _NOISE_FLOOR**2]
-        is_white = not len(noisy) or box_pierce_ratio(noisy, count) <= 1
+        noisy = to_numpy(point.response.residual)[noise > _NOISE_FLOOR**2]
+        is_white = not len(noisy) or box_pierce_ratio(noisy, n_samples) <= 1
         # Twice the negative logarithm of the likelihood.
-        cost = count * np.log(np.maximum(values, _NOISE_FLOOR**2)).sum()
-        if before - cost < (1 if is_white else 0.2 * count):
+        cost = n_samples * np.log(floored).sum()
+        if last_cost - cost < (1 if is_white else _MIN_COLOURED_GAIN * n_samples):
             break
-        before = cost
+        last_cost = cost
     if not is_white:
         return None
-    free, curvature, _ = map(to_numpy, point.linearised())
-    sizes = np.sqrt(curvature.diagonal().clip(1e-300))
-    # A mode's scale is arbitrary, which leaves null directions that no rate is in.
-    unit = curvature / sizes / sizes[:, None] + 1e-11 * np.eye(len(sizes))
+
+    free, hessian, _ = map(to_numpy, point.linearised())
+    sizes = np.sqrt(hessian.diagonal().clip(1e-300))
+    scaled = hessian / sizes / sizes[:, None] + _HESSIAN_RIDGE * np.eye(len(sizes))
     variances = np.zeros(free.shape)
-    variances[free] = abs(np.linalg.inv(unit).diagonal()) / sizes**2 * count * p / spare
+    variances[free] = abs(np.linalg.inv(scaled).diagonal()) / sizes**2
+    variances *= n_values / degrees_of_freedom
     moved = to_numpy(point.rows[0]) - rows[0]
     return np.sqrt(variances[:, 0] + np.array([moved.real, moved.imag]) ** 2).T

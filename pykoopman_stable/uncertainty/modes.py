@@ -1,4 +1,13 @@
-"""How far each mode is from a true eigenfunction, after Colbrook and Townsend."""
+"""What the training data says of each mode, for ``StableKoopman.mode_table``.
+
+- Its residual, as in residual DMD (Colbrook and Townsend), tells a true eigenfunction
+  from a spurious one.
+- Its amplitude comes from ``training_states``.
+- The standard errors of its eigenvalue come from ``curvature_errors`` under white
+  noise, or from ``jackknife_errors`` under any noise.
+
+``Calibration`` describes the arrays that these functions return.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,12 +28,27 @@ from ..optim.solving import FAILURES, solving
 from .bands import limit_checked_rows
 from .curvature import ModalRuns, eigenvalue_standard_errors
 
+# Amplitudes and residuals need only a digit or two, so a small sample serves.
+_N_SAMPLE_PARTS, _SAMPLE_PART_ROWS = 8, 32
+# The curvature costs the cube of the order times the number of runs and inputs.
+_MAX_CURVATURE_ORDER, _MAX_CURVATURE_UNKNOWNS = 64, 1024
+# Runs are padded to the longest, so one this many times shorter is not worth its cost.
+_MAX_LENGTH_RATIO = 8
+_JACKKNIFE_BLOCKS = 16
+
 
 def eigenfunction_residuals(model: Model, states: Array, misses: Array) -> Array:
-    """Rows of each eigenvalue's two parts, and then its relative residual over a step.
+    """Return each mode's relative residual over one step.
 
-    ``states`` and the ``misses`` of their next ones may be any rows with the right
-    Gram matrices.
+    For the eigenfunction ``psi``, that is
+    ``|psi(next) - psi(predicted)| / |psi(state)|``, with the norms taken over the rows.
+
+    Args:
+        states: Linear states, shape (k, r), or any rows with the same Gram matrix.
+        misses: The errors of predicting their next states, in the same way.
+
+    Returns:
+        Shape (r, 3): the eigenvalue's real and imaginary parts, and the residual.
     """
     inverse, rates = model.fit.modal_inverse, model.system.eigenvalues
     with np.errstate(all="ignore"):
@@ -34,37 +58,36 @@ def eigenfunction_residuals(model: Model, states: Array, misses: Array) -> Array
 
 
 def training_mode_residuals(model: Model) -> Array | None:
-    """Those that the fit measured, or else those of its summary of all the pairs."""
+    """Return the ``eigenfunction_residuals`` on the training data, if they are known.
+
+    They come from the fit's summary of all the pairs of states, where it has one.
+    Otherwise they are those that ``sampled_residuals`` measured during the fit.
+    """
     summary, stream = model.fit.summary, model.fit.stream
     if summary is None or stream is None or stream.form == "derivative":
         return model.calibration.mode_residuals
-    (drive, x, y), n_inputs, point = summary.split(), model.sizes[1], model.linear.point
-    # With an intercept, the rows are centred, and the input after the others is 1.
-    level = (
-        0.0
-        if point is None
-        else drive[:, n_inputs, None] * (point.centre - point.lifted)
-    )
-    x, y = ((rows + level) @ model.fit.ur.conj() for rows in (x, y))
-    ramps = drive[:, n_inputs + (point is not None) :][:, :n_inputs]
-    steps, drive = np.full(len(x), stream.step), np.hstack([drive[:, :n_inputs], ramps])
-    return eigenfunction_residuals(model, x, y - advance(model.system, x, steps, drive))
-
-
-_N_SAMPLE_PARTS, _SAMPLE_PART_ROWS = 8, 32
-# The curvature costs the cube of the order times the number of runs and inputs.
-_MAX_CURVATURE_ORDER, _MAX_CURVATURE_UNKNOWNS = 64, 1024
-_JACKKNIFE_BLOCKS = 16
+    drive, x, y = summary.split()
+    n_inputs, point = model.sizes.n_inputs, model.linear.point
+    if point is not None:
+        # The rows were centred, and the input after the others is the constant 1.
+        level = drive[:, n_inputs, None] * (point.centre - point.lifted)
+        x, y = x + level, y + level
+    x, y = x @ model.fit.ur.conj(), y @ model.fit.ur.conj()
+    first_ramp = n_inputs + (point is not None)
+    drive = np.hstack([drive[:, :n_inputs], drive[:, first_ramp:][:, :n_inputs]])
+    predicted = advance(model.system, x, np.full(len(x), stream.step), drive)
+    return eigenfunction_residuals(model, x, y - predicted)
 
 
 def _states(model: Model, run: Run) -> Array:
+    """Return the linear state at each row of a run that has a whole past."""
     return model.states(load(run.x), load(run.u) if model.reads_inputs else run.u)
 
 
 def _sample_parts(
     model: Model, record: Record, n_places: int, n_rows: int
 ) -> list[Run]:
-    """Spread parts of the runs, with whole pasts, that need no further reading."""
+    """Cut ``n_places`` spread parts from the runs: a past, and ``n_rows`` rows."""
     lag = model.lag
     runs = [run for run in record.runs if len(run) > lag]
     # These are the spans that the search for gaps has kept of a Dask array.
@@ -79,49 +102,55 @@ def _sample_parts(
 
 
 def training_states(model: Model, record: Record) -> Array | None:
-    """Summarise the training states, as ``Calibration.states`` describes."""
-    if not (runs := [run for run in record.runs if len(run) > model.lag]):
+    """Summarise the training states, from which the modes get their amplitudes.
+
+    Returns:
+        Without inputs, the first state, shape (1, r). With inputs, at most r rows
+        whose Gram matrix is the mean square of a sample of states. None if no run has
+        a whole past.
+    """
+    runs = [run for run in record.runs if len(run) > model.lag]
+    if not runs:
         return None
-    if not model.sizes[1]:
+    if not model.sizes.n_inputs:
         return _states(model, runs[0].rows(0, model.lag + 1))
-    states = np.vstack(
-        [
-            _states(model, p)
-            for p in _sample_parts(model, record, _N_SAMPLE_PARTS, _SAMPLE_PART_ROWS)
-        ]
-    )
+    parts = _sample_parts(model, record, _N_SAMPLE_PARTS, _SAMPLE_PART_ROWS)
+    states = np.vstack([_states(model, part) for part in parts])
     return compress_rows(states) / np.sqrt(len(states))
 
 
 def sampled_residuals(model: Model, record: Record) -> Array | None:
-    """Measure the modes' residuals on some rows, where the fit kept no summary."""
+    """Measure the ``eigenfunction_residuals`` on a sample of the training rows.
+
+    The result is None if the fit kept a summary, which gives them exactly, or if the
+    record has no successive states.
+    """
     if model.fit.summary is not None or record.form != "series":
         return None
-    pairs, nexts, system = [], [], model.system
-    for part in _sample_parts(
-        model,
-        record,
-        4 * _N_SAMPLE_PARTS,
-        4 * _SAMPLE_PART_ROWS if record.even else _SAMPLE_PART_ROWS,
-    ):
-        if len(part) > model.lag + 1:
-            run = load_checked_run(part, record, *model.sizes[:2])
-            found, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
-            drive = held_inputs(
-                later.u - model.linear.u_offset, system.input_hold == "linear"
-            )
-            pairs.append((found[:-1], record.steps_in(later), drive))
-            nexts.append(found[1:])
-    if not pairs:
+    system, sizes, samples = model.system, model.sizes, []
+    # Each uneven step costs a matrix exponential, so fewer are taken.
+    n_rows = 4 * _SAMPLE_PART_ROWS if record.even else _SAMPLE_PART_ROWS
+    for part in _sample_parts(model, record, 4 * _N_SAMPLE_PARTS, n_rows):
+        if len(part) <= model.lag + 1:
+            continue
+        run = load_checked_run(part, record, sizes.n_outputs, sizes.n_inputs)
+        states, later = model.states(run.x, run.u), run.rows(model.lag, len(run))
+        u = later.u - model.linear.u_offset
+        drive = held_inputs(u, system.input_hold == "linear")
+        samples.append((states[:-1], states[1:], record.steps_in(later), drive))
+    if not samples:
         return None
-    before, steps, drive = map(np.concatenate, zip(*pairs, strict=True))
-    return eigenfunction_residuals(
-        model, before, np.vstack(nexts) - advance(system, before, steps, drive)
-    )
+    before, after, steps, drive = map(np.concatenate, zip(*samples, strict=True))
+    misses = after - advance(system, before, steps, drive)
+    return eigenfunction_residuals(model, before, misses)
 
 
 def _modal_runs(model: Model, record: Record, runs: list[Run]) -> ModalRuns:
-    """A complex model is taken as a real one, with both parts as its outputs."""
+    """Put the model into modal form, and pad the runs to one length.
+
+    Constant modes are left out, and extra inputs take their place. A complex model is
+    taken as a real one, with both parts of each output as its outputs.
+    """
     modes, lag, step = model.linear.modes(of_state=True), model.lag, record.step
     moving = modes.rates != 0
     rates = modes.rates[moving] * step
@@ -129,9 +158,11 @@ def _modal_runs(model: Model, record: Record, runs: list[Run]) -> ModalRuns:
     inverse = model.fit.modal_inverse[modes.places[moving]]
     paired = modes.paired[moving] | is_complex
     # A constant is a level in each run; an intercept is one for all.
-    levels = np.eye(len(runs), len(runs) * (not moving.all()))
-    if model.linear.point is not None and moving.all():
-        levels = np.ones((len(runs), 1))
+    if not moving.all():
+        levels = np.eye(len(runs))
+    else:
+        levels = np.ones((len(runs), 0 if model.linear.point is None else 1))
+    # With more outputs than states, only the range of C says anything of the modes.
     seen = np.linalg.svd(model.linear.C, full_matrices=False)[0].conj()
     seen = seen if len(seen) > seen.shape[1] else np.eye(len(seen))
 
@@ -146,7 +177,7 @@ def _modal_runs(model: Model, record: Record, runs: list[Run]) -> ModalRuns:
     )
     starts = np.vstack([_states(model, run.rows(0, lag + 1)) for run in runs])
     rows, times = [rates[None], starts @ inverse.T], None
-    if model.sizes[1]:
+    if model.sizes.n_inputs:
         drive = inverse @ model.system.discretize(step)[1]
         rows.insert(1, np.pad(drive.T, ((0, levels.shape[1]), (0, 0))))
     else:
@@ -164,35 +195,43 @@ def _measured_share(record: Record) -> float:
 
 
 def _rotate_to_real(rows: Array) -> Array:
-    """A real mode's coordinates, without the phase that its eigenvector came with."""
+    """Remove from each column the phase that a real mode's eigenvector came with."""
     return (rows * np.exp(-0.5j * np.angle((rows**2).sum(axis=0)))).real
 
 
 def curvature_errors(model: Model, record: Record) -> Array | None:
-    """Find ``Calibration.mode_errors`` from the loss's curvature, where that holds."""
-    _, n_inputs, order = model.sizes
-    is_driven = n_inputs and (not record.even or model.system.input_hold != "zoh")
-    if order > _MAX_CURVATURE_ORDER or is_driven or not model.system.eigenvalues.any():
+    """Estimate the eigenvalues' standard errors from the output-error likelihood.
+
+    Returns:
+        A row for each distinct mode that is not constant: the eigenvalue's real and
+        imaginary parts, and then their standard errors. None where the estimate would
+        not hold or costs too much: for coloured residuals, a high order, or inputs
+        that are complex or are not held over even steps.
+    """
+    n_outputs, n_inputs, order = model.sizes
+    if order > _MAX_CURVATURE_ORDER or not model.system.eigenvalues.any():
+        return None
+    if n_inputs and (not record.even or model.system.input_hold != "zoh"):
         return None
     runs = [run for run in limit_checked_rows(record).runs if len(run) > model.lag + 1]
-    runs = sorted(runs, key=len, reverse=True)[
-        : max(_MAX_CURVATURE_UNKNOWNS // order - n_inputs, 1)
-    ]
-    runs = [run for run in runs if 8 * len(run) >= len(runs[0])]
+    max_runs = max(_MAX_CURVATURE_UNKNOWNS // order - n_inputs, 1)
+    runs = sorted(runs, key=len, reverse=True)[:max_runs]
+    runs = [run for run in runs if _MAX_LENGTH_RATIO * len(run) >= len(runs[0])]
     with solving(small=True), suppress(*FAILURES):
-        runs = [load_checked_run(run, record, *model.sizes[:2]) for run in runs]
-        if runs and all(np.isrealobj(run.u) for run in runs):
-            modal = _modal_runs(model, record, runs)
-            if (
-                errors := eigenvalue_standard_errors(modal)
-            ) is not None and np.isfinite(errors).all():
-                rates = modal.rows[0]
-                errors = errors / np.sqrt(_measured_share(record))
-                return np.column_stack([rates.real, rates.imag, errors]) / record.step
+        runs = [load_checked_run(run, record, n_outputs, n_inputs) for run in runs]
+        if not runs or any(np.iscomplexobj(run.u) for run in runs):
+            return None
+        modal = _modal_runs(model, record, runs)
+        errors = eigenvalue_standard_errors(modal)
+        if errors is not None and np.isfinite(errors).all():
+            rates = modal.rows[0]
+            errors = errors / np.sqrt(_measured_share(record))
+            return np.column_stack([rates.real, rates.imag, errors]) / record.step
     return None
 
 
 def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
+    """Remove a range of rows, which are counted through all the runs in turn."""
     pieces, offset = [], 0
     for run in record.runs:
         low, high = (int(np.clip(end - offset, 0, len(run))) for end in block)
@@ -204,7 +243,10 @@ def _without_block(record: Record, block: tuple[int, int], lag: int) -> Record:
 
 
 def _match_eigenvalues(rates: Array, other: Model) -> Array:
-    """The other model's eigenvalue for each rate, by its two parts."""
+    """Pair each rate with an eigenvalue of ``other``, by least total distance.
+
+    The result holds their real and imaginary parts, shape (len(rates), 2).
+    """
     distances = abs(rates[:, None] - other.system.eigenvalues)
     nearest = distances.argmin(axis=1)
     own, theirs = linear_sum_assignment(distances)
@@ -215,9 +257,17 @@ def _match_eigenvalues(rates: Array, other: Model) -> Array:
 def jackknife_errors(
     model: Model, record: Record, refit: Callable[[Record], Model]
 ) -> Array | None:
-    """Find them for any noise, from refits that each leave out a block of rows.
+    """Estimate the eigenvalues' standard errors by a delete-a-block jackknife.
 
-    ``refit`` takes a longer past, so its distance from the model shows their bias.
+    It needs no white noise, but costs a fit for each block, and one more.
+
+    Args:
+        refit: Fits a model with a longer past. Its distance from ``model`` on all the
+            rows is added as a bias.
+
+    Returns:
+        A row for each distinct mode, with the columns of ``curvature_errors``. None if
+            a refit fails.
     """
     rates = model.linear.modes(of_state=True).rates
     total = sum(map(len, record.runs))
