@@ -10,7 +10,7 @@ from ..api.calls import states
 from ..core.arrays import Array, nan_rows
 from ..diagnosis.mode_table import mode_columns
 from .canvas import escape_math, mode_label, split_axes
-from .subject import ModelView
+from .view import ModelView
 
 _MAX_SCATTER_POINTS = 20_000
 # A function that varies by less than this share of its size is the constant one.

@@ -20,7 +20,7 @@ from .canvas import (
     split_axes,
     use_log_scale_if_wide,
 )
-from .subject import ModelView
+from .view import ModelView
 
 
 def plot_energy(

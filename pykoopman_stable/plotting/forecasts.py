@@ -24,7 +24,7 @@ from .canvas import (
     escape_math,
     get_axes,
 )
-from .subject import ModelView
+from .view import ModelView
 
 # However short a forecast is, this many rows before it are shown.
 _MIN_PAST_ROWS = 4

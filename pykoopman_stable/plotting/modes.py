@@ -24,7 +24,7 @@ from .canvas import (
     mode_label,
     split_axes,
 )
-from .subject import ModelView
+from .view import ModelView
 
 _MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS, _CURVE_POINTS = 10, 4096, 400
 _UNITS = {1: "s", 60: "min", 3600: "h", 86400: "days"}

@@ -11,7 +11,7 @@ from ..core.model import Model
 from ..core.system import LinearSystem
 from ..diagnosis.mode_table import mode_columns
 from .canvas import GREY, escape_math, get_axes
-from .subject import ModelView
+from .view import ModelView
 
 # Rounding moves a constant observable's eigenvalue this far from 1.
 _MIN_UNSTABLE_GROWTH = 1e-10
