@@ -132,7 +132,7 @@ class Bands:
     step: Annotated[float, POSITIVE]
     size_law: Annotated[SizeLaw | None, Key("panel")] = None
 
-    def after(self, past: Array) -> "Bands":
+    def scaled_to(self, past: Array) -> "Bands":
         """Scale the bands to the size of a past, shape (n_rows, n), by the size law."""
         if self.size_law is None:
             return self

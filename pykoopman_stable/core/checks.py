@@ -90,6 +90,7 @@ def require_finite(values: Array, name: str, first_row: int = 0) -> None:
 
 
 def _as_rows(values: Any, width: int, name: str) -> Array:
+    """Convert to double precision and shape (n_rows, width), or refuse the shape."""
     array = as_double(as_numeric(values, name))
     if array.ndim < 2:
         array = array.reshape((-1, 1) if width == 1 else (1, -1))

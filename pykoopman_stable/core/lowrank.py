@@ -65,6 +65,7 @@ def householder_factor(*columns: Array) -> Array:
 
 
 def _gram(left: Array, right: Array) -> Array:
+    """Return ``left^H right``, without copying a real ``left``."""
     return (left.conj() if np.iscomplexobj(left) else left).T @ right
 
 

@@ -146,9 +146,8 @@ class Model:
         if row == len(past.x) - 1:
             return state
         drive = past.inputs_from(row) - self.linear.u_offset
-        return respond(self.system, state, past.times[row:], drive, np.eye(len(state)))[
-            -1
-        ]
+        identity = np.eye(len(state))
+        return respond(self.system, state, past.times[row:], drive, identity)[-1]
 
     def forecast(self, past: Series) -> Prediction:
         """Forecast the outputs at the rows after a user's past."""
@@ -163,7 +162,7 @@ class Model:
             start, past.inputs_from(row), past.times[row:], first=len(past.x) - row
         )
         bands = self.calibration.bands
-        return Prediction(*found, self, origin, bands and bands.after(past.x))
+        return Prediction(*found, self, origin, bands and bands.scaled_to(past.x))
 
     def errors(self, runs: list[Run], probes: list[Probe]) -> list[Array]:
         """The truth less the forecasts of each probe, shape (origin, lead, n).

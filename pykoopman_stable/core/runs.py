@@ -141,10 +141,12 @@ class Record:
 
     @property
     def n_features(self) -> int:
+        """The number of columns of ``x``."""
         return int(self.runs[0].x.shape[1])
 
     @property
     def n_inputs(self) -> int:
+        """The number of columns of ``u``; 0 without inputs."""
         return 0 if self.runs[0].u is None else int(self.runs[0].u.shape[1])
 
     @property

@@ -376,6 +376,7 @@ def _signal_names(names: list[str] | None) -> list[str] | None:
 
 
 def _export_matrices(A: Array, B: Array, C: Array, D: Array | None) -> list[Array]:
+    """Copy the matrices, with zeros for a missing ``D`` or an empty ``B``."""
     # Neither library can simulate every shape of system without an input.
     B = B if B.shape[1] else np.zeros((len(A), 1))
     D = np.zeros((len(C), B.shape[1])) if D is None or not D.size else D

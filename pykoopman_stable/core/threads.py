@@ -15,6 +15,7 @@ _before: list[int] = []
 
 @cache
 def _pools(kind: str) -> list[Any]:
+    """Find the loaded thread pools of one kind. The search is slow, so it is cached."""
     return list(ThreadpoolController().select(internal_api=kind).lib_controllers)
 
 

@@ -1,4 +1,13 @@
-"""Fit a dictionary, and then the regressor on the lifted rows, as EDMD does."""
+"""Fit a dictionary, and then the regressor on the lifted rows, as EDMD does.
+
+A fit takes these steps, in ``DictionaryKind._fit``:
+
+1. Cut the runs at rows with NaN.
+2. Fit a copy of the observables, and cut again at any skipped steps.
+3. Express any physical laws in the lifted states.
+4. For a later chunk, join it to the last rows of the one before.
+5. Lift the runs, and fit the linear system to them.
+"""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -71,7 +80,8 @@ def _add_diagnostics(
 
     ``is_first`` is False for a later chunk of ``partial_fit``.
     """
-    if options.alpha != "auto" and (weak := weak_finding(model, record)):
+    weak = None if options.alpha == "auto" else weak_finding(model, record)
+    if weak:
         model = model.with_report(findings=(weak, *model.report.findings))
     return model.with_calibration(
         # A later chunk may change the coordinates that the first one's states were in.
@@ -93,6 +103,7 @@ class DictionaryKind(Kind):
         return True
 
     def fit_observables(self, recipe: Recipe, record: Record) -> Any:
+        """Fit a copy of the observables. A ``POD`` is centred with an intercept."""
         observables, options, intercept, _ = recipe
         if is_identity(observables):
             return fit_identity(deepcopy(observables), record.n_features)
@@ -183,6 +194,7 @@ class DictionaryKind(Kind):
     def partial_fit(
         self, recipe: Recipe, record: Record, earlier: Model | None, new_run: bool
     ) -> tuple[Model, Record]:
+        """Add a chunk. A later one with no whole row is skipped, and ends the run."""
         try:
             model, record = self._fit(
                 recipe, record, earlier, is_chunk=True, new_run=new_run
@@ -200,6 +212,11 @@ class DictionaryKind(Kind):
         return model.observables
 
     def refit(self, model: Model, options: Options) -> Refit:
+        """Return a function that fits the observables and the system to other rows.
+
+        A multi-step fit by the default solver gets a smaller budget, since the refits
+        only serve to measure errors.
+        """
         if options.horizon != 1 and options.solver == "auto":
             options = options.brief
         observables = self.observables_to_refit(model)

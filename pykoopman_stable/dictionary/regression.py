@@ -48,7 +48,11 @@ def require_summary_suffices(record: Record, options: Options) -> None:
 def require_partial(
     record: Record, options: Options, earlier: LinearFit | None
 ) -> None:
-    """Refuse a chunk that ``partial_fit`` could not add to ``earlier``."""
+    """Refuse a chunk that ``partial_fit`` could not add to ``earlier``.
+
+    The options must work from a summary, the features must be few enough, and any
+    earlier fit must have kept a summary under the same ``input_hold``.
+    """
     require_summary_suffices(record, options)
     if record.n_features > MAX_ORDER:
         raise ValueError(
@@ -138,7 +142,11 @@ def warn_of_findings(
 
 
 def mean_point(lifted: Record) -> OperatingPoint:
-    """Take the means as a first operating point. The intercept corrects it."""
+    """Take the means of the lifted states and the inputs as a first operating point.
+
+    Centring on it keeps the regression well conditioned. The mean need not be an
+    equilibrium, so ``intercept_to_equilibrium`` corrects it after the fit.
+    """
     centre, inputs = centre_and_scale(lifted.states())[0], np.zeros(0)
     if lifted.n_inputs:
         inputs = centre_and_scale([run.u for run in lifted.runs if len(run.u)])[0]

@@ -102,14 +102,28 @@ class POD(BaseObservables):
         self.observables = observables
 
     def fit(self, x: Any, y: Any = None) -> Self:
-        """Find the modes of ``x``, shape (N, n), or of a list of runs.
+        """Find the modes, and fit any inner dictionary to their coefficients.
 
-        Memory maps and Dask arrays are read block by block.
+        Args:
+            x: States in rows, shape (N, n), or a list of runs. Memory maps and Dask
+                arrays are read block by block.
+            y: Ignored.
+
+        Returns:
+            The observables themselves.
         """
         return fit_pod(self, make_record(x))
 
     def transform(self, x: Any) -> Any:
-        """The coefficients of each row, lifted by ``observables`` if given."""
+        """Project states onto the modes, and apply any inner dictionary.
+
+        Args:
+            x: States in rows, shape (N, n). A list of runs gives a list.
+
+        Returns:
+            Shape (N, r) without a dictionary. With one, it is that dictionary's output,
+                which has fewer rows if it has delays.
+        """
         check_is_fitted(self, "modes_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
@@ -117,7 +131,7 @@ class POD(BaseObservables):
         return rows if self._inner is None else self._inner.transform(rows)
 
     def inverse(self, y: Any) -> Array:
-        """The full state of each row of the output."""
+        """Reconstruct the full states, shape (N, n), from rows of the output."""
         states: Array = super().inverse(y)
         return states if self.mean_ is None else states + self.mean_
 

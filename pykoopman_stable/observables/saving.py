@@ -79,6 +79,7 @@ class SavedObservables(ABC):
 
     @property
     def n_in(self) -> int:
+        """The number of columns that the observables take."""
         return len(self.measurement_matrix_)
 
     @abstractmethod
@@ -140,6 +141,8 @@ def decode_observables(entry: Entry, n_lifted: int) -> Any:
 @saved_observables("identity", host.Identity)
 @dataclass(frozen=True)
 class _SavedIdentity(SavedObservables):
+    """The host's ``Identity``, within other observables."""
+
     def build(self) -> tuple[Any, int]:
         return host.Identity(), self.n_in
 
@@ -147,6 +150,8 @@ class _SavedIdentity(SavedObservables):
 @saved_observables("time_delay", host.TimeDelay)
 @dataclass(frozen=True)
 class _SavedTimeDelay(SavedObservables):
+    """The host's ``TimeDelay``: the state, and ``n_delays`` earlier copies of it."""
+
     delay: int
     n_delays: int
 
@@ -158,6 +163,8 @@ class _SavedTimeDelay(SavedObservables):
 @saved_observables("polynomial", Polynomial, host.Polynomial)
 @dataclass(frozen=True)
 class _SavedPolynomial(SavedObservables):
+    """Either ``Polynomial``. Both load as this package's, which always works."""
+
     degree: Annotated[int, between(1, MAX_DEGREE)]
     interaction_only: bool | int
     include_bias: bool | int
@@ -177,6 +184,8 @@ class _SavedPolynomial(SavedObservables):
 @saved_observables("radial_basis", host.RadialBasisFunction)
 @dataclass(frozen=True)
 class _SavedRadialBasis(SavedObservables):
+    """The host's ``RadialBasisFunction``, with its centres in columns."""
+
     rbf_type: Literal["gauss", "thinplate", "invquad", "invmultquad", "polyharmonic"]
     centers: Annotated[Array, Shape("n_in", None, kinds="fc")]
     kernel_width: Annotated[float, NON_NEGATIVE]
@@ -199,6 +208,8 @@ class _SavedRadialBasis(SavedObservables):
 @saved_observables("random_fourier", host.RandomFourierFeatures)
 @dataclass(frozen=True)
 class _SavedRandomFourier(SavedObservables):
+    """The host's ``RandomFourierFeatures``, with the frequencies that it drew."""
+
     w: Annotated[Array, Key("frequencies"), Shape("n_in", None, kinds="fc")]
     include_state: Annotated[Any, StoredAs(bool, bool, bool)]
     gamma: Annotated[float, NON_NEGATIVE]
@@ -215,6 +226,8 @@ class _SavedRandomFourier(SavedObservables):
 @saved_observables("sum", ConcatObservables)
 @dataclass(frozen=True)
 class _SavedSum(SavedObservables):
+    """A sum of observables, each of which is applied to the same columns."""
+
     observables_list_: Annotated[
         list[Annotated[Any, Scope(n_in="n_in"), OBSERVABLES]], Key("parts"), NOT_EMPTY
     ]
@@ -230,6 +243,8 @@ class _SavedSum(SavedObservables):
 @saved_observables("pod", POD)
 @dataclass(frozen=True)
 class _SavedPOD(SavedObservables):
+    """A ``POD``, with any dictionary that is applied to its coefficients."""
+
     svd_rank: Number
     modes_: Annotated[Array, Key("modes"), Shape("n_in", "n_modes", kinds="fc")]
     mean_: Annotated[Array | None, Key("mean"), Shape("n_in", kinds="fc")]
@@ -337,6 +352,7 @@ class _SavedSINDy(SavedObservables):
         )
 
     def build(self) -> tuple[Any, int]:
+        """Refit the libraries, but only if they have as many terms as the file says."""
         parts = [form.build() for form in self.libraries]
         total = import_optional("pysindy").ConcatLibrary
         observables = SINDyObservables(parts[0] if len(parts) == 1 else total(parts))

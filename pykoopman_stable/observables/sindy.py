@@ -121,7 +121,15 @@ class SINDyObservables(BaseObservables):
         self.library = library
 
     def fit(self, x: Any, y: Any = None) -> Self:
-        """Fit a copy of the library to ``x``, shape (N, n), or to a list of runs."""
+        """Fit a copy of the library, and find which of its terms are not states.
+
+        Args:
+            x: States in rows, shape (N, n), or a list of runs.
+            y: Ignored.
+
+        Returns:
+            The observables themselves.
+        """
         base = import_optional("pysindy.feature_library.base").BaseFeatureLibrary
         if not isinstance(self.library, base):
             raise TypeError(

@@ -24,6 +24,7 @@ from ..core.arrays import Array, as_double
 
 FORMAT, VERSION = "pykoopman_stable", 3
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"
+# A file is read whole into memory, so its size is limited to 16 GiB.
 _MAX_BYTES = 2**34
 _DTYPES = ("<f8", "<c16", "|b1")
 
@@ -157,7 +158,8 @@ def unpack(members: dict[str, bytes]) -> Any:
 
 def _members(file: IO[bytes]) -> dict[str, bytes]:
     """Read a zip file's members, unless they claim more bytes than the file has."""
-    _require_size(size := os.fstat(file.fileno()).st_size)
+    size = os.fstat(file.fileno()).st_size
+    _require_size(size)
     with zipfile.ZipFile(file) as archive:
         entries = archive.infolist()
         if any(entry.compress_type != zipfile.ZIP_STORED for entry in entries):

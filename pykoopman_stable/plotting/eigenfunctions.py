@@ -65,20 +65,20 @@ def plot_eigenfunctions(
     """
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
-    subject = ModelView(model)
-    fit, reader = subject.ours("eigenfunctions here"), subject.reader
-    places, rates, paired = subject.modes
+    view = ModelView(model)
+    fitted, reader = view.require_model("eigenfunctions here"), view.reader
+    places, rates, paired = view.modes
     runs = reader.each_past(x, u, None) or [(x, u, None)]
     rows = [
-        reader.rows(run_x, run_u, "x", needs_inputs=fit.reads_inputs)
+        reader.rows(run_x, run_u, "x", needs_inputs=fitted.reads_inputs)
         for run_x, run_u, _ in runs
     ]
-    lifted = np.vstack([states(fit, run) for run in rows])
+    lifted = np.vstack([states(fitted, run) for run in rows])
     kept = np.flatnonzero(~nan_rows(lifted))[:: 1 + len(lifted) // _MAX_SCATTER_POINTS]
     where, names = _plane_coordinates(
-        np.vstack([run.x[fit.lag :] for run in rows])[kept], subject.names(x)
+        np.vstack([run.x[fitted.lag :] for run in rows])[kept], view.names(x)
     )
-    values = lifted[kept] @ fit.fit.modal_inverse[places].T
+    values = lifted[kept] @ fitted.fit.modal_inverse[places].T
     varies = values.std(axis=0) > _MIN_VARIATION * abs(values).mean(axis=0)
     shown = [k for k in np.argsort(-rates.real, kind="stable") if varies[k]][:n_modes]
     if not shown:
@@ -87,11 +87,12 @@ def plot_eigenfunctions(
         from matplotlib import pyplot
 
         ax = pyplot.subplots(figsize=(1.6 + 3 * len(shown), 6), layout="constrained")[1]
-    grid, residuals = split_axes(ax, 2, len(shown), 0.05), mode_columns(fit)["residual"]
+    grid = split_axes(ax, 2, len(shown), 0.05)
+    residuals = mode_columns(fitted)["residual"]
     for index, k in enumerate(shown):
         # If its decay is lost in its residual, any constant can be added to it.
         psi, residual = values[:, k], np.nan_to_num(residuals[k], nan=_DEFAULT_RESIDUAL)
-        if abs(rates[k]) * fit.system.dt < residual:
+        if abs(rates[k]) * fitted.system.dt < residual:
             psi = psi - psi.mean()
         psi = psi / psi[np.argsort(abs(psi))[int(_SCALE_QUANTILE * len(psi))]]
         phase = np.angle(psi) if paired[k] or rates[k].imag else np.pi * (psi.real < 0)

@@ -42,21 +42,23 @@ def plot_energy(
     Returns:
         The axes.
     """
-    subject = ModelView(model)
-    fit = subject.ours("Lyapunov function")
-    system = fit.system
+    view = ModelView(model)
+    fitted = view.require_model("Lyapunov function")
+    system = fitted.system
     if not system.verify():
         raise ValueError(
-            f"This {subject.name} is not certified stable, so it has no Lyapunov "
+            f"This {view.name} is not certified stable, so it has no Lyapunov "
             "function. Fit with StableLSI."
         )
-    run, time_label = subject.run(x, u if fit.reads_inputs else None, t)
-    if fit.reads_inputs:
-        subject.reader.inputs(u)  # refuses None
-    lifted, times = states(fit, run), run.times[fit.lag :]
+    run, time_label = view.run(x, u if fitted.reads_inputs else None, t)
+    if fitted.reads_inputs:
+        view.reader.inputs(u)  # refuses None
+    lifted, times = states(fitted, run), run.times[fitted.lag :]
     is_known = ~np.isnan(lifted).any(axis=1)
     if not is_known.any():
-        raise ValueError(f"The energy needs {fit.lag + 1} whole row(s) in a row in x.")
+        raise ValueError(
+            f"The energy needs {fitted.lag + 1} whole row(s) in a row in x."
+        )
     lifted, times = (part[is_known.argmax() :] for part in (lifted, times))
     measured = system.lyapunov(np.nan_to_num(lifted))
     measured[np.isnan(lifted[:, 0].real)] = np.nan
@@ -82,12 +84,12 @@ def plot_loss(model: Any, *, ax: Axes | None = None) -> Axes:
     Returns:
         The axes.
     """
-    subject = ModelView(model)
-    report = subject.ours("loss history").report
+    view = ModelView(model)
+    report = view.require_model("loss history").report
     history = np.array(report.loss_history)
     floor = report.unconstrained_loss
     ax = get_axes(ax)
-    ax.plot(history, "o-" if len(history) < 40 else "-", ms=4, label=subject.name)
+    ax.plot(history, "o-" if len(history) < 40 else "-", ms=4, label=view.name)
     ax.axhline(floor, color=GREY, lw=1, ls="--", label="unconstrained")
     use_log_scale_if_wide(ax, np.append(history, floor))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
@@ -132,11 +134,11 @@ def plot_residuals(
     Returns:
         The two axes.
     """
-    fit = ModelView(model).ours("residuals here")
-    record = read_runs(fit, x, None, u, t)
-    names = feature_names(fit.schema.modelled, fit.sizes.n_outputs)
+    fitted = ModelView(model).require_model("residuals here")
+    record = read_runs(fitted, x, None, u, t)
+    names = feature_names(fitted.schema.modelled, fitted.sizes.n_outputs)
     chosen = choose_columns(columns, names)
-    found = residuals_of(fit, record)
+    found = residuals_of(fitted, record)
     left, right = both = _two_axes(ax)
     lags, entries = np.arange(1, len(found.correlations) + 1), []
     for column in chosen:

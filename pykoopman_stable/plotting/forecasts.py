@@ -162,17 +162,17 @@ def plot_forecast(
                 "A Forecast has its own inputs and times: leave u and t out."
             )
         return _draw_forecast(model, x, columns, level, ax)
-    subject = ModelView(model)
+    view = ModelView(model)
     if x is None:
         raise ValueError(
             "Give the run x to forecast, or a Forecast in place of the model."
         )
-    run, time_label = subject.run(x, u, t)
-    names = subject.names(x)
-    subject.reader.inputs(u)  # refuses a model with inputs that is given none
+    run, time_label = view.run(x, u, t)
+    names = view.names(x)
+    view.reader.inputs(u)  # refuses a model with inputs that is given none
     chosen = choose_columns(columns, names)
-    data, forecast = run.x[:, chosen].real, subject.forecast(run)[:, chosen].real
-    lag = subject.reader.lag
+    data, forecast = run.x[:, chosen].real, view.forecast(run)[:, chosen].real
+    lag = view.reader.lag
     first = max(lag - 2 * len(forecast), 0)
     data = data[first:]
     low, high = np.nanmin(data), np.nanmax(data)
@@ -193,7 +193,7 @@ def plot_forecast(
     if not ((low - span <= forecast) & (forecast <= high + span)).all():
         ax.set_ylim(low - span, high + span)
     entries.append((Line2D([], [], color=GREY, lw=3, alpha=0.3), "data"))
-    entries.append((Line2D([], [], color=GREY, lw=1.2), subject.name))
+    entries.append((Line2D([], [], color=GREY, lw=1.2), view.name))
     ax.set(xlabel=time_label, ylabel="state")
     draw_legend(ax, entries)
     return ax

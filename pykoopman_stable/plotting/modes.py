@@ -35,48 +35,48 @@ _NEGLIGIBLE = 1e-10
 _MAX_NAMED_TICKS = 16
 
 
-def _response_steps(subject: ModelView) -> int:
+def _response_steps(view: ModelView) -> int:
     """Return the most steps to draw: about as many as the training data had."""
-    known = subject.model.fit.n_samples if subject.model else _MAX_RESPONSE_STEPS // 8
+    known = view.model.fit.n_samples if view.model else _MAX_RESPONSE_STEPS // 8
     return int(np.clip(known, _MIN_RESPONSE_STEPS, _MAX_RESPONSE_STEPS))
 
 
-def _time_unit(subject: ModelView, span: float) -> tuple[float, str]:
+def _time_unit(view: ModelView, span: float) -> tuple[float, str]:
     """Choose a unit in which a span of time is easy to read, and its axis label."""
-    schema = subject.reader.schema
+    schema = view.reader.schema
     if schema.axis != "dates" or schema.unit != 1:
         return 1.0, "time"
     unit = max((unit for unit in _UNITS if 5 * unit < span), default=1)
     return unit, f"time ({_UNITS[unit]})"
 
 
-def _step_responses(subject: ModelView) -> Array:
+def _step_responses(view: ModelView) -> Array:
     """Simulate the output after a unit step of each input, shape (n_steps, m).
 
     The result ends early if it grows too large to draw.
     """
-    K, responses = subject.regressor.state_matrix_, []
-    for drive in subject.input_map.T:
-        states = np.outer(np.arange(_response_steps(subject)) > 0, drive) + 0 * K[:1]
+    K, responses = view.regressor.state_matrix_, []
+    for drive in view.input_map.T:
+        states = np.outer(np.arange(_response_steps(view)) > 0, drive) + 0 * K[:1]
         scan_recurrence(K.T, states)
-        responses.append((states @ subject.output[0]).real)
-    direct = subject.model.linear.D[0].real if subject.model else 0.0
+        responses.append((states @ view.output[0]).real)
+    direct = view.model.linear.D[0].real if view.model else 0.0
     found = np.transpose(responses) + direct
     is_drawable = (abs(found) < MAX_DRAWN_VALUE).all(axis=1)
     return np.asarray(found if is_drawable.all() else found[: is_drawable.argmin()])
 
 
-def _draw_step_responses(ax: Axes, subject: ModelView) -> None:
+def _draw_step_responses(ax: Axes, view: ModelView) -> None:
     """Draw the step responses until they settle, or for as long as the data lasted."""
     with np.errstate(all="ignore"):
-        responses = _step_responses(subject)
+        responses = _step_responses(view)
     band = _SETTLING_BAND * abs(responses).max(axis=0)
     is_away = abs(responses - responses[-1]) > band
     settled = np.flatnonzero(np.r_[True, is_away.any(axis=1)])[-1]
     responses = responses[: max(settled * 5 // 4, _MIN_RESPONSE_STEPS)]
-    schema, times = subject.reader.schema, np.arange(len(responses)) * subject.reader.dt
+    schema, times = view.reader.schema, np.arange(len(responses)) * view.reader.dt
     names = schema.inputs or [f"u{k}" for k in range(responses.shape[1])]
-    unit, time_label = _time_unit(subject, times[-1])
+    unit, time_label = _time_unit(view, times[-1])
     lines = ax.plot(times / unit, responses, ".-" if len(times) < 60 else "-")
     ax.axhline(0, color=GREY, lw=0.6)
     (output,) = feature_names(schema.modelled, 1)
@@ -85,18 +85,18 @@ def _draw_step_responses(ax: Axes, subject: ModelView) -> None:
 
 
 def _draw_free_responses(
-    ax: Axes, subject: ModelView, seen: list[int], n_modes: int
+    ax: Axes, view: ModelView, seen: list[int], n_modes: int
 ) -> None:
     """Draw the free responses of the ``n_modes`` modes that move the output most.
 
     ``seen`` lists the modes that reach the output at all.
     """
-    (_, rates, paired), dt = subject.modes, subject.reader.dt
+    (_, rates, paired), dt = view.modes, view.reader.dt
     starts = np.ones(len(rates), complex)
-    if subject.model and subject.model.calibration.states is not None:
-        columns = mode_columns(subject.model)
+    if view.model and view.model.calibration.states is not None:
+        columns = mode_columns(view.model)
         starts = columns["amplitude"] * np.exp(1j * columns["phase"])
-    longest = _response_steps(subject) * dt
+    longest = _response_steps(view) * dt
     rates = np.where(np.isfinite(rates), rates, -50 / dt)
     moves = abs(starts) * np.minimum(abs(rates) * longest, 1)
     chosen = sorted(seen, key=lambda k: -moves[k])[:n_modes]
@@ -104,14 +104,14 @@ def _draw_free_responses(
     spans = 4 / np.maximum(abs(rates.real), abs(rates.imag) / 5).clip(1e-300)[chosen]
     span = spans[spans < longest].max(initial=0) or longest
     times = np.linspace(0, max(span, _MIN_RESPONSE_STEPS * dt), _CURVE_POINTS)
-    unit, time_label = _time_unit(subject, times[-1])
+    unit, time_label = _time_unit(view, times[-1])
     for k in chosen:
         wave = starts[k] * np.exp(rates[k] * times)
         label = mode_label(rates[k] * unit, paired[k])
         if abs(rates[k]) * longest < 1:
             wave, label = wave - wave[0], f"{label}, from its start"
         ax.plot(times / unit, wave.real, label=label)
-    (output,) = feature_names(subject.reader.schema.modelled, 1)
+    (output,) = feature_names(view.reader.schema.modelled, 1)
     ax.set(xlabel=time_label, ylabel=f"each mode's part of {escape_math(output)}")
     ax.legend(loc="best")
 
@@ -198,21 +198,21 @@ def plot_modes(model: Any, n_modes: int = 3, *, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(n_modes, Integral) or n_modes < 1:
         raise ValueError(f"n_modes must be a positive integer, not {n_modes!r}.")
-    subject = ModelView(model)
-    places, rates, paired = subject.modes
-    modes = subject.output @ subject.regressor.eigenvectors_[:, places]
+    view = ModelView(model)
+    places, rates, paired = view.modes
+    modes = view.output @ view.regressor.eigenvectors_[:, places]
     sizes = abs(modes).max(axis=0)
     order = [
         k
         for k in np.argsort(-rates.real, kind="stable")
         if sizes[k] > _NEGLIGIBLE * sizes.max()
     ]
-    ax, schema, drawn = get_axes(ax), subject.reader.schema, []
+    ax, schema, drawn = get_axes(ax), view.reader.schema, []
     if len(modes) == 1:
-        if subject.input_map.size:
-            _draw_step_responses(ax, subject)
+        if view.input_map.size:
+            _draw_step_responses(ax, view)
         else:
-            _draw_free_responses(ax, subject, order, n_modes)
+            _draw_free_responses(ax, view, order, n_modes)
         return ax
     for k in order[:n_modes]:
         mode = modes[:, k] / modes[abs(modes[:, k]).argmax(), k]

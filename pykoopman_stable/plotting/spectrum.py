@@ -137,17 +137,17 @@ def plot_spectrum(
         return _draw_sweep(name, values, systems, plane == "discrete", ax)
     first = ModelView(model)
     dt = first.reader.dt
-    subjects = [first] if compare is None else [first, ModelView(compare, dt)]
-    spectra = [subject.rates for subject in subjects]
+    views = [first] if compare is None else [first, ModelView(compare, dt)]
+    spectra = [view.rates for view in views]
     discrete = plane == "discrete"
     ax, colours = get_axes(ax), []
     styles: list[dict[str, Any]] = [
         {"marker": "o", "fillstyle": "none", "zorder": 3},
         {"marker": "x"},
     ]
-    for subject, rates, style in zip(subjects, spectra, styles, strict=False):
-        unstable = int((rates.real * subject.reader.dt > _MIN_UNSTABLE_GROWTH).sum())
-        label = subject.name + (f" ({unstable} unstable)" if unstable else "")
+    for view, rates, style in zip(views, spectra, styles, strict=False):
+        unstable = int((rates.real * view.reader.dt > _MIN_UNSTABLE_GROWTH).sum())
+        label = view.name + (f" ({unstable} unstable)" if unstable else "")
         if discrete:
             rates = np.exp(rates.real * dt + 1j * (rates.imag * dt))
         (line,) = ax.plot(rates.real, rates.imag, ls="none", label=label, **style)

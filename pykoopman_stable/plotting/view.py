@@ -63,7 +63,7 @@ class ModelView:
         host = Reader(Schema(), sizes, dt, get_lag(self.observables))
         self.reader = Reader.of(self.model) if self.model else host
 
-    def ours(self, what: str) -> Model:
+    def require_model(self, what: str) -> Model:
         """Return the ``Model``, or say that the host's regressor has no ``what``."""
         if self.model is None:
             raise TypeError(f"{self.name} has no {what}. Fit with StableLSI.")

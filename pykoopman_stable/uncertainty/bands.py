@@ -116,7 +116,8 @@ def fit_size_law(sizes: list[Array], errors: list[Array]) -> SizeLaw | None:
     weights = np.array([counts.sum(axis=0) for _, counts in sizes]) + 1e-300
     logs = np.array([(log * counts).sum(axis=0) for log, counts in sizes]) / weights
     weights = weights / weights.sum(axis=0)
-    away = logs - (mean := (weights * logs).sum(axis=0))
+    mean = (weights * logs).sum(axis=0)
+    away = logs - mean
     variance = (weights * away**2).sum(axis=0) + 1e-300
     slope = (weights * away * np.log(np.array(errors) + 1e-300)).sum(axis=0) / variance
     power = np.clip(np.nan_to_num(slope), 0, 1) * (variance > _MIN_LOG_SIZE_VARIANCE)

@@ -117,8 +117,10 @@ def _without_none(spec: Any) -> tuple[tuple[Any, ...], tuple[Any, ...], bool]:
     bare, marks = split_marks(spec)
     members = tuple(member for member in _members(bare) if member is not NoneType)
     is_optional = len(members) < len(_members(bare))
-    if len(members) == 1 and (inner := split_marks(members[0]))[1]:
-        return _members(inner[0]), inner[1] + marks, is_optional
+    if len(members) == 1:  # the marks may be inside, as in ``Annotated[...] | None``
+        inner, inner_marks = split_marks(members[0])
+        if inner_marks:
+            return _members(inner), inner_marks + marks, is_optional
     return members, marks, is_optional
 
 

@@ -79,6 +79,7 @@ def _from_plain(value: Any) -> Any:
 
 
 def _unpickled_fields(state: dict[str, Any]) -> dict[str, Any]:
+    """Restore each attribute of a pickled state, under its present name."""
     return {_RENAMED.get(key, key): _from_plain(value) for key, value in state.items()}
 
 
