@@ -196,7 +196,7 @@ class BaseLSI(PublicModel, EDMDc):
         return float(scored(pairs))
 
     def _reader(self) -> Reader:
-        """Make the reader that checks later data against the form of the fitted data."""
+        """Make the reader that checks later data against the fitted form."""
         sizes = len(self.ur), self.n_control_features_, self.ur.shape[1]
         return Reader(get_fit(self).schema, sizes, self.system_.dt)
 
