@@ -139,10 +139,10 @@ def league_table() -> None:
 
 def overflows_unguarded(model: Any, start: np.ndarray, u: Any) -> bool:
     """Step the model's own map, with nothing to stop it."""
-    from pykoopman_stable.api.attributes import model_of
+    from pykoopman_stable.api.attributes import get_model
     from pykoopman_stable.nonlinear.windowed import window_function
 
-    parts = model_of(model).saved_parts()["relifting"]
+    parts = get_model(model).saved_parts()["relifting"]
     features = window_function(model.observables)[1]
     step = replace(
         parts.step, dictionary=lambda z: features(parts.outputs.invert(z)[:, None])

@@ -192,6 +192,3 @@ def get_model(estimator: Koopman) -> Model:
         return estimator._model
     fit = get_fit(estimator._regressor())
     return restore_model(estimator._observable(), fit, Schema())
-
-
-model_of = get_model  # HANDOVER

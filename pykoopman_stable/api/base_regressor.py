@@ -21,9 +21,9 @@ from ..core.summary import capture_stream, join_chunk
 from ..core.system import LinearSystem, advance, get_certificate, simulate, system_rows
 from ..diagnosis.scoring import scored
 from ..dictionary.regression import fit_record, require_partial, warn_of_findings
-from ..physics.reading import read_laws
+from ..physics.laws import read_laws
 from ..reading.reader import Reader
-from ..reading.record import Earlier, read_record
+from ..reading.record import EarlierChunks, read_training_data
 from ..reading.times import step_seconds
 from ..slsi.options import Options
 
@@ -80,7 +80,7 @@ class BaseLSI(PublicModel, EDMDc):
         Returns:
             The regressor itself.
         """
-        record = read_record((x, y, u, dt, t, x_dot))
+        record = read_training_data(x, y, u, dt, t, x_dot)
         options = read_laws(read_options(self), record.schema, record.n_features)
         return self._adopt(fit_record(record, options), record, None)
 
@@ -114,8 +114,8 @@ class BaseLSI(PublicModel, EDMDc):
         options = replace(read_options(self), forgetting=forgetting)
         earlier = self._fitted
         stream = earlier.stream if earlier else None
-        before = Earlier.of(earlier, earlier.schema) if earlier else None
-        record = read_record((x, y, u, dt, t, x_dot), before)
+        before = EarlierChunks.from_fit(earlier, earlier.schema) if earlier else None
+        record = read_training_data(x, y, u, dt, t, x_dot, earlier=before)
         require_partial(record, options, earlier)
         if stream is not None:
             record = join_chunk(stream, record, 1, new_run)
@@ -153,13 +153,13 @@ class BaseLSI(PublicModel, EDMDc):
         """
         fitted, system, ur = get_fit(self), self.system_, self.ur
         reader = self._reader()
-        states = reader.states(x, "x")
+        states = reader.read_states(x, "x")
         require_finite(states, "x")
-        states, inputs = states @ ur.conj(), reader.inputs(u)
+        states, inputs = states @ ur.conj(), reader.read_inputs(u)
         if np.ndim(t):
-            return simulate(system, states, reader.times(t), inputs, ur)
+            return simulate(system, states, reader.read_times(t), inputs, ur)
         if inputs is not None and len(inputs) == len(states):
-            reader.rows(x, u, "x")  # refuses tables that are not aligned
+            reader.read_rows(x, u, "x")  # refuses tables that are not aligned
         step_map, input_map = fitted.step_map, fitted.input_map
         if t is not None:
             span = step_seconds(t)
@@ -185,7 +185,7 @@ class BaseLSI(PublicModel, EDMDc):
             t: The time of each row, as in :meth:`fit`.
         """
         system, ur, pairs = self.system_, self.ur, []
-        record = self._reader().record(x, y, u, t, gaps=False)
+        record = self._reader().read_record(x, y, u, t, gaps=False)
         for whole in require_long_runs(record):
             run = load_checked_run(whole, record, len(ur), self.n_control_features_)
             steps = record.steps_in(run)

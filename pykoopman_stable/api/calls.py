@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import Array, gaps_in
+from ..core.arrays import Array, nan_rows
 from ..core.checks import require_finite
 from ..core.model import Model
-from ..core.series import Series
+from ..core.runs import Series
 from ..reading.reader import Reader
 
 
@@ -27,7 +27,7 @@ def predict(model: Model, x: Any, u: Any) -> Array:
     if not model.reads_inputs:
         return predicted
     # The feedthrough needs the input at the predicted row too.
-    lacks_next_input = gaps_in(rows.u[1:]) | np.append(rows.skips, False)
+    lacks_next_input = nan_rows(rows.u[1:]) | np.append(rows.skips, False)
     return _blank_rows(predicted, lacks_next_input[model.lag :])
 
 
@@ -95,7 +95,7 @@ def _apply_across_gaps(
 
 def _replace_gaps(values: Array, name: str) -> Array:
     """Replace each row that has a NaN by the first whole row. There must be one."""
-    gaps = gaps_in(values)
+    gaps = nan_rows(values)
     if gaps.all():
         require_finite(values[:1], name)
     return np.where(gaps[:, None], values[gaps.argmin()], values)

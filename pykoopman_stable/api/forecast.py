@@ -14,8 +14,8 @@ from ..core.runs import Series
 from ..core.saving.pickling import Portable
 from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
-from ..reading.fields import restored
 from ..reading.times import is_dated
+from ..reading.xarrays import rows_to_xarray
 
 # A plot shows as much of the past as is forecast, and at most this many rows more.
 _EXTRA_PAST_ROWS = 50
@@ -116,7 +116,7 @@ class Forecast(Portable):
             "coords": {"state": self._names()},
         }
         times = self.times if self._index is None else self._index
-        return restored(self._flat().copy(), times, layout)
+        return rows_to_xarray(self._flat().copy(), times, layout)
 
     def _flat(self) -> Array:
         """Return the values with any field flattened, shape (n_steps, n)."""

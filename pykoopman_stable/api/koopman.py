@@ -24,7 +24,7 @@ from ..dictionary.regression import warn_of_findings
 from ..kind import Kind, Recipe
 from ..observables.dictionaries import is_identity
 from ..reading.reader import Reader, read_runs
-from ..reading.record import Earlier, read_record
+from ..reading.record import EarlierChunks, read_training_data
 from . import calls
 from .attributes import FittedAttributes, get_model
 from .base_regressor import BaseLSI, set_fit
@@ -144,7 +144,7 @@ class StableKoopman(FittedAttributes):
         kind, recipe = self._read_recipe(self.regressor)
         data = x, y, u, None if dt is ONE else dt, t, x_dot
         with silenced(self.quiet):
-            model, record = kind.fit(recipe, read_record(data, gaps=True))
+            model, record = kind.fit(recipe, read_training_data(*data, gaps=True))
             return self._adopt_fit(model, record)
 
     def partial_fit(
@@ -166,10 +166,10 @@ class StableKoopman(FittedAttributes):
         kind, recipe = self._read_recipe(self.regressor)
         recipe = recipe._replace(options=replace(recipe.options, forgetting=forgetting))
         earlier = getattr(self, "_model", None)
-        known = Earlier.of(earlier.fit, earlier.schema) if earlier else None
+        known = EarlierChunks.from_fit(earlier.fit, earlier.schema) if earlier else None
         data = x, y, u, None if dt is ONE else dt, t, x_dot
         with silenced(self.quiet):
-            record = read_record(data, known, gaps=True)
+            record = read_training_data(*data, earlier=known, gaps=True)
             model, record = kind.partial_fit(recipe, record, earlier, new_run)
             return self._adopt_fit(model, record, earlier)
 
@@ -229,13 +229,13 @@ class StableKoopman(FittedAttributes):
             A :class:`Forecast`, which keeps the names and continues the dates.
         """
         model = get_model(self)
-        reader, width = Reader.of(model), max(model.sizes)
+        reader, width = Reader.from_model(model), max(model.sizes)
         n_steps = None if n_steps is None else require_steps(n_steps, width)
-        runs = reader.each_past(x_past, u, t)
+        runs = reader.split_pasts(x_past, u, t)
         if runs is None:
-            return make_forecast(model, reader.past(x_past, u, t, n_steps))
+            return make_forecast(model, reader.read_past(x_past, u, t, n_steps))
         return [
-            make_forecast(model, reader.past(*run, n_steps, f"x_past[{index}]"))
+            make_forecast(model, reader.read_past(*run, n_steps, f"x_past[{index}]"))
             for index, run in enumerate(runs)
         ]
 
@@ -326,7 +326,7 @@ class StableKoopman(FittedAttributes):
         model = get_model(self)
         reads = model.reads_inputs
         u = _transposed(u_col) if reads and u_col is not None else None
-        rows = Reader.of(model).rows(
+        rows = Reader.from_model(model).read_rows(
             _transposed(x_col), u, "x_col.T", needs_inputs=reads
         )
         return calls.states(model, rows).T
@@ -361,6 +361,3 @@ def set_model(estimator: StableKoopman, model: Model) -> StableKoopman:
         time={"tstart": 0, "tend": dt * (fit.n_samples - 1), "dt": dt},
     )
     return estimator
-
-
-adopt = set_model  # HANDOVER

@@ -118,10 +118,3 @@ def interpolate_rows(at: Array, points: Array, rows: Array) -> Array:
     place = np.interp(at, points, np.arange(len(points)))
     below, share = place.astype(int), (place % 1)[:, None]
     return rows[below] * (1 - share) + rows[np.ceil(place).astype(int)] * share
-
-
-gaps_in = nan_rows  # HANDOVER
-inverse_of = invert_eigenvectors  # HANDOVER
-as_columns = split_complex  # HANDOVER
-interpolated = interpolate_rows  # HANDOVER
-LARGE = LARGE_ORDER  # HANDOVER

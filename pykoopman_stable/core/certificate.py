@@ -121,7 +121,3 @@ def has_stable_spectra(
         and (rates[:n_moving] <= -decay_rate - slack).all()
         and (abs(np.linalg.eigvals(step_map)) <= 1).all()
     )
-
-
-dissipates = satisfies_lyapunov_inequality  # HANDOVER
-is_definite = is_positive_definite  # HANDOVER

@@ -209,13 +209,3 @@ def are_evenly_spaced(steps: Array, times: Array) -> bool:
     """Whether the steps differ by no more than the rounding of the times."""
     rounding = 8 * np.spacing(np.abs(times).max())
     return bool(np.ptp(steps) <= 1e-10 * steps.min() + rounding)
-
-
-switch = check_switch  # HANDOVER
-positive_step = check_step  # HANDOVER
-numbers = as_numeric  # HANDOVER
-finite_rows = as_finite_rows  # HANDOVER
-rows_with_gaps = as_rows_with_gaps  # HANDOVER
-input_rows = check_inputs  # HANDOVER
-increasing_times = check_times  # HANDOVER
-are_even = are_evenly_spaced  # HANDOVER

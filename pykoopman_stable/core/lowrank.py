@@ -222,6 +222,3 @@ def require_feasible(shape: tuple[int, int], svd_rank: float) -> None:
         require_order(min(shape))
     elif is_count(svd_rank):
         require_order(min(*shape, int(svd_rank)))
-
-
-fast_factor = cholesky_qr_factor  # HANDOVER

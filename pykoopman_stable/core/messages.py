@@ -83,7 +83,3 @@ def format_names(names: list[str], most: int = 8) -> str:
     """Join the first ``most`` names with commas, and say how many more there are."""
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
-
-
-optional_module = import_optional  # HANDOVER
-name_list = format_names  # HANDOVER

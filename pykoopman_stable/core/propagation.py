@@ -126,8 +126,3 @@ def propagate(
         for row, index in enumerate(which, start):
             states[row + 1] = maps[index] @ np.concatenate([states[row], drive[row]])
     return states
-
-
-accumulate = scan_recurrence  # HANDOVER
-exponential = matrix_exponential  # HANDOVER
-transitions = transition_matrices  # HANDOVER

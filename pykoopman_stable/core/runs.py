@@ -331,9 +331,3 @@ def whole_steps(times: Array, step: float) -> Array:
     ratios = np.diff(times) / step
     is_whole = abs(ratios - ratios.round()) <= STEP_JITTER
     return np.where(is_whole & (ratios > 0), ratios.round(), 0).astype(int)
-
-
-thinned = spread_stretches  # HANDOVER
-usable = drop_unusable_rows  # HANDOVER
-checked_run = load_checked_run  # HANDOVER
-long_enough = require_long_runs  # HANDOVER

@@ -263,10 +263,3 @@ def map_reduce(
         pairs = zip(level[::2], level[1::2], strict=False)
         level = [delayed(merge)(*pair) for pair in pairs] + level[len(level) // 2 * 2 :]
     return level[0].compute()
-
-
-Remembered = CachedRows  # HANDOVER
-columns_of = select_columns  # HANDOVER
-standardised = standardise_lazily  # HANDOVER
-fold = map_reduce  # HANDOVER
-side_by_side = stack_columns  # HANDOVER

@@ -405,7 +405,3 @@ def scipy_system(A: Array, B: Array, C: Array, D: Array | None = None) -> Any:
     from scipy.signal import StateSpace  # slow to import
 
     return StateSpace(*_export_matrices(A, B, C, D))
-
-
-certificate_of = get_certificate  # HANDOVER
-promising = with_physical_laws  # HANDOVER

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ..core.arrays import Array, column_norms, sum_of_squares
-from ..core.propagation import accumulate
+from ..core.propagation import scan_recurrence
 from ..core.runs import Run
 
 _QUERIES, _AXES, _LEADS = 384, 6, 128
@@ -102,7 +102,7 @@ def forecast_error(
     states[0] = truth[0]
     if runs[0].u is not None:
         states[1:] = np.stack([run.u[: len(run) - 1] for run in runs], axis=1) @ G.T
-    accumulate(K.T, states)
+    scan_recurrence(K.T, states)
     truth, states = (
         rows if measured is None else rows @ measured.T for rows in (truth, states)
     )

@@ -8,7 +8,12 @@ from ..core.arrays import Array
 from ..core.model import Model
 from ..core.runs import Record
 from ..core.scaling import centre_and_scale
-from ..uncertainty.bands import probe_errors, sampled, spread_probes, whole_runs
+from ..uncertainty.bands import (
+    forecastable_stretches,
+    limit_checked_rows,
+    probe_errors,
+    spread_probes,
+)
 from .scoring import one_step, predictable_runs
 
 _MOST_LAGS = 40
@@ -24,9 +29,11 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(model: Model, record: Record) -> Residuals:
-    record = sampled(record)
+    record = limit_checked_rows(record)
     runs = predictable_runs(model, record)
-    found = probe_errors(model, record, spread_probes(model, whole_runs(model, record)))
+    found = probe_errors(
+        model, record, spread_probes(model, forecastable_stretches(model, record))
+    )
     leads = max((part.leads for part in found), key=len)
     squares, counts = np.zeros((2, len(leads), model.sizes[0]))
     for errors, own, exist, observed in found:

@@ -9,15 +9,22 @@ from sklearn.metrics import r2_score
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, Stretch, checked_run, long_enough, window_starts
+from ..core.runs import (
+    Record,
+    Run,
+    Stretch,
+    load_checked_run,
+    require_long_runs,
+    window_starts,
+)
 
 _STARTS = 200
 
 
 def predictable_runs(model: Model, record: Record) -> list[Run]:
     """Load and check the runs that are long enough to predict."""
-    runs = long_enough(record, model.lag)
-    return [checked_run(run, record, *model.sizes[:2]) for run in runs]
+    runs = require_long_runs(record, model.lag)
+    return [load_checked_run(run, record, *model.sizes[:2]) for run in runs]
 
 
 def one_step(model: Model, record: Record, run: Run) -> tuple[Array, Array]:

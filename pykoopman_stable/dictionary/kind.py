@@ -26,9 +26,8 @@ from ..diagnosis.shape import lost_to_the_mean
 from ..kind import Kind, PartReader, Recipe, Refit
 from ..observables.dictionaries import fit_identity, get_lag, is_identity
 from ..observables.pod import POD, fit_copy_to_record
-from ..physics.lifting import lifted_laws, require_lawful
-from ..physics.reading import read_laws
-from ..reading.gaps import AllMissing, split_at_gaps
+from ..physics.laws import lifted_laws, read_laws, require_lawful
+from ..reading.gaps import AllRowsMissingError, split_at_gaps
 from ..slsi.options import Options
 from ..uncertainty.modes import curvature_errors, sampled_residuals, training_states
 from .lifting import DictionaryEstimator, cut_at_skips, lift
@@ -199,7 +198,7 @@ class DictionaryKind(Kind):
             model, record = self._fit(
                 recipe, record, earlier, is_chunk=True, new_run=new_run
             )
-        except AllMissing:
+        except AllRowsMissingError:
             if earlier is None or earlier.fit.stream is None:
                 raise
             warn("Skipped a chunk in which every row has a NaN. It counts as a gap.")

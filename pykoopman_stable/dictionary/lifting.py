@@ -85,6 +85,3 @@ def lift(observables: Any, record: Record) -> Record:
         )
     lifted = tuple(_lift_run(observables, run, derivative) for run in runs)
     return replace(record, runs=lifted, lag=lag)
-
-
-without_skips = cut_at_skips  # HANDOVER

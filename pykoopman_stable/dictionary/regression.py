@@ -23,7 +23,7 @@ from ..diagnosis.findings import diagnose
 from ..diagnosis.shape import swapped_axes
 from ..optim.solving import solving
 from ..physics.fit import solve_with_laws
-from ..physics.reading import require_real_laws
+from ..physics.laws import require_real_laws
 from ..slsi.driver import Solution, solve
 from ..slsi.options import Options
 from ..slsi.preparation import whole_record_needs

@@ -11,9 +11,7 @@ from ..core.runs import Stretch
 from ..logs.arx import with_free_level
 from ..logs.signals import Signals, pasts
 from ..optim.cross_validation import blocked_folds
-from ..optim.ladder import Horizon
-from ..optim.progress import Progress
-from ..optim.solving import Ending
+from ..optim.solving import Horizon, Progress, Termination
 from ..slsi.options import Options
 from ..slsi.stability.regions import MARGIN
 from .drift import Drift, changes_of, integrated
@@ -134,7 +132,7 @@ class HistoryFits:
         # Changes that lasted would add up without limit; a season's do not.
         slow = fading if drift else -np.inf
         modes = predictor.modes(order, fading if damped else request.decay, slow)
-        ending = Ending(True, "the one-step fit needs no iteration")
+        ending = Termination(True, "the one-step fit needs no iteration")
         if horizon != 1:
             data = self._rows(fold, drift)
             limits = max(request.decay, slow), request.options

@@ -10,10 +10,10 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.runs import Record, Run
 from ..core.scaling import Scaling, centre_and_scale
-from ..core.storage import LazyRows, is_complex, side_by_side, standardised
+from ..core.storage import LazyRows, is_complex, stack_columns, standardise_lazily
 from ..logs.signals import Signals
-from ..observables.dictionaries import lag_of
-from ..observables.pod import POD, fit_any
+from ..observables.dictionaries import get_lag
+from ..observables.pod import POD, fit_copy_to_record
 from .encoder import Encoder
 from .realise import Realisation
 from .sizes import require_past
@@ -65,13 +65,13 @@ def _observed(run: Run, inner: Any, width: int) -> Array:
     assert run.observed is not None
     if inner is None:
         return np.tile(run.observed, width // run.x.shape[1])
-    return run.observed[lag_of(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
+    return run.observed[get_lag(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
 
 
 def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
     """The signals of a record without gaps."""
-    inner = fit_any(observables, record, intercept)
-    lag = lag_of(inner)
+    inner = fit_copy_to_record(observables, record, intercept)
+    lag = get_lag(inner)
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     if not (runs := [run for run in runs if len(run) > lag]):
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
@@ -81,7 +81,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     require_past(1, p + record.n_inputs)
     views = [LazyRows(run.x, lifter, lag, p) for run in runs]
     if record.n_inputs:
-        views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
+        views = [stack_columns(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
     centre, scale = centre_and_scale(views, intercept)
 
     def joined(rows: Array) -> Array:
@@ -103,7 +103,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         )
         relevance = np.linalg.norm(measurement / units, axis=0)
     signals = Signals(
-        tuple(standardised(v, centre, scale) for v in views),
+        tuple(standardise_lazily(v, centre, scale) for v in views),
         relevance / relevance.max(),
         intercept,
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.scaling import centre_and_scale
-from ..core.storage import LazyRows, load, standardised
+from ..core.storage import LazyRows, load, standardise_lazily
 from ..logs.signals import Signals
 from .modal_model import ModalModel
 
@@ -33,7 +33,7 @@ def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, A
     runs = [LazyRows(run, partial(np.diff, axis=0), 1, width) for run in signals.runs]
     if scale is None:
         scale = centre_and_scale([run for run in runs if len(run)], False)[1]
-    runs = [standardised(run, np.zeros(width), scale) for run in runs]
+    runs = [standardise_lazily(run, np.zeros(width), scale) for run in runs]
     is_loaded = isinstance(signals.runs[0], np.ndarray)
     runs = [load(run) if is_loaded else run for run in runs]  # type: ignore[misc]
     return replace(signals, runs=tuple(runs), observed=None), scale

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import switch
-from ..core.linear import OperatingPoint
-from ..core.linear_fit import LinearFit
+from ..core.checks import check_switch
+from ..core.linear import LinearFit, OperatingPoint
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.runs import Record, Stretch
@@ -19,12 +18,12 @@ from ..core.system import LinearSystem
 from ..kind import Defaults, Kind, PartReader, Recipe, Refit
 from ..logs.preparation import for_any_level, prepare_log
 from ..logs.repair import Repair
-from ..observables.dictionaries import lag_of
+from ..observables.dictionaries import get_lag
 from ..slsi.options import Options
-from ..uncertainty.bands import bands_of_folds
-from ..uncertainty.mode_errors import (
+from ..uncertainty.bands import pool_fold_bands
+from ..uncertainty.modes import (
+    curvature_errors,
     jackknife_errors,
-    mode_errors,
     sampled_residuals,
     training_states,
 )
@@ -141,12 +140,12 @@ class HistoryKind(Kind):
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
         history, options, intercept, relift = recipe
         n_past, order = sizes_of(history)
-        feedthrough = switch("feedthrough", history.feedthrough)
+        feedthrough = check_switch("feedthrough", history.feedthrough)
         _require_suitable(record, options)
         require_real_inputs(record)
         log = prepare_log(record, saturates=relift is not False)
         channels = read_channels(history.observables, log.record, intercept)
-        record, lag = channels.record, lag_of(channels.inner)
+        record, lag = channels.record, get_lag(channels.inner)
         request = Request(n_past, order, options)
         found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
         as_model = partial(_as_model, history, channels, sum(map(len, log.record.runs)))
@@ -163,7 +162,7 @@ class HistoryKind(Kind):
                 for fit, held in validated.trials
             ]
             model = as_model(found.report, *validated.model)
-            return model.with_calibration(bands=bands_of_folds(folds, record))
+            return model.with_calibration(bands=pool_fold_bands(folds, record))
 
         model = validated_model(found.main)
         is_cut = log.repair is None and n_past is None
@@ -180,7 +179,7 @@ class HistoryKind(Kind):
         )
         model = model.with_calibration(
             states=training_states(model, record),
-            mode_errors=mode_errors(model, record),
+            mode_errors=curvature_errors(model, record),
             mode_residuals=sampled_residuals(model, record),
         )
         short_pasts = (

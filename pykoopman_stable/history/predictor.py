@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.arrays import Array, inverse_of
-from ..core.modes import distinct_modes
+from ..core.arrays import Array, invert_eigenvectors
+from ..core.linear import distinct_modes
 from ..logs.arx import fading_regression
 from ..logs.signals import Moments, Signals
 from .modal_model import ModalModel
@@ -119,7 +119,7 @@ class Predictor:
         step = _invertible(rows[p:, m:])
         poles, vectors = (part.astype(complex) for part in np.linalg.eig(step))
         kept, _, paired = distinct_modes(poles)
-        inverse = inverse_of(vectors)[kept]
+        inverse = invert_eigenvectors(vectors)[kept]
         inverse = np.where(paired[:, None], inverse, inverse.real)
         is_flat = abs(np.angle(poles[kept])) < 2 * np.pi * slow
         return ModalModel(

@@ -9,8 +9,7 @@ from ..core.arrays import Array
 from ..core.runs import Stretch
 from ..logs.signals import Signals
 from ..optim.cross_validation import CrossValidation, each_probe
-from ..optim.ladder import Horizon
-from ..optim.progress import Progress
+from ..optim.solving import Horizon, Progress
 from .candidates import Candidate, HistoryFits, Request
 from .drift import Drift, detached, kind_of_drift
 from .levels import Levels, Scores, response_size

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..optim.evidence import evidence_costs
+from ..optim.statistics import evidence_costs
 from .signals import Signals
 
 # By how many decades the prior's variance may fall over the length of the past.

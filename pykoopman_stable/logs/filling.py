@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ..core.arrays import Array, column_norms
-from ..core.runs import thinned
+from ..core.runs import spread_stretches
 from ..core.scaling import Scaling
 from .arx import fading_regression, select_arx_order, with_free_level
 from .autoregression import LEAST_VARIANCE, Autoregression
@@ -93,7 +93,7 @@ def fit_autoregression(
     runs: list[Array], n_outputs: int, *, drifts: bool = False
 ) -> Autoregression:
     """Fit runs of outputs and inputs, in which NaN marks a missing cell."""
-    parts = thinned([len(run) for run in runs], _MOST_ROWS)
+    parts = spread_stretches([len(run) for run in runs], _MOST_ROWS)
     known = [column[~np.isnan(column)] for column in np.vstack(runs).T]
     centre = np.array([c[0] + (c - c[0]).mean() for c in known])
     spreads = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import warn
+from ..core.messages import warn
 from ..core.report import Finding
 from ..core.runs import Record
 from ..core.storage import is_complex
-from ..reading.gaps import split_at_gaps, with_holes
-from ..reading.grid import on_grid
-from ..reading.sampling import split_at_skips
+from ..reading.gaps import load_with_holes, split_at_gaps
+from ..reading.sampling import resample_on_grid, split_at_skips
 from . import repair
 from .autoregression import Autoregression
 from .filling import fit_autoregression, with_held_inputs
@@ -85,13 +84,13 @@ def prepare_log(whole: Record, *, saturates: bool) -> Log:
     n_outputs = whole.n_features * (1 + any(is_complex(r.x) for r in whole.runs))
     if whole.is_stored or n_outputs + whole.n_inputs > MAX_REPAIRED:
         return _cut_at_gaps(whole)
-    record = with_holes(whole)
+    record = load_with_holes(whole)
     _require_readings(record)
     rows = [joined(run.x, run.u) for run in record.runs]
     n_outputs = n_real_columns(record.runs[0].x)
     sensors = learn_sensors(rows, n_outputs, saturates=saturates)
     runs, faults = repair.screened(sensors, [*record.runs], record.schema)
-    n_runs, record = len(runs), on_grid(record.with_runs(runs))
+    n_runs, record = len(runs), resample_on_grid(record.with_runs(runs))
     _require_row_step(record)
     _require_readings(record)
     model = _autoregression(record)

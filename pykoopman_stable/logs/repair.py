@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..core.arrays import Array, as_columns
-from ..core.display import name_list
+from ..core.arrays import Array, split_complex
+from ..core.messages import format_names
 from ..core.runs import Record, Run
 from ..core.saving.declarations import saved_part
 from ..core.schema import Schema
@@ -27,7 +27,7 @@ _MOST_NAMED = 6
 def joined(x: Array, u: Array | None) -> Array:
     """Real columns of the outputs, and then of the inputs."""
     x = np.where(np.isnan(x), np.nan * (1 + 1j), x) if np.iscomplexobj(x) else x
-    return as_columns(x) if u is None else np.hstack([as_columns(x), u])
+    return split_complex(x) if u is None else np.hstack([split_complex(x), u])
 
 
 def parted(rows: Array, like: Array) -> tuple[Array, Array]:
@@ -52,7 +52,7 @@ def _spans(rows: Array, places: Array) -> str:
     """Name rows, joining those whose ``places`` among the readings follow on."""
     cuts = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(rows)]
     spans = (sorted({rows[a], rows[b - 1]}) for a, b in pairwise(cuts))
-    shown = name_list([" to ".join(map(str, span)) for span in spans], 4)
+    shown = format_names([" to ".join(map(str, span)) for span in spans], 4)
     return f"row{'s' * (len(rows) > 1)} {shown}"
 
 

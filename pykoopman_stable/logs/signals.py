@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.runs import Stretch, thinned
-from ..core.storage import fold, load, row_blocks
+from ..core.runs import Stretch, spread_stretches
+from ..core.storage import load, map_reduce, row_blocks
 
 # Keeps the conditioning of a past on nearly repeated columns finite.
 JITTER = 1e-10
@@ -110,9 +110,9 @@ class Signals:
             run = self.runs[index][max(start - n_past, 0) : stop]
             for rows in row_blocks(run, len(run) - n_past):
                 jobs.append((run[rows.start : rows.stop + n_past], n_past + 1))
-        return fold(_block_moments, jobs, operator.add)
+        return map_reduce(_block_moments, jobs, operator.add)
 
     def sample(self, most: int) -> dict[Stretch, Array]:
         """In memory: all the runs, or evenly spread parts with about ``most`` rows."""
-        parts = thinned([len(run) for run in self.runs], most)
+        parts = spread_stretches([len(run) for run in self.runs], most)
         return {at: load(self.runs[at.run][at.start : at.stop]) for at in parts}

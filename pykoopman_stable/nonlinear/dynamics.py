@@ -13,15 +13,14 @@ from ..core.interfaces import Dynamics, Rollout, Start
 from ..core.linear import LinearDynamics
 from ..core.model import Model
 from ..core.probes import LEADS, Probe
-from ..core.propagation import transitions
-from ..core.runs import Run
+from ..core.propagation import transition_matrices
+from ..core.runs import Run, require_steps, whole_steps
 from ..core.saving.declarations import Inline, Invalid, Scope, Shape, saved_part
 from ..core.scaling import Scaling
 from ..core.schema import Schema
-from ..core.series import require_steps, whole_steps
 from ..kind import PartReader
-from ..observables.dictionaries import lag_of
-from ..observables.pod import POD, coefficients
+from ..observables.dictionaries import get_lag
+from ..observables.pod import POD, pod_coefficients
 from .guard import Guard, Region
 from .maps.feedback import Feedback
 from .maps.increments import Increments
@@ -140,7 +139,7 @@ class Guarded(Dynamics):
 
     def _to_map(self, x: Array) -> Array:
         """The map's outputs, from rows of the measured states."""
-        return self.relifting.outputs.apply(coefficients(self.pod, x))
+        return self.relifting.outputs.apply(pod_coefficients(self.pod, x))
 
     def _changes_to_map(self, changes: Array) -> Array:
         """The same for rows of changes of the measured states."""
@@ -157,7 +156,7 @@ class Guarded(Dynamics):
     def _linear_maps(self) -> tuple[Array, Array]:
         """The linear step over ``dt``, of a state and of ``[the map's inputs, 1]``."""
         simulator, dt = self.linear.simulator, np.array([self.linear.system.dt])
-        step = transitions(simulator.A, simulator.B, dt, False)[0]
+        step = transition_matrices(simulator.A, simulator.B, dt, False)[0]
         K, G = np.hsplit(step, [len(simulator.A)])
         return K.T, self._in_map_inputs(G)
 
@@ -267,7 +266,7 @@ class GuardedIncrements(Guarded):
         x, _, states = start
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a relifted model takes real data.")
-        lag = lag_of(self.observables)
+        lag = get_lag(self.observables)
         return delay_embed(self._to_map(x[len(x) - len(states) - lag :]), lag)
 
     @cached_property

@@ -10,15 +10,15 @@ from scipy.spatial.distance import cdist
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array
-from ..core.checks import finite_rows, is_number, require_finite
+from ..core.checks import as_finite_rows, is_number, require_finite
 from ..core.runs import Record
 from ..core.saving.declarations import POSITIVE, Inline, Shape, saved_part
 from ..core.saving.pickling import Portable
 from ..core.scaling import Scaling
 from ..core.storage import is_complex, load
 from ..history.observable import History
-from ..observables.dictionaries import feature_names, lag_of, lifted_names
-from ..observables.pod import POD, fit_any
+from ..observables.dictionaries import feature_names, get_lag, lifted_names
+from ..observables.pod import POD, fit_copy_to_record
 from ..reading.shapes import make_record
 
 MAX_FEATURES = 1000
@@ -140,7 +140,7 @@ class Kernel(Portable, BaseObservables):
             return self.of.transform(x)
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
-        rows = finite_rows(x, self.n_input_features_, "x")
+        rows = as_finite_rows(x, self.n_input_features_, "x")
         _require_real(rows)
         inner = self._inner
         return kernel_features(self, rows if inner is None else inner.transform(rows))
@@ -211,7 +211,7 @@ def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) 
     kernel.n_input_features_, kernel.n_output_features_ = (
         kernel.measurement_matrix_.shape
     )
-    kernel.width_, kernel.n_consumed_samples = gaussians.width, lag_of(inner)
+    kernel.width_, kernel.n_consumed_samples = gaussians.width, get_lag(inner)
     return kernel
 
 
@@ -231,8 +231,8 @@ def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
     count, width = checked_settings(kernel)
     for run in record.runs:
         _require_real(run.x)
-    inner = fit_any(kernel.of, record, centred)
-    lag, most = lag_of(inner), max(_MOST_NUMBERS // record.n_features, _MOST_SITES)
+    inner = fit_copy_to_record(kernel.of, record, centred)
+    lag, most = get_lag(inner), max(_MOST_NUMBERS // record.n_features, _MOST_SITES)
     runs = [run for run in record.sampled(most).states() if len(run) > lag]
     if not runs:
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")

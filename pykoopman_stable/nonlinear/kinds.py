@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 from ..core.calibration import Bands
-from ..core.errors import warn
-from ..core.linear import OperatingPoint
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit, OperatingPoint
+from ..core.messages import warn
 from ..core.model import Model
 from ..core.runs import Record
 from ..core.schema import Schema
@@ -17,7 +16,7 @@ from ..dictionary.regression import require_summary_suffices
 from ..history.kind import HistoryKind
 from ..history.observable import History
 from ..kind import Defaults, PartReader, Recipe
-from ..observables.dictionaries import lag_of
+from ..observables.dictionaries import get_lag
 from ..optim.solving import solving
 from ..slsi.options import Options
 from .dynamics import Guarded, GuardedFeedback, GuardedIncrements
@@ -71,7 +70,7 @@ class NonlinearStates(DictionaryKind):
         dictionary, record = super().dictionary_and_runs(recipe, record, earlier)
         if recipe.relift:
             _can_relift(recipe, record)
-        lag = lag_of(dictionary)
+        lag = get_lag(dictionary)
         is_unsized = isinstance(dictionary, Kernel) and dictionary.width == "auto"
         has_steps = record.pairs_in(max(record.runs, key=len)) > lag
         if is_unsized and has_steps and not earlier and not obstacle(record, Options()):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from ..core.saving.declarations import Invalid, Key
-from ..observables.saving import Inner, SavedObservables, saved_observables
+from ..observables.saving import InnerObservables, SavedObservables, saved_observables
 from .kernel import Gaussians, Kernel, checked_settings, set_gaussians, wraps_history
 
 
@@ -34,7 +34,7 @@ class KernelArguments:
 class _SavedKernel(SavedObservables):
     n_features: int | str
     width: int | float | str
-    _inner: Inner
+    _inner: InnerObservables
     _gaussians: Annotated[Gaussians, Key("gaussians")]
 
     def build(self) -> tuple[Any, int]:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, sum_of_squares
-from ..core.errors import silenced
+from ..core.messages import silenced
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, checked_run
+from ..core.runs import Record, Run, load_checked_run
 from ..core.scaling import centre_and_scale
 from ..core.storage import is_complex
 from ..kind import Refit
@@ -21,10 +21,9 @@ from ..optim.cross_validation import (
     blocked_folds,
     training_rows,
 )
-from ..optim.progress import Progress
-from ..optim.solving import solving
+from ..optim.solving import Progress, solving
 from ..slsi.options import Options
-from ..uncertainty.bands import bands_of_folds, probe_errors, whole_runs
+from ..uncertainty.bands import forecastable_stretches, pool_fold_bands, probe_errors
 from .dynamics import Guarded
 
 _LINEAR = "linear"
@@ -73,7 +72,7 @@ def in_memory(record: Record, lag: int, most: int = MAX_MAP_ROWS) -> Record:
     )
     runs = [run for run in record.runs if record.pairs_in(run) > lag]
     sizes = record.n_features, record.n_inputs
-    runs = [checked_run(run, record, *sizes) for run in runs]
+    runs = [load_checked_run(run, record, *sizes) for run in runs]
     if record.form == "pairs":
         runs = [chain for run in runs for chain in _chains(run, lag, record.step)]
     return replace(record, runs=tuple(runs), form="series")
@@ -168,7 +167,7 @@ class _Selection:
     def is_safe(self, model: Model) -> bool:
         """Whether it also beats the linear model over whole runs, from their starts."""
         lag, record = self._model.lag, self._whole
-        parts = whole_runs(self._model, record)
+        parts = forecastable_stretches(self._model, record)
         leads = np.arange(1, max(stop - start for _, start, stop in parts) + 1)
         probes = [Probe(part, 1, leads) for part in parts[:: 1 + len(parts) // 64]]
         own, linear = (
@@ -209,7 +208,7 @@ def choose_dynamics(
             if not (forced or name == _LINEAR or selection.is_safe(best)):
                 name, best = _LINEAR, model
             if name != _LINEAR:
-                bands = bands_of_folds(validation.held_out(name), selection.record)
+                bands = pool_fold_bands(validation.held_out(name), selection.record)
         else:
             best = selection.fit(maps.names[0] if forced else _LINEAR, None)
     tried = tuple((name, score.error) for name, score in scores.items())

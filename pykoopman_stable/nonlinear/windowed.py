@@ -13,15 +13,14 @@ from pykoopman import observables as host
 from ..core.arrays import Array
 from ..core.scaling import Scaling
 from ..history.observable import History
-from ..observables.dictionaries import lag_of
-from ..observables.fast import Function, row_function
+from ..observables.dictionaries import RowTransform, fast_transform, get_lag
 from ..observables.pod import POD, inner_dictionary
-from ..observables.polynomial import Polynomial, factors_of, monomials
+from ..observables.polynomial import Polynomial, monomials, polynomial_factors
 from .kernel import Kernel, kernel_features
 from .maps.increments import Dictionary
 
 
-def window_function(observables: Any) -> tuple[POD | None, Function]:
+def window_function(observables: Any) -> tuple[POD | None, RowTransform]:
     """Split observables into any ``POD`` that comes first, and the rest.
 
     The rest takes windows, shape (N, lag + 1, d), to the features of their last rows.
@@ -35,14 +34,14 @@ def window_function(observables: Any) -> tuple[POD | None, Function]:
         pod, first = window_function(inner_dictionary(observables))
         return pod, lambda windows: kernel_features(observables, first(windows))
     if type(observables) in (Polynomial, host.Polynomial):
-        factors = factors_of(observables)
+        factors = polynomial_factors(observables)
         return None, lambda windows: monomials(windows[:, 0], factors)
     return None, _by_rows(observables)
 
 
-def _by_rows(observables: Any) -> Function:
+def _by_rows(observables: Any) -> RowTransform:
     """Apply any observables to windows, by laying those end to end."""
-    transform, size = row_function(observables), lag_of(observables) + 1
+    transform, size = fast_transform(observables), get_lag(observables) + 1
     return lambda windows: np.asarray(transform(windows.reshape(-1, windows.shape[2])))[
         ::size
     ]

@@ -203,8 +203,3 @@ def fast_transform(observables: Any) -> RowTransform:
     if kind is host.TimeDelay:
         return partial(_delayed, observables)
     return observables.transform
-
-
-lag_of = get_lag  # HANDOVER
-row_function = fast_transform  # HANDOVER
-Function = RowTransform  # HANDOVER

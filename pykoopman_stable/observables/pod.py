@@ -210,7 +210,3 @@ def pod_coefficients(pod: POD | None, x: Array) -> Array:
 def inner_dictionary(observables: Any) -> Any:
     """The fitted copy of what a ``POD``, or another of our observables, wraps."""
     return observables._inner
-
-
-fit_any = fit_copy_to_record  # HANDOVER
-coefficients = pod_coefficients  # HANDOVER

@@ -121,6 +121,3 @@ def monomials(values: Array, factors: Array) -> Array:
     """
     padded = np.concatenate([np.ones((len(values), 1)), values], axis=1)
     return np.asarray(padded[:, factors].prod(axis=2))
-
-
-factors_of = polynomial_factors  # HANDOVER

@@ -361,6 +361,3 @@ class _SavedSINDy(SavedObservables):
             # These libraries learn only the number of columns.
             n_out = observables.fit(np.ones((1, self.n_in))).n_output_features_
         return observables, n_out
-
-
-Inner = InnerObservables  # HANDOVER

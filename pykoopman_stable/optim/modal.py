@@ -216,8 +216,6 @@ class ModalPoint:
         kept = free.flatten()
         return free, curvature[kept][:, kept], slope[kept]
 
-    linearised = linearise  # HANDOVER
-
     def steps(self, damping: float) -> Callable[[float], "ModalPoint"]:
         """Linearise here, and return the next point for any damping of the step."""
         data, least = self.response.data, self._bounds[0]

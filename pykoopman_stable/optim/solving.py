@@ -127,6 +127,3 @@ def lengthen_horizon(
             known[stage] = descend(stage, start)
         start, stage = known[stage], stage * _STAGE_RATIO
     return start
-
-
-Ending = Termination  # HANDOVER

@@ -11,34 +11,32 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from ..api.kinds import read_recipe, restore_model
-from ..api.koopman import ONE, StableKoopman, adopt
+from ..api.koopman import ONE, StableKoopman, set_model
 from ..api.regressors import StableLSI
 from ..core.arrays import Array, read_only
-from ..core.checks import numbers, require_finite
-from ..core.display import html_table
-from ..core.errors import DiagnosisWarning, warn
-from ..core.linear_fit import LinearFit
+from ..core.checks import as_numeric, require_finite
+from ..core.linear import LinearFit
+from ..core.messages import DiagnosisWarning, html_table, warn
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.saving.declarations import saved_part
 from ..core.saving.pickling import PublicModel
 from ..core.schema import Names, Schema
 from ..core.system import LinearSystem
-from ..dictionary.lifting import lift, without_skips
+from ..dictionary.lifting import cut_at_skips, lift
 from ..kind import Recipe
 from ..physics.laws import lifted_laws, read_laws, require_real_laws
-from ..reading.containers import unwrapped
-from ..reading.fields import in_run_order, is_xarray, table_over_runs
+from ..reading.containers import to_table, to_tables
 from ..reading.gaps import split_at_gaps
-from ..reading.record import read_record
-from ..reading.tables import arrays, samples
+from ..reading.record import read_training_data
+from ..reading.xarrays import align_runs, is_xarray, runs_to_pandas
 from .family import MAX_PARAMETERS, Family
 from .fit import solve_parametric
 
 
 def _read_real(values: Any, name: str) -> Array:
     """Read finite real numbers, as floats."""
-    array = numbers(values, name)
+    array = as_numeric(values, name)
     if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real. Give the two parts as two parameters.")
     require_finite(np.atleast_1d(array), name)
@@ -52,10 +50,11 @@ def read_parameters(parameters: Any, runs: Any, n_runs: int) -> tuple[Array, Nam
         An array of shape (n_runs, n_parameters), and its columns' names if it has any.
     """
     if is_xarray(parameters):
-        parameters = table_over_runs(in_run_order(parameters, runs))
+        parameters = runs_to_pandas(align_runs(parameters, runs))
     values, names = parameters, None
     if not isinstance(parameters, list | tuple):
-        values, names = arrays(unwrapped(parameters, "parameters"), "parameters")
+        tables = to_tables(parameters, "parameters")
+        values, names = tables.values, tables.names
     rows = _read_real(values, "parameters")
     rows = rows[:, None] if rows.ndim == 1 else rows
     if rows.ndim != 2 or len(rows) != n_runs or not rows.size:
@@ -79,7 +78,7 @@ def read_point(p: Any, count: int, names: Names) -> Array:
                 f"p has the names {list(p)}, but the parameters have {names}."
             )
         p = [{str(key): value for key, value in p.items()}[name] for name in names]
-    point = _read_real(samples(p, "p", Schema(names)), "p").ravel()
+    point = _read_real(to_table(p, "p", Schema(names)).values, "p").ravel()
     if len(point) != count:
         raise ValueError(
             f"p has {len(point)} value(s), but the model has {count} parameter(s)."
@@ -219,8 +218,8 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         )
         degree = self._degree()
         _require_suitable(recipe, self._regressor_or_default())
-        record = read_record(
-            (runs, None, u, None if dt is ONE else dt, t, None), gaps=True
+        record = read_training_data(
+            runs, u=u, dt=None if dt is ONE else dt, t=t, gaps=True
         )
         rows, names = read_parameters(parameters, runs, len(record.runs))
         places = dict(
@@ -235,7 +234,7 @@ class ParametricKoopman(PublicModel, BaseEstimator):
         require_real_laws(options, record)
         lifter = kind.fit_observables(recipe._replace(options=options), record)
         options = lifted_laws(options, lifter, record)
-        record = without_skips(lifter, record)
+        record = cut_at_skips(lifter, record)
         family, ur, report, errors = solve_parametric(
             lift(lifter, record), places, options, degree
         )
@@ -274,7 +273,7 @@ class ParametricKoopman(PublicModel, BaseEstimator):
                 f"range, {low[k]:g} to {high[k]:g}. The model is stable, but a guess."
             )
         model = StableKoopman(copy(fit.observables), copy(self._regressor_or_default()))
-        return adopt(model, fit.model_at(point))
+        return set_model(model, fit.model_at(point))
 
     def _sweep(
         self, parameter: Any, count: int
@@ -343,6 +342,3 @@ def with_fit(model: ParametricKoopman, fit: ParametricFit) -> ParametricKoopman:
     """Make ``model`` the one that ``fit`` describes."""
     model._fit = fit
     return model
-
-
-parametric_fit_of = require_parametric_fit  # HANDOVER

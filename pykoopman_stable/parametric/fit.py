@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from ..core.arrays import Array, sum_of_squares
-from ..core.display import name_list
+from ..core.messages import format_names
 from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
 from ..diagnosis.findings import MISSING, examine, growth_finding
@@ -90,8 +90,9 @@ def diagnose_values(parts: list[Problem], generators: Array) -> tuple[Finding, .
     ]
     if growing:
         text = (
-            f"The data of {name_list(growing, 5)} seems to really be growing, which a "
-            "stable model cannot follow. Fit only a settled part, or leave it out."
+            f"The data of {format_names(growing, 5)} seems to really be growing, "
+            "which a stable model cannot follow. Fit only a settled part, or leave "
+            "it out."
         )
         found.append(("growth", text))
     return tuple(found)

@@ -27,14 +27,13 @@ from ..core.saving.system import SavedBasis, require_certified
 from ..core.schema import Names, load_schema
 from ..nonlinear.saving import KernelArguments
 from ..observables.saving import decode_observables, encode_observables
-from ..parametric.degree import MAX_PARAMETERS
 from ..parametric.estimator import (
     ParametricFit,
     ParametricKoopman,
-    parametric_fit_of,
+    require_parametric_fit,
     with_fit,
 )
-from ..parametric.family import Family
+from ..parametric.family import MAX_PARAMETERS, Family
 from .regressor import (
     require_savable,
     restore_options,
@@ -157,7 +156,7 @@ class _SavedParametric:
 
 def store_parametric(estimator: ParametricKoopman) -> dict[str, Any]:
     """Encode the fitted family, and the arguments that another fit would need."""
-    fit, regressor = parametric_fit_of(estimator), estimator.regressor
+    fit, regressor = require_parametric_fit(estimator), estimator.regressor
     width = fit.observables.n_input_features_
     saved = _SavedParametric(
         estimator.degree,

@@ -18,7 +18,7 @@ from ..core.saving.declarations import POSITIVE
 from ..core.saving.system import SavedBasis, SavedSystem, require_certified
 from ..core.schema import Schema, load_schema
 from ..core.summary import Stream, Summary
-from ..physics.reading import read_laws
+from ..physics.laws import read_laws
 from ..slsi.options import Options
 
 REGRESSORS: dict[str, type[BaseLSI]] = {"StableLSI": StableLSI, "LSI": LSI}

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..core import certificate
 from ..core.arrays import Array, adjoint, column_norms, triangular_factor
 from ..core.summary import Summary
-from ..core.system import LinearSystem, build_system, holds, promising
+from ..core.system import LinearSystem, build_system, holds, with_physical_laws
 from ..optim.marquardt import minimise
 from ..optim.solving import FAILURES, Horizon, Termination, lengthen_horizon
 from ..optim.tensors import to_numpy
@@ -123,11 +123,13 @@ class _EnergyCoordinates:
         basis, rate = self._basis[:, self._back], float(options.decay_rate)
         for shift in margin * (10.0 ** np.arange(4 if options.lossless else 10) - 1):
             A = columns @ (inner - shift * np.eye(d)) @ self.root[:d] / frame.step
-            if certificate.dissipates(A, basis, rate, robustly=True):
+            if certificate.satisfies_lyapunov_inequality(A, basis, rate, robustly=True):
                 system = build_system(
                     A, B, basis, problem.record.dt, rate, options.input_hold
                 )
-                system = promising(system, energy=self._Q, most_damping=most_damping)
+                system = with_physical_laws(
+                    system, energy=self._Q, most_damping=most_damping
+                )
                 if holds(system, (shift + margin) / frame.step / 4):
                     return system, shift
         raise NoCertificate(_ILL_CONDITIONED)
@@ -263,7 +265,7 @@ def _lossless_modes(
     if certified is None:
         return None
     system, shift = certified
-    system = promising(
+    system = with_physical_laws(
         system, most_damping=2 * _MOST_LOSSLESS_DECAY / problem.frame.step
     )
     generator = generator - shift * np.eye(*generator.shape)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..core.errors import silenced
+from ..core.messages import silenced
 from ..core.report import Finding
 from ..core.runs import Record
 from ..core.system import LinearSystem

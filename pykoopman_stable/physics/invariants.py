@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..core.arrays import Array, column_norms
-from ..core.propagation import transitions
+from ..core.propagation import transition_matrices
 from ..core.runs import Record, Run
 from ..core.summary import Summary
-from ..core.system import LinearSystem, promising
+from ..core.system import LinearSystem, with_physical_laws
 from ..slsi.compression.basis import Basis
 from ..slsi.compression.pod import blocked_pod, modes_beside
 from ..slsi.compression.summarize import pair_rows
@@ -173,7 +173,9 @@ def add_input_gains(
     if held and gains.size and first:
         A[:first, first:] += A[:first, :first] @ shares
         fed = np.vstack([np.zeros((first, gains.shape[1])), gains])
-        rise = transitions(A, fed, steps, False)[0, :first, len(A) :]
-        unit = transitions(A[:first, :first], np.eye(first), steps, False)[0, :, first:]
+        rise = transition_matrices(A, fed, steps, False)[0, :first, len(A) :]
+        unit = transition_matrices(A[:first, :first], np.eye(first), steps, False)[
+            0, :, first:
+        ]
         B[:first] -= np.linalg.lstsq(unit, rise, 1e-14)[0]
-    return promising(replace(system, B=B), n_conserved=count)
+    return with_physical_laws(replace(system, B=B), n_conserved=count)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, adjoint, as_double, column_norms
-from ..core.certificate import is_definite
-from ..core.checks import numbers, require_finite
+from ..core.certificate import is_positive_definite
+from ..core.checks import as_numeric, require_finite
 from ..core.runs import Record
 from ..core.schema import Schema
 from ..core.storage import is_complex, load
-from ..observables.dictionaries import is_identity, lag_of
+from ..observables.dictionaries import get_lag, is_identity
 from ..observables.pod import POD
-from ..reading import tables
+from ..reading.containers import to_table
 from ..slsi.options import Options
 from .energy import energy_in
 
@@ -34,11 +34,11 @@ def _read_state_columns(values: Any, name: str, schema: Schema, width: int) -> A
         values = (
             values
             if keys.dtype.kind in "iu" and str(keys[0]) not in schema.states
-            else tables.samples(values, name, schema)
+            else to_table(values, name, schema).values
         )
     elif schema.layout is not None:
-        values = tables.samples(values, name, schema)
-    rows = np.atleast_2d(as_double(numbers(values, name)))
+        values = to_table(values, name, schema).values
+    rows = np.atleast_2d(as_double(as_numeric(values, name)))
     if rows.ndim != 2 or rows.shape[1] != len(present) or not len(rows):
         raise ValueError(
             f"{name} has shape {np.shape(values)}, but needs a column for each of the "
@@ -75,7 +75,7 @@ def _read_energy(values: Any, schema: Schema, width: int) -> Array:
     elif len(Q) == width:
         sizes = np.sqrt(abs(Q.diagonal()))
         is_valid = (
-            is_definite(Q)
+            is_positive_definite(Q)
             and (abs(Q - adjoint(Q)) <= 1e-10 * np.outer(sizes, sizes)).all()
         )
     else:
@@ -165,7 +165,7 @@ def lifted_laws(options: Options, lifter: Any, record: Record) -> Options:
     if Q is not None:
         Q = energy_in(M, Q)
     if c is not None:
-        lag = lag_of(lifter)
+        lag = get_lag(lifter)
         x = load(max(record.runs, key=len).x[: lag + 8])
         # A start off the data's own states must keep its amounts too.
         x = x + abs(x).max() * np.cos(np.arange(x.size) ** 2).reshape(x.shape)

@@ -68,9 +68,9 @@ def plot_eigenfunctions(
     view = ModelView(model)
     fitted, reader = view.require_model("eigenfunctions here"), view.reader
     places, rates, paired = view.modes
-    runs = reader.each_past(x, u, None) or [(x, u, None)]
+    runs = reader.split_pasts(x, u, None) or [(x, u, None)]
     rows = [
-        reader.rows(run_x, run_u, "x", needs_inputs=fitted.reads_inputs)
+        reader.read_rows(run_x, run_u, "x", needs_inputs=fitted.reads_inputs)
         for run_x, run_u, _ in runs
     ]
     lifted = np.vstack([states(fitted, run) for run in rows])

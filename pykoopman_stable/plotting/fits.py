@@ -52,7 +52,7 @@ def plot_energy(
         )
     run, time_label = view.run(x, u if fitted.reads_inputs else None, t)
     if fitted.reads_inputs:
-        view.reader.inputs(u)  # refuses None
+        view.reader.read_inputs(u)  # refuses None
     lifted, times = states(fitted, run), run.times[fitted.lag :]
     is_known = ~np.isnan(lifted).any(axis=1)
     if not is_known.any():

@@ -15,7 +15,7 @@ from ..core.arrays import Array
 from ..core.schema import Schema
 from ..observables.dictionaries import feature_names
 from ..reading.reader import Reader
-from ..reading.times import is_dated, stamps_of
+from ..reading.times import is_dated, stamps_from_index
 from .canvas import (
     GREY,
     MAX_DRAWN_VALUE,
@@ -47,9 +47,10 @@ def _read_truth(forecast: Forecast, x: Any, schema: Schema) -> tuple[Any, Array]
     Rows without usable times of their own are taken to be those that were forecast.
     """
     reader = Reader(replace(schema, present=None), (forecast.values[0].size, 0, 0), 1.0)
-    table, _, rows = reader.one_run(x, None, "x")
+    table = reader.read_table(x, "x")
+    rows = table.values
     if reader.has_times(table) and is_dated(table.index) == is_dated(forecast.times):
-        return _drawable_times(stamps_of(table.index)), rows
+        return _drawable_times(stamps_from_index(table.index)), rows
     if len(rows) > len(forecast):
         raise ValueError(
             f"x has {len(rows)} rows and no dates, but the forecast has "
@@ -169,7 +170,7 @@ def plot_forecast(
         )
     run, time_label = view.run(x, u, t)
     names = view.names(x)
-    view.reader.inputs(u)  # refuses a model with inputs that is given none
+    view.reader.read_inputs(u)  # refuses a model with inputs that is given none
     chosen = choose_columns(columns, names)
     data, forecast = run.x[:, chosen].real, view.forecast(run)[:, chosen].real
     lag = view.reader.lag

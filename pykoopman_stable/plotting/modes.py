@@ -14,7 +14,7 @@ from ..core.propagation import scan_recurrence
 from ..core.schema import Schema
 from ..diagnosis.mode_table import mode_columns
 from ..observables.dictionaries import feature_names
-from ..reading.fields import restored
+from ..reading.xarrays import rows_to_xarray
 from .canvas import (
     GREY,
     MAX_DRAWN_VALUE,
@@ -141,7 +141,7 @@ def _field_slice(mode: Array, schema: Schema) -> Any:
     """
     if schema.layout is None:
         return None
-    whole = restored(mode[None], [0], schema.layout).isel(
+    whole = rows_to_xarray(mode[None], [0], schema.layout).isel(
         {schema.layout["time"]: 0}, drop=True
     )
     for field in whole.values() if schema.layout["dataset"] else [whole]:

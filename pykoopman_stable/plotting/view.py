@@ -61,7 +61,7 @@ class ModelView:
             self.model = get_model(model)
         sizes = len(self.output), self.input_map.shape[1], self.output.shape[1]
         host = Reader(Schema(), sizes, dt, get_lag(self.observables))
-        self.reader = Reader.of(self.model) if self.model else host
+        self.reader = Reader.from_model(self.model) if self.model else host
 
     def require_model(self, what: str) -> Model:
         """Return the ``Model``, or say that the host's regressor has no ``what``."""
@@ -107,12 +107,12 @@ class ModelView:
 
     def run(self, x: Any, u: Any, t: Any) -> tuple[Series, str]:
         """Read one run to draw, and return it with the label of its time axis."""
-        run, lag = self.reader.past(x, u, t, 0, "x"), self.reader.lag
+        run, lag = self.reader.read_past(x, u, t, 0, "x"), self.reader.lag
         if len(run.x) < lag + 2:
             raise ValueError(
                 f"x has {len(run.x)} row(s), but the plot needs {lag + 2}."
             )
-        if not self.reader.fills:
+        if not self.reader.fills_holes:
             require_finite(run.x[: lag + 1], "The start of x")
         in_seconds = is_dated(run.stamps) and self.reader.schema.unit == 1
         return run, "time (s)" if in_seconds else "time"

@@ -15,9 +15,9 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import optional_module
+from ..core.messages import import_optional
+from ..core.runs import whole_steps
 from ..core.schema import CALENDARS
-from ..core.series import whole_steps
 from .times import DAY, MONTH, is_dated, to_numpy_times, to_seconds
 
 # The same day of any two months is within this of a whole number of mean months apart.
@@ -142,7 +142,7 @@ def continue_dates(
         even: Whether each new date must be one step after the one before. If not, one
             such step is enough, so that a frequency may skip nights or weekends.
     """
-    pandas = optional_module("pandas")
+    pandas = import_optional("pandas")
     if isinstance(index, pandas.PeriodIndex):
         period = elapsed_time(pandas.period_range(index[-1], periods=2), calendar)[1]
         stride = max(round(step / period), 1)
@@ -165,7 +165,7 @@ def _propose_dates(
     index: Any, n_dates: int, step: float, calendar: str | None
 ) -> Iterator[Any]:
     """Yield ways to go on from the last date, which each includes, the best first."""
-    pandas, last = optional_module("pandas"), index[-1]
+    pandas, last = import_optional("pandas"), index[-1]
     # pandas needs three dates to infer a frequency.
     frequency = index.freqstr or (len(index) > 2 and index.inferred_freq)
     # A few months in a row can look like steps of 31 days.

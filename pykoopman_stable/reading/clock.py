@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import increasing_times
-from ..core.errors import optional_module, warn
+from ..core.checks import check_times
+from ..core.messages import import_optional, warn
+from ..core.runs import whole_steps
 from ..core.schema import Schema
-from ..core.series import whole_steps
 from .calendars import continue_dates, detect_calendar, elapsed_time, implied_calendar
 from .sampling import is_regular
 from .table import RunStamps
@@ -55,7 +55,7 @@ class Clock:
             )
             return np.r_[0, counts.cumsum()] * self.row_step
         if name is not None and is_dated(stamps) and len(stamps):
-            increasing_times(times, name, gaps=True, stamps=stamps)
+            check_times(times, name, gaps=True, stamps=stamps)
         return times if self.unit == 1 else times / self.unit
 
     def convert_runs(self, stamps: RunStamps, origin: Any = None) -> Any:
@@ -92,7 +92,7 @@ def continue_numbers(index: Any, count: int, stride: Any = None) -> Any:
     ):
         stride = round(stride)
     later = index[-1] + np.arange(1, count + 1) * stride
-    return index.append(optional_module("pandas").Index(later, name=index.name))
+    return index.append(import_optional("pandas").Index(later, name=index.name))
 
 
 def _lower_median(values: Any) -> Any:

@@ -22,8 +22,7 @@ import narwhals.stable.v1 as narwhals
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.display import name_list
-from ..core.errors import optional_module
+from ..core.messages import format_names, import_optional
 from ..core.schema import Layout, Names, Schema
 from . import xarrays
 from .shapes import holds_runs, match_runs
@@ -105,7 +104,7 @@ def to_stamps(t: Any) -> Any:
         t = t.iloc[:, 0]
     is_index = hasattr(t, "to_series")
     if is_index or (_is_pandas(t) and t.ndim == 1):
-        pandas = optional_module("pandas")
+        pandas = import_optional("pandas")
         index = pandas.Index(t)
         if is_dated(index) or index.dtype == np.float32:
             return stamps_from_index(index)
@@ -224,14 +223,14 @@ def _unwrap_dask_frame(frame: Any, name: str, names: Names) -> Table:
     for label, dtype in frame.dtypes.items():
         if dtype.kind not in "biufc":
             _read_column(frame[label].head(npartitions=-1), name)  # Refuses text.
-    parts = optional_module("dask").compute(*frame.index.to_delayed())
+    parts = import_optional("dask").compute(*frame.index.to_delayed())
     is_complex = any(dtype.kind == "c" for dtype in frame.dtypes)
     converted = frame.astype(complex if is_complex else float)
     values = converted.to_dask_array([len(part) for part in parts])
     index = parts[0].append(list(parts[1:]))
     if index.dtype.kind in "iu" and all(len(part) and part[0] == 0 for part in parts):
         # Each partition counts its rows from zero, so the labels mean nothing.
-        index = optional_module("pandas").RangeIndex(len(index))
+        index = import_optional("pandas").RangeIndex(len(index))
     own_names = [str(label) for label in frame.columns]
     return Table(values, own_names, index, "dates" if _has_dates(index) else None)
 
@@ -242,7 +241,7 @@ def _unwrap_narwhals(frame: Any, name: str, time_name: str | None) -> Any:
     These have no index, so a column of dates or durations becomes one. Among several
     such columns, the one called ``time_name`` is taken.
     """
-    pandas = optional_module("pandas")
+    pandas = import_optional("pandas")
 
     def to_pandas(column: Any) -> Any:
         series = pandas.Series(column.to_numpy(), name=column.name or None)
@@ -322,7 +321,7 @@ def _find_columns(own_names: list[str], names: Names, name: str) -> list[int]:
 
     def quoted(labels: list[str]) -> str:
         # Quotes show the stray spaces that headers often carry.
-        return name_list([repr(label) for label in labels])
+        return format_names([repr(label) for label in labels])
 
     names = own_names if names is None else names
     counts = Counter(own_names)
@@ -393,7 +392,3 @@ def _parses_as_number(cell: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return True
-
-
-def unwrapped(values: Any, name: str) -> Any:  # HANDOVER
-    return values

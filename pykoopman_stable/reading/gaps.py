@@ -14,19 +14,18 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.checks import require_finite
-from ..core.display import name_list
-from ..core.errors import warn
+from ..core.messages import format_names, warn
 from ..core.runs import Record, Run, target_name
 from ..core.schema import Schema
 from ..core.storage import (
-    Remembered,
-    columns_of,
-    fold,
+    CachedRows,
     is_complex,
     is_dask,
     load,
+    map_reduce,
     row_blocks,
     sample_spans,
+    select_columns,
 )
 
 
@@ -144,7 +143,7 @@ def _scan_record(record: Record) -> list[_BlockScan]:
             for rows in row_blocks(array, len(array)):
                 place = _ScannedRows(number, name, rows)
                 jobs.append((array[rows], place, argument + run.label, spans))
-    return fold(_scan_block, jobs, list.__add__) if jobs else []
+    return map_reduce(_scan_block, jobs, list.__add__) if jobs else []
 
 
 def _scan_block(
@@ -208,7 +207,7 @@ def _attach_samples(run: Run, scans: list[_BlockScan]) -> Run:
     for name, array in run.arrays().items():
         own_scans = (scan for scan in scans if scan.place.name == name)
         if samples := tuple(sample for scan in own_scans for sample in scan.samples):
-            remembered[name] = Remembered(array, samples)
+            remembered[name] = CachedRows(array, samples)
     return replace(run, **remembered)
 
 
@@ -216,8 +215,8 @@ def _drop_columns(run: Run, left_out: Array) -> Run:
     """Remove the masked columns from ``x`` and ``y``. Stored arrays stay stored."""
     if not left_out.any():
         return run
-    y = None if run.y is None else columns_of(run.y, ~left_out)
-    return replace(run, x=columns_of(run.x, ~left_out), y=y)
+    y = None if run.y is None else select_columns(run.y, ~left_out)
+    return replace(run, x=select_columns(run.x, ~left_out), y=y)
 
 
 def _note_empty_columns(schema: Schema, left_out: Array) -> Schema:
@@ -231,12 +230,8 @@ def _note_empty_columns(schema: Schema, left_out: Array) -> Schema:
     if schema.states is not None and schema.layout is None:
         names = [repr(schema.states[i]) for i in np.flatnonzero(left_out)]
         warn(
-            f"Column {name_list(names)} of x holds only NaN, so it is left out and "
+            f"Column {format_names(names)} of x holds only NaN, so it is left out and "
             "comes back as NaN. If the file's lines end with a separator, read it "
             "with index_col=False."
         )
     return replace(schema, present=~left_out)
-
-
-AllMissing = AllRowsMissingError  # HANDOVER
-with_holes = load_with_holes  # HANDOVER

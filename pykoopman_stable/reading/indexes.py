@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import warn
+from ..core.messages import warn
 from .calendars import elapsed_time
 from .table import RunTables, Table
 from .times import stamps_from_index

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checks import increasing_times, input_rows, require_finite, rows_with_gaps
-from ..core.errors import silenced, warn
+from ..core.checks import as_rows_with_gaps, check_inputs, check_times, require_finite
+from ..core.messages import silenced, warn
 from ..core.model import Model
-from ..core.runs import Record
+from ..core.runs import Record, Series, require_steps, whole_steps
 from ..core.schema import Schema
-from ..core.series import Series, require_steps, whole_steps
 from .clock import Clock, choose_clock, continue_numbers
 from .containers import split_pasts, to_run_stamps, to_stamps, to_table, to_tables
 from .gaps import load_with_holes, split_at_gaps
@@ -239,7 +238,7 @@ class Reader:
         """Load the states as rows, without the columns that the fit left out."""
         present = self.schema.present
         width = self.sizes[0] if present is None else len(present)
-        rows = rows_with_gaps(table.values, width, name)
+        rows = as_rows_with_gaps(table.values, width, name)
         rows = rows if present is None else rows[:, present]
         # The index of a pandas Series that was one row labels the columns.
         if table.index is None or len(table.index) != len(rows):
@@ -250,10 +249,10 @@ class Reader:
         """The same as ``read_inputs``, with the index."""
         n_inputs = self.sizes[1]
         if u is None or not n_inputs:
-            input_rows(u, n_inputs, 0)  # Refuses one without the other.
+            check_inputs(u, n_inputs, 0)  # Refuses one without the other.
             return _NOT_GIVEN
         table = to_table(u, "u", self.schema)
-        rows = rows_with_gaps(table.values, n_inputs, "u")
+        rows = as_rows_with_gaps(table.values, n_inputs, "u")
         return Table(rows, table.names, table.index, table.time_axis)
 
     def _choose_clock(self, stamps: Any, *, explicit: bool) -> Clock:
@@ -338,14 +337,14 @@ class Reader:
         if stamps is not None:
             stamps = stamps[:n_rows]
             times = self._choose_clock(stamps, explicit=True).convert(stamps, "t")
-            return increasing_times(times, "t"), stamps, None if n_lacking else index
+            return check_times(times, "t"), stamps, None if n_lacking else index
         if self.has_times(table):
             clock = self._choose_clock(stamps_from_index(index), explicit=False)
             if n_lacking:
                 even = self.needs_even_steps
                 index = clock.continue_index(index, n_lacking, self.dt, even=even)
             times = clock.convert(stamps_from_index(index), "The time index")
-            return increasing_times(times, "The time index"), index, index
+            return check_times(times, "The time index"), index, index
         if index is not None and n_lacking:
             is_numeric = index.dtype.kind in "iuf"
             index = continue_numbers(index, n_lacking) if is_numeric else None
@@ -364,7 +363,7 @@ class Reader:
             is if the index of the inputs gives the times.
         """
         if t is not None:
-            return None, increasing_times(self.read_times(t))
+            return None, check_times(self.read_times(t))
         if n_steps is None:
             if self._has_input_times(inputs, n_past_inputs):
                 return None, None
@@ -394,7 +393,7 @@ class Reader:
             )
         if times is None and self._has_input_times(inputs, 1):
             stamps = RunStamps([stamps_from_index(inputs.index)], is_list=False)
-            times = increasing_times(self._convert_stamps(stamps, explicit=False))
+            times = check_times(self._convert_stamps(stamps, explicit=False))
             if n_steps is not None and not self._are_single_steps(times):
                 warn(
                     "With n_steps, each row of u lasts one step of "
@@ -405,28 +404,12 @@ class Reader:
             times = np.arange(n_steps + 1) * self.dt
             # As in pykoopman, rows beyond the last step are ignored.
             u = None if u is None else u[: n_steps + 1]
-        u = input_rows(u, self.sizes[1], len(times) - 1)
+        u = check_inputs(u, self.sizes[1], len(times) - 1)
         # The inputs and times of the state's earlier rows are not used, so any will do.
         u = np.concatenate([u[:1].repeat(self.lag, axis=0), u])
         times = np.concatenate([times[:1].repeat(self.lag), times])
         skips = np.concatenate([start.skips, np.zeros(len(times) - n_past, bool)])
         return Series(start.x, u, times, skips)
-
-    of = from_model  # HANDOVER
-    states = read_states  # HANDOVER
-    inputs = read_inputs  # HANDOVER
-    times = read_times  # HANDOVER
-    record = read_record  # HANDOVER
-    rows = read_rows  # HANDOVER
-    past = read_past  # HANDOVER
-    each_past = split_pasts  # HANDOVER
-    fills = property(lambda self: self.fills_holes)  # HANDOVER
-
-    def one_run(
-        self, x: Any, u: Any, name: str
-    ) -> tuple[Table, Any, Array]:  # HANDOVER
-        table = self.read_table(x, name)
-        return table, u, table.values
 
 
 def read_runs(model: Model, x: Any, y: Any, u: Any, t: Any) -> Record:

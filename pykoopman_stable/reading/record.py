@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.checks import is_number
-from ..core.errors import warn
-from ..core.linear_fit import LinearFit
+from ..core.linear import LinearFit
+from ..core.messages import warn
 from ..core.runs import Record
 from ..core.schema import Schema
 from .calendars import detect_calendar
@@ -48,10 +48,6 @@ class EarlierChunks(NamedTuple):
         """Collect them from the fit so far."""
         step = None if fit.stream is None else fit.stream.step
         return cls(schema, step, fit.system.dt)
-
-    @classmethod  # HANDOVER
-    def of(cls, fit: LinearFit, schema: Schema) -> "EarlierChunks":  # HANDOVER
-        return cls.from_fit(fit, schema)  # HANDOVER
 
 
 def read_training_data(
@@ -220,12 +216,3 @@ def _warn_of_dt_in_other_unit(record: Record) -> None:
             f"predict and simulate step by dt={record.dt:g} second(s). Leave dt out to "
             "step by rows, or give a duration such as pandas.Timedelta."
         )
-
-
-Earlier = EarlierChunks  # HANDOVER
-
-
-def read_record(  # HANDOVER
-    data: tuple[Any, ...], earlier: EarlierChunks | None = None, *, gaps: bool = False
-) -> Record:
-    return read_training_data(*data, earlier=earlier, gaps=gaps)

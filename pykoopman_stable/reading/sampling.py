@@ -12,11 +12,10 @@ from itertools import pairwise
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checks import are_even
-from ..core.errors import warn
-from ..core.runs import Record, Run
+from ..core.checks import are_evenly_spaced
+from ..core.messages import warn
+from ..core.runs import STEP_JITTER, Record, Run, Series, whole_steps
 from ..core.schema import Schema
-from ..core.series import STEP_JITTER, Series, whole_steps
 
 # Of regular times, this share of the steps may be anything, as when a logger restarts.
 _MAX_IRREGULAR_SHARE = 0.1
@@ -90,7 +89,9 @@ def split_at_skips(record: Record, step: float, *, snap: bool) -> Record:
         cuts = np.flatnonzero(whole_steps(run.t, step) != 1) + 1
         pieces += [run.rows(*span) for span in pairwise([0, *cuts, len(run)])]
     kept = spacings[counts == 1]
-    is_even = not len(kept) or are_even(kept, np.concatenate([p.t for p in pieces]))
+    is_even = not len(kept) or are_evenly_spaced(
+        kept, np.concatenate([p.t for p in pieces])
+    )
     if record.even or not (snap or is_even):
         return record.with_runs(pieces)
     return _with_even_step(record, pieces, step)

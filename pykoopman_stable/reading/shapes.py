@@ -6,12 +6,12 @@ import numpy as np
 
 from ..core.checks import (
     DELAY_HINT,
-    are_even,
-    increasing_times,
-    numbers,
-    positive_step,
+    are_evenly_spaced,
+    as_numeric,
+    check_step,
+    check_times,
 )
-from ..core.errors import warn
+from ..core.messages import warn
 from ..core.runs import Form, Record, Run, target_name
 from ..core.storage import is_stored
 from .table import Table
@@ -63,13 +63,13 @@ def make_record(
     runs = [_check_run(run, form, gaps=gaps) for run in _split_runs(x, y, u, t, form)]
     _require_same_columns(runs)
 
-    dt = None if dt is None else positive_step(dt)
+    dt = None if dt is None else check_step(dt)
     step, even = dt or 1.0, True
     times = [run.t for run in runs if run.t is not None and len(run) > 1]
     steps = np.concatenate([np.zeros(0), *map(np.diff, times)])
     steps = steps[~np.isnan(steps)]
     if len(steps):
-        even = are_even(steps, np.nan_to_num(np.concatenate(times)))
+        even = are_evenly_spaced(steps, np.nan_to_num(np.concatenate(times)))
         step = float(steps.mean() if even else np.median(steps))
     given_times = t if isinstance(t, list) else [t]
     is_float32 = any(getattr(run, "dtype", None) == np.float32 for run in given_times)
@@ -164,7 +164,7 @@ def _check_run(run: Run, form: Form, *, gaps: bool) -> Run:
             )
     if t is not None:
         if len(x) or np.size(t):
-            t = increasing_times(t, f"t{label}", gaps=gaps)
+            t = check_times(t, f"t{label}", gaps=gaps)
         if len(t) != len(x):
             raise ValueError(f"x{label} has {len(x)} rows, but t{label} has {len(t)}.")
     return Run(x, y, u, t, label)
@@ -173,7 +173,7 @@ def _check_run(run: Run, form: Form, *, gaps: bool) -> Run:
 def _as_matrix(values: Any, name: str) -> Any:
     """Return numbers of shape (n_rows, n_columns), without loading a stored array."""
     if not is_stored(values):
-        values = numbers(values, name)
+        values = as_numeric(values, name)
     elif values.dtype.kind not in "biufc":
         raise ValueError(f"{name} must be an array of numbers, not of {values.dtype}.")
     elif np.isnan(values.shape).any():

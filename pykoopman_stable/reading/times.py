@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checks import is_number, positive_step
-from ..core.errors import optional_module
+from ..core.checks import check_step, is_number
+from ..core.messages import import_optional
 
 # The day, and the mean month of the Gregorian calendar, in seconds.
 DAY = 86_400.0
@@ -56,7 +56,7 @@ def stamps_from_index(index: Any) -> Any:
         return index.to_numpy()
     if index.dtype.kind in "iuf":
         return index.to_numpy(dtype=float, na_value=np.nan)
-    pandas = optional_module("pandas")
+    pandas = import_optional("pandas")
     if hasattr(index.dtype, "pyarrow_dtype") and is_time_dtype(index.dtype):
         is_date = index.dtype.kind == "M"
         index_type = pandas.DatetimeIndex if is_date else pandas.TimedeltaIndex
@@ -143,11 +143,8 @@ def unit_seconds(unit: Any) -> float:
         duration = unit if unit[:1].isdigit() else f"1{unit}"
     with suppress(ValueError, TypeError):
         if unit and not is_number(unit):
-            timedelta = optional_module("pandas").Timedelta(duration)
-            return positive_step(step_seconds(timedelta))
+            timedelta = import_optional("pandas").Timedelta(duration)
+            return check_step(step_seconds(timedelta))
     raise ValueError(
         f'unit must be "s", "min", "h", "D", "W", "M", "Y" or a duration, not {unit!r}.'
     )
-
-
-stamps_of = stamps_from_index  # HANDOVER

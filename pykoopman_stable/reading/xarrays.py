@@ -19,8 +19,8 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import optional_module
-from ..core.rank import MAX_ORDER
+from ..core.lowrank import MAX_ORDER
+from ..core.messages import import_optional
 from ..core.schema import Layout, Names
 from .table import Table
 from .times import is_time_dtype
@@ -127,7 +127,7 @@ def rows_to_xarray(rows: Array, times: Any, layout: Layout) -> Any:
         rows: Shape (n_times, n_points).
         times: The labels of the time dimension, which comes first in the result.
     """
-    xarray = optional_module("xarray")
+    xarray = import_optional("xarray")
     time, variables = layout["time"], layout["variables"]
     edges = np.cumsum([0, *(prod(variable["shape"]) for variable in variables)])
     arrays = {}

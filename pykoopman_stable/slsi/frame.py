@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from ..core.arrays import EPS, Array, column_norms, triangular_factor
-from ..core.rank import MAX_ORDER
+from ..core.lowrank import MAX_ORDER
 from ..core.saving.declarations import (
     POSITIVE,
     Invalid,

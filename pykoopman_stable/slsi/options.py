@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from ..core.checks import is_number
-from ..core.rank import check_svd_rank
+from ..core.lowrank import check_svd_rank
 from ..core.report import FitReport
 
 

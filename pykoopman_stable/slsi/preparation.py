@@ -12,10 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..core.arrays import LARGE, Array, column_norms
-from ..core.factors import compress_rows
-from ..core.rank import MAX_ORDER, require_feasible
-from ..core.runs import Record, usable
+from ..core.arrays import LARGE_ORDER, Array, column_norms
+from ..core.lowrank import MAX_ORDER, compress_rows, require_feasible
+from ..core.runs import Record, drop_unusable_rows
 from ..core.storage import load
 from ..core.summary import Summary
 from ..optim.solving import solving
@@ -123,7 +122,7 @@ class PreparedData:
     @property
     def is_small(self) -> bool:
         """Whether the matrices are too small for threads to pay."""
-        return min(self.summary.split()[1].shape) <= LARGE
+        return min(self.summary.split()[1].shape) <= LARGE_ORDER
 
     @contextmanager
     def fit_in_basis(
@@ -154,7 +153,7 @@ class PreparedData:
             else self.record.projected(basis.vectors)
         )
         with solving(
-            small=len(basis.constant) <= 2 * LARGE, verbose=self.options.verbose
+            small=len(basis.constant) <= 2 * LARGE_ORDER, verbose=self.options.verbose
         ) as progress:
             alpha = choose_alpha(record, self.measured(basis, measurement), progress)
         return replace(self, options=replace(self.options, alpha=alpha))
@@ -189,7 +188,7 @@ def check_record(record: Record, options: Options, *, in_memory: bool) -> Record
 
     ``in_memory`` says that the fit is going to load every row.
     """
-    record = usable(record, has_linear_hold(record, options))
+    record = drop_unusable_rows(record, has_linear_hold(record, options))
     _require_compatible(record, options)
     if in_memory:
         _require_loadable(record, options)

@@ -9,8 +9,8 @@ import torch
 from scipy.linalg import lstsq
 
 from ..core.arrays import Array, adjoint, sum_of_squares
-from ..core.factors import compress_rows
-from ..core.propagation import transitions
+from ..core.lowrank import compress_rows
+from ..core.propagation import transition_matrices
 from ..core.runs import Record
 from ..core.summary import Summary
 from ..optim.solving import Progress
@@ -111,7 +111,7 @@ class Problem:
         complex.
         """
         A, B = np.hsplit(generator, [len(generator)])
-        step = transitions(A, B, np.ones(1), False)[0]
+        step = transition_matrices(A, B, np.ones(1), False)[0]
         return step if np.iscomplexobj(self.features) else step.real
 
     @cached_property
@@ -133,9 +133,6 @@ class Problem:
     def least_squares_fit(self) -> Array:
         """The unconstrained step map, or the generator for derivative data."""
         return least_squares(self.features, self.targets)
-
-    linear = has_input_ramps  # HANDOVER
-    solution = property(lambda self: self.least_squares_fit)  # HANDOVER
 
     def minimum_norm_solution(self) -> Array | None:
         """Find the least-squares matrix of least norm in the user's units, as in EDMDc.

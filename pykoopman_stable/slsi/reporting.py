@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.errors import warn
+from ..core.messages import warn
 from ..core.report import FitReport
 from ..optim.solving import Horizon, Termination
 from .problem import Problem

@@ -266,8 +266,3 @@ def held_out_bands(model: Model, record: Record) -> Bands | None:
     """Measure the errors of a model on runs that it has not seen."""
     record = limit_checked_rows(record)
     return pool_fold_bands([(model, forecastable_stretches(model, record))], record)
-
-
-bands_of_folds = pool_fold_bands  # HANDOVER
-sampled = limit_checked_rows  # HANDOVER
-whole_runs = forecastable_stretches  # HANDOVER

@@ -14,10 +14,9 @@ import torch
 
 from ..core.arrays import Array, column_norms
 from ..optim.marquardt import minimise
-from ..optim.modal_descent import ModalPoint
-from ..optim.modal_loss import OutputWindows
+from ..optim.modal import ModalPoint, OutputWindows
+from ..optim.statistics import box_pierce_ratio
 from ..optim.tensors import to_numpy
-from ..optim.whiteness import box_pierce_ratio
 
 # Each round takes one Levenberg-Marquardt step, and estimates the noise again.
 _MAX_WHITENING_ROUNDS = 4
@@ -101,7 +100,7 @@ def eigenvalue_standard_errors(runs: ModalRuns) -> Array | None:
     if not is_white:
         return None
 
-    free, hessian, _ = map(to_numpy, point.linearised())
+    free, hessian, _ = map(to_numpy, point.linearise())
     sizes = np.sqrt(hessian.diagonal().clip(1e-300))
     scaled = hessian / sizes / sizes[:, None] + _HESSIAN_RIDGE * np.eye(len(sizes))
     variances = np.zeros(free.shape)

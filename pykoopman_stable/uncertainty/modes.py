@@ -286,7 +286,3 @@ def jackknife_errors(
     return np.hstack(
         [own, np.sqrt(variances + (_match_eigenvalues(rates, whole) - own) ** 2)]
     )
-
-
-mode_errors = curvature_errors  # HANDOVER
-known_residuals = training_mode_residuals  # HANDOVER

@@ -11,7 +11,7 @@ from pykoopman.observables import RadialBasisFunction, RandomFourierFeatures, Ti
 from truth import known_run, known_system
 
 from pykoopman_stable import POD, StableKoopman, StableLSI
-from pykoopman_stable.optim.progress import Progress
+from pykoopman_stable.optim.solving import Progress
 
 T = np.arange(60) * 0.1
 X, U = known_run(*known_system(3, 1), T)

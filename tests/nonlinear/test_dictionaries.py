@@ -22,7 +22,7 @@ from pykoopman_stable import (
     plot_eigenfunctions,
     save,
 )
-from pykoopman_stable.observables.fast import row_function
+from pykoopman_stable.observables.dictionaries import fast_transform
 
 CYCLING = flow_case(FLOWS["Van der Pol"]._replace(n_runs=20, n_rows=100))
 ORBITS = flow_case(FLOWS["predator and prey"], 0.02)
@@ -141,7 +141,7 @@ def test_eigenfunctions_of_one_column_with_a_past():
 def test_the_fast_forms_are_the_hosts_own(observables):
     x = CYCLING.x[0]
     assert_allclose(
-        row_function(observables.fit(x))(x), observables.transform(x), atol=1e-12
+        fast_transform(observables.fit(x))(x), observables.transform(x), atol=1e-12
     )
 
 

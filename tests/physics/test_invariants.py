@@ -18,7 +18,7 @@ from pykoopman_stable import (
     load,
     save,
 )
-from pykoopman_stable.core.system import certificate_of
+from pykoopman_stable.core.system import get_certificate
 
 FLOWS = np.array([[0, 0.2, 0.5], [0.7, 0, 0.1], [0.1, 0.4, 0]])
 A, B = FLOWS - np.diag(FLOWS.sum(axis=0)), np.array([[1.0, 1], [0, -1], [0.5, 0]])
@@ -82,7 +82,7 @@ def test_a_reduced_basis_holds_the_invariant(pod, tmp_path):
     )
     save(model.fit(case.runs, dt=case.dt), tmp_path / "model")
     model = load(tmp_path / "model")
-    assert len(model.system_.A) == 8 and certificate_of(model.system_).n_conserved == 1
+    assert len(model.system_.A) == 8 and get_certificate(model.system_).n_conserved == 1
     assert case.error(model.simulate(case.truth[0], n_steps=1000)) < 0.025
     assert_conserves(model, c, np.random.default_rng(0).random(100))
 

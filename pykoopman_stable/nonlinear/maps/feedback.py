@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from ...core.arrays import Array, column_norms
-from ...core.factors import compress_rows
+from ...core.lowrank import compress_rows
 from ...core.saving.declarations import Invalid, Shape, saved_part
 from .refinement import add_weight_jacobian
 

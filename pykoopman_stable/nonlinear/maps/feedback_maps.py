@@ -8,7 +8,7 @@ from ...core.arrays import Array
 from ...core.model import Model
 from ...core.runs import Record, Run
 from ...core.scaling import Scaling
-from ...observables.pod import coefficients
+from ...observables.pod import pod_coefficients
 from ...slsi.options import Options
 from ..dynamics import GuardedFeedback, Relifting
 from ..guard import Region, box_around, simulate
@@ -66,7 +66,7 @@ class FeedbackMaps:
         self._pod = pod = leading_pod(model.observables)
         runs = _runs_with_a_past(model, record)
         self._outputs = outputs = Scaling.fit(
-            [coefficients(pod, run.x) for run in runs]
+            [pod_coefficients(pod, run.x) for run in runs]
         )
         self._inputs = inputs = Scaling.fit([run.u for run in runs])
         states = np.vstack([*map(self._predicted, runs)])
@@ -81,7 +81,7 @@ class FeedbackMaps:
         self._into = np.vstack([into.T, -into @ mean])
         self._out = np.vstack([out.T, mean])
         drive = inputs.centre - model.linear.u_offset
-        rest = coefficients(pod, model.linear.x_offset[None])
+        rest = pod_coefficients(pod, model.linear.x_offset[None])
         base = np.vstack(
             [
                 into @ np.c_[K @ mean + G @ drive - mean, G * inputs.scale, K @ out],
@@ -116,7 +116,8 @@ class FeedbackMaps:
             self._predicted(run) @ self._into[:-1] + self._into[-1] for run in runs
         ]
         outputs = [
-            self._outputs.apply(coefficients(self._pod, run.x[first:])) for run in runs
+            self._outputs.apply(pod_coefficients(self._pod, run.x[first:]))
+            for run in runs
         ]
         inputs = [self._inputs.apply(run.u[first:]) for run in runs]
         boxes = box_around(np.vstack(inputs)), box_around(np.vstack(outputs))

@@ -27,7 +27,7 @@ from ...core.saving.declarations import (
 )
 from ...core.scaling import Scaling, centre_and_scale
 from ...observables.polynomial import monomial_factors, monomials
-from ...optim.evidence import best_ridge
+from ...optim.statistics import best_ridge
 from .refinement import PenalisedMap, add_weight_jacobian
 
 Dictionary = Callable[[Array], Array]

@@ -10,8 +10,8 @@ import numpy as np
 from ...core.model import Model
 from ...core.runs import Record, Run
 from ...core.scaling import Scaling
-from ...observables.dictionaries import lag_of
-from ...observables.pod import coefficients
+from ...observables.dictionaries import get_lag
+from ...observables.pod import pod_coefficients
 from ...slsi.options import Options
 from ..dynamics import GuardedIncrements, Relifting
 from ..guard import REACH, Region, box_around
@@ -46,8 +46,8 @@ class _StandardUnits:
     """
 
     def __init__(self, observables: Any, record: Record) -> None:
-        self._pod, self._lag = leading_pod(observables), lag_of(observables)
-        rows = [coefficients(self._pod, run.x) for run in record.runs]
+        self._pod, self._lag = leading_pod(observables), get_lag(observables)
+        rows = [pod_coefficients(self._pod, run.x) for run in record.runs]
         self.output_scaling = Scaling.fit(rows)
         self.input_scaling = Scaling.fit([run.u for run in record.runs])
         self.outputs = box_around(self.output_scaling.apply(np.vstack(rows)))
@@ -56,7 +56,7 @@ class _StandardUnits:
 
     def _unit(self, x: Any) -> Any:
         """The map's outputs at rows of the measured states."""
-        return self.output_scaling.apply(coefficients(self._pod, x))
+        return self.output_scaling.apply(pod_coefficients(self._pod, x))
 
     def unit(self, run: Run) -> tuple[Any, Any]:
         """The map's state and the inputs, at each row with a whole past."""

@@ -10,8 +10,13 @@ import numpy as np
 from scipy.linalg import qr
 
 from ...core.arrays import Array, adjoint, column_norms
-from ...core.factors import compress_rows
-from ...core.rank import RANK_TOLERANCE, keeps_all, numerical_rank, select_rank
+from ...core.lowrank import (
+    RANK_TOLERANCE,
+    compress_rows,
+    keeps_all,
+    numerical_rank,
+    select_rank,
+)
 from ...core.summary import Summary
 
 # A row of unit-scaled directions that is smaller than this is rounding error.

@@ -10,16 +10,17 @@ import numpy as np
 
 from ...core.arrays import Array, sum_of_squares
 from ...core.checks import require_finite
-from ...core.factors import compress_rows, stack_factors
-from ...core.rank import (
+from ...core.lowrank import (
     MAX_ORDER,
     RANK_TOLERANCE,
+    compress_rows,
     is_count,
     numerical_rank,
     require_order,
     select_rank,
+    stack_factors,
 )
-from ...core.storage import LazyRows, fold, load, row_blocks
+from ...core.storage import LazyRows, load, map_reduce, row_blocks
 
 # The spare columns of a randomised sketch, and its most passes of power iteration.
 _OVERSAMPLING = 20
@@ -80,9 +81,9 @@ def _randomized_svd(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodM
     comes with the index of its first row.
     """
     jobs = [(*block, index, size, seed) for index, block in enumerate(blocks)]
-    vectors = np.linalg.qr(fold(_sketch, jobs, operator.add))[0]
+    vectors = np.linalg.qr(map_reduce(_sketch, jobs, operator.add))[0]
     for remaining in range(_POWER_PASSES, -1, -1):
-        factor, energy = fold(
+        factor, energy = map_reduce(
             _project_block, [(block, vectors) for block, _ in blocks], _merge_projected
         )
         _, values, rotation = np.linalg.svd(factor, full_matrices=False)
@@ -90,7 +91,7 @@ def _randomized_svd(blocks: list[tuple[Any, int]], size: int, seed: int) -> PodM
         # A sketch that has rank to spare already holds the whole row space.
         if not remaining or numerical_rank(values) < size:
             break
-        image = fold(
+        image = map_reduce(
             _power_step, [(block, vectors) for block, _ in blocks], operator.add
         )
         vectors = np.linalg.qr(image)[0]
@@ -116,7 +117,9 @@ def blocked_pod(arrays: list[Any], svd_rank: float, seed: int = 0) -> PodModes:
         for rows in row_blocks(array, len(array), 4 * shape[1] if narrow else 16)
     ]
     if narrow:
-        factor = fold(lambda *job: compress_rows(_read(*job)), blocks, stack_factors)
+        factor = map_reduce(
+            lambda *job: compress_rows(_read(*job)), blocks, stack_factors
+        )
         _, values, right = np.linalg.svd(factor, full_matrices=False)
         found = PodModes(right.T, values, sum_of_squares(values))
         rank = select_rank(values, shape, svd_rank)
@@ -176,7 +179,9 @@ def modes_beside(
     rest = [LazyRows(array, partial(_project_out, axes), 0, width) for array in arrays]
     found = modes(rest, max(svd_rank - count, 1) if is_count(svd_rank) else svd_rank)
     jobs = [(a[rows], axes) for a in arrays for rows in row_blocks(a, len(a))]
-    sizes = np.linalg.norm(fold(_project_block, jobs, _merge_projected)[0], axis=0)
+    sizes = np.linalg.norm(
+        map_reduce(_project_block, jobs, _merge_projected)[0], axis=0
+    )
     rank, values = found.vectors.shape[1], found.singular_values
     rank = int((values[:rank] > RANK_TOLERANCE * sizes.max()).sum())
     both = np.linalg.qr(np.hstack([axes, found.vectors[:, :rank]]))[0]

@@ -14,10 +14,10 @@ import numpy as np
 
 from ...core.arrays import EPS, Array, sum_of_squares
 from ...core.checks import require_finite
-from ...core.factors import compress_rows, fast_factor, householder_factor
+from ...core.lowrank import cholesky_qr_factor, compress_rows, householder_factor
 from ...core.propagation import held_inputs
-from ...core.runs import Form, Record, Run, target_name, thinned
-from ...core.storage import fold, load, row_blocks
+from ...core.runs import Form, Record, Run, spread_stretches, target_name
+from ...core.storage import load, map_reduce, row_blocks
 from ...core.summary import Summary
 
 # How many rows, and how many of the largest jumps, are kept for the diagnosis.
@@ -188,7 +188,9 @@ def _summarize_block(
         forgotten = float((1 - weights).sum())
     elif len(states) >= max(_LEAST_GRAM_ROWS, 4 * (states.shape[1] + drive.shape[1])):
         with np.errstate(all="ignore"):
-            factor = fast_factor(drive, states, targets, x if y is None else None)
+            factor = cholesky_qr_factor(
+                drive, states, targets, x if y is None else None
+            )
     is_steady = factor is not None and _is_steady(factor, drive, states, targets)
     if factor is None:
         # Finite Gram products would have proved the values finite.
@@ -218,7 +220,9 @@ def summarize(
     """
     jobs, wanted, n_later = [], defaultdict(list), record.n_pairs
     settings = record.form, linear, record.step, forgetting
-    for index, *span in thinned([len(run) for run in record.runs], GLIMPSED_ROWS):
+    for index, *span in spread_stretches(
+        [len(run) for run in record.runs], GLIMPSED_ROWS
+    ):
         wanted[index].append(span)
     for index, run in enumerate(record.runs):
         n_pairs = record.pairs_in(run)
@@ -240,5 +244,5 @@ def summarize(
                 n_later=n_later,
             )
             jobs.append((part.x, part.y, part.u, *settings, place))
-    found = fold(_summarize_block, jobs, partial(merge, slack=8))
+    found = map_reduce(_summarize_block, jobs, partial(merge, slack=8))
     return replace(found, factor=compress_rows(found.factor))

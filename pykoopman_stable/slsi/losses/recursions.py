@@ -13,7 +13,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ...core.propagation import accumulate
+from ...core.propagation import scan_recurrence
 
 # From this many numbers a step, a plain loop beats the doubling scheme.
 _LOOP_FROM_NUMBERS = 1500
@@ -37,7 +37,7 @@ def forward(maps: Tensor, states: Tensor) -> Tensor:
         for (before, after), step in zip(pairwise(states), maps[1:], strict=True):
             after.baddbmm_(before, step)
     elif maps.ndim > 2 or states[0].numel() < _LOOP_FROM_NUMBERS:
-        accumulate(maps, states)
+        scan_recurrence(maps, states)
     else:
         for before, after in pairwise(states.unbind()):
             after.addmm_(before, maps)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...core.factors import compress_rows
+from ...core.lowrank import compress_rows
 from ...core.storage import load
 from ...optim.tensors import TensorMap, jacobian_products, squared_norm
 from ..compression.summarize import pair_rows

@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...core.arrays import Array, triangular_factor
-from ...core.factors import compress_rows, stack_factors
+from ...core.lowrank import compress_rows, stack_factors
 from ...core.runs import Record, window_starts
-from ...core.storage import fold, load, row_blocks
+from ...core.storage import load, map_reduce, row_blocks
 from ..compression.basis import Basis
 from ..compression.summarize import pair_rows
 from ..frame import Frame
@@ -116,7 +116,7 @@ def compress_stored_windows(
         for rows in blocks:
             part = run.rows(min(rows.start, rows.stop - horizon), rows.stop + 1)
             jobs.append((part.x, part.u, *settings))
-    factor = fold(_compress_block, jobs, stack_factors) * np.sqrt(
+    factor = map_reduce(_compress_block, jobs, stack_factors) * np.sqrt(
         whole.n_pairs / n_pairs
     )
     parts = np.hsplit(factor, [d, d + horizon * (width - d)])

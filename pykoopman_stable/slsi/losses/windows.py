@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...core.factors import compress_rows
+from ...core.lowrank import compress_rows
 from ...core.runs import window_starts
 from ...optim.tensors import TensorMap, squared_norm, to_numpy
 from ..problem import Problem

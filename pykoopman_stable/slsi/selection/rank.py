@@ -13,7 +13,7 @@ from itertools import tee
 import numpy as np
 
 from ...core.arrays import sum_of_squares
-from ...core.rank import RANK_TOLERANCE, require_order
+from ...core.lowrank import RANK_TOLERANCE, require_order
 from ...core.runs import Record
 from ...core.summary import Summary
 from ...optim.solving import Progress, Termination

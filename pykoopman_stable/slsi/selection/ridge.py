@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from ...core.arrays import Array, adjoint, inverse_of, sum_of_squares
+from ...core.arrays import Array, adjoint, invert_eigenvectors, sum_of_squares
 from ...core.probes import ModalSimulator, Probe, forecast_errors
 from ...core.runs import Record
 from ...core.summary import Summary
@@ -77,7 +77,7 @@ class _ClippedModes(ModalSimulator):
         """Diagonalise ``x_next = K x + G u``, with the outputs ``output @ x``."""
         poles, vectors = np.linalg.eig(K)
         rates = np.log(abs(poles).clip(1e-300, 1)) + 1j * np.angle(poles)
-        inverse = inverse_of(vectors)
+        inverse = invert_eigenvectors(vectors)
         return cls(rates, inverse @ G, output @ vectors, inverse, by_fft=True)
 
 

@@ -14,7 +14,7 @@ from scipy.linalg import solve_triangular
 from torch import Tensor
 
 from ...core.arrays import Array
-from ...core.propagation import exponential
+from ...core.propagation import matrix_exponential
 from ...optim.marquardt import minimise
 from ...optim.solving import Termination
 from ...optim.tensors import to_numpy
@@ -38,7 +38,7 @@ def _observability_root(loss: GeneratorLoss, matrix: Array) -> Array:
     """
     rows, d = loss.output, len(matrix)
     flow = matrix[:, :d]
-    flow = flow if loss.discrete or loss.horizon <= 2 else exponential(flow)
+    flow = flow if loss.discrete or loss.horizon <= 2 else matrix_exponential(flow)
     for _ in range(int(np.log2(max(loss.horizon - 1, 1)))):
         longer = damped_root(np.vstack([rows, rows @ flow]), 0.0)
         if not np.abs(longer).max() < _LARGEST_SENSITIVITY:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import cho_solve
 
 from ...core.arrays import Array, adjoint, sum_of_squares
-from ...core.propagation import accumulate
+from ...core.propagation import scan_recurrence
 from ...optim.solving import Horizon
 from ..losses.integrators import fastest_rate
 from ..losses.steps import collect_samples
@@ -95,7 +95,7 @@ class DirectFits:
         before = np.zeros_like(forced)
         for stop, length in zip(samples.lengths.cumsum(), samples.lengths, strict=True):
             run = forced[stop - length : stop]
-            accumulate(self._K.T, run)
+            scan_recurrence(self._K.T, run)
             before[stop - length + 1 : stop] = run[:-1]
         return states - before, later - forced
 

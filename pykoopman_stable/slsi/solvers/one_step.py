@@ -7,7 +7,7 @@ onto the stable ones in the metric of the loss itself.
 from dataclasses import replace
 from functools import partial
 
-from ...core.arrays import LARGE, Array
+from ...core.arrays import LARGE_ORDER, Array
 from ...optim.solving import Termination
 from ..problem import Problem
 from ..stability.pool import Outcome, Pool, is_close
@@ -75,7 +75,7 @@ def _search(pool: Pool, unconstrained_loss: float) -> Termination:
             return NEEDS_NO_CORRECTION
     termination = _correct(pool, own, unconstrained_loss, LEAST_OUTPUT_WEIGHT)
     retries = [(rival, LEAST_OUTPUT_WEIGHT) for rival in rivals]
-    if termination.stuck and problem.frame.n_moving <= LARGE:
+    if termination.stuck and problem.frame.n_moving <= LARGE_ORDER:
         retries.append((own, _RETRY_OUTPUT_WEIGHT))
     for start, least_weight in retries:
         if not is_close(pool.best_loss, unconstrained_loss):

@@ -18,7 +18,7 @@ import torch
 from scipy.special import gammaincc
 
 from ...core.arrays import Array
-from ...core.modes import distinct_modes
+from ...core.linear import distinct_modes
 from ...core.storage import load
 from ...optim.marquardt import minimise
 from ...optim.modal import ModalPoint, OutputWindows

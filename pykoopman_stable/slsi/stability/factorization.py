@@ -74,7 +74,7 @@ def _certificate_bases(
     These are the identity, the eigenvectors ``modal``, and a root of the solution of a
     Lyapunov equation. That costs the most, so well-conditioned modes come before it.
     """
-    if certificate.is_definite(-(A + adjoint(A))):
+    if certificate.is_positive_definite(-(A + adjoint(A))):
         yield np.eye(len(A))
     others = []
     if modal_condition < 100 + len(A):
@@ -164,7 +164,9 @@ def certify(
         for basis in _certificate_bases(undamped, modal, condition):
             with suppress(np.linalg.LinAlgError):
                 basis = _user_basis(problem, shifted, basis)
-                if certificate.dissipates(A, basis, rate, robustly=True):
+                if certificate.satisfies_lyapunov_inequality(
+                    A, basis, rate, robustly=True
+                ):
                     system = _system(problem, A, B, basis)
                     # Room to spare lets another LAPACK build reach the same verdict.
                     slack = (shift - overshoot) / frame.step / 4

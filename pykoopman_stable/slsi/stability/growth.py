@@ -16,8 +16,8 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.linalg import matrix_balance
 
-from ...core.arrays import EPS, LARGE, Array, adjoint, sum_of_squares
-from ...core.propagation import exponential
+from ...core.arrays import EPS, LARGE_ORDER, Array, adjoint, sum_of_squares
+from ...core.propagation import matrix_exponential
 from ..problem import Problem
 
 # Times, and the squared norm of the response at each.
@@ -130,8 +130,8 @@ def _stepped_curve(
     The step doubles after every ``per_octave`` samples. This needs no eigenvectors, so
     it stays accurate where they are nearly parallel.
     """
-    step = exponential(square * (first / per_octave))
-    mapped = response.output @ exponential(square * first)
+    step = matrix_exponential(square * (first / per_octave))
+    mapped = response.output @ matrix_exponential(square * first)
     times, values = [first], [response.after(mapped)]
     while times[-1] < last and values[-1] < _HOPELESS:
         spacing = times[-1] / per_octave
@@ -198,7 +198,7 @@ class TransientGrowth:
             # Nearly parallel modes cancel; their sum is noise until they decay.
             noisy = octaves[~(modal.envelope(values, octaves) < _CANCELLING)]
         if len(noisy):
-            samples = min(per_octave // 2, 64) if len(values) <= LARGE else 4
+            samples = min(per_octave // 2, 64) if len(values) <= LARGE_ORDER else 4
             yield _stepped_curve(self._response, square, first, 2 * noisy[-1], samples)
             first = 2 * noisy[-1]
         if modal is not None and first < last:
@@ -220,7 +220,7 @@ class TransientGrowth:
         curves = list(self._curves(shift, 16, limit))
         if limit / 2 < np.sqrt(max(values.max() for _, values in curves)) <= limit:
             curves += self._curves(
-                shift, 512 if len(self._values) <= LARGE else 64, limit
+                shift, 512 if len(self._values) <= LARGE_ORDER else 64, limit
             )
         times, values = map(np.concatenate, zip(*curves, strict=True))
         sizes = np.sqrt(np.nan_to_num(values, nan=np.inf).clip(1e-300))
@@ -267,6 +267,6 @@ def early_growth(problem: Problem, step_map: Array) -> float:
     while time + stride <= _EARLY_STEPS:
         start, time = step_map @ start, time + stride
         peak = max(peak, float(np.linalg.norm(output @ start)))
-        if len(step_map) > LARGE and time == 4 * stride:
+        if len(step_map) > LARGE_ORDER and time == 4 * stride:
             step_map, stride = step_map @ step_map, 2 * stride
     return peak

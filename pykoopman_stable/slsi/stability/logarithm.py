@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import rsf2csf, schur, solve_sylvester, solve_triangular, sqrtm
 
-from ...core.arrays import LARGE, Array, adjoint
-from ...core.propagation import transitions
+from ...core.arrays import LARGE_ORDER, Array, adjoint
+from ...core.propagation import transition_matrices
 
 # Gauss-Legendre quadrature gives the Pade approximant of log(I + X), for a small X.
 _PADE_NODES, _PADE_WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -114,7 +114,7 @@ def generator_from_map(
         raise np.linalg.LinAlgError("The map has no usable logarithm.")
     if width == order:
         return A
-    integral = transitions(A, np.eye(order), np.ones(1), False)[0][:, order:]
+    integral = transition_matrices(A, np.eye(order), np.ones(1), False)[0][:, order:]
     return np.hstack([A, np.linalg.solve(integral, step_map[:, order:width])])
 
 
@@ -142,7 +142,7 @@ def move_off_branch_cut(generator: Array) -> Array:
     """
     order, width = generator.shape
     A, B = np.hsplit(generator, [order])
-    step_map = transitions(A, B, np.ones(1), False)[0]
+    step_map = transition_matrices(A, B, np.ones(1), False)[0]
     square, drive = np.hsplit(step_map, [order])
     for distance in (0.03, 0.1, 0.3):
         size = np.linalg.norm(generator[:, :order], 2)
@@ -160,7 +160,7 @@ def _closings(count: int, size: int) -> Iterator[Array]:
     """Yield orthogonal matrices that join ``count`` chains' ends to their starts."""
     random = np.random.default_rng(0)
     yield from (np.eye(count), -np.eye(count))
-    for _ in range(12 if count > 1 and size <= LARGE else 0):
+    for _ in range(12 if count > 1 and size <= LARGE_ORDER else 0):
         rotation = np.linalg.qr(random.normal(size=(count, count)))[0]
         yield rotation * random.choice([-1, 1], count)
 

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from scipy.linalg import schur
 
-from ...core.arrays import LARGE, Array, adjoint
-from ...core.propagation import exponential
+from ...core.arrays import LARGE_ORDER, Array, adjoint
+from ...core.propagation import matrix_exponential
 from ...optim.solving import FAILURES, Termination
 from ...optim.tensors import to_numpy
 from ..problem import Problem
@@ -65,7 +65,7 @@ class StableProjection:
         self.base_loss = quadratic.base_loss
         self.region = region
         self.score = score
-        self.is_large = self.problem.frame.n_moving > LARGE
+        self.is_large = self.problem.frame.n_moving > LARGE_ORDER
 
     def _generator(self, matrix: Array) -> Array:
         return self.region.generator(matrix, self.problem.width)
@@ -265,7 +265,7 @@ def _clipped_limit(problem: Problem, clipped: Array, region: EigenvalueRegion) -
         constants = np.arange(len(clipped), len(square))
         square[constants, constants] = 1
     elif np.abs(square).max() < 1e12:
-        square = exponential(square)
+        square = matrix_exponential(square)
     growth = early_growth(problem, square)
     return max(LEAST_AUTO_LIMIT, 2 * growth if np.isfinite(growth) else 0.0)
 

@@ -1,2 +1,0 @@
-# HANDOVER
-from .messages import *  # noqa: F403

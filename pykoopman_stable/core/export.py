@@ -1,2 +1,0 @@
-# HANDOVER
-from .system import *  # noqa: F403

@@ -1,2 +1,0 @@
-# HANDOVER
-from .linear import *  # noqa: F403

@@ -1,2 +1,0 @@
-# HANDOVER
-from .lowrank import *  # noqa: F403

@@ -1,2 +1,0 @@
-# HANDOVER
-from .codec import *  # noqa: F403

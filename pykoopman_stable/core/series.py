@@ -1,2 +1,0 @@
-# HANDOVER
-from .runs import *  # noqa: F403

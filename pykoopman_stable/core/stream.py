@@ -1,2 +1,0 @@
-# HANDOVER
-from .summary import *  # noqa: F403

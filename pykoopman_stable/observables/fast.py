@@ -1,2 +1,0 @@
-# HANDOVER
-from .dictionaries import *  # noqa: F403

@@ -1,4 +1,0 @@
-# HANDOVER
-from .solving import Horizon
-
-__all__ = ["Horizon"]

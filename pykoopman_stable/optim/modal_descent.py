@@ -1,4 +1,0 @@
-# HANDOVER
-from .modal import MOST_DAMPING, ModalPoint
-
-__all__ = ["MOST_DAMPING", "ModalPoint"]

@@ -1,4 +1,0 @@
-# HANDOVER
-from .modal import OutputWindows
-
-__all__ = ["OutputWindows"]

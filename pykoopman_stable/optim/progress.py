@@ -1,4 +1,0 @@
-# HANDOVER
-from .solving import Progress
-
-__all__ = ["Progress"]

@@ -1,4 +1,0 @@
-# HANDOVER
-from .family import MAX_PARAMETERS
-
-__all__ = ["MAX_PARAMETERS"]

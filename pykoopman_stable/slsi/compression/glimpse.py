@@ -1,4 +1,0 @@
-# HANDOVER
-from .summarize import Glimpse
-
-__all__ = ["Glimpse"]

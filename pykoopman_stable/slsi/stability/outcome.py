@@ -1,4 +1,0 @@
-# HANDOVER
-from .pool import Outcome
-
-__all__ = ["Outcome"]

@@ -1,2 +1,0 @@
-# HANDOVER
-from .modes import *  # noqa: F403
