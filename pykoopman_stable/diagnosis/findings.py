@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.lowrank import is_share
-from ..core.messages import format_names
+from ..core.display import name_list
+from ..core.rank import is_share
 from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
-from ..slsi.compression.summarize import Glimpse
+from ..slsi.compression.glimpse import Glimpse
 from ..slsi.problem import Problem
-from ..slsi.stability.pool import Outcome
+from ..slsi.stability.outcome import Outcome
 from .closure import forecast_error, is_nonlinear
 from .omissions import Equation, Instrumented, series_equation, unordered_equation
-from .rows import growth_of, wild_inputs, wild_rows
 from .shape import lost_to_the_mean
+from .wild_values import growth_of, wild_inputs, wild_rows
 
 # The tests of the equation cost the cube of the order.
 _MOST_STATES = 64
@@ -65,7 +65,7 @@ def wild_finding(
         return None
     # Under delays, one wild sample is in several successive states.
     firsts = [(run, row) for run, row in rows if not (lag and (run, row - 1) in rows)]
-    places = format_names([f"row {row + lag} of x{run}" for run, row in firsts], 5)
+    places = name_list([f"row {row + lag} of x{run}" for run, row in firsts], 5)
     return "rows", (
         f"A few samples outweigh all the others in the loss: {places}. If they are a "
         "row of totals or a marker such as -9999, drop them, or make them NaN in "
@@ -79,7 +79,7 @@ def spike_finding(record: Record) -> Finding | None:
         return None
     if not (rows := wild_inputs([run for run in record.runs if len(run)])):
         return None
-    places = format_names([f"row {row + record.lag} of u{run}" for run, row in rows], 5)
+    places = name_list([f"row {row + record.lag} of u{run}" for run, row in rows], 5)
     return "rows", (
         f"A few inputs outweigh all the others, and no state answers them: {places}. "
         "If they are a marker such as -9999, make them NaN in StableKoopman."
@@ -123,7 +123,7 @@ def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation 
     inputs = [r.x[:, :0] if r.u is None else r.u for r in stretches]
     if all(run.y is None for run in stretches):
         runs = [(run.x[: len(u)], u) for run, u in zip(stretches, inputs, strict=True)]
-        return series_equation(runs, overlap, problem.has_input_ramps)
+        return series_equation(runs, overlap, problem.linear)
     if any(run.y is None for run in stretches):
         return None
     x, y = (np.vstack([getattr(run, name) for run in stretches]) for name in "xy")
@@ -135,7 +135,7 @@ def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation 
 def _radius(problem: Problem, fit: Instrumented | None) -> float:
     """Noise shrinks that of least squares, but not that of the instrumented fit."""
     d = problem.frame.n_moving
-    maps = [problem.least_squares_fit[:, :d]]
+    maps = [problem.solution[:, :d]]
     if fit is not None:
         weights = fit.solution()[0]
         maps.append(np.eye(weights.shape[1]) + weights[: weights.shape[1]])
@@ -151,7 +151,7 @@ def _cost_finding(
     is_costly = outcome.is_costly and outcome.candidate.loss > 1e-10
     if not (is_costly and is_known and options.solver == "auto"):
         return None
-    values = np.linalg.eigvals(problem.least_squares_fit[:, :d])
+    values = np.linalg.eigvals(problem.solution[:, :d])
     rates = values.real if problem.record.form == "derivative" else abs(values) - 1
     grows = grows or rates.max() > 1e-8
     cause = (

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.linear import DistinctModes
-from ..core.messages import import_optional
+from ..core.errors import optional_module
 from ..core.model import Model
-from ..core.system import get_certificate
+from ..core.modes import DistinctModes
+from ..core.system import certificate_of
 from ..reading.times import unit_seconds
-from ..uncertainty.modes import training_mode_residuals
+from ..uncertainty.mode_residuals import known_residuals
 
 # Going back over the delays may magnify a mode this much; a faster one is not known.
 _MOST_GAIN = 10.0
@@ -48,9 +48,7 @@ def mode_columns(
     """The table's columns, with time counted in ``unit``."""
     modes = model.linear.modes()
     rates = modes.rates
-    shapes = (
-        model.linear.C @ get_certificate(model.system).eigenvectors[:, modes.places]
-    )
+    shapes = model.linear.C @ certificate_of(model.system).eigenvectors[:, modes.places]
     weights, has_phase = _weights(model, modes, state)
     peaks = shapes[abs(shapes).argmax(axis=0), np.arange(len(rates))]
     waves = peaks * weights * (1 + modes.paired)
@@ -58,7 +56,7 @@ def mode_columns(
         waves = np.where(modes.paired, waves, waves.real + 0j)
     errors = _looked_up(model, model.calibration.mode_errors, rates, 2)
     errors = errors * (rates != 0)[:, None]
-    residuals = _looked_up(model, training_mode_residuals(model), rates, 1)[:, 0]
+    residuals = _looked_up(model, known_residuals(model), rates, 1)[:, 0]
     rates, errors = rates * unit, errors * unit
     frequency = rates.imag / (2 * np.pi)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -94,7 +92,7 @@ def _note(model: Model, state: Array | None) -> str:
 
 @cache
 def _table_class() -> Any:
-    pandas = import_optional("pandas")
+    pandas = optional_module("pandas")
 
     class ModeTable(pandas.DataFrame):  # type: ignore[name-defined]
         """Shows every column to four digits, and its notes."""

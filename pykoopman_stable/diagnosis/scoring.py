@@ -1,7 +1,7 @@
 """Predictions beside the truth, for ``score`` and the residuals."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.metrics import r2_score
@@ -9,22 +9,17 @@ from sklearn.metrics import r2_score
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import (
-    Record,
-    Run,
-    Stretch,
-    load_checked_run,
-    require_long_runs,
-    window_starts,
-)
+from ..core.runs import Record, Run, Stretch, checked_run, long_enough, window_starts
+from ..core.scaling import centre_and_scale
+from ..uncertainty.bands import probe_errors, sampled, spread_probes, whole_runs
 
 _STARTS = 200
 
 
 def predictable_runs(model: Model, record: Record) -> list[Run]:
     """Load and check the runs that are long enough to predict."""
-    runs = require_long_runs(record, model.lag)
-    return [load_checked_run(run, record, *model.sizes[:2]) for run in runs]
+    runs = long_enough(record, model.lag)
+    return [checked_run(run, record, *model.sizes[:2]) for run in runs]
 
 
 def one_step(model: Model, record: Record, run: Run) -> tuple[Array, Array]:
@@ -88,3 +83,42 @@ def scored(
     if not scores:
         raise ValueError("Too few samples: no column has two readings to score.")
     return np.hstack(scores) if np.ndim(scores[0]) else float(np.mean(scores))
+
+
+_MOST_LAGS = 40
+
+
+class Residuals(NamedTuple):
+    """Relative ``errors`` by lead; ``correlations`` of ``n_rows`` residuals by lag."""
+
+    leads: Array
+    errors: Array
+    correlations: Array
+    n_rows: int
+
+
+def residuals_of(model: Model, record: Record) -> Residuals:
+    record = sampled(record)
+    runs = predictable_runs(model, record)
+    found = probe_errors(model, record, spread_probes(model, whole_runs(model, record)))
+    leads = max((part.leads for part in found), key=len)
+    squares, counts = np.zeros((2, len(leads), model.sizes[0]))
+    for errors, own, exist, observed in found:
+        used = exist[..., None] & observed
+        squares[: len(own)] += np.where(used, abs(errors) ** 2, 0).sum(axis=0)
+        counts[: len(own)] += used.sum(axis=0)
+    counts[counts == 0] = np.nan
+    # The longest leads have too few starts to mean anything.
+    kept = leads <= max(leads[-1] / 2, 1)
+    errors = np.sqrt(squares / counts) / centre_and_scale([run.x for run in runs])[1]
+    parts = [np.subtract(*one_step(model, record, run)) for run in runs]
+    parts = [np.where(np.isnan(part), 0, part) for part in parts]
+    n_lags = int(np.clip(max(map(len, parts)) // 4, 1, _MOST_LAGS))
+    products = np.array(
+        [
+            sum((p[lag:] * p[: max(len(p) - lag, 0)].conj()).real.sum(0) for p in parts)
+            for lag in range(n_lags + 1)
+        ]
+    )
+    correlations = products[1:] / (products[0] + 1e-300)
+    return Residuals(leads[kept], errors[kept], correlations, sum(map(len, parts)))

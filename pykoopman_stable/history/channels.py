@@ -3,20 +3,73 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from ..core.arrays import Array
 from ..core.runs import Record, Run
+from ..core.saving.declarations import NOT_EMPTY, Inline, Shape, saved_part
 from ..core.scaling import Scaling, centre_and_scale
-from ..core.storage import LazyRows, is_complex, stack_columns, standardise_lazily
-from ..logs.signals import Signals
-from ..observables.dictionaries import get_lag
-from ..observables.pod import POD, fit_copy_to_record
-from .encoder import Encoder
+from ..core.storage import LazyRows, is_complex, side_by_side, standardised
+from ..logs.arx import JITTER, Signals
+from ..observables.dictionaries import lag_of
+from ..observables.pod import POD, fit_any
+from .candidates import require_past
 from .realise import Realisation
-from .sizes import require_past
+
+
+@saved_part("Encoder")
+@dataclass(frozen=True)
+class Encoder:
+    """The state is ``entry @ [past, 1]``, for a past of ``scaling.apply(rows)``."""
+
+    scaling: Annotated[Scaling, Inline()]
+    past_mean: Annotated[Array, Shape("past_size"), NOT_EMPTY]
+    past_covariance: Annotated[Array, Shape("past_size", "past_size")]
+    entry: Annotated[Array, Shape("n_out", "past_size + 1")]
+
+    @property
+    def n_past(self) -> int:
+        return len(self.past_mean) // self.scaling.n_columns
+
+    def _completed(self, pasts: Array) -> tuple[Array, Array]:
+        """Estimate the NaN that all the pasts share, and the covariance that leaves."""
+        known, covariance = ~np.isnan(pasts[0]), self.past_covariance
+        own = covariance[np.ix_(known, known)] + JITTER * np.eye(known.sum())
+        away = (pasts - self.past_mean)[:, known]
+        solved = np.linalg.solve(own, np.column_stack([covariance[known], away[0]]))
+        weights = solved[:, :-1]
+        filled = np.where(known, pasts, self.past_mean + away @ weights)
+        # Rows unlike those of the training, such as an early transient, tell less.
+        oddity = max(away[0] @ solved[:, -1] / max(known.sum(), 1), 1)
+        return filled, oddity * (covariance - weights.T @ covariance[known])
+
+    def states(self, rows: Array) -> Array:
+        """The state at each row that has a whole past."""
+        rows, n_past = self.scaling.apply(rows), self.n_past
+        count, states = len(rows) - n_past + 1, self.entry[:, -1]
+        for lag, part in enumerate(np.hsplit(self.entry[:, :-1], n_past)):
+            states = states + rows[n_past - 1 - lag :][:count] @ part.T
+        return states
+
+    def last_state(self, copies: Array) -> tuple[Array, Array]:
+        """The state at the last row, from however few rows, and past any NaN.
+
+        ``copies`` are the rows, and then any draws of the cells that were filled. With
+        the state come rows whose Gram matrix is the variance due to what is missing.
+        """
+        copies = self.scaling.apply(copies[:, : -self.n_past - 1 : -1])
+        pasts = np.full((len(copies), len(self.past_mean)), np.nan)
+        pasts[:, : copies[0].size] = copies.reshape(len(copies), -1)
+        linear, root = self.entry[:, :-1], self.entry.T[:0]
+        if np.isnan(pasts).any():
+            pasts, covariance = self._completed(pasts)
+            values, vectors = np.linalg.eigh(linear @ covariance @ linear.T)
+            root = (vectors * np.sqrt(np.maximum(values, 0))).T
+        draws = (pasts[1:] - pasts[0]) @ linear.T / np.sqrt(max(len(pasts) - 1, 1))
+        return self.entry @ np.r_[pasts[0], 1], np.vstack([root, draws])
+
 
 _LEAST_OBSERVED = 12
 
@@ -65,13 +118,13 @@ def _observed(run: Run, inner: Any, width: int) -> Array:
     assert run.observed is not None
     if inner is None:
         return np.tile(run.observed, width // run.x.shape[1])
-    return run.observed[get_lag(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
+    return run.observed[lag_of(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
 
 
 def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
     """The signals of a record without gaps."""
-    inner = fit_copy_to_record(observables, record, intercept)
-    lag = get_lag(inner)
+    inner = fit_any(observables, record, intercept)
+    lag = lag_of(inner)
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     if not (runs := [run for run in runs if len(run) > lag]):
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
@@ -81,7 +134,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     require_past(1, p + record.n_inputs)
     views = [LazyRows(run.x, lifter, lag, p) for run in runs]
     if record.n_inputs:
-        views = [stack_columns(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
+        views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
     centre, scale = centre_and_scale(views, intercept)
 
     def joined(rows: Array) -> Array:
@@ -103,7 +156,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         )
         relevance = np.linalg.norm(measurement / units, axis=0)
     signals = Signals(
-        tuple(standardise_lazily(v, centre, scale) for v in views),
+        tuple(standardised(v, centre, scale) for v in views),
         relevance / relevance.max(),
         intercept,
     )

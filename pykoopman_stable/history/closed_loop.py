@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.report import Finding
-from ..logs.inputs import find_loop
+from ..logs.feedback import find_loop
 from .candidates import Request
 from .channels import Channels
 from .findings import named_inputs

@@ -1,80 +1,98 @@
-"""Outputs whose level drifts. A level is a slow mode that no input reaches.
-
-So the gain is that of the other modes, whatever the level does. Either a model's own
-slowest modes become levels, or a model of the changes is added up again.
-"""
-
-from dataclasses import replace
-from functools import partial
-from typing import Literal
+"""Decide whether a ``History``'s slow modes are the plant's, or levels that drift."""
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.scaling import centre_and_scale
-from ..core.storage import LazyRows, load, standardise_lazily
-from ..logs.signals import Signals
-from .modal_model import ModalModel
+from ..optim.cross_validation import CrossValidation, Score
+from .candidates import Candidate, HistoryFits
+from .output_error import Refined
 
-# A "trend" is a level that also has a steady slope.
-Drift = Literal["level", "trend"] | None
+Validation = CrossValidation[Candidate, Refined]
 
-
-def detached(modes: ModalModel, rate: float) -> ModalModel:
-    """Make each mode that is slower than ``rate`` a level, which no input reaches."""
-    drive = modes.drive.copy()
-    drive[abs(modes.rates) < rate, :-1] = 0
-    return replace(modes, drive=drive)
+Scores = dict[Candidate, Score]
+# A mode may stand for a drift if it lasts for a tenth of a fold.
+_SLOW = 10
+_MOST_ORDER = 64
+# A model with a level is safer, and so is worth this many times the error.
+_PRICE, _PRICE_OF_A_TREND = 1.05, 1.1
 
 
-def changes_of(signals: Signals, scale: Array | None = None) -> tuple[Signals, Array]:
-    """The changes from row to row, and the ``scale`` that they are divided by."""
-    width = signals.width
-    runs = [LazyRows(run, partial(np.diff, axis=0), 1, width) for run in signals.runs]
-    if scale is None:
-        scale = centre_and_scale([run for run in runs if len(run)], False)[1]
-    runs = [standardise_lazily(run, np.zeros(width), scale) for run in runs]
-    is_loaded = isinstance(signals.runs[0], np.ndarray)
-    runs = [load(run) if is_loaded else run for run in runs]  # type: ignore[misc]
-    return replace(signals, runs=tuple(runs), observed=None), scale
+def response_size(
+    validation: Validation, key: Candidate, frequencies: Array
+) -> tuple[float, float]:
+    """The size of a candidate's frequency response, and its standard error."""
+    trials = [fit for fit, _ in validation.held_out(key)]
+    if len(trials) < 2 or (whole := validation.trial(key, None)) is None:
+        return 0.0, np.inf
+    own, *others = (f.modes.frequency_response(frequencies) for f in [whole, *trials])
+    variance = (len(others) - 1) * np.var(others, axis=0).sum()
+    return float(np.linalg.norm(own)), float(np.sqrt(variance))
 
 
-def kind_of_drift(changes: Signals) -> Drift:
-    """A trend if some output changes alike in all eight parts of the rows."""
-    rows = np.vstack(changes.runs)[:, : changes.n_outputs]
-    if len(rows) < 8 or not changes.intercept:
-        return "level"
-    slopes = np.array([part.mean(axis=0) for part in np.array_split(rows, 8)])
-    is_steady = abs(slopes.mean(axis=0)) > 3 * slopes.std(axis=0, ddof=1) / np.sqrt(8)
-    return "trend" if is_steady.any() else "level"
+class Levels:
+    """Compares candidates with and without levels, on the folds of a ``validation``."""
 
+    def __init__(self, fits: HistoryFits, validation: Validation) -> None:
+        self._fits, self._validation = fits, validation
+        self._has_inputs = fits.signals.width > fits.signals.n_outputs
 
-def integrated(modes: ModalModel, scale: Array, decay: float) -> ModalModel:
-    """Turn a model of the changes over ``scale`` into one of the rows themselves.
+    def _count_slow(self, key: Candidate, most: float) -> list[int]:
+        """Count the modes of the fit, then of each trial, below ``most`` a fold."""
+        folds = None, *range(len(self._fits.folds))
+        fits = (self._validation.trial(key, fold) for fold in folds)
+        rates = (abs(fit.modes.rates) for fit in fits if fit is not None)
+        return [int((own < most * self._fits.fading).sum()) for own in rates] or [0]
 
-    The levels, which ``decay`` at that rate, are its first modes.
-    """
-    p, width, growth = len(modes.shapes), len(scale), np.expm1(modes.rates)
-    drive, shapes = modes.drive[:, :-1] / scale[p:], modes.shapes * scale[:p, None]
-    direct = modes.direct[:, :-1] * scale[:p, None] / scale[p:]
-    rest = -modes.drive[:, -1] / growth
-    slope = (shapes @ rest).real + modes.direct[:, -1] * scale[:p]
-    # Each of the next three is a function of [past, 1].
-    weights = modes.entry[:, :-1] / np.tile(scale, modes.n_past(width))
-    change = np.pad(weights, ((0, 0), (0, width + 1)))
-    change[:, width:-1] -= weights
-    change[:, -1] = modes.entry[:, -1] - rest
-    outputs, inputs = np.split(np.eye(width, change.shape[1]), [p])
-    last = (change - drive @ inputs) / growth[:, None]
-    level = outputs - (shapes @ last).real - direct @ inputs
-    level[:, -1] += slope
-    return ModalModel(
-        rates=np.r_[np.full(p, -decay), modes.rates],
-        paired=np.r_[np.zeros(p, bool), modes.paired],
-        drive=np.block(
-            [[0 * direct, slope[:, None]], [drive, np.zeros((len(drive), 1))]]
-        ),
-        shapes=np.hstack([np.eye(p), shapes]),
-        direct=np.pad(direct, ((0, 0), (0, 1))),
-        entry=np.vstack([level, last + change]),
-    )
+    def may_drift(self, plain: Candidate) -> bool:
+        """Whether it has a slow mode, and any inputs move enough to test that."""
+        signals = self._fits.signals
+        moved = [
+            any(
+                np.ptp(signals.runs[run][start:stop, signals.n_outputs :], axis=0).any()
+                for run, start, stop in (probe.stretch for probe in fold.probes)
+            )
+            for fold in self._fits.folds
+        ]
+        can_tell = sum(moved) > 1 or not self._has_inputs
+        return can_tell and any(self._count_slow(plain, _SLOW))
+
+    def may_gain_by_changes(self, plain: Candidate) -> bool:
+        """Whether to try a model of the changes. A large one has no firm gain."""
+        return not self._has_inputs or plain.order <= _MOST_ORDER
+
+    def detach(self, plain: Candidate, scores: Scores) -> Candidate:
+        """Detach as many slow modes from the inputs as forecasts can do without.
+
+        A slow mode that stands for a level forecasts well, but with any gain at all.
+        """
+        for most in (_SLOW, 3, 1) * self._has_inputs:
+            counts = self._count_slow(plain, most)
+            # A trial that lacks such a mode says nothing about it.
+            if not 0 < counts[0] <= min(counts):
+                continue
+            score = self._validation.score(key := plain._replace(detached=most))
+            own, other = (self._validation.seen(k).error for k in (key, plain))
+            if score.error < _PRICE * scores[plain].error and own < 1.5 * other:
+                scores[key] = score
+                return key
+        return plain
+
+    def prefers(self, changes: Candidate, plain: Candidate, scores: Scores) -> bool:
+        """Whether the model of the ``changes`` is the better one.
+
+        It cannot follow a plant that adds its inputs up, and a long forecast then runs
+        far off. So with inputs, it must hold its own on each fold, with a firm gain,
+        and with no slow mode beside its levels.
+        """
+        own, other = (self._validation.by_fold(key) for key in (changes, plain))
+        if not self._has_inputs:
+            ratio = scores[changes].error / scores[plain].error
+            if changes.drift == "level" and len(self._fits.signals.runs) > 1:
+                # Held-out runs show what a level is worth, so it must earn its place.
+                return bool(ratio * _PRICE_OF_A_TREND < 1)
+            price = _PRICE_OF_A_TREND if changes.drift == "trend" else _PRICE
+            # Only the last fold lies beyond its training rows, as the future does.
+            return bool(ratio < price or own[-1] < other[-1])
+        size, error = response_size(self._validation, changes, np.zeros(1))
+        adds_up = self._count_slow(changes, 2)[0] > self._fits.signals.n_outputs
+        return bool((own < _PRICE * other).all() and error < size / 10 and not adds_up)

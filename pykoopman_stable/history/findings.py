@@ -5,25 +5,24 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.messages import format_names
+from ..core.display import name_list
 from ..core.model import Model
 from ..core.report import Finding
-from ..core.runs import Record, Run, load_checked_run
+from ..core.runs import Record, Run, checked_run
 from ..core.scaling import centre_and_scale
 from ..core.schema import Schema
 from ..core.storage import sample_rows
 from ..diagnosis.findings import growth_finding, spike_finding, wild_finding
 from ..diagnosis.scoring import one_step
-from ..logs.inputs import tied_inputs
+from ..logs.feedback import tied_inputs
 from ..slsi.options import Options
-from ..uncertainty.bands import limit_checked_rows
+from ..uncertainty.bands import sampled
 from .channels import Channels
 
 
 def named_inputs(schema: Schema, mask: Array) -> str:
     return (
-        format_names([schema.column_name("u", k) for k in np.flatnonzero(mask)])
-        + " of u"
+        name_list([schema.column_name("u", k) for k in np.flatnonzero(mask)]) + " of u"
     )
 
 
@@ -66,7 +65,7 @@ def _is_surprised(model: Model, record: Record, run: Run) -> bool:
     """Whether the run has a jump that is not the model's answer to its inputs."""
     if len(run) <= model.lag + 1:
         return True
-    run = load_checked_run(run, record, *model.sizes[:2])
+    run = checked_run(run, record, *model.sizes[:2])
     jumps = abs(np.diff(run.x, axis=0)).max(axis=0)
     missed = abs(run.x[model.lag + 1 :] - one_step(model, record, run)[1]).max(axis=0)
     # A fit can bend to a row of totals, so a jump must also lie within the usual range.
@@ -78,7 +77,7 @@ def row_findings(
     model: Model, record: Record, options: Options, radius: float
 ) -> tuple[Finding, ...]:
     """Look for wild rows and growth. A History lacks no offset and no past."""
-    runs = [run for run in limit_checked_rows(record).runs if len(run) > 1]
+    runs = [run for run in sampled(record).runs if len(run) > 1]
     if record.is_stored or not runs:
         return ()
     scale = centre_and_scale(record.states())[1]

@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import check_switch
-from ..core.linear import LinearFit, OperatingPoint
+from ..core.checks import switch
+from ..core.linear import OperatingPoint
+from ..core.linear_fit import LinearFit
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.runs import Record, Stretch
 from ..core.schema import Schema
 from ..core.system import LinearSystem
 from ..kind import Defaults, Kind, PartReader, Recipe, Refit
-from ..logs.preparation import for_any_level, prepare_log
-from ..logs.repair import Repair
-from ..observables.dictionaries import get_lag
+from ..logs.repair import Repair, for_any_level, prepare_log
+from ..observables.dictionaries import lag_of
 from ..slsi.options import Options
-from ..uncertainty.bands import pool_fold_bands
-from ..uncertainty.modes import (
-    curvature_errors,
+from ..uncertainty.bands import bands_of_folds
+from ..uncertainty.mode_errors import (
     jackknife_errors,
+    mode_errors,
     sampled_residuals,
     training_states,
 )
-from .candidates import Request
+from .candidates import Request, gaps_finding
 from .channels import Channels, read_channels, require_real_inputs
 from .closed_loop import fit_plant
 from .estimator import HistoryEstimator, ShortPastModel
@@ -35,7 +35,6 @@ from .findings import drift_finding, excitation_finding, row_findings
 from .observable import History, n_inputs_of, set_state, sizes_of
 from .realise import Realisation, Validated, realise
 from .saving import SavedShortPast
-from .sizes import gaps_finding
 
 # The regressor's options that mean nothing here, and why.
 _UNUSED = {
@@ -140,12 +139,12 @@ class HistoryKind(Kind):
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
         history, options, intercept, relift = recipe
         n_past, order = sizes_of(history)
-        feedthrough = check_switch("feedthrough", history.feedthrough)
+        feedthrough = switch("feedthrough", history.feedthrough)
         _require_suitable(record, options)
         require_real_inputs(record)
         log = prepare_log(record, saturates=relift is not False)
         channels = read_channels(history.observables, log.record, intercept)
-        record, lag = channels.record, get_lag(channels.inner)
+        record, lag = channels.record, lag_of(channels.inner)
         request = Request(n_past, order, options)
         found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
         as_model = partial(_as_model, history, channels, sum(map(len, log.record.runs)))
@@ -162,7 +161,7 @@ class HistoryKind(Kind):
                 for fit, held in validated.trials
             ]
             model = as_model(found.report, *validated.model)
-            return model.with_calibration(bands=pool_fold_bands(folds, record))
+            return model.with_calibration(bands=bands_of_folds(folds, record))
 
         model = validated_model(found.main)
         is_cut = log.repair is None and n_past is None
@@ -179,7 +178,7 @@ class HistoryKind(Kind):
         )
         model = model.with_calibration(
             states=training_states(model, record),
-            mode_errors=curvature_errors(model, record),
+            mode_errors=mode_errors(model, record),
             mode_residuals=sampled_residuals(model, record),
         )
         short_pasts = (

@@ -7,15 +7,14 @@ import numpy as np
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..core.arrays import Array, nan_rows
-from ..core.checks import as_finite_rows, require_finite
-from ..core.lowrank import MAX_ORDER
+from ..core.arrays import Array, gaps_in
+from ..core.checks import finite_rows, require_finite
+from ..core.rank import MAX_ORDER
 from ..core.saving.pickling import Portable
 from ..core.storage import load
-from ..observables.dictionaries import feature_names, get_lag
+from ..observables.dictionaries import feature_names, lag_of
 from ..reading.shapes import make_record
-from .channels import read_channels, real_outputs
-from .encoder import Encoder
+from .channels import Encoder, read_channels, real_outputs
 from .realise import reduce_past
 
 
@@ -92,7 +91,7 @@ class History(Portable, BaseObservables):
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             inputs = [None] * len(x) if u is None else u
             return [self.transform(*run) for run in zip(x, inputs, strict=True)]
-        x = as_finite_rows(x, self.n_input_features_, "x")
+        x = finite_rows(x, self.n_input_features_, "x")
         if len(x) <= self.n_consumed_samples:
             raise ValueError(
                 f"x has {len(x)} row(s), but this History needs "
@@ -100,7 +99,7 @@ class History(Portable, BaseObservables):
             )
         outputs = real_outputs(self._inner, self._is_complex, x)
         if n_inputs := n_inputs_of(self):
-            if u is None or len(u := as_finite_rows(u, n_inputs, "u")) != len(x):
+            if u is None or len(u := finite_rows(u, n_inputs, "u")) != len(x):
                 raise ValueError(
                     "This History reads past inputs, so u needs a row for each of "
                     f"the {len(x)} rows of x."
@@ -152,7 +151,7 @@ def set_state(
     history.n_past_, history.measurement_matrix_ = encoder.n_past, C
     is_constant = not encoder.entry[-1, :-1].any() and encoder.entry[-1, -1] == 1
     history.order_ = len(encoder.entry) - int(is_constant)
-    history.n_consumed_samples = get_lag(inner) + encoder.n_past - 1
+    history.n_consumed_samples = lag_of(inner) + encoder.n_past - 1
     history.n_input_features_, history.n_output_features_ = C.shape
 
 
@@ -165,12 +164,12 @@ def n_inputs_of(history: History) -> int:
 
 def _signals(history: History, x: Array) -> Array:
     """The real outputs that are modelled at each row; NaN where those are not known."""
-    inner, lag, split = history._inner, get_lag(history._inner), history._is_complex
+    inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
     if inner is None:
         blank = np.nan * (1 + 1j if split else 1)
         return real_outputs(None, split, np.where(np.isnan(x), blank, x))
     outputs = np.full((len(x), inner.n_output_features_ * (1 + split)), np.nan)
-    edges = np.flatnonzero(np.diff(np.r_[0, ~nan_rows(x), 0])).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(np.r_[0, ~gaps_in(x), 0])).reshape(-1, 2)
     for start, stop in edges[edges[:, 1] - edges[:, 0] > lag]:
         outputs[start + lag : stop] = real_outputs(inner, split, x[start:stop])
     if np.isnan(outputs).all():

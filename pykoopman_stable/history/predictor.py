@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.arrays import Array, invert_eigenvectors
-from ..core.linear import distinct_modes
-from ..logs.arx import fading_regression
-from ..logs.signals import Moments, Signals
+from ..core.arrays import Array, inverse_of
+from ..core.modes import distinct_modes
+from ..logs.arx import Moments, Signals, fading_regression
 from .modal_model import ModalModel
 
 _LEAST = 1e-300
@@ -119,7 +118,7 @@ class Predictor:
         step = _invertible(rows[p:, m:])
         poles, vectors = (part.astype(complex) for part in np.linalg.eig(step))
         kept, _, paired = distinct_modes(poles)
-        inverse = invert_eigenvectors(vectors)[kept]
+        inverse = inverse_of(vectors)[kept]
         inverse = np.where(paired[:, None], inverse, inverse.real)
         is_flat = abs(np.angle(poles[kept])) < 2 * np.pi * slow
         return ModalModel(

@@ -10,7 +10,7 @@ from ..core.arrays import Array, column_norms
 from ..core.report import FitReport
 from ..core.runs import Stretch
 from ..core.system import LinearSystem
-from ..logs.signals import Signals
+from ..logs.arx import Signals
 from ..optim.solving import FAILURES, solving
 from ..slsi.options import Options
 from ..slsi.reporting import make_report

@@ -21,13 +21,8 @@ from ..core.saving.declarations import (
     saved_part,
 )
 from ..core.saving.system import SavedSystem
-from ..observables.saving import (
-    OBSERVABLES,
-    InnerObservables,
-    SavedObservables,
-    saved_observables,
-)
-from .encoder import Encoder
+from ..observables.saving import OBSERVABLES, Inner, SavedObservables, saved_observables
+from .channels import Encoder
 from .observable import History, set_state, sizes_of
 
 
@@ -36,7 +31,7 @@ from .observable import History, set_state, sizes_of
 class _SavedHistory(SavedObservables):
     n_past: int | str
     order: int | str
-    _inner: InnerObservables
+    _inner: Inner
     _encoder: Annotated[Encoder, Inline()]
     _offset: Annotated[Array, Key("offset"), Shape("n_in", kinds="fc")]
     feedthrough: Switch = "auto"

@@ -5,20 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, interpolate_rows
-from ..core.messages import warn
-from ..core.runs import Run, Series
+from ..core.arrays import Array, interpolated
+from ..core.errors import warn
+from ..core.runs import Run
 from ..core.schema import Schema
-from ..reading.sampling import (
-    grid_positions,
-    held_means,
-    nearest_means,
-    require_grid_size,
-)
-from .autoregression import REACH
-from .faults import markers
-from .filling import noise_for, with_held_inputs
+from ..core.series import Series
+from ..reading.grid import held_means, nearest_means, places_of, require_grid
+from .autoregression import REACH, noise_for, with_held_inputs
 from .repair import Repair, joined, n_real_columns, parted, screened
+from .sensors import markers
 
 # This many draws of a past's holes show how uncertain they leave its state.
 _DRAWS = 64
@@ -37,7 +32,7 @@ class Gridded(NamedTuple):
             return values
         last = self.series.x[-1:]
         rows = np.vstack([np.where(np.isnan(last), values[:1], last), values])
-        return interpolate_rows(self.wanted, times[n_past - 1 :], rows)
+        return interpolated(self.wanted, times[n_past - 1 :], rows)
 
 
 def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
@@ -73,14 +68,14 @@ def warn_of_future_markers(past: Series, repair: Repair, schema: Schema) -> None
 def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
     """Snap the recent past to steps of ``dt`` that end at its last row, and go on."""
     n_past, n_inputs = len(past.x), past.u.shape[1]
-    places = grid_positions(past.times, dt, n_past - 1)
+    places = places_of(past.times, dt, n_past - 1)
     known = np.flatnonzero(~np.isnan(past.x).all(axis=1))
     first = round(max(places[0], places[known[-1]] - lag - REACH))
     ahead = places[n_past:]
     ticks = np.union1d(np.floor(ahead), np.ceil(ahead))
     n_rows = 1 - first + (ticks.max(initial=0) if n_inputs else 0)
     if n_rows > len(places):
-        require_grid_size(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
+        require_grid(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
     ticks = np.r_[
         first:1, np.arange(1, n_rows + first) if n_inputs else ticks[ticks > 0]
     ]

@@ -10,7 +10,7 @@ from plant_truth import gain, holed, open_loop, relative_error
 from scipy.signal import lfilter
 
 from pykoopman_stable import POD, History, Kernel, StableKoopman, load, save
-from pykoopman_stable.logs.filling import fit_autoregression
+from pykoopman_stable.logs.autoregression import fit_autoregression
 
 
 def fit(*arguments, observables=None, **keywords):

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..core.arrays import Array
-from .arx import select_arx_order
-from .signals import Signals, pasts
+from .arx import Signals, pasts, select_arx_order
 
 _MOST_LAGS, _MOST_NUMBERS = 32, 512
 _FALSE_ALARM = 1e-4
