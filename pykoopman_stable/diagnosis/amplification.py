@@ -1,2 +1,4 @@
 # HANDOVER
-from .closure import weak_finding as weak_finding
+from .closure import amplification_finding
+
+weak_finding = amplification_finding

@@ -1,4 +1,8 @@
-"""Run the tests on a glimpse of the data, and put what they find into words."""
+"""Run the tests on a glimpse of a fit's data, and put what they find into words.
+
+A cause hides its consequences. Wild values make every other test fail, for example, so
+they are reported alone.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,22 +11,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.display import name_list
 from ..core.rank import is_share
 from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
 from ..slsi.compression.glimpse import Glimpse
 from ..slsi.problem import Problem
 from ..slsi.stability.outcome import Outcome
-from .closure import forecast_error, is_nonlinear
-from .omissions import Equation, Instrumented, series_equation, unordered_equation
-from .shape import lost_to_the_mean
-from .wild_values import growth_of, wild_inputs, wild_rows
+from .closure import is_nonlinear, simulation_error
+from .influence import wild_finding
+from .omissions import (
+    InstrumentalFit,
+    StepEquation,
+    series_equation,
+    unordered_equation,
+)
+from .shape import dominant_mean_finding
 
-# The tests of the equation cost the cube of the order.
-_MOST_STATES = 64
+# The tests of the equation cost the cube of the order, so larger models skip them.
+_MAX_TESTED_ORDER = 64
 # A forecast with this relative error misses a tenth of the variance.
-_SPOILED = 0.1**0.5
+_POOR_FORECAST = 0.1**0.5
+# A loss below this, or a rate of growth below this, is rounding error.
+_ZERO_LOSS, _ZERO_RATE = 1e-10, 1e-8
+# What each kind of missing term means. The remedy depends on the estimator.
 MISSING = {
     "offset": (
         "The data has an offset that the model lacks, so its gains and slow modes are "
@@ -44,58 +55,50 @@ _REMEDIES = {
 }
 
 
-def _beside_pauses(record: Record) -> set[tuple[str, int]]:
-    """The rows at both ends of a long step, over which a large change is no jump."""
-    if record.even or record.form != "series":
-        return set()
-    return {
-        (run.label, run.first_row + int(row) + end)
-        for run in record.runs
-        for row in np.flatnonzero(np.diff(run.t) > 5 * record.step)
-        for end in (0, 1)
-    }
+def _growth_factor(stretches: list[Run], lengths: dict[str, int]) -> float:
+    """The largest ratio of a column's deviation in the last quarter and in the first.
 
+    A column counts only if it rises through the middle quarters too. If none does, the
+    result is 1.
 
-def wild_finding(
-    stretches: list[Run], jumps: list[Run], record: Record, lag: int
-) -> Finding | None:
-    """``lag`` is how many of the user's rows come before the first of these."""
-    rows = wild_rows(stretches, jumps, record.n_pairs)
-    if not (rows := rows and sorted(set(rows) - _beside_pauses(record))):
-        return None
-    # Under delays, one wild sample is in several successive states.
-    firsts = [(run, row) for run, row in rows if not (lag and (run, row - 1) in rows)]
-    places = name_list([f"row {row + lag} of x{run}" for run, row in firsts], 5)
-    return "rows", (
-        f"A few samples outweigh all the others in the loss: {places}. If they are a "
-        "row of totals or a marker such as -9999, drop them, or make them NaN in "
-        "StableKoopman. If a new run starts there, pass the runs as a list."
-    )
-
-
-def spike_finding(record: Record) -> Finding | None:
-    """A marker in an input hides that input's effect, and leaves no large residual."""
-    if record.form != "series" or not record.n_inputs or record.is_stored:
-        return None
-    if not (rows := wild_inputs([run for run in record.runs if len(run)])):
-        return None
-    places = name_list([f"row {row + record.lag} of u{run}" for run, row in rows], 5)
-    return "rows", (
-        f"A few inputs outweigh all the others, and no state answers them: {places}. "
-        "If they are a marker such as -9999, make them NaN in StableKoopman."
-    )
+    Args:
+        stretches: Parts of the runs, which are pooled by the quarter that they lie in.
+        lengths: The number of rows of each whole run, by its label.
+    """
+    squares = np.zeros((4, stretches[0].x.shape[1]))
+    counts = np.zeros((4, 1))
+    for run in stretches:
+        edges = np.arange(5) * lengths[run.label] // 4 - run.first_row
+        for quarter, part in enumerate(np.split(run.x, edges.clip(0))[1:5]):
+            if len(part) > 1:
+                squares[quarter] += len(part) * part.var(axis=0)
+                counts[quarter] += len(part) - 1
+    if not counts.all():
+        return 1.0
+    first, second, third, last = squares / counts
+    rising = (last > second) & (third > first) & (first > 0)
+    return float(np.sqrt((last[rising] / first[rising]).max(initial=1.0)))
 
 
 def growth_finding(
     stretches: list[Run], record: Record, radius: Callable[[], float]
 ) -> Finding | None:
-    """``radius`` is that of the best map over a step without the constraint."""
+    """Report growth if the data's spread doubles, and an unconstrained fit agrees.
+
+    The spread alone may rise because the inputs do. So the fit's own growth over a run
+    of the mean length must be threefold, and at least half of that of the spread.
+
+    Args:
+        stretches: Parts of the record's runs, in memory.
+        radius: Gives the spectral radius of the best one-step map without the
+            constraint. It is called only if the spread has doubled.
+    """
     lengths = record.uncut_lengths()
-    factor = growth_of(stretches, lengths)
+    factor = _growth_factor(stretches, lengths)
     if factor < 2:
         return None
-    log_gain = np.mean([*lengths.values()]) * np.log(radius())
-    if log_gain < np.log(max(3, factor / 2)):
+    log_growth = np.mean([*lengths.values()]) * np.log(radius())
+    if log_growth < np.log(max(3, factor / 2)):
         return None
     return "growth", (
         f"The data seems to really be growing, {factor:.2g}-fold or more, which a "
@@ -103,63 +106,73 @@ def growth_finding(
     )
 
 
-def _overlap(x: Array) -> int:
-    """How many rows apart two states can be, and still share a delayed sample."""
+def _delay_span(x: Array) -> int:
+    """How many rows apart two states can be, and still share a delayed sample.
+
+    This is read from the states, since users build delays by hand too. Eight
+    successive values of a column are hashed to one number, and under delays the hashes
+    of the first row turn up again in later rows.
+    """
     if len(x) < 16:
         return 0
-    rows = x[:72, (x[:8] != x[0]).any(axis=0)]
-    marks = np.sum([rows[k : len(rows) - 7 + k] * np.pi**-k for k in range(8)], axis=0)
-    return int(np.flatnonzero(np.isin(marks, marks[0]).any(axis=1)).max(initial=0))
+    varies = (x[:8] != x[0]).any(axis=0)
+    rows = x[:72, varies]
+    hashes = np.sum([rows[k : len(rows) - 7 + k] * np.pi**-k for k in range(8)], axis=0)
+    return int(np.flatnonzero(np.isin(hashes, hashes[0]).any(axis=1)).max(initial=0))
 
 
 def _as_series(run: Run) -> Run:
-    """Snapshot pairs that follow on from each other are a run."""
+    """Turn snapshot pairs that follow on from each other into a run."""
     follows_on = len(run) > 1 and np.array_equal(run.x[1:], run.y[:-1])
     return replace(run, y=None) if follows_on else run
 
 
-def _equation(problem: Problem, stretches: list[Run], overlap: int) -> Equation | None:
-    form = problem.record.form
-    inputs = [r.x[:, :0] if r.u is None else r.u for r in stretches]
+def _step_equation(
+    problem: Problem, stretches: list[Run], delay_span: int
+) -> StepEquation | None:
+    """The equation to test; None if the rows are too few, or of mixed forms."""
+    inputs = [run.x[:, :0] if run.u is None else run.u for run in stretches]
     if all(run.y is None for run in stretches):
         runs = [(run.x[: len(u)], u) for run, u in zip(stretches, inputs, strict=True)]
-        return series_equation(runs, overlap, problem.linear)
+        return series_equation(runs, delay_span, problem.linear)
     if any(run.y is None for run in stretches):
         return None
-    x, y = (np.vstack([getattr(run, name) for run in stretches]) for name in "xy")
-    return unordered_equation(
-        x, np.vstack(inputs), y if form == "derivative" else y - x
-    )
+    x = np.vstack([run.x for run in stretches])
+    y = np.vstack([run.y for run in stretches])
+    change = y if problem.record.form == "derivative" else y - x
+    return unordered_equation(x, np.vstack(inputs), change)
 
 
-def _radius(problem: Problem, fit: Instrumented | None) -> float:
-    """Noise shrinks that of least squares, but not that of the instrumented fit."""
-    d = problem.frame.n_moving
-    maps = [problem.solution[:, :d]]
+def _unconstrained_radius(problem: Problem, fit: InstrumentalFit | None) -> float:
+    """The larger spectral radius of least squares and of the instrumental fit.
+
+    Sensor noise shrinks the first, but not the second.
+    """
+    maps = [problem.solution[:, : problem.frame.n_moving]]
     if fit is not None:
-        weights = fit.solution()[0]
-        maps.append(np.eye(weights.shape[1]) + weights[: weights.shape[1]])
+        weights = fit.solve()[0]
+        order = weights.shape[1]
+        maps.append(np.eye(order) + weights[:order])
     return max(float(abs(np.linalg.eigvals(step)).max()) for step in maps)
 
 
-def _cost_finding(
+def _constraint_finding(
     problem: Problem, outcome: Outcome, report: FitReport, grows: bool
 ) -> Finding | None:
-    options, d = problem.options, problem.frame.n_moving
+    """Report that stability costs much of the fit; ``grows`` if the data is seen to."""
     # With few rows, least squares fits anything, and its loss proves nothing.
     is_known = grows or problem.record.n_pairs > 2 * problem.width
-    is_costly = outcome.is_costly and outcome.candidate.loss > 1e-10
-    if not (is_costly and is_known and options.solver == "auto"):
+    is_costly = outcome.is_costly and outcome.candidate.loss > _ZERO_LOSS
+    if not (is_costly and is_known and problem.options.solver == "auto"):
         return None
-    values = np.linalg.eigvals(problem.solution[:, :d])
+    values = np.linalg.eigvals(problem.solution[:, : problem.frame.n_moving])
     rates = values.real if problem.record.form == "derivative" else abs(values) - 1
-    grows = grows or rates.max() > 1e-8
-    cause = (
-        "really be growing"
-        if grows
-        else "decay more slowly than decay_rate, or pass max_growth"
-    )
-    return "growth" if grows else "constraint", (
+    if grows or rates.max() > _ZERO_RATE:
+        kind, cause = "growth", "really be growing"
+    else:
+        kind = "constraint"
+        cause = "decay more slowly than decay_rate, or pass max_growth"
+    return kind, (
         f"Stability costs much of the fit: the loss is {report.loss:.4g}, against "
         f"{report.unconstrained_loss:.4g} without the constraint. The data may {cause}."
     )
@@ -173,53 +186,59 @@ def _closure_finding(error: float) -> Finding:
     )
 
 
-class Examined(NamedTuple):
-    """``stretches`` are in the model's coordinates. Wild rows stop the other tests."""
+class Examination(NamedTuple):
+    """The results of the tests that need the data, but no stable model of it.
+
+    Attributes:
+        stretches: The glimpse's stretches, in the model's scaled coordinates.
+        wild: The finding of wild values, if any. It stops the other tests.
+        fit: The instrumental fit of the step equation, if that could be made.
+    """
 
     stretches: list[Run]
     wild: Finding | None = None
-    fit: Instrumented | None = None
+    fit: InstrumentalFit | None = None
 
     def missing(self) -> tuple[str, ...]:
-        return () if self.fit is None else self.fit.missing()
+        """The kinds of term that the equation lacks, as keys of ``MISSING``."""
+        return () if self.fit is None else self.fit.find_missing_terms()
 
 
-def _in_states(runs: list[Run], measured: Array) -> list[Run]:
-    """Replace the runs' observables by the measured states."""
+def _map_states(runs: list[Run], transform: Callable[[Array], Array]) -> list[Run]:
+    """Apply ``transform`` to each run's ``x``, and to its ``y`` if it has one."""
     return [
-        replace(r, x=r.x @ measured.T, y=None if r.y is None else r.y @ measured.T)
-        for r in runs
+        replace(run, x=transform(run.x), y=None if run.y is None else transform(run.y))
+        for run in runs
     ]
 
 
 def examine(
     problem: Problem, glimpse: Glimpse, measured: Array | None = None
-) -> Examined:
-    """Test the rows, then the equation. ``measured`` gives a dictionary's states."""
+) -> Examination:
+    """Test a glimpse for wild values, and then fit its step equation.
+
+    Args:
+        measured: With a dictionary, the map from the model's states to the measured
+            ones, shape (n, r). Without delays, wild values are sought in those.
+    """
     record, basis = problem.record, problem.basis
 
-    def reduced(run: Run) -> Run:
-        x, y = (
-            a if a is None else basis.project(a) / problem.frame.scale
-            for a in (run.x, run.y)
-        )
-        return replace(run, x=x, y=y)
+    def reduce(lifted: Array) -> Array:
+        return np.asarray(basis.project(lifted) / problem.frame.scale)
 
-    stretches = [reduced(run) for run in glimpse.stretches]
-    if len(basis.constant) > _MOST_STATES:
-        return Examined(stretches)
+    stretches = _map_states(glimpse.stretches, reduce)
+    if len(basis.constant) > _MAX_TESTED_ORDER:
+        return Examination(stretches)
     if record.form != "derivative":
-        jumps = [reduced(run) for _, run in glimpse.jumps]
-        shown = stretches
+        tested = stretches + _map_states([run for _, run in glimpse.jumps], reduce)
         if measured is not None and not record.lag:
-            shown, jumps = _in_states(stretches, measured), _in_states(jumps, measured)
-        wild = wild_finding(shown, jumps, record, record.lag)
-        if wild := wild or spike_finding(record):
-            return Examined(stretches, wild)
+            tested = _map_states(tested, lambda states: states @ measured.T)
+        if wild := wild_finding(tested, record, record.lag):
+            return Examination(stretches, wild)
     if record.form == "pairs":
         stretches = [_as_series(run) for run in stretches]
-    equation = _equation(problem, stretches, _overlap(glimpse.stretches[0].x))
-    return Examined(stretches, None, Instrumented(equation) if equation else None)
+    equation = _step_equation(problem, stretches, _delay_span(glimpse.stretches[0].x))
+    return Examination(stretches, fit=InstrumentalFit(equation) if equation else None)
 
 
 def diagnose(
@@ -229,34 +248,51 @@ def diagnose(
     report: FitReport,
     measured: Array | None,
 ) -> tuple[Finding, ...]:
-    """What the data shows and the model lacks. A cause hides its consequences."""
+    """Find what the data shows and a fitted linear model lacks.
+
+    The tests are, in order: a mean that takes up the rank, wild values, terms missing
+    from the step equation, nonlinearity, and growth or a costly constraint.
+
+    Args:
+        problem: The regression that was solved.
+        outcome: Its stable solution.
+        glimpse: Some of its rows. Without any, nothing is tested.
+        report: The fit's report, whose losses a finding may quote.
+        measured: With a dictionary, the map from the model's states to the measured
+            ones, shape (n, r).
+    """
     record, basis, options = problem.record, problem.basis, problem.options
     if glimpse is None or not glimpse.stretches or not problem.frame.n_moving:
         return ()
     if basis.vectors is not None and is_share(options.svd_rank):
         rows = np.vstack([run.x for run in glimpse.stretches])
-        if lost := lost_to_the_mean(rows, basis.vectors):
+        if lost := dominant_mean_finding(rows, basis.vectors):
             return (lost,)
-    stretches, wild, fit = examined = examine(problem, glimpse, measured)
-    if wild:
-        return (wild,)
+    examination = examine(problem, glimpse, measured)
+    if examination.wild:
+        return (examination.wild,)
+    stretches = examination.stretches
     found: list[Finding | None] = [
-        (kind, f"{MISSING[kind]} {_REMEDIES[kind]}") for kind in examined.missing()
+        (kind, f"{MISSING[kind]} {_REMEDIES[kind]}") for kind in examination.missing()
     ]
     is_series = record.even and all(run.y is None for run in stretches)
-    is_lifted = measured is not None or len(basis.constant) > _MOST_STATES
+    is_lifted = measured is not None or len(basis.constant) > _MAX_TESTED_ORDER
     if is_series and (found or is_lifted):
         K, G = outcome.candidate.system.discretize(record.step)
-        error = forecast_error(stretches, K, G / problem.frame.scale, measured)
-        is_rich = measured is not None and not record.lag and len(measured) < len(K)
-        if error <= _SPOILED and is_rich:
-            found = []  # what the other observables lack does not reach the forecasts
-        elif error > _SPOILED and is_nonlinear(stretches, measured):
+        error = simulation_error(stretches, K, G / problem.frame.scale, measured)
+        has_extra = measured is not None and not record.lag and len(measured) < len(K)
+        if error <= _POOR_FORECAST and has_extra:
+            found = []  # what the extra observables lack does not reach the forecasts
+        elif error > _POOR_FORECAST and is_nonlinear(stretches, measured):
             found = [_closure_finding(error)]
     if options.stable:
         growth = None
         if record.form != "derivative" and stretches[0].y is None:
-            growth = growth_finding(stretches, record, lambda: _radius(problem, fit))
-        cost = _cost_finding(problem, outcome, report, growth is not None)
+            growth = growth_finding(
+                stretches,
+                record,
+                lambda: _unconstrained_radius(problem, examination.fit),
+            )
+        cost = _constraint_finding(problem, outcome, report, growth is not None)
         found.append(cost or growth)
     return tuple(finding for finding in found if finding)

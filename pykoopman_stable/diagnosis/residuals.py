@@ -1,2 +1,4 @@
 # HANDOVER
-from .scoring import residuals_of as residuals_of
+from .scoring import summarise_residuals
+
+residuals_of = summarise_residuals

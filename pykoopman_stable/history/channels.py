@@ -1,6 +1,11 @@
-"""A record as the standardised real signals that a ``History`` models."""
+"""Between the user's columns and the standardised real signals of a ``History``.
 
-from collections.abc import Callable
+The outputs pass through any inner observables, and complex ones are split into their
+real and imaginary parts. The inputs follow, and each column is centred and scaled.
+``Channels`` does that for a fit. ``Encoder`` is what a fitted model keeps, to turn such
+rows into a state.
+"""
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Annotated, Any
@@ -9,167 +14,209 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.runs import Record, Run
-from ..core.saving.declarations import NOT_EMPTY, Inline, Shape, saved_part
+from ..core.saving.declarations import NOT_EMPTY, Inline, Key, Shape, saved_part
 from ..core.scaling import Scaling, centre_and_scale
 from ..core.storage import LazyRows, is_complex, side_by_side, standardised
 from ..logs.arx import JITTER, Signals
 from ..observables.dictionaries import lag_of
 from ..observables.pod import POD, fit_any
-from .candidates import require_past
-from .realise import Realisation
+from .candidates import require_small_past
+from .realise import StateBasis
+
+# If no signal was measured in this many rows, the filled rows have to serve as truth.
+_LEAST_OBSERVED_ROWS = 12
 
 
 @saved_part("Encoder")
 @dataclass(frozen=True)
 class Encoder:
-    """The state is ``entry @ [past, 1]``, for a past of ``scaling.apply(rows)``."""
+    """The state is ``matrix @ [past, 1]``, for a past of ``scaling.apply(rows)``.
+
+    Attributes:
+        scaling: Standardises the ``width`` real outputs and inputs.
+        past_mean, past_covariance: Those of a standardised past. They estimate the part
+            that a short or holed past lacks.
+        matrix: Shape (r, n_past * width + 1).
+    """
 
     scaling: Annotated[Scaling, Inline()]
     past_mean: Annotated[Array, Shape("past_size"), NOT_EMPTY]
     past_covariance: Annotated[Array, Shape("past_size", "past_size")]
-    entry: Annotated[Array, Shape("n_out", "past_size + 1")]
+    matrix: Annotated[Array, Key("entry"), Shape("n_out", "past_size + 1")]
 
     @property
     def n_past(self) -> int:
         return len(self.past_mean) // self.scaling.n_columns
 
-    def _completed(self, pasts: Array) -> tuple[Array, Array]:
-        """Estimate the NaN that all the pasts share, and the covariance that leaves."""
+    def _complete(self, pasts: Array) -> tuple[Array, Array]:
+        """Replace the NaN that all the pasts share by their Gaussian conditional mean.
+
+        Returns:
+            The whole pasts, and the conditional covariance of a past.
+        """
         known, covariance = ~np.isnan(pasts[0]), self.past_covariance
         own = covariance[np.ix_(known, known)] + JITTER * np.eye(known.sum())
-        away = (pasts - self.past_mean)[:, known]
-        solved = np.linalg.solve(own, np.column_stack([covariance[known], away[0]]))
-        weights = solved[:, :-1]
-        filled = np.where(known, pasts, self.past_mean + away @ weights)
+        centred = (pasts - self.past_mean)[:, known]
+        solved = np.linalg.solve(own, np.column_stack([covariance[known], centred[0]]))
+        weights, mahalanobis = solved[:, :-1], centred[0] @ solved[:, -1]
+        filled = np.where(known, pasts, self.past_mean + centred @ weights)
         # Rows unlike those of the training, such as an early transient, tell less.
-        oddity = max(away[0] @ solved[:, -1] / max(known.sum(), 1), 1)
-        return filled, oddity * (covariance - weights.T @ covariance[known])
+        inflation = max(mahalanobis / max(known.sum(), 1), 1)
+        return filled, inflation * (covariance - weights.T @ covariance[known])
 
     def states(self, rows: Array) -> Array:
-        """The state at each row that has a whole past."""
+        """The state at the end of each past, shape (len(rows) - n_past + 1, r)."""
         rows, n_past = self.scaling.apply(rows), self.n_past
-        count, states = len(rows) - n_past + 1, self.entry[:, -1]
-        for lag, part in enumerate(np.hsplit(self.entry[:, :-1], n_past)):
-            states = states + rows[n_past - 1 - lag :][:count] @ part.T
+        count, states = len(rows) - n_past + 1, self.matrix[:, -1]
+        for lag, weights in enumerate(np.hsplit(self.matrix[:, :-1], n_past)):
+            states = states + rows[n_past - 1 - lag :][:count] @ weights.T
         return states
 
     def last_state(self, copies: Array) -> tuple[Array, Array]:
-        """The state at the last row, from however few rows, and past any NaN.
+        """Estimate the state at the last row, from however few rows, and past any NaN.
 
-        ``copies`` are the rows, and then any draws of the cells that were filled. With
-        the state come rows whose Gram matrix is the variance due to what is missing.
+        Args:
+            copies: Shape (n_copies, n_rows, width). The first holds the rows, and any
+                others hold draws of the cells that were filled.
+
+        Returns:
+            The state, shape (r,), and rows whose Gram matrix is its covariance due to
+            what was missing or filled.
         """
-        copies = self.scaling.apply(copies[:, : -self.n_past - 1 : -1])
+        newest_first = self.scaling.apply(copies[:, : -self.n_past - 1 : -1])
         pasts = np.full((len(copies), len(self.past_mean)), np.nan)
-        pasts[:, : copies[0].size] = copies.reshape(len(copies), -1)
-        linear, root = self.entry[:, :-1], self.entry.T[:0]
+        pasts[:, : newest_first[0].size] = newest_first.reshape(len(copies), -1)
+        linear, root = self.matrix[:, :-1], self.matrix.T[:0]
         if np.isnan(pasts).any():
-            pasts, covariance = self._completed(pasts)
+            pasts, covariance = self._complete(pasts)
             values, vectors = np.linalg.eigh(linear @ covariance @ linear.T)
             root = (vectors * np.sqrt(np.maximum(values, 0))).T
         draws = (pasts[1:] - pasts[0]) @ linear.T / np.sqrt(max(len(pasts) - 1, 1))
-        return self.entry @ np.r_[pasts[0], 1], np.vstack([root, draws])
+        return self.matrix @ np.r_[pasts[0], 1], np.vstack([root, draws])
 
 
-_LEAST_OBSERVED = 12
+def real_outputs(inner: Any, splits_complex: bool, x: Array) -> Array:
+    """Turn the user's outputs into the real ones that are modelled, before scaling.
 
-
-def real_outputs(inner: Any, split: bool, x: Array) -> Array:
-    """The real signals that are modelled. ``split`` parts complex ones in two."""
+    Args:
+        inner: Fitted observables to apply first, or None.
+        splits_complex: Whether the imaginary parts follow as further columns. If not,
+            complex outputs are refused.
+    """
     lifted = x if inner is None else np.asarray(inner.transform(x))
-    if np.iscomplexobj(lifted) and not split:
+    if np.iscomplexobj(lifted) and not splits_complex:
         raise ValueError("x is complex, but this History was fitted to real data.")
-    return np.hstack([lifted.real, lifted.imag]) if split else lifted
+    return np.hstack([lifted.real, lifted.imag]) if splits_complex else lifted
+
+
+def _join_complex(rows: Array) -> Array:
+    """Join the real and the imaginary half of each row."""
+    real, imaginary = np.hsplit(rows, 2)
+    return real + 1j * imaginary
 
 
 @dataclass(frozen=True)
 class Channels:
-    """A record as standardised signals, and the way back to the user's outputs."""
+    """A record as standardised signals, and the way back to the user's outputs.
+
+    Attributes:
+        inner: The fitted inner observables, or None.
+        record: The runs that the signals come from, in the user's units. Each is longer
+            than its signals by the lag of ``inner``.
+        scaling: What standardised the signals.
+        splits_complex: Whether the signals hold real and then imaginary parts.
+        measurement: The linear map from the n standardised outputs to the user's.
+    """
 
     inner: Any
     record: Record
     signals: Signals
     scaling: Scaling
-    to_user: Callable[[Array], Array]
+    splits_complex: bool
     measurement: Array
 
     @property
     def input_scale(self) -> Array:
+        """What the inputs were divided by, shape (m,)."""
         return self.scaling.scale[self.signals.n_outputs :]
 
-    def encoder(self, found: Realisation) -> Encoder:
-        moments = found.past_mean, found.past_covariance
-        return Encoder(self.scaling, *moments, found.entry)
+    def encoder(self, basis: StateBasis) -> Encoder:
+        """The map from rows, before they are standardised, to this state."""
+        return Encoder(
+            self.scaling, basis.past_mean, basis.past_covariance, basis.encoder
+        )
 
-    def measured(self, found: Realisation) -> tuple[Array, Array]:
-        """The measurement matrix, and the outputs at the operating point."""
-        p = self.signals.n_outputs
-        level = self.scaling.centre[:p] + self.scaling.scale[:p] * found.level
-        return self.measurement @ found.C, self.to_user(level[None])[0]
+    def output_map(self, basis: StateBasis) -> tuple[Array, Array]:
+        """The matrix from this state to the user's outputs, and those at rest."""
+        n = self.signals.n_outputs
+        level = (self.scaling.centre[:n] + self.scaling.scale[:n] * basis.level)[None]
+        if self.splits_complex:
+            level = _join_complex(level)
+        if self.inner is not None:
+            level = np.asarray(self.inner.inverse(level))
+        return self.measurement @ basis.C, level[0]
 
 
-def require_real_inputs(record: Record) -> None:
-    if any(run.u is not None and is_complex(run.u) for run in record.runs):
-        raise ValueError("History takes real inputs. Give u's two parts as columns.")
-
-
-def _observed(run: Run, inner: Any, width: int) -> Array:
+def _observed_mask(run: Run, inner: Any, n_outputs: int) -> Array:
     """Mask the run's signals that were measured. A dictionary needs a whole row."""
     assert run.observed is not None
     if inner is None:
-        return np.tile(run.observed, width // run.x.shape[1])
-    return run.observed[lag_of(inner) :].all(axis=1, keepdims=True).repeat(width, 1)
+        return np.tile(run.observed, n_outputs // run.x.shape[1])
+    is_whole = run.observed[lag_of(inner) :].all(axis=1, keepdims=True)
+    return is_whole.repeat(n_outputs, axis=1)
 
 
 def read_channels(observables: Any, record: Record, intercept: bool) -> Channels:
-    """The signals of a record without gaps."""
+    """Standardise a record without gaps. Stored runs stay lazy.
+
+    Under inner observables, a signal's relevance is how much it moves the user's
+    outputs. Otherwise, all count alike.
+
+    Args:
+        observables: The inner observables, which are fitted here; or None.
+        intercept: Whether to centre the columns, as well as to scale them.
+    """
     inner = fit_any(observables, record, intercept)
     lag = lag_of(inner)
+    # A row without its inputs cannot be part of a past.
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
-    if not (runs := [run for run in runs if len(run) > lag]):
+    runs = [run for run in runs if len(run) > lag]
+    if not runs:
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
-    split = any(is_complex(run.x) for run in runs)
-    n = record.n_features if inner is None else inner.n_output_features_
-    lifter, p = partial(real_outputs, inner, split), n * (1 + split)
-    require_past(1, p + record.n_inputs)
-    views = [LazyRows(run.x, lifter, lag, p) for run in runs]
+    splits_complex = any(is_complex(run.x) for run in runs)
+    n_lifted = record.n_features if inner is None else inner.n_output_features_
+    n = 2 * n_lifted if splits_complex else n_lifted
+    require_small_past(1, n + record.n_inputs)
+    lift = partial(real_outputs, inner, splits_complex)
+    views = [LazyRows(run.x, lift, lag, n) for run in runs]
     if record.n_inputs:
         views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
     centre, scale = centre_and_scale(views, intercept)
 
-    def joined(rows: Array) -> Array:
-        return rows[:, :n] + 1j * rows[:, n:] if split else rows
-
-    def to_user(rows: Array) -> Array:
-        return (
-            joined(rows) if inner is None else np.asarray(inner.inverse(joined(rows)))
-        )
-
-    relevance, measurement = np.ones(p), joined(np.diag(scale[:p])).T
+    relevance, measurement = np.ones(n), np.diag(scale[:n])
+    if splits_complex:
+        measurement = _join_complex(measurement).T
     if inner is not None:
         measurement = inner.measurement_matrix_ @ measurement
         # POD weighs the columns in their own units, so its coefficients do too.
-        units = (
-            1.0
-            if isinstance(inner, POD)
-            else centre_and_scale(record.states(), intercept)[1][:, None]
-        )
+        units: Array | float = 1.0
+        if not isinstance(inner, POD):
+            units = centre_and_scale(record.states(), intercept)[1][:, None]
         relevance = np.linalg.norm(measurement / units, axis=0)
     signals = Signals(
-        tuple(standardised(v, centre, scale) for v in views),
+        tuple(standardised(view, centre, scale) for view in views),
         relevance / relevance.max(),
         intercept,
     )
     if runs[0].observed is not None:
-        observed = tuple(_observed(run, inner, p) for run in runs)
-        # If hardly a row is whole, the filled ones have to serve.
-        if np.vstack(observed).sum(axis=0).max() >= _LEAST_OBSERVED:
+        observed = tuple(_observed_mask(run, inner, n) for run in runs)
+        if np.vstack(observed).sum(axis=0).max() >= _LEAST_OBSERVED_ROWS:
             signals = replace(signals, observed=observed)
     return Channels(
-        inner,
-        record.with_runs(runs),
-        signals,
-        Scaling(centre, scale),
-        to_user,
-        measurement,
+        inner=inner,
+        record=record.with_runs(runs),
+        signals=signals,
+        scaling=Scaling(centre, scale),
+        splits_complex=splits_complex,
+        measurement=measurement,
     )

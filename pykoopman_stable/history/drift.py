@@ -1,98 +1,141 @@
-"""Decide whether a ``History``'s slow modes are the plant's, or levels that drift."""
+"""Decide whether a ``History``'s slow modes are the plant's, or levels that drift.
+
+A slow mode that stands for a drift forecasts well, but gives the inputs any gain at
+all. The best plain model therefore has two rivals: itself with its slow modes detached
+from the inputs, and a model of the changes from row to row, added up again.
+"""
 
 import numpy as np
 
 from ..core.arrays import Array
-from ..optim.cross_validation import CrossValidation, Score
-from .candidates import Candidate, HistoryFits
-from .output_error import Refined
+from .candidates import CandidateFitter, Drift, HistoryCandidate, Scores, Validation
 
-Validation = CrossValidation[Candidate, Refined]
-
-Scores = dict[Candidate, Score]
-# A mode may stand for a drift if it lasts for a tenth of a fold.
-_SLOW = 10
-_MOST_ORDER = 64
+# A mode may stand for a drift if it lasts for a tenth of a fold. Detaching tries that
+# rate per fold first, and then the slower ones.
+_SLOW_RATES = (10, 3, 1)
+# With inputs, a larger model of the changes has no firm gain, and is not tried.
+_MAX_DIFFERENCED_ORDER = 64
 # A model with a level is safer, and so is worth this many times the error.
-_PRICE, _PRICE_OF_A_TREND = 1.05, 1.1
+_LEVEL_TOLERANCE, _TREND_TOLERANCE = 1.05, 1.1
+# The test for a trend compares the mean change in this many parts of the rows.
+_N_TREND_PARTS = 8
 
 
-def response_size(
-    validation: Validation, key: Candidate, frequencies: Array
+def jackknife_response(
+    validation: Validation, candidate: HistoryCandidate, frequencies: Array
 ) -> tuple[float, float]:
-    """The size of a candidate's frequency response, and its standard error."""
-    trials = [fit for fit, _ in validation.held_out(key)]
-    if len(trials) < 2 or (whole := validation.trial(key, None)) is None:
+    """The norm of a candidate's frequency response, and its jackknife standard error.
+
+    The fits to the folds are the jackknife's replicates. With fewer than two of them,
+    or no fit to all the rows, the result is 0 and infinity.
+
+    Args:
+        frequencies: In radians per step.
+    """
+    trials = [fit for fit, _ in validation.held_out(candidate)]
+    whole = validation.trial(candidate, None) if len(trials) > 1 else None
+    if whole is None:
         return 0.0, np.inf
-    own, *others = (f.modes.frequency_response(frequencies) for f in [whole, *trials])
-    variance = (len(others) - 1) * np.var(others, axis=0).sum()
-    return float(np.linalg.norm(own)), float(np.sqrt(variance))
+    replicates = [fit.modes.frequency_response(frequencies) for fit in trials]
+    variance = (len(replicates) - 1) * np.var(replicates, axis=0).sum()
+    size = np.linalg.norm(whole.modes.frequency_response(frequencies))
+    return float(size), float(np.sqrt(variance))
 
 
-class Levels:
-    """Compares candidates with and without levels, on the folds of a ``validation``."""
+class DriftComparison:
+    """Compares candidates with and without levels, on the folds of a ``validation``.
 
-    def __init__(self, fits: HistoryFits, validation: Validation) -> None:
-        self._fits, self._validation = fits, validation
-        self._has_inputs = fits.signals.width > fits.signals.n_outputs
+    In its methods, ``plain`` is the best candidate that does not model the changes.
+    """
 
-    def _count_slow(self, key: Candidate, most: float) -> list[int]:
-        """Count the modes of the fit, then of each trial, below ``most`` a fold."""
-        folds = None, *range(len(self._fits.folds))
-        fits = (self._validation.trial(key, fold) for fold in folds)
-        rates = (abs(fit.modes.rates) for fit in fits if fit is not None)
-        return [int((own < most * self._fits.fading).sum()) for own in rates] or [0]
+    def __init__(self, fitter: CandidateFitter, validation: Validation) -> None:
+        self._fitter, self._validation = fitter, validation
+        self._has_inputs = fitter.signals.width > fitter.signals.n_outputs
 
-    def may_drift(self, plain: Candidate) -> bool:
-        """Whether it has a slow mode, and any inputs move enough to test that."""
-        signals = self._fits.signals
-        moved = [
+    def _count_slow_modes(self, candidate: HistoryCandidate, rate: float) -> list[int]:
+        """Count the modes below ``rate`` per fold, in the fit and then its trials."""
+        limit, counts = rate * self._fitter.fold_rate, []
+        for fold in (None, *range(len(self._fitter.folds))):
+            fit = self._validation.trial(candidate, fold)
+            if fit is not None:
+                counts.append(int((abs(fit.modes.rates) < limit).sum()))
+        return counts or [0]
+
+    def may_drift(self, plain: HistoryCandidate) -> bool:
+        """Whether it has a slow mode, and any inputs move in two folds to test that."""
+        signals = self._fitter.signals
+        inputs_move = [
             any(
                 np.ptp(signals.runs[run][start:stop, signals.n_outputs :], axis=0).any()
                 for run, start, stop in (probe.stretch for probe in fold.probes)
             )
-            for fold in self._fits.folds
+            for fold in self._fitter.folds
         ]
-        can_tell = sum(moved) > 1 or not self._has_inputs
-        return can_tell and any(self._count_slow(plain, _SLOW))
+        can_tell = sum(inputs_move) > 1 or not self._has_inputs
+        return can_tell and any(self._count_slow_modes(plain, _SLOW_RATES[0]))
 
-    def may_gain_by_changes(self, plain: Candidate) -> bool:
-        """Whether to try a model of the changes. A large one has no firm gain."""
-        return not self._has_inputs or plain.order <= _MOST_ORDER
-
-    def detach(self, plain: Candidate, scores: Scores) -> Candidate:
+    def detach(self, plain: HistoryCandidate, scores: Scores) -> HistoryCandidate:
         """Detach as many slow modes from the inputs as forecasts can do without.
 
-        A slow mode that stands for a level forecasts well, but with any gain at all.
+        Returns:
+            The detached candidate, whose score is added to ``scores``; or ``plain``.
         """
-        for most in (_SLOW, 3, 1) * self._has_inputs:
-            counts = self._count_slow(plain, most)
+        if not self._has_inputs:
+            return plain
+        validation = self._validation
+        for rate in _SLOW_RATES:
+            counts = self._count_slow_modes(plain, rate)
             # A trial that lacks such a mode says nothing about it.
             if not 0 < counts[0] <= min(counts):
                 continue
-            score = self._validation.score(key := plain._replace(detached=most))
-            own, other = (self._validation.seen(k).error for k in (key, plain))
-            if score.error < _PRICE * scores[plain].error and own < 1.5 * other:
-                scores[key] = score
-                return key
+            detached = plain._replace(detached=rate)
+            score = validation.score(detached)
+            forecasts_well = score.error < _LEVEL_TOLERANCE * scores[plain].error
+            still_fits = (
+                validation.seen(detached).error < 1.5 * validation.seen(plain).error
+            )
+            if forecasts_well and still_fits:
+                scores[detached] = score
+                return detached
         return plain
 
-    def prefers(self, changes: Candidate, plain: Candidate, scores: Scores) -> bool:
+    def drift_to_try(self, plain: HistoryCandidate) -> Drift:
+        """The kind of drift for a model of the changes; None if none is worth trying.
+
+        It is a trend if some output's mean change, over parts of the rows, is three
+        standard errors from zero.
+        """
+        if self._has_inputs and plain.order > _MAX_DIFFERENCED_ORDER:
+            return None
+        changes, _ = self._fitter.differenced
+        rows = np.vstack(changes.runs)[:, : changes.n_outputs]
+        if len(rows) < _N_TREND_PARTS or not changes.intercept:
+            return "level"
+        parts = np.array_split(rows, _N_TREND_PARTS)
+        slopes = np.array([part.mean(axis=0) for part in parts])
+        error = slopes.std(axis=0, ddof=1) / np.sqrt(_N_TREND_PARTS)
+        return "trend" if (abs(slopes.mean(axis=0)) > 3 * error).any() else "level"
+
+    def prefers_changes(
+        self, changes: HistoryCandidate, plain: HistoryCandidate, scores: Scores
+    ) -> bool:
         """Whether the model of the ``changes`` is the better one.
 
         It cannot follow a plant that adds its inputs up, and a long forecast then runs
         far off. So with inputs, it must hold its own on each fold, with a firm gain,
         and with no slow mode beside its levels.
         """
-        own, other = (self._validation.by_fold(key) for key in (changes, plain))
+        signals, validation = self._fitter.signals, self._validation
+        errors, plain_errors = validation.by_fold(changes), validation.by_fold(plain)
         if not self._has_inputs:
             ratio = scores[changes].error / scores[plain].error
-            if changes.drift == "level" and len(self._fits.signals.runs) > 1:
+            if changes.drift == "level" and len(signals.runs) > 1:
                 # Held-out runs show what a level is worth, so it must earn its place.
-                return bool(ratio * _PRICE_OF_A_TREND < 1)
-            price = _PRICE_OF_A_TREND if changes.drift == "trend" else _PRICE
+                return bool(ratio * _TREND_TOLERANCE < 1)
+            allowed = _TREND_TOLERANCE if changes.drift == "trend" else _LEVEL_TOLERANCE
             # Only the last fold lies beyond its training rows, as the future does.
-            return bool(ratio < price or own[-1] < other[-1])
-        size, error = response_size(self._validation, changes, np.zeros(1))
-        adds_up = self._count_slow(changes, 2)[0] > self._fits.signals.n_outputs
-        return bool((own < _PRICE * other).all() and error < size / 10 and not adds_up)
+            return bool(ratio < allowed or errors[-1] < plain_errors[-1])
+        holds_its_own = (errors < _LEVEL_TOLERANCE * plain_errors).all()
+        gain, gain_error = jackknife_response(validation, changes, np.zeros(1))
+        integrates = self._count_slow_modes(changes, 2)[0] > signals.n_outputs
+        return bool(holds_its_own and gain_error < gain / 10 and not integrates)

@@ -1,4 +1,8 @@
-"""Fit a ``History`` and its dynamics together, and put a saved one together again."""
+"""Fit a ``History`` and its dynamics together, and put a saved one together again.
+
+A fit repairs the log, standardises it, and identifies a system. This module takes that
+back to the user's units, and adds the intervals, the findings and the modes' errors.
+"""
 
 from collections.abc import Iterable
 from copy import copy
@@ -15,9 +19,9 @@ from ..core.model import Model
 from ..core.report import FitReport
 from ..core.runs import Record, Stretch
 from ..core.schema import Schema
-from ..core.system import LinearSystem
+from ..core.storage import is_complex
 from ..kind import Defaults, Kind, PartReader, Recipe, Refit
-from ..logs.repair import Repair, for_any_level, prepare_log
+from ..logs.repair import Repair, prepare_log
 from ..observables.dictionaries import lag_of
 from ..slsi.options import Options
 from ..uncertainty.bands import bands_of_folds
@@ -27,17 +31,17 @@ from ..uncertainty.mode_errors import (
     sampled_residuals,
     training_states,
 )
-from .candidates import Request, gaps_finding
-from .channels import Channels, read_channels, require_real_inputs
-from .closed_loop import fit_plant
+from .candidates import SearchSettings
+from .channels import Channels, read_channels
+from .closed_loop import identify_plant
 from .estimator import HistoryEstimator, ShortPastModel
-from .findings import drift_finding, excitation_finding, row_findings
-from .observable import History, n_inputs_of, set_state, sizes_of
-from .realise import Realisation, Validated, realise
+from .findings import drift_finding, excitation_finding, gaps_finding, row_finding
+from .observable import History, check_sizes, count_inputs, set_fitted_state
+from .realise import Realisation, identify
 from .saving import SavedShortPast
 
 # The regressor's options that mean nothing here, and why.
-_UNUSED = {
+_UNUSED_OPTIONS = {
     "svd_rank": "its order sets the size of the state",
     "alpha": "it chooses its own ridge",
     "integrator": "it steps exactly",
@@ -48,12 +52,13 @@ _UNUSED = {
 
 
 def _require_suitable(record: Record, options: Options) -> None:
+    """Refuse options and forms of data that a ``History`` cannot honour."""
     if options.laws:
         raise ValueError(
             f"{' and '.join(options.laws)} cannot be exact with History, whose state "
             "is an estimate from a past. Use the measured states themselves, or POD."
         )
-    for name, reason in _UNUSED.items():
+    for name, reason in _UNUSED_OPTIONS.items():
         if getattr(options, name) != getattr(Options, name):
             raise ValueError(
                 f"History cannot use {name}={getattr(options, name)!r}: {reason}. "
@@ -62,6 +67,8 @@ def _require_suitable(record: Record, options: Options) -> None:
     if record.form != "series":
         given = "snapshot pairs (x, y)" if record.form == "pairs" else "x_dot"
         raise ValueError(f"History needs whole runs, not {given}. Call fit(x, u=u).")
+    if any(run.u is not None and is_complex(run.u) for run in record.runs):
+        raise ValueError("History takes real inputs. Give u's two parts as columns.")
 
 
 def _as_model(
@@ -69,17 +76,21 @@ def _as_model(
     channels: Channels,
     n_samples: int,
     report: FitReport,
-    system: LinearSystem,
-    state: Realisation,
+    realisation: Realisation,
 ) -> Model:
-    """A realisation of standardised signals as a model in the user's units."""
+    """Turn a realisation of standardised signals into a model in the user's units.
+
+    Args:
+        history: The observable with the user's arguments. The model gets a fitted copy.
+        n_samples: The number of samples that the model records it was fitted to.
+    """
+    system, basis = realisation.system, realisation.basis
     history, order = copy(history), len(system.A)
-    set_state(
-        history, channels.inner, channels.encoder(state), *channels.measured(state)
-    )
+    C, offset = channels.output_map(basis)
+    set_fitted_state(history, channels.inner, channels.encoder(basis), C, offset)
     fit = LinearFit.from_system(system, np.eye(order), report, n_samples)
     inputs = channels.scaling.centre[channels.signals.n_outputs :]
-    D = channels.measurement @ state.D / channels.input_scale
+    D = channels.measurement @ basis.D / channels.input_scale
     point = OperatingPoint(np.zeros(order), inputs, D)
     return Model.from_fit(HistoryEstimator(history), fit, channels.record.schema, point)
 
@@ -87,7 +98,7 @@ def _as_model(
 def _with_repair(
     model: Model, repair: Repair | None, short_pasts: Iterable[ShortPastModel] = ()
 ) -> Model:
-    """The model and those for short pasts, all of which repair a past alike."""
+    """Give the model those for short pasts, and all of them the same repair."""
     short_pasts = tuple(
         short._replace(model=_with_repair(short.model, repair)) for short in short_pasts
     )
@@ -96,17 +107,19 @@ def _with_repair(
     )
 
 
-def _restored(
+def _restore_model(
     history: Any, fit: LinearFit, schema: Schema, point: OperatingPoint | None
 ) -> Model:
-    n_read = n_inputs_of(history)
+    """Join a loaded ``History`` and system, which must agree on the inputs."""
+    n_read = count_inputs(history)
     n_fed = fit.system.B.shape[1] if point and point.D is not None else 0
     if n_read != n_fed:
         raise ValueError(f"The History reads {n_read} input(s), which the model lacks.")
     return Model.from_fit(HistoryEstimator(history), fit, schema, point)
 
 
-def _restored_short_past(saved: SavedShortPast, main: Model) -> ShortPastModel:
+def _restore_short_past(saved: SavedShortPast, main: Model) -> ShortPastModel:
+    """Rebuild a model for short pasts, with what it shares from the ``main`` one."""
     system, history = saved.system, saved.observables
     is_alike = (
         type(history) is History
@@ -121,9 +134,9 @@ def _restored_short_past(saved: SavedShortPast, main: Model) -> ShortPastModel:
     fit = LinearFit.from_system(
         system, np.eye(len(system.A)), main.report, main.fit.n_samples
     )
-    model = _restored(history, fit, main.schema, saved.operating_point)
+    model = _restore_model(history, fit, main.schema, saved.operating_point)
     return ShortPastModel(
-        saved.length, saved.gain, model.with_calibration(bands=saved.bands)
+        saved.length, saved.error_ratio, model.with_calibration(bands=saved.bands)
     )
 
 
@@ -137,33 +150,35 @@ class HistoryKind(Kind):
         return Defaults(horizon="auto", fit_intercept=True)
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        """Repair the log, identify its model, and measure that on the folds.
+
+        The intervals come from the search's own fits to the folds, so they cost no
+        further fit.
+        """
         history, options, intercept, relift = recipe
-        n_past, order = sizes_of(history)
+        n_past, order = check_sizes(history)
         feedthrough = switch("feedthrough", history.feedthrough)
         _require_suitable(record, options)
-        require_real_inputs(record)
         log = prepare_log(record, saturates=relift is not False)
         channels = read_channels(history.observables, log.record, intercept)
         record, lag = channels.record, lag_of(channels.inner)
-        request = Request(n_past, order, options)
-        found, feedback = fit_plant(channels, request, feedthrough, 1 - log.filled)
-        as_model = partial(_as_model, history, channels, sum(map(len, log.record.runs)))
+        settings = SearchSettings(n_past, order, options)
+        found, feedback = identify_plant(
+            channels, settings, feedthrough, observed_share=1 - log.filled
+        )
+        n_samples = sum(map(len, log.record.runs))
+        as_model = partial(_as_model, history, channels, n_samples, found.report)
 
-        def validated_model(validated: Validated) -> Model:
-            folds = [
-                (
-                    as_model(found.report, *fit),
-                    [
-                        Stretch(run, start + lag, stop + lag)
-                        for run, start, stop in held
-                    ],
-                )
-                for fit, held in validated.trials
-            ]
-            model = as_model(found.report, *validated.model)
-            return model.with_calibration(bands=bands_of_folds(folds, record))
+        def with_intervals(realisation: Realisation) -> Model:
+            folds = []
+            for trial, held_out in realisation.trials:
+                # The signals start after the rows that inner observables consume.
+                rows = [Stretch(run, a + lag, b + lag) for run, a, b in held_out]
+                folds.append((as_model(trial), rows))
+            bands = bands_of_folds(folds, record)
+            return as_model(realisation).with_calibration(bands=bands)
 
-        model = validated_model(found.main)
+        model = with_intervals(found.main)
         is_cut = log.repair is None and n_past is None
         findings = [
             gaps_finding(log.record, 1 + record.n_inputs) if is_cut else None,
@@ -171,7 +186,7 @@ class HistoryKind(Kind):
             excitation_finding(channels, model.observables.n_past_),
             drift_finding(channels, model),
             feedback,
-            *row_findings(model, log.record, options, found.radius),
+            row_finding(log, options, found.radius),
         ]
         model = model.with_report(
             findings=tuple(filter(None, findings)), filled=log.filled
@@ -182,10 +197,10 @@ class HistoryKind(Kind):
             mode_residuals=sampled_residuals(model, record),
         )
         short_pasts = (
-            ShortPastModel(length, gain, validated_model(validated))
-            for length, (validated, gain) in found.shorter.items()
+            ShortPastModel(length, error_ratio, with_intervals(realisation))
+            for length, (realisation, error_ratio) in found.short_pasts.items()
         )
-        repair = for_any_level(log) if model.report.drift else log.repair
+        repair = log.repair_for_drift() if model.report.drift else log.repair
         return _with_repair(model, repair, short_pasts), record
 
     def partial_fit(
@@ -200,25 +215,32 @@ class HistoryKind(Kind):
         )
 
     def refit(self, model: Model, options: Options, past_factor: int = 1) -> Refit:
-        """``past_factor`` multiplies the length of the past."""
-        known, report = model.observables, model.report
-        history = History(observables=known._inner)
-        request = Request(
-            known.n_past_ * past_factor,
-            known.order_,
+        """A function that fits the model's structure to other rows, without a search.
+
+        It keeps the order, any model of the changes, the feedthrough and the inner
+        observables. Slow modes are not detached again.
+
+        Args:
+            past_factor: Multiplies the length of the past.
+        """
+        fitted, report = model.observables, model.report
+        history = History(observables=fitted._inner)
+        settings = SearchSettings(
+            fitted.n_past_ * past_factor,
+            fitted.order_,
             options,
-            validated=False,
+            cross_validate=False,
             drift=None if report.drift == "slow modes" else report.drift,
             feedback=report.feedback,
         )
-        has_intercept = bool(known._encoder.scaling.centre.any())
+        has_intercept = bool(fitted._encoder.scaling.centre.any())
 
         def refit(record: Record) -> Model:
-            channels = read_channels(known._inner, record, has_intercept)
-            signals = replace(channels.signals, direct=bool(model.linear.D.any()))
-            found = realise(signals, request, record.dt, channels.input_scale)
+            channels = read_channels(fitted._inner, record, has_intercept)
+            signals = replace(channels.signals, feedthrough=bool(model.linear.D.any()))
+            found = identify(signals, settings, record.dt, channels.input_scale)
             return _as_model(
-                history, channels, record.n_pairs, found.report, *found.main.model
+                history, channels, record.n_pairs, found.report, found.main
             )
 
         return refit
@@ -226,7 +248,10 @@ class HistoryKind(Kind):
     def calibrate(
         self, model: Model, recipe: Recipe, record: Record, refit: bool
     ) -> Model:
-        """This also finds the modes' standard errors, if the fit could not."""
+        """Measure the intervals, and the modes' standard errors if the fit could not.
+
+        Those come from a jackknife over refits that have twice the past.
+        """
         model = super().calibrate(model, recipe, record, refit)
         if not refit or model.calibration.mode_errors is not None:
             return model
@@ -245,7 +270,8 @@ class HistoryKind(Kind):
         point: OperatingPoint | None,
         read: PartReader,
     ) -> Model:
-        model = _restored(observables, fit, schema, point)
+        """Rebuild the model, with its repair and its models for short pasts."""
+        model = _restore_model(observables, fit, schema, point)
         n_outputs, n_inputs, _ = model.sizes
         n_columns = n_outputs * (1 + np.iscomplexobj(model.linear.C)) + n_inputs
         repair = read("repair", Repair, n_columns=n_columns)
@@ -256,5 +282,5 @@ class HistoryKind(Kind):
             n_inputs=n_inputs,
         )
         return _with_repair(
-            model, repair, (_restored_short_past(s, model) for s in saved or ())
+            model, repair, (_restore_short_past(s, model) for s in saved or ())
         )

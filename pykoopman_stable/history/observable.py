@@ -1,4 +1,9 @@
-"""A state made from a past of the outputs and the inputs."""
+"""``History``, the observable whose state is made from past outputs and inputs.
+
+Its own ``fit`` serves the stock ``pk.Koopman``, and finds only a state. In a
+``StableKoopman``, ``kind.py`` fits the state and its dynamics together, and puts the
+result in place with ``set_fitted_state``.
+"""
 
 from numbers import Integral
 from typing import Any, Self
@@ -15,7 +20,7 @@ from ..core.storage import load
 from ..observables.dictionaries import feature_names, lag_of
 from ..reading.shapes import make_record
 from .channels import Encoder, read_channels, real_outputs
-from .realise import reduce_past
+from .realise import identify_state
 
 
 class History(Portable, BaseObservables):
@@ -70,14 +75,16 @@ class History(Portable, BaseObservables):
 
     def fit(self, x: Any, y: Any = None) -> Self:
         """Find the state of outputs ``x``, shape (N, n), or of a list of runs."""
-        record, sizes = make_record(x), sizes_of(self)
+        record = make_record(x)
+        n_past, order = check_sizes(self)
         for run in record.runs:
             require_finite(load(run.x), "x" + run.label)
         channels = read_channels(self.observables, record, intercept=True)
-        realisation = reduce_past(channels.signals, *sizes)
-        C, offset = channels.measured(realisation)
+        basis = identify_state(channels.signals, n_past, order)
+        C, offset = channels.output_map(basis)
+        # The host knows no offset, so the state's constant carries it.
         C[:, -1] += offset
-        set_state(self, channels.inner, channels.encoder(realisation), C, 0 * offset)
+        set_fitted_state(self, channels.inner, channels.encoder(basis), C, 0 * offset)
         return self
 
     def transform(self, x: Any, u: Any = None) -> Any:
@@ -86,6 +93,9 @@ class History(Portable, BaseObservables):
         Args:
             x: Outputs, shape (N, n).
             u: Inputs, shape (N, m), if it was fitted with any.
+
+        Returns:
+            Shape (N - n_consumed_samples, r), or a list of those for a list of runs.
         """
         check_is_fitted(self, "n_past_")
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
@@ -98,8 +108,9 @@ class History(Portable, BaseObservables):
                 f"{self.n_consumed_samples + 1}. StableKoopman.forecast takes fewer."
             )
         outputs = real_outputs(self._inner, self._is_complex, x)
-        if n_inputs := n_inputs_of(self):
-            if u is None or len(u := finite_rows(u, n_inputs, "u")) != len(x):
+        if n_inputs := count_inputs(self):
+            u = None if u is None else finite_rows(u, n_inputs, "u")
+            if u is None or len(u) != len(x):
                 raise ValueError(
                     "This History reads past inputs, so u needs a row for each of "
                     f"the {len(x)} rows of x."
@@ -124,8 +135,8 @@ class History(Portable, BaseObservables):
         return np.iscomplexobj(self.measurement_matrix_)
 
 
-def sizes_of(history: History) -> tuple[int | None, int | None]:
-    """``n_past`` and ``order``, checked, with None for ``"auto"``."""
+def check_sizes(history: History) -> tuple[int | None, int | None]:
+    """Check ``n_past`` and ``order``, and return them with None for ``"auto"``."""
 
     def size(name: str) -> int | None:
         value = getattr(history, name)
@@ -143,27 +154,36 @@ def sizes_of(history: History) -> tuple[int | None, int | None]:
     return n_past, order
 
 
-def set_state(
+def set_fitted_state(
     history: Any, inner: Any, encoder: Encoder, C: Array, offset: Array
 ) -> None:
-    """Make ``history`` the fitted observable."""
+    """Give ``history`` the attributes of a fitted observable.
+
+    Args:
+        inner: Its fitted inner observables, or None.
+        C, offset: The user's outputs are ``C s + offset``; shapes (n, r) and (n,).
+    """
     history._inner, history._encoder, history._offset = inner, encoder, offset
     history.n_past_, history.measurement_matrix_ = encoder.n_past, C
-    is_constant = not encoder.entry[-1, :-1].any() and encoder.entry[-1, -1] == 1
-    history.order_ = len(encoder.entry) - int(is_constant)
+    last_row = encoder.matrix[-1]
+    has_constant = not last_row[:-1].any() and last_row[-1] == 1
+    history.order_ = len(encoder.matrix) - int(has_constant)
     history.n_consumed_samples = lag_of(inner) + encoder.n_past - 1
     history.n_input_features_, history.n_output_features_ = C.shape
 
 
-def n_inputs_of(history: History) -> int:
+def count_inputs(history: History) -> int:
     """How many inputs the state is made from."""
     inner = history._inner
     n = history.n_input_features_ if inner is None else inner.n_output_features_
     return history._encoder.scaling.n_columns - int(n * (1 + history._is_complex))
 
 
-def _signals(history: History, x: Array) -> Array:
-    """The real outputs that are modelled at each row; NaN where those are not known."""
+def _outputs_with_holes(history: History, x: Array) -> Array:
+    """The real outputs that are modelled at each row; NaN where those are not known.
+
+    Inner observables need whole rows, so they are applied to each span without a hole.
+    """
     inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
     if inner is None:
         blank = np.nan * (1 + 1j if split else 1)
@@ -179,7 +199,14 @@ def _signals(history: History, x: Array) -> Array:
     return outputs
 
 
-def last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
-    """Estimate the state at the end of copies of a past, as the encoder does."""
-    outputs = np.stack([_signals(history, copy) for copy in x])
+def estimate_last_state(history: History, x: Array, u: Array) -> tuple[Array, Array]:
+    """Estimate the state at the end of a past that may be short or have holes.
+
+    Args:
+        x, u: Copies of the past along a first axis, as ``impute_past`` gives them.
+
+    Returns:
+        The state and a root of its covariance, as from ``Encoder.last_state``.
+    """
+    outputs = np.stack([_outputs_with_holes(history, copy) for copy in x])
     return history._encoder.last_state(np.concatenate([outputs, u], axis=2))

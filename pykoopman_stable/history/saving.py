@@ -23,12 +23,14 @@ from ..core.saving.declarations import (
 from ..core.saving.system import SavedSystem
 from ..observables.saving import OBSERVABLES, Inner, SavedObservables, saved_observables
 from .channels import Encoder
-from .observable import History, set_state, sizes_of
+from .observable import History, check_sizes, set_fitted_state
 
 
 @saved_observables("history", History)
 @dataclass(frozen=True)
 class _SavedHistory(SavedObservables):
+    """The arguments of a ``History``, and what ``set_fitted_state`` needs."""
+
     n_past: int | str
     order: int | str
     _inner: Inner
@@ -37,6 +39,7 @@ class _SavedHistory(SavedObservables):
     feedthrough: Switch = "auto"
 
     def check_loaded(self) -> None:
+        """The encoder must read all the outputs, and a whole number of rows."""
         n_lifted = self.n_in if self._inner is None else self._inner.n_output_features_
         n_signals = n_lifted * (1 + np.iscomplexobj(self.measurement_matrix_))
         n_columns = self._encoder.scaling.n_columns
@@ -52,19 +55,24 @@ class _SavedHistory(SavedObservables):
             observables=self._inner,
             feedthrough=self.feedthrough,
         )
-        sizes_of(history)  # refuses sizes that a fit would refuse
+        check_sizes(history)  # refuses sizes that a fit would refuse
         C = self.measurement_matrix_
-        set_state(history, self._inner, self._encoder, C, self._offset)
+        set_fitted_state(history, self._inner, self._encoder, C, self._offset)
         return history, C.shape[1]
 
 
 @saved_part("Shorter")
 @dataclass(frozen=True)
 class SavedShortPast:
-    """A ``ShortPastModel``, less what it shares with the main model."""
+    """A ``ShortPastModel``, less what it shares with the main model.
+
+    Attributes:
+        length, error_ratio: As in ``ShortPastModel``.
+        system, observables, operating_point, bands: Those of its model.
+    """
 
     length: Annotated[int, POSITIVE]
-    gain: Annotated[float, NON_NEGATIVE]
+    error_ratio: Annotated[float, Key("gain"), NON_NEGATIVE]
     system: SavedSystem
     observables: Annotated[Any, Scope(n_in="n_outputs", n_out="order"), OBSERVABLES]
     operating_point: Annotated[
@@ -74,10 +82,13 @@ class SavedShortPast:
     bands: Bands | None
 
     @classmethod
-    def of(cls, length: int, gain: float, model: Model) -> "SavedShortPast":
+    def from_model(
+        cls, length: int, error_ratio: float, model: Model
+    ) -> "SavedShortPast":
+        """Keep the parts of a model for short pasts that are its own."""
         point, bands = model.linear.point, model.calibration.bands
         assert point is not None
-        return cls(length, gain, model.system, model.observables, point, bands)
+        return cls(length, error_ratio, model.system, model.observables, point, bands)
 
     @staticmethod
     def upgrade_pickled(state: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,13 @@
-"""A joint autoregression of outputs and inputs, which fills the holes of a log.
+"""A vector autoregression of outputs and inputs, which fills the holes of a log.
 
-Given the other cells, the missing ones are Gaussian with a banded precision, so one
-banded Cholesky factor gives their mean and draws of them.
+Given the other cells, the missing ones are Gaussian with a banded precision matrix, so
+one banded Cholesky factor gives their mean and draws of them.
+
+The model is fitted by stochastic EM: each round fills the holes with a draw, and
+regresses on the result. A draw has the variance that the mean lacks, so what is fitted
+to it is not too smooth.
+
+``rows`` have shape (n_rows, width), with the outputs first and NaN in the holes.
 """
 
 from contextlib import suppress
@@ -21,25 +27,29 @@ from ..core.arrays import Array, column_norms
 from ..core.runs import thinned
 from ..core.saving.declarations import Inline, Invalid, Shape, StoredAs, saved_part
 from ..core.scaling import Scaling
-from .arx import Signals, fading_regression, select_arx_order, with_free_level
+from .arx import Signals, fit_arx, select_arx_order, with_free_level
 
-# Variances below this share of a column's own would make the precision singular.
-LEAST_VARIANCE = 1e-10
-# A block of rows is filled at once if its band has no more numbers than this.
-_MOST_BAND = 2**23
-# Readings further than this from a hole hardly say more about it.
+# Readings more than this many rows from a hole hardly say more about it.
 REACH = 256
+# Variances below this share of a column's own would make the precision singular.
+_LEAST_VARIANCE = 1e-10
+# A block of rows is filled at once if its band has no more numbers than this.
+_MAX_BAND_SIZE = 2**23
+# EM reads about this many rows. Its past has at most this many rows, and numbers.
+_MAX_EM_ROWS, _MAX_EM_ORDER, _MAX_EM_PAST = 2**14, 32, 384
+_MAX_ROUNDS, _ROUNDS_PER_ORDER = 96, 4
 
 
-def _root_of(band: Array) -> Array:
-    """The Cholesky factor. Without noise, rounding can leave the band indefinite."""
+def _banded_cholesky(band: Array) -> Array:
+    """Factor a lower band, which rounding can leave indefinite if there is no noise."""
     for jitter in (1e-12, 1e-10, 1e-7):
         with suppress(np.linalg.LinAlgError):
             return cholesky_banded(np.r_[band[:1] * (1 + jitter), band[1:]], lower=True)
     return cholesky_banded(np.r_[band[:1] * 1.001, band[1:]], lower=True)
 
 
-def _unstacked(taps: Array) -> Array:
+def _unstack_taps(taps: Array) -> Array:
+    """A file holds the taps one below the other, as one matrix."""
     width = taps.shape[1]
     if len(taps) < 2 * width or len(taps) % width:
         raise Invalid("", "two or more square matrices, one below the other")
@@ -47,20 +57,23 @@ def _unstacked(taps: Array) -> Array:
 
 
 _STACKED = StoredAs(
-    Annotated[Array, Shape(None, "n_columns")], np.concatenate, _unstacked
+    Annotated[Array, Shape(None, "n_columns")], np.concatenate, _unstack_taps
 )
 
 
 @saved_part("Autoregression")
 @dataclass(frozen=True)
 class Autoregression:
-    """``sum(taps[k] @ z[t - k]) - level`` is standard white noise.
+    """A Gaussian vector autoregression, written as its whitening filter.
 
-    ``z`` is ``scaling.apply(rows)``.
+    With ``z = scaling.apply(rows)``, the residual ``sum_k taps[k] @ z[t - k] - level``
+    is standard white noise.
 
     Attributes:
         taps: Shape (order + 1, width, width).
+        level: Shape (width,).
         mean, covariance: Those of ``order`` rows of ``z`` end to end, oldest first.
+            They are the prior of a run's first rows, which have no equation.
     """
 
     scaling: Annotated[Scaling, Inline()]
@@ -75,22 +88,29 @@ class Autoregression:
 
     @property
     def order(self) -> int:
+        """How many earlier rows each row depends on."""
         return len(self.taps) - 1
 
-    def _residuals(self, z: Array) -> Array:
+    def _whiten(self, z: Array) -> Array:
+        """The residuals of the standardised rows from row ``order`` on."""
         count = max(len(z) - self.order, 0)
         lagged = (z[self.order - k :][:count] @ a.T for k, a in enumerate(self.taps))
         return sum(lagged, -self.level)
 
     def residuals(self, rows: Array) -> Array:
-        """The white noise behind whole rows; zero for the first ``order`` of them."""
-        found = self._residuals(self.scaling.apply(rows))
+        """The white noise behind rows without holes; zero for the first ``order``."""
+        found = self._whiten(self.scaling.apply(rows))
         return np.pad(found, ((len(rows) - len(found), 0), (0, 0)))
 
-    def _band(self, holes: Array, n_rows: int, first: Array) -> Array:
-        """The precision of the cells at the flat indexes ``holes``, as a lower band.
+    def _precision_band(self, holes: Array, n_rows: int, prior: Array) -> Array:
+        """The precision of the missing cells, in LAPACK's lower banded form.
 
-        ``first`` is the precision of the first rows, which have no equation.
+        The entry of two cells is a sum of products of taps, over the equations that
+        hold both. Near the ends of the block, some of those equations do not exist.
+
+        Args:
+            holes: The cells' indexes in the flattened block, in increasing order.
+            prior: The precision of the first rows.
         """
         order, width = self.order, self.scaling.n_columns
         rows, columns = np.divmod(holes, width)
@@ -100,195 +120,180 @@ class Autoregression:
             products = self.taps[: order + 1 - d].swapaxes(1, 2) @ self.taps[d:]
             sums[d, 1 : order + 2 - d] = products.cumsum(axis=0)
             sums[d, order + 2 - d :] = sums[d, order + 1 - d]
+        # Each cell is in the equations that lie from low to high - 1 rows after it.
         high = np.minimum(n_rows - rows, order + 1)
         low = np.minimum(np.maximum(order - rows, 0), high)
         ends = np.searchsorted(rows, rows + order, "right")
         band = np.zeros((int((ends - np.arange(len(holes))).max()), len(holes)))
-        n_first = int(np.searchsorted(holes, len(first)))
+        n_in_prior = int(np.searchsorted(holes, len(prior)))
         for k, diagonal in enumerate(band):
-            count, early = len(holes) - k, max(n_first - k, 0)
+            count, early = len(holes) - k, max(n_in_prior - k, 0)
             apart = np.minimum(rows[k:] - rows[:count], order + 1)
-            pair = columns[k:], columns[:count]
-            diagonal[:count] = (
-                sums[apart, high[k:], *pair] - sums[apart, low[k:], *pair]
-            )
-            diagonal[:early] += first[holes[k : k + early], holes[:early]]
+            later, earlier = columns[k:], columns[:count]
+            diagonal[:count] = sums[apart, high[k:], later, earlier]
+            diagonal[:count] -= sums[apart, low[k:], later, earlier]
+            diagonal[:early] += prior[holes[k : k + early], holes[:early]]
         return band
 
-    def _block(self, rows: Array, noise: Array) -> Array:
-        """Copies of ``rows``, whose holes are the mean plus a row of ``noise``."""
+    def _fill_block(self, rows: Array, noise: Array) -> Array:
+        """Do what ``fill`` does, for rows whose band fits in memory.
+
+        With the holes at zero, let ``g`` be their gradient of minus the log density,
+        and ``L L^T`` their precision. They become ``-(L L^T)^-1 g + L^-T noise``.
+        """
         z = np.nan_to_num(self.scaling.apply(rows))
         holes = np.flatnonzero(np.isnan(rows))
         if not len(holes):
             return rows[None]
         size = min(z.size, len(self.mean))
-        first = pinvh(self.covariance[:size, :size])
-        slope, residuals = np.zeros(z.shape), self._residuals(z)
+        prior = pinvh(self.covariance[:size, :size])
+        gradient, residuals = np.zeros(z.shape), self._whiten(z)
         for k, tap in enumerate(self.taps):
-            slope[self.order - k :][: len(residuals)] += residuals @ tap
-        slope.flat[:size] += first @ (z.ravel()[:size] - self.mean[:size])
-        root = _root_of(self._band(holes, len(z), first))
-        mean = -cho_solve_banded((root, True), slope.ravel()[holes])
+            gradient[self.order - k :][: len(residuals)] += residuals @ tap
+        gradient.flat[:size] += prior @ (z.ravel()[:size] - self.mean[:size])
+        root = _banded_cholesky(self._precision_band(holes, len(z), prior))
+        mean = -cho_solve_banded((root, True), gradient.ravel()[holes])
         (tbtrs,) = get_lapack_funcs(("tbtrs",), (root,))
-        found = mean + tbtrs(root, noise.T, "L", "T")[0].T
+        draws = mean + tbtrs(root, noise.T, "L", "T")[0].T
         columns = holes % self.scaling.n_columns
+        scale, centre = self.scaling.scale[columns], self.scaling.centre[columns]
         copies = np.tile(rows.ravel(), (len(noise), 1))
-        copies[:, holes] = (
-            found * self.scaling.scale[columns] + self.scaling.centre[columns]
-        )
+        copies[:, holes] = draws * scale + centre
         return copies.reshape(len(noise), *rows.shape)
 
-    def filled(self, rows: Array, noise: Array) -> Array:
-        """Fill each NaN from the cells around it, shape (len(noise), *rows.shape).
+    def fill(self, rows: Array, noise: Array) -> Array:
+        """Fill each NaN from the cells around it. Long runs go in overlapping blocks.
 
-        ``noise`` has a column for each NaN. A row of zeros gives their mean, and one of
-        standard normal numbers gives a draw from their distribution.
+        Args:
+            noise: Shape (n_copies, n_holes). A row of zeros gives the holes' mean, and
+                one of standard normal numbers gives a draw from their distribution.
+
+        Returns:
+            Copies of the rows, shape (n_copies, n_rows, width).
         """
-        counts = np.r_[0, np.isnan(rows).sum(axis=1).cumsum()]
-        size = max(_MOST_BAND // self.taps.size, 4 * REACH)
+        n_before = np.r_[0, np.isnan(rows).sum(axis=1).cumsum()]
+        size = max(_MAX_BAND_SIZE // self.taps.size, 4 * REACH)
         copies = np.empty((len(noise), *rows.shape))
         for start in range(0, len(rows), size):
             low, high = max(start - REACH, 0), min(start + size + REACH, len(rows))
-            block = self._block(rows[low:high], noise[:, counts[low] : counts[high]])
+            own_noise = noise[:, n_before[low] : n_before[high]]
+            block = self._fill_block(rows[low:high], own_noise)
             copies[:, start : start + size] = block[:, start - low :][:, :size]
         return copies
 
-    def expected(self, rows: Array) -> Array:
-        """The rows with each NaN at its mean, given the cells around it."""
-        return self.filled(rows, np.zeros((1, np.isnan(rows).sum())))[0]
+    def fill_with_mean(self, rows: Array) -> Array:
+        """Put each NaN at its conditional mean, given the cells around it."""
+        return self.fill(rows, np.zeros((1, np.isnan(rows).sum())))[0]
 
 
-_MOST_ROWS, _MOST_ORDER, _MOST_NUMBERS = 2**14, 32, 384
-_MOST_ROUNDS, _ROUNDS_FOR_EACH_ORDER = 96, 4
-# A restart is this many times as surprising as the median row.
-_JUMP = 100
+def draw_noise(rows: Array, seed: Any, n_copies: int = 1) -> Array:
+    """Draw standard normal numbers for the NaN of ``rows``, as ``fill`` takes them."""
+    return np.random.default_rng(seed).normal(size=(n_copies, np.isnan(rows).sum()))
 
 
-def noise_for(rows: Array, seed: Any, count: int = 1) -> Array:
-    """Seeded standard normal numbers, for each NaN of ``rows``."""
-    return np.random.default_rng(seed).normal(size=(count, np.isnan(rows).sum()))
-
-
-def _interpolated(rows: Array) -> Array:
-    """Join the readings of each column by lines. An empty column is zero."""
+def _interpolate(rows: Array) -> Array:
+    """Join the readings of each column by lines. An empty column becomes zero."""
     rows, places = rows.copy(), np.arange(len(rows))
     for column, known in zip(rows.T, ~np.isnan(rows.T), strict=True):
-        column[:] = (
-            np.interp(places, places[known], column[known]) if known.any() else 0
-        )
+        if known.any():
+            column[:] = np.interp(places, places[known], column[known])
+        else:
+            column[:] = 0
     return rows
 
 
-def _most_order(runs: list[Array]) -> int:
-    """The order must leave half the longest run, and four readings for each weight."""
+def _largest_order(runs: list[Array]) -> int:
+    """The order must leave half of the rows, and four readings for each weight."""
     lengths, width = np.array([len(run) for run in runs]), runs[0].shape[1]
     share = np.median(1 - np.isnan(np.vstack(runs)).mean(axis=0))
-    orders = np.arange(1, min(_MOST_ORDER, _MOST_NUMBERS // width) + 1)
+    orders = np.arange(1, min(_MAX_EM_ORDER, _MAX_EM_PAST // width) + 1)
     counts = np.maximum(lengths - orders[:, None], 0).sum(axis=1)
     allowed = (4 * orders * width <= share * counts) & (2 * counts >= lengths.sum())
     return int(orders[allowed].max(initial=1))
 
 
-def _signals(runs: list[Array]) -> Signals:
-    return Signals(tuple(runs), np.ones(runs[0].shape[1]), True)
+def _as_signals(runs: list[Array]) -> Signals:
+    """Treat every column as an output, since the inputs are predicted too."""
+    return Signals(tuple(runs), np.ones(runs[0].shape[1]), intercept=True)
 
 
-def _regressed(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
-    """Regress whole runs of standardised rows on their pasts."""
-    signals, width = _signals(runs), runs[0].shape[1]
-    moments = signals.moments(signals.everything, order)
+def _regress(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
+    """Fit standardised runs without holes. This is the M step."""
+    signals, width = _as_signals(runs), runs[0].shape[1]
+    moments = signals.moments(signals.whole_runs, order)
     mean, gram = moments.centred(True)
-    weights = fading_regression(gram, width, width, moments.count - 1)
-    taps = np.hstack([np.eye(width), -weights])
+    taps = np.hstack([np.eye(width), -fit_arx(gram, width, width, moments.count - 1)])
     # Where columns give each other exactly, rounding can make a variance negative.
     variances, axes = np.linalg.eigh(taps @ gram @ taps.T / moments.count)
-    noise = (axes * (abs(variances) + LEAST_VARIANCE)) @ axes.T
+    noise = (axes * (abs(variances) + _LEAST_VARIANCE)) @ axes.T
     # With the inputs first, the outputs' residuals are those given the inputs.
-    turn = np.roll(np.arange(width), -n_outputs)
-    root = np.linalg.cholesky(noise[np.ix_(turn, turn)])
-    taps = solve_triangular(root, taps[turn], lower=True)[np.argsort(turn)]
+    inputs_first = np.roll(np.arange(width), -n_outputs)
+    root = np.linalg.cholesky(noise[np.ix_(inputs_first, inputs_first)])
+    taps = solve_triangular(root, taps[inputs_first], lower=True)
+    taps = taps[np.argsort(inputs_first)]
     past = np.arange(width, len(mean)).reshape(order, width)[::-1].ravel()
     # Few rows show a covariance badly, so its weakest directions count for less.
-    floor = LEAST_VARIANCE + np.diag(noise) * len(past) / moments.count
+    floor = _LEAST_VARIANCE + np.diag(noise) * len(past) / moments.count
+    covariance = gram[np.ix_(past, past)] / moments.count
     return Autoregression(
-        Scaling(np.zeros(width), np.ones(width)),
-        taps.reshape(width, -1, width).swapaxes(0, 1),
-        taps @ mean,
-        mean[past],
-        gram[np.ix_(past, past)] / moments.count + np.diag(np.tile(floor, order)),
+        scaling=Scaling(np.zeros(width), np.ones(width)),
+        taps=taps.reshape(width, -1, width).swapaxes(0, 1),
+        level=taps @ mean,
+        mean=mean[past],
+        covariance=covariance + np.diag(np.tile(floor, order)),
     )
 
 
-def _in_differences(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
-    """Regress the changes from row to row, so that the rows' level does not matter."""
+def _regress_changes(runs: list[Array], order: int, n_outputs: int) -> Autoregression:
+    """Fit the changes from row to row, so that the rows' level does not matter.
+
+    The result is written for the rows themselves, and has a unit root for each column.
+    """
     changes = [np.diff(run, axis=0) for run in runs if len(run) > 1]
-    scale = column_norms(rows := np.vstack(changes)) / np.sqrt(len(rows))
-    found = _regressed([c / scale for c in changes], max(order - 1, 1), n_outputs)
+    pooled = np.vstack(changes)
+    scale = column_norms(pooled) / np.sqrt(len(pooled))
+    found = _regress([run / scale for run in changes], max(order - 1, 1), n_outputs)
     taps = np.diff(np.pad(found.taps / scale, ((1, 1), (0, 0), (0, 0))), axis=0)
-    first = _regressed(runs, len(taps) - 1, n_outputs)
-    covariance = with_free_level(first.covariance, len(scale))
-    return replace(first, taps=taps, level=found.level, covariance=covariance)
+    plain = _regress(runs, len(taps) - 1, n_outputs)
+    covariance = with_free_level(plain.covariance, len(scale))
+    return replace(plain, taps=taps, level=found.level, covariance=covariance)
 
 
 def fit_autoregression(
     runs: list[Array], n_outputs: int, *, drifts: bool = False
 ) -> Autoregression:
-    """Fit runs of outputs and inputs, in which NaN marks a missing cell."""
-    parts = thinned([len(run) for run in runs], _MOST_ROWS)
+    """Fit runs with holes by stochastic EM, starting from linear interpolation.
+
+    The order is that of the least final prediction error. The draws are seeded, so the
+    same runs give the same model.
+
+    Args:
+        runs: Tables in the user's units, in which every column has some readings.
+        drifts: Whether to model the changes, so that the fill works at any level.
+    """
     known = [column[~np.isnan(column)] for column in np.vstack(runs).T]
+    # Averaging about the first reading is exact for a constant column.
     centre = np.array([c[0] + (c - c[0]).mean() for c in known])
-    spreads = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]
-    scale = np.concatenate([column_norms(c) / np.sqrt(len(c)) for c in spreads])
+    centred = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]
+    scale = np.concatenate([column_norms(c) / np.sqrt(len(c)) for c in centred])
+    parts = thinned([len(run) for run in runs], _MAX_EM_ROWS)
     runs = [(runs[run][start:stop] - centre) / scale for run, start, stop in parts]
+
     shares = 1 - np.isnan(np.vstack(runs)).mean(axis=0)
-    whole, most = [*map(_interpolated, runs)], _most_order(runs)
-    regress = _in_differences if drifts else _regressed
+    filled, largest = [_interpolate(run) for run in runs], _largest_order(runs)
+    regress = _regress_changes if drifts else _regress
     if shares.min() == 1:
-        model = regress(whole, select_arx_order(_signals(whole), most), n_outputs)
+        order = select_arx_order(_as_signals(filled), largest)
+        model = regress(filled, order, n_outputs)
         return replace(model, scaling=Scaling(centre, scale))
     # Each round keeps as much of the last one's error as is missing.
-    n_rounds = int(
-        min(_ROUNDS_FOR_EACH_ORDER * (3 + 2 / max(shares.min(), 0.01)), _MOST_ROUNDS)
-    )
+    n_rounds = _ROUNDS_PER_ORDER * (3 + 2 / max(shares.min(), 0.01))
     rng = np.random.default_rng(0)
-    for count in range(n_rounds):
-        if count % _ROUNDS_FOR_EACH_ORDER == 0:
+    for count in range(int(min(n_rounds, _MAX_ROUNDS))):
+        if count % _ROUNDS_PER_ORDER == 0:
             # Draws bear out the model that made them, so it grows only from below.
-            longest = min(4 << count // _ROUNDS_FOR_EACH_ORDER, most)
-            order = select_arx_order(_signals(whole), longest, shares.clip(0.01))
-        model = regress(whole, order, n_outputs)
-        whole = [model.filled(run, noise_for(run, rng))[0] for run in runs]
+            longest = min(4 * 2 ** (count // _ROUNDS_PER_ORDER), largest)
+            order = select_arx_order(_as_signals(filled), longest, shares.clip(0.01))
+        model = regress(filled, order, n_outputs)
+        filled = [model.fill(run, draw_noise(run, rng))[0] for run in runs]
     return replace(model, scaling=Scaling(centre, scale))
-
-
-def with_held_inputs(rows: Array, n_outputs: int) -> Array:
-    """Fill each hole of an input that moves in steps, if it is equal on both sides."""
-    rows = rows.copy()
-    for column in rows.T[n_outputs:]:
-        known = np.flatnonzero(~np.isnan(column))
-        is_same = np.diff(column[known]) == 0
-        if len(known) < len(column) and 2 * is_same.sum() > len(known):
-            inner, counts = slice(known[0], known[-1]), np.diff(known)
-            held = np.where(is_same, column[known[:-1]], np.nan).repeat(counts)
-            column[inner] = np.where(np.isnan(held), column[inner], held)
-    return rows
-
-
-def restarts(runs: list[Array], model: Autoregression, n_outputs: int) -> list[Array]:
-    """For each run, the spans of blank rows that its outputs jump across.
-
-    A row of NaN may stand between two experiments, which filling would join.
-    """
-    means = [model.expected(run) for run in runs]
-    surprises = [(model.residuals(m)[:, :n_outputs] ** 2).sum(axis=1) for m in means]
-    blanks = [np.isnan(run[:, :n_outputs]).all(axis=1) for run in runs]
-    usual = np.concatenate([s[model.order :] for s in surprises])
-    middle, high = np.quantile(usual, [0.5, 0.9]) if len(usual) else (np.inf, np.inf)
-    found = []
-    for surprise, blank in zip(surprises, blanks, strict=True):
-        spans = np.flatnonzero(np.diff(np.r_[0, blank, 0])).reshape(-1, 2)
-        spans = spans[(spans[:, 0] > 0) & (spans[:, 1] < len(surprise))]
-        totals = np.r_[0, surprise.cumsum()]
-        across = totals[spans[:, 1] + 1] - totals[spans[:, 0]]
-        found.append(spans[across > max(_JUMP * middle, _JUMP / 5 * high)])
-    return found

@@ -1,4 +1,11 @@
-"""The past of a ``History``'s forecast, as whole rows on the model's grid."""
+"""Bring the past of a forecast into whole rows on the model's grid.
+
+A past gets the treatment that the training log got, from the same ``Repair``. Only its
+end matters: the ``lag + 1`` rows that make the state, and the ``REACH`` rows before
+them that help to fill those.
+
+In a ``Series``, ``x`` is the past, while ``u`` and ``times`` go on into the future.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,23 +17,35 @@ from ..core.errors import warn
 from ..core.runs import Run
 from ..core.schema import Schema
 from ..core.series import Series
+from ..diagnosis.wild_values import find_markers
 from ..reading.grid import held_means, nearest_means, places_of, require_grid
-from .autoregression import REACH, noise_for, with_held_inputs
-from .repair import Repair, joined, n_real_columns, parted, screened
-from .sensors import markers
+from .autoregression import REACH, draw_noise
+from .repair import (
+    Repair,
+    fill_held_inputs,
+    join_columns,
+    n_real_columns,
+    screen_runs,
+    split_columns,
+)
 
 # This many draws of a past's holes show how uncertain they leave its state.
-_DRAWS = 64
+_N_DRAWS = 64
 
 
-class Gridded(NamedTuple):
-    """A past and the rows after it on a grid, and where the wanted rows lie on that."""
+class GriddedPast(NamedTuple):
+    """A past and the rows after it, on even steps.
+
+    Attributes:
+        series: The rows on the grid. Time is 0 at the last row of the past.
+        wanted: The times that were asked for, on that clock. They may lie off the grid.
+    """
 
     series: Series
     wanted: Array
 
-    def at_wanted(self, values: Array) -> Array:
-        """Interpolate rows that were forecast for the grid after the past."""
+    def interpolate(self, values: Array) -> Array:
+        """Take a forecast for the grid after the past to the ``wanted`` times."""
         times, n_past = self.series.times, len(self.series.x)
         if np.array_equal(times[n_past:], self.wanted):
             return values
@@ -35,12 +54,16 @@ class Gridded(NamedTuple):
         return interpolated(self.wanted, times[n_past - 1 :], rows)
 
 
-def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
-    """Blank the faulty cells among those that a state can depend on, and name them."""
+def screen_past(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
+    """Blank the faulty cells among those that a state can depend on, and warn of them.
+
+    Raises:
+        ValueError: If that leaves no output to start from.
+    """
     n_past = len(past.x)
     first = max(n_past - lag - REACH, 0)
     recent = Run(past.x[first:], u=past.u[first:n_past], first_row=first)
-    (run,), text = screened(repair.sensors, [recent], schema, "x_past")
+    (run,), text = screen_runs(repair.sensors, [recent], schema, "x_past")
     if not text:
         return past
     if np.isnan(run.x).all():
@@ -51,73 +74,82 @@ def without_faults(past: Series, repair: Repair, schema: Schema, lag: int) -> Se
 
 
 def warn_of_future_markers(past: Series, repair: Repair, schema: Schema) -> None:
-    """Future inputs are not filled, so even what looks like a marker is used."""
-    n_past, first = len(past.x), n_real_columns(past.x)
-    usual = repair.sensors.middle[first:], repair.sensors.spread[first:]
-    for column, (values, *own) in enumerate(
-        zip(past.u[n_past:].T, *usual, strict=True)
-    ):
-        if (found := markers(values, *own)).any():
+    """Warn of future inputs that look like markers. They are used all the same."""
+    n_past, n_outputs = len(past.x), n_real_columns(past.x)
+    middle, spread = repair.sensors.middle, repair.sensors.spread
+    for k, values in enumerate(past.u[n_past:].T):
+        found = find_markers(values, middle[n_outputs + k], spread[n_outputs + k])
+        if found.any():
             warn(
-                f"The future of {schema.column_name('u', column)} of u is "
+                f"The future of {schema.column_name('u', k)} of u is "
                 f"{values[found][0]:g} at {past.place(n_past + int(found.argmax()))}. "
                 "If that marks a missing input, the forecast is wrong: fill it."
             )
 
 
-def gridded(past: Series, schema: Schema, dt: float, lag: int) -> Gridded:
-    """Snap the recent past to steps of ``dt`` that end at its last row, and go on."""
+def snap_to_grid(past: Series, schema: Schema, dt: float, lag: int) -> GriddedPast:
+    """Put the recent past, and the future, on steps of ``dt`` from the past's last row.
+
+    Outputs go to the nearest tick, and a tick without any is NaN. Uneven inputs are
+    averaged over each step. With inputs, the future has every tick up to the last time
+    that is wanted. Without them, it has only the ticks on either side of those times.
+    """
     n_past, n_inputs = len(past.x), past.u.shape[1]
+    # Places and ticks count steps from the last row of the past.
     places = places_of(past.times, dt, n_past - 1)
-    known = np.flatnonzero(~np.isnan(past.x).all(axis=1))
-    first = round(max(places[0], places[known[-1]] - lag - REACH))
+    last_read = np.flatnonzero(~np.isnan(past.x).all(axis=1))[-1]
+    first = round(max(places[0], places[last_read] - lag - REACH))
     ahead = places[n_past:]
-    ticks = np.union1d(np.floor(ahead), np.ceil(ahead))
-    n_rows = 1 - first + (ticks.max(initial=0) if n_inputs else 0)
+    neighbours = np.union1d(np.floor(ahead), np.ceil(ahead))
+    n_rows = 1 - first + (neighbours.max(initial=0) if n_inputs else 0)
     if n_rows > len(places):
         require_grid(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
-    ticks = np.r_[
-        first:1, np.arange(1, n_rows + first) if n_inputs else ticks[ticks > 0]
-    ]
+    future = np.arange(1, n_rows + first) if n_inputs else neighbours[neighbours > 0]
+    ticks = np.r_[first:1, future]
+
     x = nearest_means(past.x, places[:n_past] - first, 1 - first)
     u = np.zeros((len(ticks), 0))
     if n_inputs:
         u = held_means(past.u, places - first, len(ticks))
         if schema.is_even:
             # The skipped rows of an even log have inputs that are not known.
-            own = nearest_means(past.u, places - first, len(ticks))
-            u = np.where((ticks[:, None] > 0) & np.isnan(own), u, own)
+            nearest = nearest_means(past.u, places - first, len(ticks))
+            u = np.where((ticks[:, None] > 0) & np.isnan(nearest), u, nearest)
     skips = np.zeros(len(ticks) - 1, bool)
-    return Gridded(Series(x, u, ticks * dt, skips), ahead * dt)
+    return GriddedPast(Series(x, u, ticks * dt, skips), ahead * dt)
 
 
-def with_last_input(past: Series, repair: Repair) -> Series:
+def fill_last_input(past: Series, repair: Repair) -> Series:
     """Fill any hole in the past's last inputs, which the first step needs."""
     last = len(past.x) - 1
     if not np.isnan(past.u[last:]).any():
         return past
-    known = past.u[: last + 2]
-    x = np.vstack([past.x, past.x[-1:] * np.nan])[: len(known)]
-    rows = with_held_inputs(joined(x, known), n_real_columns(x))
-    mean = repair.autoregression.expected(rows)
+    # The first future input helps, so it joins as a row whose outputs are missing.
+    u = past.u[: last + 2]
+    x = np.vstack([past.x, past.x[-1:] * np.nan])[: len(u)]
+    rows = fill_held_inputs(join_columns(x, u), n_real_columns(x))
+    _, estimate = split_columns(repair.autoregression.fill_with_mean(rows)[last], x)
     # At uneven times, they hold for several steps of the grid.
-    later = np.where(np.isnan(past.u[last:]), parted(mean[last], x)[1], past.u[last:])
-    u = np.vstack([past.u[:last], later])
-    return replace(past, u=u)
+    later = np.where(np.isnan(past.u[last:]), estimate, past.u[last:])
+    return replace(past, u=np.vstack([past.u[:last], later]))
 
 
-def completions(
+def impute_past(
     x: Array, u: Array, repair: Repair | None, lag: int
 ) -> tuple[Array, Array]:
-    """Copies of the last ``lag + 1`` rows with their holes filled, along a first axis.
+    """Fill the holes of the last ``lag + 1`` rows several times (multiple imputation).
 
-    The first has each hole at its mean, and any others are draws. Without a ``repair``,
-    the holes stay.
+    The first copy has each hole at its mean, and the others are seeded draws. Without
+    holes there is one copy. So there is without a ``repair``, and its holes stay.
+
+    Returns:
+        The outputs, shape (n_copies, k, n), and the inputs, shape (n_copies, k, m).
+        k is ``lag + 1``, or the length of a shorter past.
     """
-    rows = joined(x, u)
-    if repair is None or not np.isnan(rows[-lag - 1 :]).any():
-        return x[None, -lag - 1 :], u[None, -lag - 1 :]
-    rows = with_held_inputs(rows, n_real_columns(x))
-    noise = noise_for(rows, 0, 1 + _DRAWS)
+    rows, recent = join_columns(x, u), slice(-lag - 1, None)
+    if repair is None or not np.isnan(rows[recent]).any():
+        return x[None, recent], u[None, recent]
+    rows = fill_held_inputs(rows, n_real_columns(x))
+    noise = draw_noise(rows, seed=0, n_copies=1 + _N_DRAWS)
     noise[0] = 0
-    return parted(repair.autoregression.filled(rows, noise)[:, -lag - 1 :], x)
+    return split_columns(repair.autoregression.fill(rows, noise)[:, recent], x)

@@ -56,6 +56,32 @@ def test_a_marker_is_named_by_its_row_in_a_record_of_any_length(length):
     assert "rows" in findings(StableLSI(), x, f"row {length // 2 + 17} of x")
 
 
+@pytest.mark.parametrize(
+    "rows", [np.arange(10, 600, 50), np.random.default_rng(0).random(600) < 0.07]
+)
+def test_markers_are_named_though_they_are_periodic_or_many(rows):
+    x = known_run(*known_system(4), T)[0]
+    x[rows, 0] = -9999
+    assert "rows" in findings(StableLSI(), x @ (np.eye(4) + 0.3), "outweigh")
+
+
+def test_markers_in_both_an_input_and_a_state_do_not_excuse_each_other():
+    x, u = lfilter([0, 0.04], [1, -0.9], U), U.copy()
+    x[300] = u[300] = -9999
+    assert "rows" in findings(StableLSI(), x, "row 300 of x", u=u)
+
+
+def test_runs_that_were_joined_end_to_end_are_named():
+    x = np.tile(0.98 ** np.arange(150), 4)
+    assert "rows" in findings(StableLSI(), x, "row 150 of x.*as a list")
+
+
+def test_a_row_of_markers_in_a_log_too_wide_to_screen_is_named():
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(600, 65)), 0)
+    x[300] = -9999
+    assert "rows" in findings(StableKoopman(History(1, 2)), x, "row 300 of x")
+
+
 @pytest.mark.parametrize("invariants", [None, np.ones(30)])
 @pytest.mark.parametrize("row", [0, 1, 3, 100])
 def test_a_transient_is_not_a_marker_and_hides_none(invariants, row):

@@ -30,7 +30,7 @@ def test_the_fill_is_the_gaussian_conditional_mean_and_its_draws_have_its_spread
     weights = np.linalg.solve(covariance[~lost][:, ~lost], covariance[~lost][:, lost])
     left = (covariance[lost][:, lost] - covariance[lost][:, ~lost] @ weights).diagonal()
     noise = np.vstack([np.zeros(lost.sum()), rng.normal(size=(4000, lost.sum()))])
-    found = model.filled(rows, noise)[:, lost, 0]
+    found = model.fill(rows, noise)[:, lost, 0]
     assert_allclose(found[0], rows[~lost, 0] @ weights, atol=0.15)
     assert_allclose(found[1:].var(axis=0), left, rtol=0.15)
 
@@ -150,4 +150,4 @@ def test_an_output_that_is_the_small_gap_between_two_inputs_can_be_filled(gap):
     rows = np.c_[b[:-1], a[:-1] - 2 * b[:-1], a[1:], a[1:] + gap * b[1:]]
     model, with_hole = fit_autoregression([rows], 2), rows.copy()
     with_hole[70, 0] = np.nan
-    assert_allclose(model.expected(with_hole), rows, atol=0.05)
+    assert_allclose(model.fill_with_mean(with_hole), rows, atol=0.05)
