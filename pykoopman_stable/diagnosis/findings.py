@@ -179,6 +179,7 @@ def _constraint_finding(
 
 
 def _closure_finding(error: float) -> Finding:
+    """Report nonlinear dynamics, with the relative ``error`` of linear forecasts."""
     return "closure", (
         "The dynamics are nonlinear, and the observables do not close under them: "
         f"linear forecasts of the training data are off by {error:.0%}. Use "

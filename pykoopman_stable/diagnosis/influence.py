@@ -169,6 +169,7 @@ def _beside_pauses(record: Record) -> set[Place]:
 
 
 def _state_finding(runs: list[Run], record: Record, lag: int) -> Finding | None:
+    """Name the rows of ``x`` that dominate the loss, unless a pause explains them."""
     places = _dominant_states(runs, record.n_pairs)
     if places:
         places -= _beside_pauses(record)

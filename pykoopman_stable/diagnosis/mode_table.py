@@ -157,6 +157,7 @@ def _table_class() -> Any:
 
 
 def _format_cell(value: Any) -> Any:
+    """Write a real or complex number to four significant digits."""
     return f"{value:.4g}" if isinstance(value, float | complex) else value
 
 

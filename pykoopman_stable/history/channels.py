@@ -46,6 +46,7 @@ class Encoder:
 
     @property
     def n_past(self) -> int:
+        """How many rows the state is made from."""
         return len(self.past_mean) // self.scaling.n_columns
 
     def _complete(self, pasts: Array) -> tuple[Array, Array]:

@@ -62,6 +62,7 @@ class HistoryEstimator(StateEstimator):
     short_pasts: tuple[ShortPastModel, ...] = ()
 
     def lift(self, x: Array, u: Array) -> Array:
+        """Encode each row that has a whole past, shape (len(x) - lag, r)."""
         return np.asarray(self.observables.transform(x, u))
 
     def origin(self, past: Series) -> Origin:
@@ -82,6 +83,7 @@ class HistoryEstimator(StateEstimator):
         return self.repair is not None
 
     def repaired(self, record: Record) -> Record:
+        """Screen and fill whole runs in memory. Any other record comes back as is."""
         if self.repair is None or record.is_stored or record.form != "series":
             return record
         return self.repair.apply(record)
@@ -149,5 +151,6 @@ class HistoryEstimator(StateEstimator):
         return replace(self, short_pasts=short_pasts)
 
     def saved_parts(self) -> dict[str, Any]:
+        """The repair, and the models for short pasts in their saved form."""
         shorter = tuple(SavedShortPast.from_model(*short) for short in self.short_pasts)
         return {"repair": self.repair, "shorter": shorter}

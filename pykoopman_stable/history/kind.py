@@ -147,6 +147,7 @@ class HistoryKind(Kind):
         return isinstance(observables, History)
 
     def defaults(self, observables: Any, has_laws: bool = False) -> Defaults:
+        """The horizon is validated, and the operating point is fitted."""
         return Defaults(horizon="auto", fit_intercept=True)
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:

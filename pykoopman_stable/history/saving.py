@@ -49,6 +49,7 @@ class _SavedHistory(SavedObservables):
             raise Invalid("past_mean", f"a multiple of {n_columns} numbers")
 
     def build(self) -> tuple[Any, int]:
+        """Make the fitted ``History``, and give the size of its state with it."""
         history = History(
             self.n_past,
             self.order,

@@ -106,6 +106,7 @@ class HistorySearch:
         return fit._replace(modes=fit.modes.detach_slow_modes(rate))
 
     def _score_all(self, candidates: list[HistoryCandidate]) -> Scores:
+        """Score each candidate on all the folds, keeping their order."""
         return {each: self._validation.score(each) for each in candidates}
 
     def _one_step_candidates(self, drift: Drift) -> list[HistoryCandidate]:

@@ -270,6 +270,7 @@ def _cut_at_gaps(raw: Record) -> PreparedLog:
 
 
 def _warn_of_repairs(record: Record, holes: Array, n_cuts: int) -> None:
+    """Warn once of the masked ``holes``, and of the places where runs were cut."""
     notes = []
     if holes.any():
         notes.append(
