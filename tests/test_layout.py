@@ -1,4 +1,4 @@
-"""No folder reads a private attribute that another one defines."""
+"""The rules of the rooms that import contracts cannot check."""
 
 import ast
 from collections import defaultdict
@@ -31,3 +31,19 @@ def test_private_attributes_stay_in_their_folder():
         if name not in HOSTS and not name.endswith("_")
     }
     assert used and not foreign
+
+
+def test_only_the_rooms_of_features_ask_for_their_classes():
+    features = {"dictionary", "history", "logs", "nonlinear"}
+    trees = {path: ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
+    classes, asked = set(), set()
+    for path, tree in trees.items():
+        is_feature = path.relative_to(ROOT).parts[0] in features
+        for node in ast.walk(tree):
+            if is_feature and isinstance(node, ast.ClassDef):
+                classes.add(node.name)
+            elif not is_feature and isinstance(node, ast.Call):
+                if getattr(node.func, "id", "") == "isinstance":
+                    asked |= {getattr(n, "id", "") for n in ast.walk(node.args[1])}
+    assert "History" in classes and "BaseLSI" in asked
+    assert not classes & asked

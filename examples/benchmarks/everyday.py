@@ -115,7 +115,7 @@ def diagnosis() -> None:
     def without() -> None:
         with (
             mock.patch.object(preparation, "summarize", lambda *a, **_: summarize(*a)),
-            mock.patch.object(regression, "swapped_axes", lambda _: None),
+            mock.patch.object(regression, "swapped_axes_finding", lambda _: None),
         ):
             StableLSI().fit(x)
 

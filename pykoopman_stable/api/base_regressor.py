@@ -19,7 +19,7 @@ from ..core.saving.pickling import PublicModel
 from ..core.schema import Names
 from ..core.summary import capture_stream, join_chunk
 from ..core.system import LinearSystem, advance, get_certificate, simulate, system_rows
-from ..diagnosis.scoring import scored
+from ..diagnosis.scoring import score_predictions
 from ..dictionary.regression import fit_record, require_partial, warn_of_findings
 from ..physics.laws import read_laws
 from ..reading.reader import Reader
@@ -193,7 +193,7 @@ class BaseLSI(PublicModel, EDMDc):
             drive = held_inputs(run.u, linear) if run.y is None else run.u
             later = advance(system, run.x[: len(steps)] @ ur.conj(), steps, drive)
             pairs.append((run.x[1:] if run.y is None else run.y, later @ ur.T))
-        return float(scored(pairs))
+        return float(score_predictions(pairs))
 
     def _reader(self) -> Reader:
         """Make the reader that checks later data against the fitted form."""

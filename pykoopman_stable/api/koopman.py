@@ -19,7 +19,7 @@ from ..core.messages import silenced
 from ..core.model import Model
 from ..core.runs import Record, require_steps
 from ..diagnosis.mode_table import mode_table
-from ..diagnosis.scoring import forecasts_and_truth, scored
+from ..diagnosis.scoring import forecasts_and_truth, score_predictions
 from ..dictionary.regression import warn_of_findings
 from ..kind import Kind, Recipe
 from ..observables.dictionaries import is_identity
@@ -311,7 +311,7 @@ class StableKoopman(FittedAttributes):
         model = get_model(self)
         record = read_runs(model, x, y, u, t)
         pairs = forecasts_and_truth(model, record, require_steps(n_steps, 1))
-        return scored(pairs, cast_as_real, metric, **metric_kws)
+        return score_predictions(pairs, cast_as_real, metric, **metric_kws)
 
     def phi(self, x_col: Any, u_col: Any = None) -> Array:
         """Lift measured states, and project them onto the state of ``system_``.

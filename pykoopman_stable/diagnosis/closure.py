@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from ..core.arrays import Array, column_norms, sum_of_squares
 from ..core.model import Model
-from ..core.propagation import accumulate
+from ..core.propagation import scan_recurrence
 from ..core.report import Finding
 from ..core.runs import Record, Run
 from ..core.scaling import centre_and_scale
@@ -150,7 +150,7 @@ def simulation_error(
     states[0] = truth[0]
     if runs[0].u is not None:
         states[1:] = np.stack([run.u[: len(run) - 1] for run in runs], axis=1) @ G.T
-    accumulate(K.T, states)
+    scan_recurrence(K.T, states)
     truth = _measured_states(truth, measured)
     errors = truth - _measured_states(states, measured)
     spread = sum_of_squares(truth - truth.mean(axis=(0, 1)))

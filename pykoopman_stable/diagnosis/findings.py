@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.rank import is_share
+from ..core.lowrank import is_share
 from ..core.report import Finding, FitReport
 from ..core.runs import Record, Run
-from ..slsi.compression.glimpse import Glimpse
+from ..slsi.compression.summarize import Glimpse
 from ..slsi.problem import Problem
-from ..slsi.stability.outcome import Outcome
+from ..slsi.stability.pool import Outcome
 from .closure import is_nonlinear, simulation_error
 from .influence import wild_finding
 from .omissions import (
@@ -134,7 +134,7 @@ def _step_equation(
     inputs = [run.x[:, :0] if run.u is None else run.u for run in stretches]
     if all(run.y is None for run in stretches):
         runs = [(run.x[: len(u)], u) for run, u in zip(stretches, inputs, strict=True)]
-        return series_equation(runs, delay_span, problem.linear)
+        return series_equation(runs, delay_span, problem.has_input_ramps)
     if any(run.y is None for run in stretches):
         return None
     x = np.vstack([run.x for run in stretches])
@@ -148,7 +148,7 @@ def _unconstrained_radius(problem: Problem, fit: InstrumentalFit | None) -> floa
 
     Sensor noise shrinks the first, but not the second.
     """
-    maps = [problem.solution[:, : problem.frame.n_moving]]
+    maps = [problem.least_squares_fit[:, : problem.frame.n_moving]]
     if fit is not None:
         weights = fit.solve()[0]
         order = weights.shape[1]
@@ -165,7 +165,7 @@ def _constraint_finding(
     is_costly = outcome.is_costly and outcome.candidate.loss > _ZERO_LOSS
     if not (is_costly and is_known and problem.options.solver == "auto"):
         return None
-    values = np.linalg.eigvals(problem.solution[:, : problem.frame.n_moving])
+    values = np.linalg.eigvals(problem.least_squares_fit[:, : problem.frame.n_moving])
     rates = values.real if problem.record.form == "derivative" else abs(values) - 1
     if grows or rates.max() > _ZERO_RATE:
         kind, cause = "growth", "really be growing"

@@ -8,8 +8,8 @@ from collections import defaultdict
 
 import numpy as np
 
-from ..core.arrays import Array, as_columns, column_norms
-from ..core.display import name_list
+from ..core.arrays import Array, column_norms, split_complex
+from ..core.messages import format_names
 from ..core.report import Finding
 from ..core.runs import Record, Run
 from ..core.storage import load
@@ -51,7 +51,7 @@ def _suspect_steps(runs: list[Run], before: Array, after: Array) -> Array:
     A marker shows in the states. Where a new run starts, only the change is wild.
     """
     changes = after - before
-    table = as_columns(np.hstack([after, changes]))
+    table = split_complex(np.hstack([after, changes]))
     n_tested = table.shape[1]
     if runs[0].u is not None:
         # Feedthrough passes on the input at the end of a step.
@@ -61,7 +61,7 @@ def _suspect_steps(runs: list[Run], before: Array, after: Array) -> Array:
             else run.u[: len(run)]
             for run in runs
         ]
-        inputs = as_columns(np.vstack(ends))
+        inputs = split_complex(np.vstack(ends))
         # A row of totals or of markers has wild inputs too, which must not excuse it.
         usual = UsualValues.estimate([inputs])
         is_far = abs(inputs - usual.middle) > STANDS_OUT * usual.spread
@@ -147,7 +147,7 @@ def _dominant_inputs(runs: list[Run]) -> list[Place]:
     if not find_wild_cells(inputs, 0, usual).any():
         return []
     stride = 1 + runs[0].x.shape[1] // _MAX_WATCHED_OUTPUTS
-    outputs = as_columns(np.vstack([load(run.x)[:-1, ::stride] for run in runs]))
+    outputs = split_complex(np.vstack([load(run.x)[:-1, ::stride] for run in runs]))
     n_outputs = outputs.shape[1]
     wild = find_wild_cells(np.hstack([outputs, inputs]), n_outputs)[:, n_outputs:]
     squares = (inputs - usual.middle) ** 2
@@ -182,7 +182,7 @@ def _state_finding(runs: list[Run], record: Record, lag: int) -> Finding | None:
         if not (lag and (label, row - 1) in places)
     ]
     return "rows", (
-        f"A few samples outweigh all the others in the loss: {name_list(names, 5)}. "
+        f"A few samples outweigh all the others in the loss: {format_names(names, 5)}. "
         "If they are a row of totals or a marker such as -9999, drop them, or make "
         "them NaN in StableKoopman. If a new run starts there, pass the runs as a list."
     )
@@ -198,7 +198,7 @@ def _input_finding(record: Record) -> Finding | None:
     names = [f"row {row + record.lag} of u{label}" for label, row in places]
     return "rows", (
         "A few inputs outweigh all the others, and no state answers them: "
-        f"{name_list(names, 5)}. "
+        f"{format_names(names, 5)}. "
         "If they are a marker such as -9999, make them NaN in StableKoopman."
     )
 

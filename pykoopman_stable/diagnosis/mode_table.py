@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.errors import optional_module
+from ..core.linear import DistinctModes
+from ..core.messages import import_optional
 from ..core.model import Model
-from ..core.modes import DistinctModes
-from ..core.system import certificate_of
+from ..core.system import get_certificate
 from ..reading.times import unit_seconds
-from ..uncertainty.mode_residuals import known_residuals
+from ..uncertainty.modes import training_mode_residuals
 
 # Going back over the delays may magnify a mode this much; a faster one is not known.
 _MAX_BACKWARD_GAIN = 10.0
@@ -74,7 +74,9 @@ def mode_columns(
     """
     modes = model.linear.modes()
     rates = modes.rates
-    shapes = model.linear.C @ certificate_of(model.system).eigenvectors[:, modes.places]
+    shapes = (
+        model.linear.C @ get_certificate(model.system).eigenvectors[:, modes.places]
+    )
     coordinates, has_phase = _modal_coordinates(model, modes, state)
     peaks = shapes[abs(shapes).argmax(axis=0), np.arange(len(rates))]
     phasors = peaks * coordinates * (1 + modes.paired)
@@ -82,7 +84,7 @@ def mode_columns(
         phasors = np.where(modes.paired, phasors, phasors.real + 0j)
     errors = _look_up_figures(model, model.calibration.mode_errors, rates, 2)
     errors = errors * (rates != 0)[:, None]
-    residuals = _look_up_figures(model, known_residuals(model), rates, 1)[:, 0]
+    residuals = _look_up_figures(model, training_mode_residuals(model), rates, 1)[:, 0]
     rates, errors = rates * unit, errors * unit
     frequency = rates.imag / (2 * np.pi)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -120,7 +122,7 @@ def _explain_blanks(model: Model, state: Array | None) -> str:
 @cache
 def _table_class() -> Any:
     """Define the table's class at its first use, since pandas is optional."""
-    pandas = optional_module("pandas")
+    pandas = import_optional("pandas")
 
     class ModeTable(pandas.DataFrame):  # type: ignore[name-defined]
         """Shows every column to four digits, and its notes."""

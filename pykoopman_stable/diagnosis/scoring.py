@@ -9,9 +9,21 @@ from sklearn.metrics import r2_score
 from ..core.arrays import Array
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, Stretch, checked_run, long_enough, window_starts
+from ..core.runs import (
+    Record,
+    Run,
+    Stretch,
+    load_checked_run,
+    require_long_runs,
+    window_starts,
+)
 from ..core.scaling import centre_and_scale
-from ..uncertainty.bands import probe_errors, sampled, spread_probes, whole_runs
+from ..uncertainty.bands import (
+    forecastable_stretches,
+    limit_checked_rows,
+    probe_errors,
+    spread_probes,
+)
 
 # A score over several steps forecasts from about this many starts.
 _N_STARTS = 200
@@ -20,9 +32,9 @@ _MAX_CORRELATION_LAG = 40
 
 def _predictable_runs(model: Model, record: Record) -> list[Run]:
     """Load and check the runs that are long enough to predict."""
-    runs = long_enough(record, model.lag)
+    runs = require_long_runs(record, model.lag)
     n_outputs, n_inputs, _ = model.sizes
-    return [checked_run(run, record, n_outputs, n_inputs) for run in runs]
+    return [load_checked_run(run, record, n_outputs, n_inputs) for run in runs]
 
 
 def _predict_one_step(model: Model, record: Record, run: Run) -> tuple[Array, Array]:
@@ -137,9 +149,11 @@ def summarise_residuals(model: Model, record: Record) -> ResidualSummary:
 
     A long record is sampled. Cells that were filled count in neither.
     """
-    record = sampled(record)
+    record = limit_checked_rows(record)
     runs = _predictable_runs(model, record)
-    found = probe_errors(model, record, spread_probes(model, whole_runs(model, record)))
+    found = probe_errors(
+        model, record, spread_probes(model, forecastable_stretches(model, record))
+    )
     leads = max((part.leads for part in found), key=len)
     squares, counts = np.zeros((2, len(leads), model.sizes.n_outputs))
     for errors, own_leads, exists, observed in found:
@@ -157,6 +171,3 @@ def summarise_residuals(model: Model, record: Record) -> ResidualSummary:
         residuals.append(np.where(np.isnan(residual), 0, residual))
     correlations, n_rows = _autocorrelations(residuals), sum(map(len, residuals))
     return ResidualSummary(leads[kept], errors[kept], correlations, n_rows)
-
-
-scored = score_predictions  # HANDOVER

@@ -107,7 +107,3 @@ def dominant_mean_finding(rows: Array, vectors: Array) -> Finding | None:
         f"{kept / total:.0%} of the motion about it. Give an integer rank, or use "
         "StableKoopman(fit_intercept=True), which centres the data."
     )
-
-
-swapped_axes = swapped_axes_finding  # HANDOVER
-lost_to_the_mean = dominant_mean_finding  # HANDOVER

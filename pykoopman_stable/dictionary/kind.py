@@ -21,8 +21,8 @@ from ..core.runs import Record
 from ..core.schema import Schema
 from ..core.storage import sample_rows
 from ..core.summary import capture_stream, join_chunk
-from ..diagnosis.amplification import weak_finding
-from ..diagnosis.shape import lost_to_the_mean
+from ..diagnosis.closure import amplification_finding
+from ..diagnosis.shape import dominant_mean_finding
 from ..kind import Kind, PartReader, Recipe, Refit
 from ..observables.dictionaries import fit_identity, get_lag, is_identity
 from ..observables.pod import POD, fit_copy_to_record
@@ -79,7 +79,7 @@ def _add_diagnostics(
 
     ``is_first`` is False for a later chunk of ``partial_fit``.
     """
-    weak = None if options.alpha == "auto" else weak_finding(model, record)
+    weak = None if options.alpha == "auto" else amplification_finding(model, record)
     if weak:
         model = model.with_report(findings=(weak, *model.report.findings))
     return model.with_calibration(
@@ -170,7 +170,9 @@ class DictionaryKind(Kind):
         # Without centring, a large mean can use up the share of energy that is kept.
         keeps_a_share = isinstance(dictionary, POD) and is_share(dictionary.svd_rank)
         if keeps_a_share and not intercept:
-            lost = lost_to_the_mean(sample_rows(record.states()), dictionary.modes_)
+            lost = dominant_mean_finding(
+                sample_rows(record.states()), dictionary.modes_
+            )
             model = model.with_report(findings=(lost,)) if lost else model
         return model, record
 

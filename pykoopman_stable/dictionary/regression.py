@@ -20,7 +20,7 @@ from ..core.scaling import centre_and_scale
 from ..core.storage import stack_columns, standardise_lazily
 from ..core.system import get_certificate, in_basis
 from ..diagnosis.findings import diagnose
-from ..diagnosis.shape import swapped_axes
+from ..diagnosis.shape import swapped_axes_finding
 from ..optim.solving import solving
 from ..physics.fit import solve_with_laws
 from ..physics.laws import require_real_laws
@@ -132,7 +132,7 @@ def warn_of_findings(
             finding replaces the others of this fit.
         earlier: The report of the earlier chunks, whose findings were warned of before.
     """
-    cause = swapped_axes(raw)
+    cause = swapped_axes_finding(raw)
     findings = (cause,) if cause else report.findings
     known = dict(earlier.findings if earlier else ())
     new = [text for kind, text in findings if kind not in known]

@@ -14,9 +14,7 @@ from ..core.probes import LEADS, Probe, forecast_errors
 from ..core.runs import Stretch
 from ..logs.arx import Signals, select_arx_order, stack_pasts, with_free_level
 from ..optim.cross_validation import CrossValidation, Score, blocked_folds
-from ..optim.ladder import Horizon
-from ..optim.progress import Progress
-from ..optim.solving import Ending
+from ..optim.solving import Horizon, Progress, Termination
 from ..slsi.options import Options
 from ..slsi.stability.regions import MARGIN
 from .modal_model import ModalModel
@@ -272,7 +270,7 @@ class CandidateFitter:
         # Changes that lasted would add up without limit; a season's do not.
         slow = fading if drift else -np.inf
         modes = predictor.fit_modes(order, fading if candidate.damped else decay, slow)
-        ending = Ending(True, "the one-step fit needs no iteration")
+        ending = Termination(True, "the one-step fit needs no iteration")
         if candidate.horizon != 1:
             signals, stretches = self._training_rows(fold, drift)
             modes, ending = refine_modes(

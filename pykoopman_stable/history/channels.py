@@ -16,10 +16,10 @@ from ..core.arrays import Array
 from ..core.runs import Record, Run
 from ..core.saving.declarations import NOT_EMPTY, Inline, Key, Shape, saved_part
 from ..core.scaling import Scaling, centre_and_scale
-from ..core.storage import LazyRows, is_complex, side_by_side, standardised
+from ..core.storage import LazyRows, is_complex, stack_columns, standardise_lazily
 from ..logs.arx import JITTER, Signals
-from ..observables.dictionaries import lag_of
-from ..observables.pod import POD, fit_any
+from ..observables.dictionaries import get_lag
+from ..observables.pod import POD, fit_copy_to_record
 from .candidates import require_small_past
 from .realise import StateBasis
 
@@ -163,7 +163,7 @@ def _observed_mask(run: Run, inner: Any, n_outputs: int) -> Array:
     assert run.observed is not None
     if inner is None:
         return np.tile(run.observed, n_outputs // run.x.shape[1])
-    is_whole = run.observed[lag_of(inner) :].all(axis=1, keepdims=True)
+    is_whole = run.observed[get_lag(inner) :].all(axis=1, keepdims=True)
     return is_whole.repeat(n_outputs, axis=1)
 
 
@@ -177,8 +177,8 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
         observables: The inner observables, which are fitted here; or None.
         intercept: Whether to centre the columns, as well as to scale them.
     """
-    inner = fit_any(observables, record, intercept)
-    lag = lag_of(inner)
+    inner = fit_copy_to_record(observables, record, intercept)
+    lag = get_lag(inner)
     # A row without its inputs cannot be part of a past.
     runs = [run if run.u is None else run.rows(0, len(run.u)) for run in record.runs]
     runs = [run for run in runs if len(run) > lag]
@@ -191,7 +191,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
     lift = partial(real_outputs, inner, splits_complex)
     views = [LazyRows(run.x, lift, lag, n) for run in runs]
     if record.n_inputs:
-        views = [side_by_side(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
+        views = [stack_columns(v, r.u[lag:]) for v, r in zip(views, runs, strict=True)]
     centre, scale = centre_and_scale(views, intercept)
 
     relevance, measurement = np.ones(n), np.diag(scale[:n])
@@ -205,7 +205,7 @@ def read_channels(observables: Any, record: Record, intercept: bool) -> Channels
             units = centre_and_scale(record.states(), intercept)[1][:, None]
         relevance = np.linalg.norm(measurement / units, axis=0)
     signals = Signals(
-        tuple(standardised(view, centre, scale) for view in views),
+        tuple(standardise_lazily(view, centre, scale) for view in views),
         relevance / relevance.max(),
         intercept,
     )

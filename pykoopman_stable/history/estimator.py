@@ -14,8 +14,7 @@ import numpy as np
 from ..core.arrays import Array
 from ..core.interfaces import Origin, StateEstimator
 from ..core.model import Model, Prediction
-from ..core.runs import Record
-from ..core.series import Series, whole_steps
+from ..core.runs import Record, Series, whole_steps
 from ..logs.pasts import (
     GriddedPast,
     fill_last_input,

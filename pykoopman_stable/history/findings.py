@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.display import name_list
+from ..core.messages import format_names
 from ..core.model import Model
 from ..core.report import Finding
 from ..core.runs import Record
@@ -18,9 +18,8 @@ from ..core.schema import Schema
 from ..core.storage import sample_rows
 from ..diagnosis.findings import growth_finding
 from ..diagnosis.influence import wild_finding
-from ..logs.repair import PreparedLog
 from ..slsi.options import Options
-from ..uncertainty.bands import sampled
+from ..uncertainty.bands import limit_checked_rows
 from .candidates import ALWAYS_TRIED_PAST, supported_pasts
 from .channels import Channels
 
@@ -35,7 +34,7 @@ _MAX_TESTED_OUTPUTS = 64
 def name_inputs(schema: Schema, mask: Array) -> str:
     """Name the masked inputs, for a message."""
     names = [schema.column_name("u", k) for k in np.flatnonzero(mask)]
-    return f"{name_list(names)} of u"
+    return f"{format_names(names)} of u"
 
 
 def gaps_finding(record: Record, width: int) -> Finding | None:
@@ -111,8 +110,8 @@ def drift_finding(channels: Channels, model: Model) -> Finding | None:
     )
 
 
-def row_finding(log: PreparedLog, options: Options, radius: float) -> Finding | None:
-    """Report growth, or wild values in a log that was too wide to be screened.
+def row_finding(record: Record, options: Options, radius: float) -> Finding | None:
+    """Report growth, or wild rows that no screen took out, such as a restart.
 
     These are the only tests of the general diagnosis that apply, since a ``History``
     lacks no offset and no past. Stored data is not tested.
@@ -120,13 +119,12 @@ def row_finding(log: PreparedLog, options: Options, radius: float) -> Finding | 
     Args:
         radius: The spectral radius of the one-step fit without the constraint.
     """
-    record = log.record
-    runs = [run for run in sampled(record).runs if len(run) > 1]
+    runs = [run for run in limit_checked_rows(record).runs if len(run) > 1]
     if record.is_stored or not runs:
         return None
     scale = centre_and_scale(record.states())[1]
     runs = [replace(run, x=(run.x / scale)[:, :_MAX_TESTED_OUTPUTS]) for run in runs]
-    found = wild_finding(runs, record, lag=0) if log.repair is None else None
+    found = wild_finding(runs, record, lag=0)
     if found is None and options.stable:
         return growth_finding(runs, record, lambda: radius)
     return found

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.checks import switch
-from ..core.linear import OperatingPoint
-from ..core.linear_fit import LinearFit
+from ..core.checks import check_switch
+from ..core.linear import LinearFit, OperatingPoint
 from ..core.model import Model
 from ..core.report import FitReport
 from ..core.runs import Record, Stretch
@@ -22,12 +21,12 @@ from ..core.schema import Schema
 from ..core.storage import is_complex
 from ..kind import Defaults, Kind, PartReader, Recipe, Refit
 from ..logs.repair import Repair, prepare_log
-from ..observables.dictionaries import lag_of
+from ..observables.dictionaries import get_lag
 from ..slsi.options import Options
-from ..uncertainty.bands import bands_of_folds
-from ..uncertainty.mode_errors import (
+from ..uncertainty.bands import pool_fold_bands
+from ..uncertainty.modes import (
+    curvature_errors,
     jackknife_errors,
-    mode_errors,
     sampled_residuals,
     training_states,
 )
@@ -158,11 +157,11 @@ class HistoryKind(Kind):
         """
         history, options, intercept, relift = recipe
         n_past, order = check_sizes(history)
-        feedthrough = switch("feedthrough", history.feedthrough)
+        feedthrough = check_switch("feedthrough", history.feedthrough)
         _require_suitable(record, options)
         log = prepare_log(record, saturates=relift is not False)
         channels = read_channels(history.observables, log.record, intercept)
-        record, lag = channels.record, lag_of(channels.inner)
+        record, lag = channels.record, get_lag(channels.inner)
         settings = SearchSettings(n_past, order, options)
         found, feedback = identify_plant(
             channels, settings, feedthrough, observed_share=1 - log.filled
@@ -176,7 +175,7 @@ class HistoryKind(Kind):
                 # The signals start after the rows that inner observables consume.
                 rows = [Stretch(run, a + lag, b + lag) for run, a, b in held_out]
                 folds.append((as_model(trial), rows))
-            bands = bands_of_folds(folds, record)
+            bands = pool_fold_bands(folds, record)
             return as_model(realisation).with_calibration(bands=bands)
 
         model = with_intervals(found.main)
@@ -187,14 +186,14 @@ class HistoryKind(Kind):
             excitation_finding(channels, model.observables.n_past_),
             drift_finding(channels, model),
             feedback,
-            row_finding(log, options, found.radius),
+            row_finding(log.record, options, found.radius),
         ]
         model = model.with_report(
             findings=tuple(filter(None, findings)), filled=log.filled
         )
         model = model.with_calibration(
             states=training_states(model, record),
-            mode_errors=mode_errors(model, record),
+            mode_errors=curvature_errors(model, record),
             mode_residuals=sampled_residuals(model, record),
         )
         short_pasts = (

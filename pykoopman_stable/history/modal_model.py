@@ -11,7 +11,7 @@ import numpy as np
 
 from ..core.arrays import Array
 from ..core.probes import ModalSimulator
-from ..optim.modal_descent import MOST_DAMPING
+from ..optim.modal import MOST_DAMPING
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ import numpy as np
 from pykoopman.observables._base import BaseObservables
 from sklearn.utils.validation import check_is_fitted
 
-from ..core.arrays import Array, gaps_in
-from ..core.checks import finite_rows, require_finite
-from ..core.rank import MAX_ORDER
+from ..core.arrays import Array, nan_rows
+from ..core.checks import as_finite_rows, require_finite
+from ..core.lowrank import MAX_ORDER
 from ..core.saving.pickling import Portable
 from ..core.storage import load
-from ..observables.dictionaries import feature_names, lag_of
+from ..observables.dictionaries import feature_names, get_lag
 from ..reading.shapes import make_record
 from .channels import Encoder, read_channels, real_outputs
 from .realise import identify_state
@@ -101,7 +101,7 @@ class History(Portable, BaseObservables):
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             inputs = [None] * len(x) if u is None else u
             return [self.transform(*run) for run in zip(x, inputs, strict=True)]
-        x = finite_rows(x, self.n_input_features_, "x")
+        x = as_finite_rows(x, self.n_input_features_, "x")
         if len(x) <= self.n_consumed_samples:
             raise ValueError(
                 f"x has {len(x)} row(s), but this History needs "
@@ -109,7 +109,7 @@ class History(Portable, BaseObservables):
             )
         outputs = real_outputs(self._inner, self._is_complex, x)
         if n_inputs := count_inputs(self):
-            u = None if u is None else finite_rows(u, n_inputs, "u")
+            u = None if u is None else as_finite_rows(u, n_inputs, "u")
             if u is None or len(u) != len(x):
                 raise ValueError(
                     "This History reads past inputs, so u needs a row for each of "
@@ -168,7 +168,7 @@ def set_fitted_state(
     last_row = encoder.matrix[-1]
     has_constant = not last_row[:-1].any() and last_row[-1] == 1
     history.order_ = len(encoder.matrix) - int(has_constant)
-    history.n_consumed_samples = lag_of(inner) + encoder.n_past - 1
+    history.n_consumed_samples = get_lag(inner) + encoder.n_past - 1
     history.n_input_features_, history.n_output_features_ = C.shape
 
 
@@ -184,12 +184,12 @@ def _outputs_with_holes(history: History, x: Array) -> Array:
 
     Inner observables need whole rows, so they are applied to each span without a hole.
     """
-    inner, lag, split = history._inner, lag_of(history._inner), history._is_complex
+    inner, lag, split = history._inner, get_lag(history._inner), history._is_complex
     if inner is None:
         blank = np.nan * (1 + 1j if split else 1)
         return real_outputs(None, split, np.where(np.isnan(x), blank, x))
     outputs = np.full((len(x), inner.n_output_features_ * (1 + split)), np.nan)
-    edges = np.flatnonzero(np.diff(np.r_[0, ~gaps_in(x), 0])).reshape(-1, 2)
+    edges = np.flatnonzero(np.diff(np.r_[0, ~nan_rows(x), 0])).reshape(-1, 2)
     for start, stop in edges[edges[:, 1] - edges[:, 0] > lag]:
         outputs[start + lag : stop] = real_outputs(inner, split, x[start:stop])
     if np.isnan(outputs).all():

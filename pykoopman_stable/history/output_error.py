@@ -17,11 +17,9 @@ from torch import Tensor
 from ..core.arrays import Array, column_norms
 from ..core.runs import Stretch, window_starts
 from ..logs.arx import Signals, stack_pasts
-from ..optim.ladder import Horizon
 from ..optim.marquardt import minimise
-from ..optim.modal_descent import ModalPoint
-from ..optim.modal_loss import OutputWindows
-from ..optim.solving import Ending
+from ..optim.modal import ModalPoint, OutputWindows
+from ..optim.solving import Horizon, Termination
 from ..optim.tensors import to_numpy
 from ..slsi.options import MODAL, Options
 from .modal_model import ModalModel
@@ -36,7 +34,7 @@ class ModalFit(NamedTuple):
     """A model, and how its descent ended. The losses are mean squared errors."""
 
     modes: ModalModel
-    ending: Ending
+    ending: Termination
 
 
 def _cut_windows(

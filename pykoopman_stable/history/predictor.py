@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..core.arrays import Array, inverse_of
-from ..core.modes import distinct_modes
+from ..core.arrays import Array, invert_eigenvectors
+from ..core.linear import distinct_modes
 from ..logs.arx import LaggedMoments, Signals, fit_arx
 from .modal_model import ModalModel
 
@@ -162,7 +162,7 @@ class ArxPredictor:
         step = _make_invertible(blocks[n:, m:])
         poles, vectors = (part.astype(complex) for part in np.linalg.eig(step))
         kept, _, paired = distinct_modes(poles)
-        to_modes = inverse_of(vectors)[kept]
+        to_modes = invert_eigenvectors(vectors)[kept]
         to_modes = np.where(paired[:, None], to_modes, to_modes.real)
         frequencies = abs(np.angle(poles[kept]))
         free = ModalModel(

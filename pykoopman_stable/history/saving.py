@@ -21,7 +21,12 @@ from ..core.saving.declarations import (
     saved_part,
 )
 from ..core.saving.system import SavedSystem
-from ..observables.saving import OBSERVABLES, Inner, SavedObservables, saved_observables
+from ..observables.saving import (
+    OBSERVABLES,
+    InnerObservables,
+    SavedObservables,
+    saved_observables,
+)
 from .channels import Encoder
 from .observable import History, check_sizes, set_fitted_state
 
@@ -33,7 +38,7 @@ class _SavedHistory(SavedObservables):
 
     n_past: int | str
     order: int | str
-    _inner: Inner
+    _inner: InnerObservables
     _encoder: Annotated[Encoder, Inline()]
     _offset: Annotated[Array, Key("offset"), Shape("n_in", kinds="fc")]
     feedthrough: Switch = "auto"

@@ -18,8 +18,7 @@ from ..core.probes import Probe
 from ..core.runs import Stretch
 from ..logs.arx import JITTER, Signals
 from ..optim.cross_validation import CrossValidation, Fold, each_probe
-from ..optim.ladder import Horizon
-from ..optim.progress import Progress
+from ..optim.solving import Horizon, Progress
 from .candidates import (
     CandidateFitter,
     Drift,

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.runs import Stretch, thinned
+from ..core.runs import Stretch, spread_stretches
 from ..core.scaling import centre_and_scale
-from ..core.storage import LazyRows, fold, load, row_blocks, standardised
-from ..optim.evidence import evidence_costs
+from ..core.storage import LazyRows, load, map_reduce, row_blocks, standardise_lazily
+from ..optim.statistics import evidence_costs
 
 # The least weight of an output in a fit, beside that of the most relevant one.
 _LEAST_WEIGHT = 0.1
@@ -154,11 +154,11 @@ class Signals:
             run = self.runs[index][max(start - n_past, 0) : stop]
             for rows in row_blocks(run, len(run) - n_past):
                 jobs.append((run[rows.start : rows.stop + n_past], n_past + 1))
-        return fold(_block_moments, jobs, operator.add)
+        return map_reduce(_block_moments, jobs, operator.add)
 
     def sample(self, n_rows: int) -> dict[Stretch, Array]:
         """Load all the runs, or evenly spread parts with about ``n_rows`` in all."""
-        parts = thinned([len(run) for run in self.runs], n_rows)
+        parts = spread_stretches([len(run) for run in self.runs], n_rows)
         return {at: load(self.runs[at.run][at.start : at.stop]) for at in parts}
 
     def difference(self, scale: Array | None = None) -> tuple["Signals", Array]:
@@ -174,7 +174,7 @@ class Signals:
         runs: list[Any] = [LazyRows(run, changes, 1, self.width) for run in self.runs]
         if scale is None:
             scale = centre_and_scale([run for run in runs if len(run)], False)[1]
-        runs = [standardised(run, np.zeros(self.width), scale) for run in runs]
+        runs = [standardise_lazily(run, np.zeros(self.width), scale) for run in runs]
         if isinstance(self.runs[0], np.ndarray):
             runs = [load(run) for run in runs]
         return replace(self, runs=tuple(runs), observed=None), scale

@@ -24,7 +24,7 @@ from scipy.linalg import (
 )
 
 from ..core.arrays import Array, column_norms
-from ..core.runs import thinned
+from ..core.runs import spread_stretches
 from ..core.saving.declarations import Inline, Invalid, Shape, StoredAs, saved_part
 from ..core.scaling import Scaling
 from .arx import Signals, fit_arx, select_arx_order, with_free_level
@@ -276,7 +276,7 @@ def fit_autoregression(
     centre = np.array([c[0] + (c - c[0]).mean() for c in known])
     centred = [c[:, None] - mean for c, mean in zip(known, centre, strict=True)]
     scale = np.concatenate([column_norms(c) / np.sqrt(len(c)) for c in centred])
-    parts = thinned([len(run) for run in runs], _MAX_EM_ROWS)
+    parts = spread_stretches([len(run) for run in runs], _MAX_EM_ROWS)
     runs = [(runs[run][start:stop] - centre) / scale for run, start, stop in parts]
 
     shares = 1 - np.isnan(np.vstack(runs)).mean(axis=0)

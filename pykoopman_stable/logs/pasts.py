@@ -12,13 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, interpolated
-from ..core.errors import warn
-from ..core.runs import Run
+from ..core.arrays import Array, interpolate_rows
+from ..core.messages import warn
+from ..core.runs import Run, Series
 from ..core.schema import Schema
-from ..core.series import Series
 from ..diagnosis.wild_values import find_markers
-from ..reading.grid import held_means, nearest_means, places_of, require_grid
+from ..reading.sampling import (
+    grid_positions,
+    held_means,
+    nearest_means,
+    require_grid_size,
+)
 from .autoregression import REACH, draw_noise
 from .repair import (
     Repair,
@@ -51,7 +55,7 @@ class GriddedPast(NamedTuple):
             return values
         last = self.series.x[-1:]
         rows = np.vstack([np.where(np.isnan(last), values[:1], last), values])
-        return interpolated(self.wanted, times[n_past - 1 :], rows)
+        return interpolate_rows(self.wanted, times[n_past - 1 :], rows)
 
 
 def screen_past(past: Series, repair: Repair, schema: Schema, lag: int) -> Series:
@@ -96,14 +100,14 @@ def snap_to_grid(past: Series, schema: Schema, dt: float, lag: int) -> GriddedPa
     """
     n_past, n_inputs = len(past.x), past.u.shape[1]
     # Places and ticks count steps from the last row of the past.
-    places = places_of(past.times, dt, n_past - 1)
+    places = grid_positions(past.times, dt, n_past - 1)
     last_read = np.flatnonzero(~np.isnan(past.x).all(axis=1))[-1]
     first = round(max(places[0], places[last_read] - lag - REACH))
     ahead = places[n_past:]
     neighbours = np.union1d(np.floor(ahead), np.ceil(ahead))
     n_rows = 1 - first + (neighbours.max(initial=0) if n_inputs else 0)
     if n_rows > len(places):
-        require_grid(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
+        require_grid_size(n_rows, past.x.shape[1] + n_inputs, schema.duration(dt))
     future = np.arange(1, n_rows + first) if n_inputs else neighbours[neighbours > 0]
     ticks = np.r_[first:1, future]
 

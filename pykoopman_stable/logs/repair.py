@@ -11,17 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.arrays import Array, as_columns
-from ..core.display import name_list
-from ..core.errors import warn
+from ..core.arrays import Array, split_complex
+from ..core.messages import format_names, warn
 from ..core.report import Finding
 from ..core.runs import Record, Run
 from ..core.saving.declarations import saved_part
 from ..core.schema import Schema
 from ..core.storage import is_complex
-from ..reading.gaps import split_at_gaps, with_holes
-from ..reading.grid import on_grid
-from ..reading.sampling import split_at_skips
+from ..reading.gaps import load_with_holes, split_at_gaps
+from ..reading.sampling import resample_on_grid, split_at_skips
 from .autoregression import Autoregression, draw_noise, fit_autoregression
 from .sensors import Fault, Sensors, learn_sensors
 
@@ -45,7 +43,7 @@ def join_columns(x: Array, u: Array | None) -> Array:
     A complex output that is NaN is so in both its parts.
     """
     x = np.where(np.isnan(x), np.nan * (1 + 1j), x) if np.iscomplexobj(x) else x
-    return as_columns(x) if u is None else np.hstack([as_columns(x), u])
+    return split_complex(x) if u is None else np.hstack([split_complex(x), u])
 
 
 def split_columns(rows: Array, like: Array) -> tuple[Array, Array]:
@@ -88,7 +86,7 @@ def _name_rows(rows: Array, ranks: Array) -> str:
     """Name rows, joining those whose ``ranks`` among the readings follow on."""
     cuts = [0, *(np.flatnonzero(np.diff(ranks) > 1) + 1), len(rows)]
     spans = (sorted({rows[start], rows[stop - 1]}) for start, stop in pairwise(cuts))
-    names = name_list([" to ".join(map(str, span)) for span in spans], 4)
+    names = format_names([" to ".join(map(str, span)) for span in spans], 4)
     return f"rows {names}" if len(rows) > 1 else f"row {names}"
 
 
@@ -301,14 +299,14 @@ def prepare_log(raw: Record, *, saturates: bool) -> PreparedLog:
     width = raw.n_features * n_parts + raw.n_inputs
     if raw.is_stored or width > _MAX_REPAIRED_COLUMNS:
         return _cut_at_gaps(raw)
-    record = with_holes(raw)
+    record = load_with_holes(raw)
     _require_readings(record)
     tables = [join_columns(run.x, run.u) for run in record.runs]
     n_outputs = n_real_columns(record.runs[0].x)
     sensors = learn_sensors(tables, n_outputs, saturates=saturates)
     runs, faults = screen_runs(sensors, [*record.runs], record.schema)
 
-    record = on_grid(record.with_runs(runs))
+    record = resample_on_grid(record.with_runs(runs))
     _require_row_step(record)
     _require_readings(record)
     filler = _fit_filler(record)

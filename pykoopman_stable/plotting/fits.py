@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..api.calls import states
-from ..diagnosis.residuals import residuals_of
+from ..diagnosis.scoring import summarise_residuals
 from ..observables.dictionaries import feature_names
 from ..reading.reader import read_runs
 from .canvas import (
@@ -138,7 +138,7 @@ def plot_residuals(
     record = read_runs(fitted, x, None, u, t)
     names = feature_names(fitted.schema.modelled, fitted.sizes.n_outputs)
     chosen = choose_columns(columns, names)
-    found = residuals_of(fitted, record)
+    found = summarise_residuals(fitted, record)
     left, right = both = _two_axes(ax)
     lags, entries = np.arange(1, len(found.correlations) + 1), []
     for column in chosen:

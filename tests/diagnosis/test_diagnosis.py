@@ -76,6 +76,13 @@ def test_runs_that_were_joined_end_to_end_are_named():
     assert "rows" in findings(StableLSI(), x, "row 150 of x.*as a list")
 
 
+def test_a_history_names_joined_runs_too():
+    x = np.tile(0.98 ** np.arange(150), 4) + np.random.default_rng(0).normal(
+        0, 1e-3, 600
+    )
+    assert "rows" in findings(StableKoopman(History(2)), x, "row 150 of x.*as a list")
+
+
 def test_a_row_of_markers_in_a_log_too_wide_to_screen_is_named():
     x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(600, 65)), 0)
     x[300] = -9999

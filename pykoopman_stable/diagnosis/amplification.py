@@ -1,4 +1,0 @@
-# HANDOVER
-from .closure import amplification_finding
-
-weak_finding = amplification_finding
