@@ -42,8 +42,8 @@ def test_only_the_rooms_of_features_ask_for_their_classes():
         for node in ast.walk(tree):
             if is_feature and isinstance(node, ast.ClassDef):
                 classes.add(node.name)
-            elif not is_feature and isinstance(node, ast.Call):
-                if getattr(node.func, "id", "") == "isinstance":
-                    asked |= {getattr(n, "id", "") for n in ast.walk(node.args[1])}
+            called = getattr(getattr(node, "func", None), "id", "")
+            if not is_feature and called == "isinstance":
+                asked |= {getattr(n, "id", "") for n in ast.walk(node.args[1])}
     assert "History" in classes and "BaseLSI" in asked
     assert not classes & asked
