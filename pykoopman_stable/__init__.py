@@ -35,6 +35,7 @@ if _typing.TYPE_CHECKING:
     from .plotting.fits import plot_residuals as plot_residuals
     from .plotting.forecasts import plot_forecast as plot_forecast
     from .plotting.modes import plot_modes as plot_modes
+    from .plotting.phase import plot_phase as plot_phase
     from .plotting.spectrum import plot_spectrum as plot_spectrum
 
 __version__ = "0.3.0"

@@ -6,6 +6,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from .core.calibration import Bands
+from .core.equations import Equations
+from .core.interfaces import PhaseSpace
 from .core.linear import LinearFit, OperatingPoint
 from .core.model import Model
 from .core.runs import Record, require_long_runs
@@ -14,6 +16,10 @@ from .slsi.options import Options
 from .uncertainty.bands import cross_validated_bands, held_out_bands
 
 Refit = Callable[[Record], Model]
+_NO_LAW = (
+    "This model estimates its state from a past, so it has no law of the measured "
+    "states alone. If you measure every state, fit StableKoopman(Kernel())."
+)
 
 
 class Defaults(NamedTuple):
@@ -40,13 +46,13 @@ class Recipe(NamedTuple):
     Attributes:
         observables: The user's own object. A kind fits a copy.
         options: The regressor's.
-        relift: None where validation decides.
+        relift: None where validation decides; ``"flow"`` or ``"map"`` for that sort.
     """
 
     observables: Any
     options: Options
     intercept: bool
-    relift: bool | None = False
+    relift: bool | str | None = False
 
 
 class PartReader(Protocol):
@@ -95,6 +101,14 @@ class Kind(ABC):
         read: PartReader,
     ) -> Model:
         """Put a model together from what every kind saves, and from its own parts."""
+
+    def equations(self, model: Model) -> Equations:
+        """Write the model as a law of its measured states, or say why it is none."""
+        raise ValueError(_NO_LAW)
+
+    def phase_space(self, model: Model) -> PhaseSpace:
+        """Give the same law as a function, or say why there is none."""
+        raise ValueError(_NO_LAW)
 
     def publish(self, observables: Any, model: Model) -> None:
         """Give the user's ``observables`` their fitted attributes, as the host does."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.arrays import Array, read_only, split_complex
-from ..core.calibration import Bands
+from ..core.calibration import Bands, normal_half_width
 from ..core.checks import is_number
 from ..core.messages import Rows, format_names, html_table, import_optional, text_table
 from ..core.model import Model
@@ -44,6 +44,7 @@ class Forecast(Portable):
     _start_deviation: Array | float  # at the leads of the bands
     _past: tuple[Any, Array]  # the times and rows that a plot shows
     _outside: Array | None = None  # the rows beyond a nonlinear model's region
+    _deviation: Array | None = None  # beyond the bands, shaped like the flat values
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.array(self.values, dtype) if copy else np.asarray(self.values, dtype)
@@ -58,7 +59,9 @@ class Forecast(Portable):
         """The bounds ``(lower, upper)``, each shaped like ``values``.
 
         They come from the errors on held-out parts of the training data, and widen
-        where the past is short or has gaps. Of complex values, each part has its own.
+        where the past is short or has gaps, where a flow's coefficients are uncertain,
+        and where a relifted forecast leaves the region of the training data. Of complex
+        values, each part has its own.
 
         Args:
             level: The share of the true values that should lie between them.
@@ -76,6 +79,8 @@ class Forecast(Portable):
                 "forecast again."
             )
         half = self._bands.half_widths(level, self._leads, self._start_deviation)
+        if self._deviation is not None:
+            half = np.hypot(half, normal_half_width(level) * self._deviation)
         n = (~np.isnan(self._flat()[0])).sum()
         if half.shape[1] > n:  # complex outputs have a column for each part
             half = half[:, :n] + 1j * half[:, n:]
@@ -88,7 +93,8 @@ class Forecast(Portable):
 
         Their intervals continue the trend of the others, and are never narrower. Of a
         relifted model, so are the rows at which the forecast has left the region of the
-        training data and is linear. The intervals do not hold there.
+        training data and is linear. No data backs the intervals there, so they are
+        very wide.
         """
         beyond = self._leads > (self._bands.checked if self._bands else 0) + 1e-6
         return beyond if self._outside is None else beyond | self._outside
@@ -187,6 +193,7 @@ def make_forecast(model: Model, past: Series) -> Forecast:
         _start_deviation=_start_deviation(model, root, bands),
         _past=(times[shown], read_only(model.schema.widened(past.x[shown]))),
         _outside=prediction.outside,
+        _deviation=prediction.deviation() if bands and prediction.deviation else None,
     )
 
 

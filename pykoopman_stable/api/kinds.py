@@ -28,6 +28,11 @@ def kind_for(observables: Any, relift: bool = False) -> Kind:
     return next(kind for kind in KINDS if kind.accepts(observables, relift))
 
 
+def get_kind(model: Model) -> Kind:
+    """The kind of a fitted model."""
+    return kind_for(model.observables, model.report.relifted)
+
+
 def regressor_defaults(observables: Any) -> dict[str, Any]:
     """The options of the default regressor that depend on the observables."""
     defaults = kind_for(observables).defaults(observables)
@@ -48,10 +53,8 @@ def read_recipe(
             f"{type(regressor).__name__}. Use pk.Koopman for others."
         )
     options = read_options(regressor)
-    intercept, relift = (
-        check_switch("fit_intercept", fit_intercept),
-        check_switch("relift", relift),
-    )
+    intercept = check_switch("fit_intercept", fit_intercept)
+    relift = check_switch("relift", relift, words=("flow", "map"))
     kind = kind_for(observables, bool(relift))
     defaults = kind.defaults(observables, bool(options.laws))
     return kind, Recipe(

@@ -15,6 +15,7 @@ from sklearn.pipeline import Pipeline
 
 from ..core.arrays import Array
 from ..core.defaults import Default, default
+from ..core.equations import Equations
 from ..core.messages import silenced
 from ..core.model import Model
 from ..core.runs import Record, require_steps
@@ -29,7 +30,7 @@ from . import calls
 from .attributes import FittedAttributes, get_model
 from .base_regressor import BaseLSI, set_fit
 from .forecast import Forecast, make_forecast
-from .kinds import kind_for, read_recipe, regressor_defaults
+from .kinds import get_kind, kind_for, read_recipe, regressor_defaults
 from .regressors import StableLSI
 
 # The host's default of 1, told apart from a 1 that the caller passes.
@@ -57,10 +58,12 @@ class StableKoopman(FittedAttributes):
         quiet: Hide the warnings of a fit, as in the host.
         fit_intercept: Learn the operating point, so that data in raw units works.
             ``"auto"`` does so with a ``History`` or a ``Kernel``.
-        relift: Forecast by a nonlinear map that lifts the state again at each step,
-            while it stays near the training data. ``system_``, the modes and the
-            exports stay linear. ``"auto"`` is False except with a ``Kernel``, where
-            held-out forecasts decide; see ``report_.relifted``.
+        relift: Forecast by a nonlinear law, while the state stays near the training
+            data. ``"flow"`` fits a vector field in continuous time, and ``"map"`` a map
+            over one step. True takes the one that forecasts held-out rows better.
+            ``"auto"`` is False except with a ``Kernel``, where the linear model
+            competes too; see ``report_.dynamics``. ``system_``, the modes and the
+            exports stay linear.
 
     Attributes:
         state_names_: The names of the columns of ``x``, or None if it had none.
@@ -258,7 +261,7 @@ class StableKoopman(FittedAttributes):
         """
         model = get_model(self)
         recipe = self._read_recipe(self._regressor())[1]
-        kind = kind_for(model.observables, model.report.relifted)
+        kind = get_kind(model)
         self._model = kind.calibrate(
             model, recipe, read_runs(model, x, None, u, t), refit
         )
@@ -286,6 +289,24 @@ class StableKoopman(FittedAttributes):
         model = get_model(self)
         state = None if x_past is None else calls.last_state(model, x_past, u)
         return mode_table(model, state, unit)
+
+    def equations(self) -> Equations:
+        """The fitted law, in the names and units of the training data.
+
+        A flow or a linear model gives the rate of each measured state, and a map its
+        next value. Under ``POD``, the states are the coefficients ``pod0``, ``pod1``,
+        and so on. The law of a relifted model holds near its training data.
+
+        Returns:
+            An object that prints as equations. Its ``to_pandas()`` has the coefficients
+            in full, and those of a flow with their standard errors.
+
+        Raises:
+            ValueError: If the state is more than what is measured, as with a
+                ``History``, or with delays in a linear model.
+        """
+        model = get_model(self)
+        return get_kind(model).equations(model)
 
     def score(
         self,

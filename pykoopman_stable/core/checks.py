@@ -29,12 +29,15 @@ def is_number(value: Any) -> bool:
     )
 
 
-def check_switch(name: str, value: Any) -> bool | None:
-    """Return a setting that is True or False, or None if it is ``"auto"``."""
-    if isinstance(value, str) and value == "auto":
-        return None
+def check_switch(name: str, value: Any, words: tuple[str, ...] = ()) -> Any:
+    """Return a setting that is True, False or one of ``words``; None for ``"auto"``."""
+    if isinstance(value, str) and value in ("auto", *words):
+        return None if value == "auto" else str(value)
     if not isinstance(value, bool | np.bool_):
-        raise ValueError(f'{name} must be True, False or "auto", not {value!r}.')
+        others = "".join(f', "{word}"' for word in words)
+        raise ValueError(
+            f'{name} must be True, False{others} or "auto", not {value!r}.'
+        )
     return bool(value)
 
 

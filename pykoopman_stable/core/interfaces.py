@@ -6,7 +6,7 @@ with no columns if there are no inputs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -50,11 +50,36 @@ class Rollout(NamedTuple):
     Attributes:
         elapsed: The time from the origin to each row, shape (n_steps,).
         outside: Which rows left the region of a nonlinear model, if it has one.
+        deviation: Computes the standard deviations, shape (n_steps, n), of what this
+            forecast may miss beyond the errors seen on held-out rows. Only intervals
+            need them, so they are not computed in advance.
     """
 
     values: Array
     elapsed: Array
     outside: Array | None = None
+    deviation: Callable[[], Array] | None = None
+
+
+class PhaseSpace(NamedTuple):
+    """A model's law on its d variables: the measured states, or their POD modes.
+
+    Attributes:
+        names: Those of the variables.
+        from_outputs: From rows of the measured states to rows of the variables.
+        rate: From rows of the variables and of the inputs to their rates of change.
+        step: For a map, the time over which ``rate`` is an average; otherwise 0.
+        region: The lower and upper bounds within which a nonlinear law is used, shape
+            (2, d); None for a linear model.
+        rest: A typical value of the variables and then of the inputs, shape (d + m,).
+    """
+
+    names: list[str]
+    from_outputs: Callable[[Array], Array]
+    rate: Callable[[Array, Array], Array]
+    step: float
+    region: Array | None
+    rest: Array
 
 
 class StateEstimator(ABC):

@@ -11,6 +11,7 @@ from types import ModuleType
 
 _LIBRARIES = ("pykoopman_stable", "pykoopman", "pysindy", "sklearn")
 _quiet = ContextVar("quiet", default=False)
+_postponed = ContextVar[dict[str, list[str]] | None]("postponed", default=None)
 _REQUIREMENTS = {"dask": '"dask[array]"'}
 
 
@@ -33,12 +34,27 @@ def silenced(quiet: bool = True) -> Iterator[None]:
         _quiet.reset(token)
 
 
-def warn(message: str, kind: type[Warning] = UserWarning) -> None:
+@contextmanager
+def postponed(topic: str) -> Iterator[list[str]]:
+    """Collect the warnings on a topic, for a caller who learns later if they hold."""
+    messages: list[str] = []
+    token = _postponed.set({topic: messages})
+    try:
+        yield messages
+    finally:
+        _postponed.reset(token)
+
+
+def warn(message: str, kind: type[Warning] = UserWarning, topic: str = "") -> None:
     """Issue a warning that points at the user's own line, unless it is ``silenced``.
 
     Frames of this package and of the libraries that call it are skipped.
     """
     if _quiet.get():
+        return
+    collected = (_postponed.get() or {}).get(topic)
+    if collected is not None:
+        collected.append(message)
         return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None:

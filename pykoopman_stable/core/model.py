@@ -1,5 +1,6 @@
 """The one object that a fit stores, and that every call, plot and file works from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Prediction(NamedTuple):
     """The rows after a past, and what their intervals need.
 
     Attributes:
-        values, elapsed, outside: As in ``Rollout``.
+        values, elapsed, outside, deviation: As in ``Rollout``.
         model: The model that made them, which may be a fallback.
         bands: That model's errors, for a series like this past.
     """
@@ -37,6 +38,7 @@ class Prediction(NamedTuple):
     values: Array
     elapsed: Array
     outside: Array | None
+    deviation: Callable[[], Array] | None
     model: "Model"
     origin: Origin
     bands: Bands | None

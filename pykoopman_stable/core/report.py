@@ -1,7 +1,8 @@
 """The record of how a fit went."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from math import isfinite
+from typing import Annotated, Any, Literal
 
 from .messages import Rows, format_names, html_table, text_table
 from .saving.declarations import NON_NEGATIVE
@@ -42,12 +43,17 @@ class FitReport:
             text of the warning. The kinds are ``"offset"``, ``"inputs"``, ``"delays"``,
             ``"growth"``, ``"constraint"``, ``"axes"``, ``"rows"``, ``"mean"``,
             ``"law"``, ``"gaps"``, ``"closure"``, ``"weak"``, ``"sensors"``,
-            ``"feedback"``, ``"drift"`` and ``"excitation"``.
+            ``"feedback"``, ``"drift"``, ``"excitation"``, ``"angle"``,
+            ``"escape"`` and ``"relift"``.
         alpha: The weight of the ridge, as given or as ``alpha="auto"`` chose it.
         relifted: Whether forecasts lift their state again at each step. The other
             figures are always those of the linear model.
-        relift_candidates: Where relifting was tried, pairs of a kind of forecast and
-            its typical relative error on the validation data.
+        relift_candidates: Where relifting was tried, pairs of a candidate's name and
+            its typical relative error on the validation data. The name of one that
+            dropped out ends with the reason, as in ``"flow (dropped: ...)"``, and the
+            error is ``inf`` if it could not be fitted.
+        dynamics: What makes the forecasts: the ``"linear"`` model, a nonlinear step
+            ``"map"``, or the ``"flow"`` of a vector field.
         filled: With ``History``, the share of the cells of ``x`` and ``u`` that were
             missing or faulty, and were estimated from the others.
         drift: With ``History``, how outputs that drift, or whose level differs between
@@ -79,6 +85,16 @@ class FitReport:
     filled: Annotated[float, NON_NEGATIVE] = 0.0
     drift: Literal["slow modes", "level", "trend"] | None = None
     feedback: bool = False
+    dynamics: Literal["linear", "map", "flow"] = "linear"
+
+    def __post_init__(self) -> None:
+        # Before there were flows, a report said only whether it was relifted.
+        if self.relifted and self.dynamics == "linear":
+            object.__setattr__(self, "dynamics", "map")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
 
     def __repr__(self) -> str:
         return text_table("FitReport", report_rows(self))
@@ -112,11 +128,10 @@ def report_rows(report: FitReport) -> Rows:
     if report.alpha > 0:
         rows.append(("alpha", f"{report.alpha:.4g}"))
     if report.relift_candidates or report.relifted:
-        errors = (f"{name}: {error:.3g}" for name, error in report.relift_candidates)
-        rows += [
-            ("relifted", str(report.relifted)),
-            ("relift_candidates", ", ".join(errors)),
-        ]
+        rows += [("relifted", str(report.relifted)), ("dynamics", report.dynamics)]
+        for place, (name, error) in enumerate(report.relift_candidates):
+            text = f"{name}: {error:.3g}" if isfinite(error) else name
+            rows.append(("" if place else "relift_candidates", text))
     rows += [(f"finding: {kind}", text) for kind, text in report.findings]
     ending = "n_iter", "converged", "stop_reason"
     return rows + [(name, str(getattr(report, name))) for name in ending]

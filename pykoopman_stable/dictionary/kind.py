@@ -13,6 +13,8 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
+from ..core.equations import Equations
+from ..core.interfaces import PhaseSpace
 from ..core.linear import LinearFit, OperatingPoint
 from ..core.lowrank import is_share, require_feasible
 from ..core.messages import warn
@@ -30,6 +32,7 @@ from ..physics.laws import lifted_laws, read_laws, require_lawful
 from ..reading.gaps import AllRowsMissingError, split_at_gaps
 from ..slsi.options import Options
 from ..uncertainty.modes import curvature_errors, sampled_residuals, training_states
+from .law import linear_equations, linear_phase_space
 from .lifting import DictionaryEstimator, cut_at_skips, lift
 from .regression import (
     fit_record,
@@ -238,3 +241,9 @@ class DictionaryKind(Kind):
         read: PartReader,
     ) -> Model:
         return Model.from_fit(DictionaryEstimator(observables), fit, schema, point)
+
+    def equations(self, model: Model) -> Equations:
+        return linear_equations(model)
+
+    def phase_space(self, model: Model) -> PhaseSpace:
+        return linear_phase_space(model)

@@ -1,6 +1,7 @@
 """Dynamics that step a nonlinear map under a guard, beside the linear model."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Annotated, Any, ClassVar
@@ -20,8 +21,9 @@ from ..core.scaling import Scaling
 from ..core.schema import Schema
 from ..kind import PartReader
 from ..observables.dictionaries import get_lag
-from ..observables.pod import POD, pod_coefficients
-from .guard import Guard, Region
+from ..observables.pod import POD, pod_coefficients, pod_states
+from .flow.field import VectorField
+from .guard import Guard, Region, Step
 from .maps.feedback import Feedback
 from .maps.increments import Increments
 from .windowed import (
@@ -35,11 +37,13 @@ from .windowed import (
 @saved_part("Relifting")
 @dataclass(frozen=True)
 class Relifting:
-    """A nonlinear step map and its region, both in standardised units.
+    """A nonlinear law, and the region in which it is used.
 
-    Any finite region keeps the forecasts bounded, whatever the map is.
+    Any finite region keeps the forecasts bounded, whatever the law is.
 
     Attributes:
+        region: In standardised units.
+        step: A map in those units, or a vector field in the data's own.
         outputs: Standardises the measured states, or their POD coefficients.
         inputs: Standardises the inputs.
         into, out: With a ``History``, the maps from the row ``[linear state, 1]``
@@ -47,7 +51,7 @@ class Relifting:
     """
 
     region: Region
-    step: Increments | Feedback
+    step: Increments | Feedback | VectorField
     outputs: Annotated[Scaling, Inline(), Scope(n_columns="n_map_outputs")]
     inputs: Annotated[Scaling, Inline("input_"), Scope(n_columns="n_inputs")]
     into: Annotated[Array | None, Shape("order + 1", "n_map_states")] = None
@@ -59,6 +63,9 @@ class Relifting:
                 raise Invalid("into" if self.into is None else "out", "a matrix")
         elif not 0 <= self.region.radius < np.inf:
             raise Invalid("region", "one whose radius is finite, and 0 or more")
+        elif isinstance(self.step, VectorField):
+            if self.region.states.shape != self.region.outputs.shape:
+                raise Invalid("step", "a map, for a state that has delays")
         elif not self.step.takes_states_of(self.region.states.shape[1]):
             raise Invalid("step", "one with as many weights as terms")
 
@@ -72,12 +79,14 @@ class Guarded(Dynamics):
 
     Attributes:
         shift: How many rows after its origin the first state of a forecast is.
-        step_type: The class of the map that it steps.
+        step_type: The class of the law that it steps.
+        sort: Its name in a report: ``"map"`` or ``"flow"``.
     """
 
     # Each origin is stepped on its own, so the longest leads would cost too much.
     leads = LEADS[LEADS <= 2048]
     needs_even_steps = True
+    sort: ClassVar[str] = "map"
     shift: ClassVar[int]
     step_type: ClassVar[type]
 
@@ -90,7 +99,8 @@ class Guarded(Dynamics):
     def add_to(cls, model: Model, relifting: Relifting) -> Model:
         """The linear ``model``, with these dynamics in place of its own."""
         dynamics = cls(model.linear, model.observables, model.schema, relifting)
-        return replace(model, dynamics=dynamics)
+        model = model.with_report(relifted=True, dynamics=cls.sort)
+        return replace(model, dynamics=dynamics.around(model.linear))
 
     @classmethod
     def restore(cls, model: Model, read: PartReader, **sizes: int) -> Model:
@@ -132,10 +142,14 @@ class Guarded(Dynamics):
 
     def _to_user(self, outputs: Array) -> Array:
         """The measured states, from the map's outputs."""
-        rows, pod = self.relifting.outputs.invert(outputs), self.pod
-        if pod is None:
-            return rows
-        return np.asarray(rows @ pod.modes_.T + (0 if pod.mean_ is None else pod.mean_))
+        return pod_states(self.pod, self.relifting.outputs.invert(outputs))
+
+    def deviations_to_user(self, deviations: Array) -> Array:
+        """Those of the measured states, from independent ones of the map's outputs."""
+        deviations = deviations * self.relifting.outputs.scale
+        if self.pod is None:
+            return deviations
+        return np.asarray(np.sqrt(deviations**2 @ self.pod.modes_.T**2))
 
     def _to_map(self, x: Array) -> Array:
         """The map's outputs, from rows of the measured states."""
@@ -152,13 +166,18 @@ class Guarded(Dynamics):
         level = matrix @ (inputs.centre - self.linear.u_offset)
         return np.vstack([(matrix * inputs.scale).T, level])
 
+    def _discretise(self, duration: float) -> tuple[Array, Array]:
+        """The linear model's step, of a state and of ``[the map's inputs, 1]``."""
+        simulator = self.linear.simulator
+        step = transition_matrices(
+            simulator.A, simulator.B, np.array([duration]), False
+        )
+        K, G = np.hsplit(step[0], [len(simulator.A)])
+        return K.T, self._in_map_inputs(G)
+
     @cached_property
     def _linear_maps(self) -> tuple[Array, Array]:
-        """The linear step over ``dt``, of a state and of ``[the map's inputs, 1]``."""
-        simulator, dt = self.linear.simulator, np.array([self.linear.system.dt])
-        step = transition_matrices(simulator.A, simulator.B, dt, False)[0]
-        K, G = np.hsplit(step, [len(simulator.A)])
-        return K.T, self._in_map_inputs(G)
+        return self._discretise(self.linear.system.dt)
 
     def _advance(self, lifted: Array, u: Array) -> Array:
         """The linear states, in the certificate's basis, after a row of ``u`` each."""
@@ -181,14 +200,14 @@ class Guarded(Dynamics):
             spans: The row of each origin, and the end of its run; shape (k, 2).
 
         Returns:
-            The outputs, shape (k, len(leads), n), and which of them are linear.
+            The map's outputs, shape (k, len(leads), n), and which of them are linear.
         """
         spans = spans + np.array([self.shift, 0])
         # A state's own row is read before it steps, so the step before made it.
         wanted = np.union1d(leads - self.shift, leads - 1)
         outputs, is_linear = self.guard.roll(*first, inputs, spans, wanted)
         own, made = (np.searchsorted(wanted, leads - k) for k in (self.shift, 1))
-        return self._to_user(outputs[:, own]), is_linear[:, made]
+        return outputs[:, own], is_linear[:, made]
 
     def _subdivide(self, times: Array) -> tuple[Array, Array]:
         """How many steps lie between successive times, and how long those steps are.
@@ -225,8 +244,25 @@ class Guarded(Dynamics):
         inputs = self._guard_inputs(u, np.r_[lengths, 0]).repeat(np.r_[counts, 1], 0)
         states = self.map_states(start), self.linear_states(start)
         spans = np.array([[0, len(inputs)]])
-        values, is_linear = self._roll(states, inputs, spans, leads)
-        return Rollout(values[0], leads * self.linear.system.dt, is_linear[0])
+        (outputs,), (is_linear,) = self._roll(states, inputs, spans, leads)
+
+        def deviation() -> Array:
+            with np.errstate(all="ignore"):
+                unknown = self._law_deviation(states[0], inputs, leads)
+                outside = self.guard.deviation_outside(
+                    inputs[self.shift :], leads - self.shift, outputs, is_linear
+                )
+                return self.deviations_to_user(np.hypot(unknown, outside))
+
+        elapsed = times[first:] - times[0]
+        return Rollout(self._to_user(outputs), elapsed, is_linear, deviation)
+
+    def _law_deviation(self, state: Array, inputs: Array, leads: Array) -> Array:
+        """How much the map's outputs at ``leads`` vary with the law's uncertainty.
+
+        A map has no posterior. Its refits to the folds show that on average.
+        """
+        return np.zeros((len(leads), 1))
 
     def errors(
         self, starts: list[Start], runs: list[Run], probes: list[Probe]
@@ -243,7 +279,8 @@ class Guarded(Dynamics):
         u = np.vstack([run.u for run in runs])
         durations = np.concatenate([np.r_[np.diff(run.t), 0] for run in runs])
         inputs = self._guard_inputs(u, durations)
-        values = self._roll((states, lifted), inputs, np.vstack(spans), leads)[0]
+        outputs = self._roll((states, lifted), inputs, np.vstack(spans), leads)[0]
+        values = self._to_user(outputs)
         parts = np.split(values, np.cumsum([len(span) for span in spans[:-1]]))
         return [
             run.x[1:][probe.rows] - part[:, : len(probe.leads)]
@@ -257,10 +294,10 @@ class Guarded(Dynamics):
         return {"relifting": self.relifting}
 
 
-class GuardedIncrements(Guarded):
+class GuardedStates(Guarded):
     """The map's state is the last measured rows, or their POD coefficients."""
 
-    shift, step_type = 0, Increments
+    shift = 0
 
     def map_states(self, start: Start) -> Array:
         x, _, states = start
@@ -270,13 +307,15 @@ class GuardedIncrements(Guarded):
         return delay_embed(self._to_map(x[len(x) - len(states) - lag :]), lag)
 
     @cached_property
-    def guard(self) -> Guard:
-        relifting, linear = self.relifting, self.linear
-        width, simulator = relifting.outputs.n_columns, linear.simulator
-        assert isinstance(relifting.step, Increments)
-        features = standardised_dictionary(
-            self.observables, relifting.outputs, relifting.region.states
-        )
+    def features(self) -> Callable[[Array], Array]:
+        """The observables, as a function of rows of the map's states."""
+        outputs, box = self.relifting.outputs, self.relifting.region.states
+        return standardised_dictionary(self.observables, outputs, box)
+
+    def _make_guard(self, step: Step, region: Region) -> Guard:
+        """Put ``step`` beside the linear model, whose outputs then join the state."""
+        linear, simulator = self.linear, self.linear.simulator
+        width = self.relifting.outputs.n_columns
         into = simulator.in_basis(linear.fit.ur.conj())
         level = 0 if linear.point is None else linear.point.lifted
         out = self._changes_to_map(simulator.basis.T @ linear.C.T)
@@ -289,10 +328,37 @@ class GuardedIncrements(Guarded):
             )
 
         def lift(states: Array) -> Array:
-            return np.asarray((features(states) - level) @ into)
+            return np.asarray((self.features(states) - level) @ into)
 
-        step = replace(relifting.step, dictionary=features)
-        return Guard(step, relifting.region, lift, self._advance, fallback)
+        return Guard(step, region, lift, self._advance, fallback)
+
+    @abstractmethod
+    def rate(self, states: Array, u: Array) -> Array:
+        """The law's rates, with no guard, in the units of the data; shape (k, d).
+
+        ``states`` are single rows of the outputs, or of their POD coefficients.
+        """
+
+
+class GuardedIncrements(GuardedStates):
+    """Steps a regression of the change from one row to the next."""
+
+    step_type = Increments
+
+    @cached_property
+    def increments(self) -> Increments:
+        """The map, with its dictionary."""
+        assert isinstance(self.relifting.step, Increments)
+        return replace(self.relifting.step, dictionary=self.features)
+
+    @cached_property
+    def guard(self) -> Guard:
+        return self._make_guard(self.increments, self.relifting.region)
+
+    def rate(self, states: Array, u: Array) -> Array:
+        outputs, inputs = self.relifting.outputs, self.relifting.inputs
+        changes = self.increments.changes(outputs.apply(states), inputs.apply(u))
+        return changes * outputs.scale / self.linear.system.dt
 
 
 class GuardedFeedback(Guarded):
@@ -319,6 +385,7 @@ class GuardedFeedback(Guarded):
     @cached_property
     def guard(self) -> Guard:
         relifting, linear = self.relifting, self.linear
+        assert isinstance(relifting.step, Feedback)
         basis = linear.simulator.basis
         into = np.asarray(relifting.into)
         out = linear.simulator.in_basis(np.asarray(relifting.out))

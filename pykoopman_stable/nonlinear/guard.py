@@ -18,7 +18,9 @@ from typing import Annotated
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, interpolate_rows
+from ..core.model import Model
+from ..core.runs import Record
 from ..core.saving.declarations import Shape, saved_part
 
 # From rows of states and of inputs to rows of results.
@@ -29,6 +31,8 @@ MARGIN = 0.25
 REACH = 2.0
 # A forecast that leaves the region repeats at most this many steps.
 _CHUNK = 256
+# How many forecasts show how fast a state is forgotten, and how far they are followed.
+_N_SCATTERED, _MOST_SCATTERED_STEPS = 16, 2048
 
 
 def box_around(rows: Array) -> Array:
@@ -36,6 +40,19 @@ def box_around(rows: Array) -> Array:
     low, high = rows.min(axis=0), rows.max(axis=0)
     margin = MARGIN * (high - low) + 1e-9
     return np.array([low - margin, high + margin])
+
+
+def scatter(box: Array, count: int) -> Array:
+    """Spread ``count`` rows over a box without its margin, always in the same way."""
+    shares = np.random.default_rng(0).uniform(size=(count, box.shape[1]))
+    return np.asarray(box[0] + (box[1] - box[0]) * (MARGIN + shares) / (1 + 2 * MARGIN))
+
+
+def lifted_radius(model: Model, record: Record) -> float:
+    """How far from rest a lifted state may be, in the norm of the energy."""
+    states = (model.states(run.x, run.u) for run in record.runs)
+    inner = (model.linear.simulator.in_basis(rows) for rows in states)
+    return REACH * max(float(np.linalg.norm(part, axis=1).max()) for part in inner)
 
 
 def inside(box: Array, rows: Array) -> Array:
@@ -217,3 +234,50 @@ class Guard:
                 outputs[active, places] = found[kept].swapaxes(0, 1)
                 left[active, places] = linear[kept].T
         return outputs, left
+
+    def deviation_outside(
+        self, u: Array, leads: Array, outputs: Array, is_linear: Array
+    ) -> Array:
+        """Standard deviations for a forecast that left the region, like ``outputs``.
+
+        No data shows how good the linear model is out there, so it is granted no skill:
+        it may be off by the spread of the data, and by as far as it has strayed. Back
+        inside, the state counts as unknown, until forecasts from all over the region
+        have come together under the same inputs.
+
+        Args:
+            u: The inputs of each step, from the first.
+            leads: The step before which each row of ``outputs`` lies.
+            is_linear: Which of those rows the linear model gave.
+        """
+        deviation = np.zeros(outputs.shape)
+        if not is_linear.any():
+            return deviation
+        edges = np.flatnonzero(np.diff(is_linear, prepend=False, append=False))
+        exits, returns = edges[::2], edges[1::2]
+        for left, back in zip(exits, returns, strict=True):
+            strayed = np.maximum.accumulate(abs(outputs[left:back]), axis=0)
+            deviation[left:back] = np.hypot(1, strayed)
+        ends = np.r_[exits[1:], len(leads)]
+        stays = [(a, b) for a, b in zip(returns, ends, strict=True) if b > a]
+        if stays:
+            back, end = max(stays, key=lambda stay: stay[1] - stay[0])
+            ages, spread = self._forgetting(u[leads[back - 1] : leads[end - 1] + 1])
+            for back, end in stays:
+                age = leads[back:end] - leads[back - 1]
+                deviation[back:end] = interpolate_rows(age, ages, spread)
+        return deviation
+
+    def _forgetting(self, u: Array) -> tuple[Array, Array]:
+        """How far apart forecasts from all over the region are, under the inputs ``u``.
+
+        Returns:
+            Some numbers of steps, and the outputs' deviations after each.
+        """
+        states = scatter(self.region.states, _N_SCATTERED)
+        lifted, admitted = self._admitted(states)
+        lifted = np.where(admitted[:, None], lifted, 0)
+        ages = np.unique(np.geomspace(1, min(len(u), _MOST_SCATTERED_STEPS), 32) // 1)
+        ages = ages.astype(int) - 1
+        spans = np.tile([0, len(u)], (len(states), 1))
+        return ages, self.roll(states, lifted, u, spans, ages)[0].std(axis=0)

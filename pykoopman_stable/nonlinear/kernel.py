@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..core.arrays import Array
 from ..core.checks import as_finite_rows, is_number, require_finite
+from ..core.equations import UNITY, standardise
 from ..core.runs import Record
 from ..core.saving.declarations import POSITIVE, Inline, Shape, saved_part
 from ..core.saving.pickling import Portable
@@ -19,6 +20,7 @@ from ..core.storage import is_complex, load
 from ..history.observable import History
 from ..observables.dictionaries import feature_names, get_lag, lifted_names
 from ..observables.pod import POD, fit_copy_to_record
+from ..observables.terms import Expansion, expand_features
 from ..reading.shapes import make_record
 
 MAX_FEATURES = 1000
@@ -260,3 +262,18 @@ def ends_in_kernel(observables: Any) -> bool:
 def wraps_history(observables: Any) -> bool:
     """Whether this is a ``Kernel`` over a ``History``."""
     return isinstance(observables, Kernel) and isinstance(observables.of, History)
+
+
+@expand_features.register
+def _(observables: Kernel, names: list[str]) -> Expansion:
+    inner, gaussians = (
+        expand_features(observables._inner, names),
+        observables._gaussians,
+    )
+    scaling = gaussians.scaling
+    centre = scaling.centre * [bool(feature) for feature in inner.features]
+    features = standardise(inner.features, centre, scaling.scale)
+    features += [{}] * gaussians.mixing.shape[1]
+    features += [UNITY] * (observables.n_output_features_ - len(features))
+    typical = kernel_features(observables, scaling.invert(gaussians.centres))
+    return inner._replace(features=features, typical=typical)

@@ -6,8 +6,10 @@ from functools import partial
 from typing import Any
 
 from ..core.calibration import Bands
+from ..core.equations import Equations
+from ..core.interfaces import PhaseSpace
 from ..core.linear import LinearFit, OperatingPoint
-from ..core.messages import warn
+from ..core.messages import postponed, silenced, warn
 from ..core.model import Model
 from ..core.runs import Record
 from ..core.schema import Schema
@@ -15,33 +17,45 @@ from ..dictionary.kind import DictionaryKind
 from ..dictionary.regression import require_summary_suffices
 from ..history.kind import HistoryKind
 from ..history.observable import History
-from ..kind import Defaults, PartReader, Recipe
+from ..kind import Defaults, PartReader, Recipe, Refit
 from ..observables.dictionaries import get_lag
 from ..optim.solving import solving
 from ..slsi.options import Options
-from .dynamics import Guarded, GuardedFeedback, GuardedIncrements
+from ..uncertainty.bands import cross_validated_bands
+from ..uncertainty.modes import training_states
+from .candidates import add_dynamics, find_obstacles, refuse_or_warn, report_verdict
+from .dynamics import Guarded, GuardedFeedback, GuardedIncrements, GuardedStates
+from .findings import (
+    map_obstacle,
+)
+from .flow.candidate import refit_flow
+from .flow.dynamics import GuardedFlow
 from .kernel import Kernel, checked_settings, ends_in_kernel, fit_kernel, wraps_history
+from .law import flow_equations, map_equations, nonlinear_phase_space
 from .maps.feedback import DEFAULT_WIDTH
 from .maps.feedback_maps import FeedbackMaps
-from .maps.state_maps import StateMaps, choose_width
-from .selection import MAX_MAP_ROWS, choose_dynamics, in_memory, obstacle
-from .windowed import count_map_outputs
-
-
-def _can_relift(recipe: Recipe, record: Record) -> bool:
-    """Whether to try a map. An obstacle is an error if one was asked for."""
-    if recipe.relift is False:
-        return False
-    cause = obstacle(record, recipe.options)
-    if cause and recipe.relift:
-        raise ValueError(f"relift=True cannot work with {cause}.")
-    if cause:
-        warn(f"Relifting cannot work with {cause}. The forecasts are linear.")
-    return not cause
+from .maps.state_maps import choose_width
+from .selection import (
+    FLOW,
+    MAP,
+    Contest,
+    choose_dynamics,
+)
+from .training import (
+    MAX_ROWS,
+    TrainingData,
+    in_canonical_order,
+    in_memory,
+    interpolate_evenly,
+    interpolate_if_ragged,
+    load_readings,
+)
+from .windowed import count_map_outputs, unfitted_lag
 
 
 def _linear_part(model: Model) -> Model:
-    return replace(model, dynamics=model.linear).with_report(relifted=False)
+    linear = replace(model, dynamics=model.linear)
+    return linear.with_report(relifted=False, dynamics="linear")
 
 
 class NonlinearStates(DictionaryKind):
@@ -68,12 +82,18 @@ class NonlinearStates(DictionaryKind):
     ) -> tuple[Any, Record]:
         """This also chooses a kernel's width, and refuses early what cannot relift."""
         dictionary, record = super().dictionary_and_runs(recipe, record, earlier)
-        if recipe.relift:
-            _can_relift(recipe, record)
         lag = get_lag(dictionary)
+        obstacles = find_obstacles(recipe, record, lag)
+        if recipe.relift and all(obstacles.values()):
+            refuse_or_warn(recipe, obstacles.values())
         is_unsized = isinstance(dictionary, Kernel) and dictionary.width == "auto"
         has_steps = record.pairs_in(max(record.runs, key=len)) > lag
-        if is_unsized and has_steps and not earlier and not obstacle(record, Options()):
+        if (
+            is_unsized
+            and has_steps
+            and not earlier
+            and not map_obstacle(record, Options())
+        ):
             with solving(small=True):
                 choose_width(dictionary, in_memory(record, lag), recipe.intercept)
         return dictionary, record
@@ -84,24 +104,53 @@ class NonlinearStates(DictionaryKind):
             return copy(observables).set_params(width=observables.width_)
         return observables
 
-    def _relift(self, model: Model, recipe: Recipe, record: Record) -> Model:
-        record, refit = in_memory(record, model.lag), None
-        if not recipe.relift:
-            refit = self.refit(model, recipe.options.as_chosen(model.report))
-        # From a measured state, single steps cannot tell the two kinds apart.
-        has_single_steps = record.n_pairs < (model.lag + 2) * len(record.runs)
-        forced = bool(recipe.relift) or has_single_steps
-        return choose_dynamics(
-            model, record, recipe.options, StateMaps, forced=forced, refit=refit
-        )
+    def _fit_in_order(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        """Fit the linear model, such that the order of the runs does not matter."""
+        ordered = in_canonical_order(record)
+        model, cut = self.fit_linear(recipe, ordered)
+        if ordered.runs[-1] is not record.runs[-1] and model.fit.stream is not None:
+            model = model.with_fit(stream=replace(model.fit.stream, tail=None))
+        # The table of modes counts time from the user's own first row.
+        runs = sorted(cut.runs, key=lambda run: (len(run.label), run.label))
+        return model.with_calibration(
+            states=training_states(model, cut.with_runs(runs))
+        ), cut
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
-        model, record = self.fit_linear(recipe, record)
-        if _can_relift(recipe, record):
-            model = self._relift(model, recipe, record)
-        if not model.report.relifted:
-            model = self.with_intervals(model, recipe, record)
-        return model, record
+        """Fit the linear model and the nonlinear candidates, and keep the best."""
+        if recipe.relift is False:
+            model, record = self._fit_in_order(recipe, record)
+            return self.with_intervals(model, recipe, record), record
+        readings = even = None
+        obstacles = find_obstacles(recipe, record, unfitted_lag(recipe.observables))
+        if FLOW in obstacles and not obstacles[FLOW] and record.form != "pairs":
+            readings = load_readings(in_canonical_order(record))
+            even = interpolate_if_ragged(readings, recipe.options)
+        with postponed("gaps") as cuts:
+            model, cut = self._fit_in_order(recipe, even or record)
+        data = TrainingData.of(cut, model.lag, readings, is_ragged=even is not None)
+        refit = None if recipe.relift else self._refit_to_rows(model, recipe, data)
+        model = add_dynamics(model, recipe, data, refit)
+        if model.report.dynamics != FLOW:  # which alone reads across the gaps
+            for message in cuts:
+                warn(message)
+        if model.report.relifted:
+            return model, cut
+        if data.is_ragged and refit is not None:
+            bands = cross_validated_bands(data.rows, model.lag, refit)
+            return model.with_calibration(bands=bands), cut
+        return self.with_intervals(model, recipe, cut), cut
+
+    def _refit_to_rows(
+        self, model: Model, recipe: Recipe, data: TrainingData
+    ) -> Refit | None:
+        """A function that repeats the linear fit on a part of ``data.rows``, if one can."""
+        refit = self.refit(model, recipe.options.as_chosen(model.report))
+        if data.is_ragged:
+            return lambda rows: refit(interpolate_evenly(rows))
+        if data.cut.even and data.cut.form != "derivative":
+            return lambda rows: refit(replace(rows, even=True))
+        return None
 
     def partial_fit(
         self, recipe: Recipe, record: Record, earlier: Model | None, new_run: bool
@@ -125,12 +174,29 @@ class NonlinearStates(DictionaryKind):
     def cross_validate(
         self, model: Model, recipe: Recipe, record: Record
     ) -> Bands | None:
+        if isinstance(model.dynamics, GuardedFlow):
+            rows = in_memory(record, 0)
+            with solving(small=True):
+                return cross_validated_bands(rows, 0, partial(refit_flow, model))
         if not isinstance(model.dynamics, Guarded):
             return super().cross_validate(model, recipe, record)
         forced = recipe._replace(
-            options=recipe.options.as_chosen(model.report), relift=True
+            options=recipe.options.as_chosen(model.report), relift=MAP
         )
-        return self._relift(_linear_part(model), forced, record).calibration.bands
+        data = TrainingData.of(record, model.lag)
+        return add_dynamics(_linear_part(model), forced, data, None).calibration.bands
+
+    def equations(self, model: Model) -> Equations:
+        if isinstance(model.dynamics, GuardedFlow):
+            return flow_equations(model, model.dynamics)
+        if isinstance(model.dynamics, GuardedIncrements):
+            return map_equations(model, model.dynamics)
+        return super().equations(model)
+
+    def phase_space(self, model: Model) -> PhaseSpace:
+        if isinstance(model.dynamics, GuardedStates):
+            return nonlinear_phase_space(model, model.dynamics)
+        return super().phase_space(model)
 
     def restore(
         self,
@@ -142,7 +208,8 @@ class NonlinearStates(DictionaryKind):
     ) -> Model:
         model = super().restore(observables, fit, schema, point, read)
         size = count_map_outputs(observables) * (model.lag + 1)
-        return GuardedIncrements.restore(model, read, n_map_states=size)
+        sort = GuardedFlow if model.report.dynamics == FLOW else GuardedIncrements
+        return sort.restore(model, read, n_map_states=size)
 
 
 class NonlinearHistory(HistoryKind):
@@ -161,26 +228,34 @@ class NonlinearHistory(HistoryKind):
 
     def _relift(self, model: Model, recipe: Recipe, record: Record) -> Model:
         """The linear model has few weights, so it is judged without a refit."""
-        kernel = recipe.observables
+        kernel, options = recipe.observables, recipe.options
         n_bumps, width = (
             checked_settings(kernel) if wraps_history(kernel) else (None, None)
         )
-        family = partial(FeedbackMaps, n_bumps=n_bumps, width=width)
         # Feedback is fitted to a few windows, and more rows offer more telling ones.
-        record = in_memory(record, model.lag, 4 * MAX_MAP_ROWS)
-        return choose_dynamics(
-            model, record, recipe.options, family, forced=bool(recipe.relift)
-        )
+        rows = in_memory(record, model.lag, 4 * MAX_ROWS)
+        with solving(small=True, verbose=options.verbose) as progress, silenced():
+            maps = FeedbackMaps(model, rows, options, progress.record, n_bumps, width)
+            contest = Contest(model, None, None, maps, is_forced=bool(recipe.relift))
+            return report_verdict(model, choose_dynamics(contest, rows, progress))
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
+        if recipe.relift == FLOW:
+            refuse_or_warn(
+                recipe, ["a History: a vector field needs every state measured"]
+            )
         history = recipe.observables
         if wraps_history(history):
             checked_settings(history)  # refuses bad arguments before the long fit
             history = history.of
         model, record = super().fit(recipe._replace(observables=history), record)
-        if _can_relift(recipe, record):
-            model = self._relift(model, recipe, record)
-        return model, record
+        if recipe.relift is False:
+            return model, record
+        obstacle = map_obstacle(record, recipe.options)
+        if obstacle:
+            refuse_or_warn(recipe, [obstacle])
+            return model, record
+        return self._relift(model, recipe, record), record
 
     def cross_validate(
         self, model: Model, recipe: Recipe, record: Record

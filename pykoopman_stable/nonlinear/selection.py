@@ -1,19 +1,29 @@
-"""Give a linear model a nonlinear step map, chosen by held-out forecasts."""
+"""Choose between the linear model, a vector field and step maps, by held-out forecasts.
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+The rule is that of ``optim/cross_validation.py``, with three additions.
+
+- An error counts at most as much as one that leaves half the variance. Far ahead in a
+  chaotic or unstable system the mean beats every true orbit, so such leads cannot rank
+  models. Under the ceiling they tie, and the leads that can be forecast decide.
+- Where a vector field was fitted, its filter estimates the state at each origin, for
+  all the candidates. From a noisy start, a law that is biased towards the mean would
+  beat the true one.
+- A map displaces the vector field only if it is better by more than chance. The field
+  can be read, and takes any times.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import islice, pairwise
-from typing import Any
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.arrays import Array, sum_of_squares
-from ..core.messages import silenced
+from ..core.arrays import Array
 from ..core.model import Model
 from ..core.probes import Probe
-from ..core.runs import Record, Run, load_checked_run
+from ..core.runs import Record
 from ..core.scaling import centre_and_scale
-from ..core.storage import is_complex
 from ..kind import Refit
 from ..optim.cross_validation import (
     CrossValidation,
@@ -21,61 +31,68 @@ from ..optim.cross_validation import (
     blocked_folds,
     training_rows,
 )
-from ..optim.solving import Progress, solving
-from ..slsi.options import Options
-from ..uncertainty.bands import forecastable_stretches, pool_fold_bands, probe_errors
+from ..optim.solving import Progress
+from ..uncertainty.bands import pool_fold_bands, probe_errors
 from .dynamics import Guarded
+from .flow.candidate import filter_origins, refit_flow, sensor_noise
 
-_LINEAR = "linear"
-_MOST_NUMBERS, MAX_MAP_ROWS, _ROWS_FOR_ONE_FOLD = 2**23, 2**15, 2400
+LINEAR, FLOW, MAP = "linear", "flow", "map"
+# The relative error that leaves half the variance.
+_CEILING = 0.5**0.5
+# With more rows, one fold judges well enough, and three would triple the wait.
+_ROWS_FOR_ONE_FOLD = 2400
 _MOST_PROBES = 256
 # Below this error, no more is worth the time of a further candidate.
 _EXACT_ENOUGH = 1e-4
-# What the linear model lacks, a relifted forecast does not.
-_FINDINGS_OF_LINEARITY = ("offset", "inputs", "delays", "closure", "constraint", "weak")
 
 
-def obstacle(record: Record, options: Options) -> str | None:
-    """What keeps this data or these options from being relifted, if anything."""
-    arrays = [
-        array for run in record.runs for array in (run.x, run.u) if array is not None
-    ]
-    causes = {
-        "derivatives: it needs whole runs, or snapshot pairs": record.form
-        == "derivative"
-        or options.differentiator is not None,
-        "uneven times: resample the data": not record.even,
-        "a dt that differs from the rows' step: leave dt out": not np.isclose(
-            record.dt, record.step, 1e-6, 0
-        ),
-        "complex data: give the two parts as columns": any(map(is_complex, arrays)),
-        'input_hold="linear": a step holds its input': options.linear_hold
-        and record.n_inputs > 0,
-        f"{' and '.join(options.laws)}, which it would not keep": bool(options.laws),
-    }
-    return next((cause for cause, holds in causes.items() if holds), None)
+class MapFamily(Protocol):
+    """Step maps of which each is made from the one before.
+
+    Attributes:
+        is_convex: Whether a fit to more rows ends near the same map.
+    """
+
+    names: list[str]
+    is_convex: bool
+
+    def fits(self, record: Record) -> Iterator[Model]:
+        """Yield the map of each name in turn, fitted to these rows."""
 
 
-def _chains(pairs: Run, lag: int, step: float) -> Iterator[Run]:
-    """Join snapshot pairs that follow on from each other into runs."""
-    breaks = np.flatnonzero((pairs.x[lag + 1 :] != pairs.y[lag:-1]).any(axis=1))
-    for start, stop in pairwise([lag, *(breaks + lag + 1), len(pairs)]):
-        rows = np.r_[start - lag : stop, stop - 1]
-        x = np.vstack([pairs.x[rows[:-1]], pairs.y[stop - 1]])
-        yield Run(x, None, pairs.u[rows], np.arange(len(x)) * step)
+@dataclass(frozen=True)
+class Contest:
+    """The candidates for a model's dynamics. There is a flow, or maps, or both.
+
+    Attributes:
+        linear: The linear model.
+        refit: Fits it to a fold. Without that, it is judged on rows that it has seen.
+        flow: The model with a vector field, fitted to all the rows.
+        is_forced: Whether the linear model is only scored, and may not win.
+    """
+
+    linear: Model
+    refit: Refit | None
+    flow: Model | None
+    maps: MapFamily | None
+    is_forced: bool
 
 
-def in_memory(record: Record, lag: int, most: int = MAX_MAP_ROWS) -> Record:
-    """Load as many rows as a step map needs, as runs with times and inputs."""
-    record = record.sampled(
-        int(np.clip(_MOST_NUMBERS // record.n_features, 1024, most))
-    )
-    runs = [run for run in record.runs if record.pairs_in(run) > lag]
-    sizes = record.n_features, record.n_inputs
-    runs = [load_checked_run(run, record, *sizes) for run in runs]
-    if record.form == "pairs":
-        runs = [chain for run in runs for chain in _chains(run, lag, record.step)]
-    return replace(record, runs=tuple(runs), form="series")
+class Verdict(NamedTuple):
+    """The winner, and the entries of ``report_.relift_candidates``.
+
+    Attributes:
+        over_linear: The winner's error over the linear model's; NaN if none is known.
+    """
+
+    model: Model
+    candidates: tuple[tuple[str, float], ...] = ()
+    over_linear: float = np.nan
+
+
+def dropped(name: str, reason: str, error: float = np.inf) -> tuple[str, float]:
+    """The entry of ``report_.relift_candidates`` for one that dropped out."""
+    return f"{name} (dropped: {reason})", error
 
 
 def _interleaved(record: Record, lag: int) -> Record:
@@ -91,131 +108,151 @@ def _interleaved(record: Record, lag: int) -> Record:
     return record.with_runs(parts[1::3] + parts[::3] + parts[2::3])
 
 
-class _Selection:
-    """Cross-validates the linear model and each of the ``maps``, by name."""
+class _Trials:
+    """Fits each candidate to the folds, and measures its relative errors there."""
 
-    def __init__(
-        self,
-        model: Model,
-        record: Record,
-        maps: Any,
-        refit: Refit | None,
-        progress: Progress,
-    ) -> None:
-        self._model, self._maps, self._whole, self._refit = model, maps, record, refit
-        self._fits = dict[Any, Any]()
+    def __init__(self, contest: Contest, record: Record, progress: Progress) -> None:
+        self._contest, self._whole, lag = contest, record, contest.linear.lag
         self._is_long = sum(map(len, record.runs)) > _ROWS_FOR_ONE_FOLD
-        # Another descent could land elsewhere, so the one that was validated is kept.
-        self._is_last = self._is_long and not maps.is_convex
-        self.record = _interleaved(record, model.lag) if self._is_long else record
+        self.record = _interleaved(record, lag) if self._is_long else record
         lengths = [*map(len, self.record.runs)]
-        self.folds = blocked_folds(lengths, model.lag + 1, Guarded.leads, _MOST_PROBES)
-        self.folds = self.folds[: 1 if self._is_long else None]
-        self._centre, scale = centre_and_scale(record.states())
-        self._scale = scale * np.sqrt(record.n_features)
-        self.validation = CrossValidation(self.folds, self.fit, self._errors, progress)
+        folds = blocked_folds(lengths, lag + 1, Guarded.leads, _MOST_PROBES)
+        self.folds = folds[:1] if self._is_long else folds
+        self.scale = centre_and_scale(record.states())[1] * np.sqrt(record.n_features)
+        self.validation = CrossValidation(
+            self.folds, self.fit, self._errors, progress, ceiling=_CEILING
+        )
+        self._stages: dict[int | None, tuple[Iterator[Model], list[Model]]] = {}
+        self._starts: dict[int, Record] = {}
+        self._known_errors: dict[tuple[int, int], list[Array]] = {}
 
     def _rows(self, fold: int | None) -> Record:
-        return (
-            self._whole
-            if fold is None
-            else training_rows(self.record, self.folds[fold])
-        )
+        if fold is None:
+            return self._whole
+        return training_rows(self.record, self.folds[fold])
 
     def fit(self, name: str, fold: int | None) -> Model:
-        if name == _LINEAR:
-            if fold is None or self._refit is None:
-                return self._model
-            return self._refit(self._rows(fold))
-        fold = 0 if self._is_last else fold
-        if fold not in self._fits:
-            self._fits[fold] = self._maps.fits(self._rows(fold)), []
-        # The maps come in the order of their names, each made from the one before.
-        (stages, done), place = self._fits[fold], self._maps.names.index(name)
+        """Fit a candidate to a fold, or to all the rows for None."""
+        linear, refit, flow = (
+            self._contest.linear,
+            self._contest.refit,
+            self._contest.flow,
+        )
+        if name == LINEAR:
+            return linear if fold is None or refit is None else refit(self._rows(fold))
+        if name == FLOW and flow is not None:
+            return flow if fold is None else refit_flow(flow, self._rows(fold))
+        maps = self._contest.maps
+        assert maps is not None
+        # Another descent could land elsewhere, so the one that was validated is kept.
+        fold = 0 if self._is_long and self.folds and not maps.is_convex else fold
+        if fold not in self._stages:
+            self._stages[fold] = maps.fits(self._rows(fold)), []
+        (stages, done), place = self._stages[fold], maps.names.index(name)
         done += islice(stages, max(place + 1 - len(done), 0))
         if len(done) <= place:
             raise ValueError("No nonlinear step map could be fitted: it overflows.")
-        model: Model = done[place]
-        return model
+        return done[place]
 
-    def _relative(
-        self, model: Model, record: Record, probes: list[Probe]
-    ) -> list[Array]:
-        found = probe_errors(model, record, probes)
-        return [part.errors * part.observed / self._scale for part in found]
+    def _filtered(self, fold: int) -> Record:
+        """The record, with the best known states at the origins of a fold."""
+        if fold not in self._starts:
+            self._starts[fold], probes = self.record, self.folds[fold].probes
+            flow = self._contest.flow and self.validation.trial(FLOW, fold)
+            if flow is not None:
+                self._starts[fold] = filter_origins(flow, self.record, probes)
+        return self._starts[fold]
 
     def _errors(self, model: Model, probes: list[Probe]) -> list[Array]:
-        return self._relative(model, self.record, probes)
+        """The readings less the forecasts of each probe, over the data's spread."""
+        fold = next(k for k, each in enumerate(self.folds) if each.probes is probes)
+        if (id(model), fold) in self._known_errors:
+            return self._known_errors[id(model), fold]
+        starts, errors = self._filtered(fold), []
+        for probe, found in zip(
+            probes, probe_errors(model, starts, probes), strict=True
+        ):
+            run, rows = probe.stretch.run, probe.stretch.start + probe.rows
+            removed_noise = self.record.runs[run].x[rows] - starts.runs[run].x[rows]
+            errors.append((found.errors + removed_noise) * found.observed / self.scale)
+        self._known_errors[id(model), fold] = errors
+        return errors
 
-    def scores(self, forced: bool) -> dict[str, Score]:
-        """Score the maps that gain on the first fold, which spares the other folds."""
-        validation, first = self.validation, dict[str, float]()
-        for name in [_LINEAR, *self._maps.names]:
-            first[name] = error = validation.score(name, 1).error
-            best = min(first.get(other, np.inf) for other in self._maps.names)
-            # Later maps take longer, and build on this one.
-            if len(first) > 2 and (best < _EXACT_ENOUGH or error > 2 * best):
-                break
-        ranked = sorted(self._maps.names, key=lambda name: first.get(name, np.inf))
-        kept = [
-            n
-            for n in ranked[:2]
-            if n in first and (forced or first[n] < first[_LINEAR])
-        ]
-        return {n: validation.score(n) for n in first if n in kept or n == _LINEAR}
-
-    def is_safe(self, model: Model) -> bool:
-        """Whether it also beats the linear model over whole runs, from their starts."""
-        lag, record = self._model.lag, self._whole
-        parts = forecastable_stretches(self._model, record)
-        leads = np.arange(1, max(stop - start for _, start, stop in parts) + 1)
-        probes = [Probe(part, 1, leads) for part in parts[:: 1 + len(parts) // 64]]
-        own, linear = (
-            sum(map(sum_of_squares, self._relative(m, record, probes)))
-            for m in (model, self._model)
-        )
-        truths = [record.runs[p.stretch.run].readings()[lag + 1 :] for p in probes]
-        spread = np.nansum(((np.vstack(truths) - self._centre) / self._scale) ** 2)
-        # Where nothing is predictable, as in chaos, a true orbit has twice the mean's.
-        return bool(own < linear * (3 if linear > spread / 2 else 1))
+    def chance(self, score: Score) -> float:
+        """The factor by which a score is uncertain, for its independent forecasts."""
+        parts = [probe.stretch for fold in self.folds for probe in fold.probes]
+        n_rows = sum(part.stop - part.start for part in parts)
+        return float(1 + np.sqrt(score.lead / (2 * n_rows)))
 
 
-def choose_dynamics(
-    model: Model,
-    record: Record,
-    options: Options,
-    family: Callable[..., Any],
-    *,
-    forced: bool,
-    refit: Refit | None = None,
-) -> Model:
-    """Add the best step map to a linear model. Unless ``forced``, that may be none.
+def _screen(contest: Contest, trials: _Trials) -> dict[str, float]:
+    """Score the candidates on the first fold, while a further map may be worth it."""
+    errors = {LINEAR: trials.validation.score(LINEAR, 1).error}
+    enough = _EXACT_ENOUGH
+    if contest.flow is not None:
+        score = trials.validation.score(FLOW, 1)
+        errors[FLOW] = score.error
+        # No model can forecast the sensors' noise.
+        noise = np.linalg.norm(sensor_noise(contest.flow) / trials.scale)
+        if score.error < max(noise * trials.chance(score), enough):
+            return errors
+    for place, name in enumerate(contest.maps.names if contest.maps else []):
+        errors[name] = trials.validation.score(name, 1).error
+        best = min(error for other, error in errors.items() if other != LINEAR)
+        # Later maps take longer, and build on this one.
+        if place and (best < enough or errors[name] > 2 * best):
+            break
+    return errors
+
+
+def _finalists(errors: dict[str, float], is_forced: bool) -> list[str]:
+    """The linear model, any flow, and the two best maps that have a chance."""
+    bar = min(errors.get(FLOW, np.inf), np.inf if is_forced else errors[LINEAR])
+    maps = [name for name in errors if name not in (LINEAR, FLOW)]
+    best = sorted(maps, key=errors.__getitem__)[:2]
+    has_no_rival = is_forced and not np.isfinite(bar)
+    return [
+        name
+        for name, error in errors.items()
+        if name not in maps or (name in best and (error < bar or has_no_rival))
+    ]
+
+
+def choose_dynamics(contest: Contest, record: Record, progress: Progress) -> Verdict:
+    """Pick the candidate that forecasts best. A nonlinear one comes with its intervals.
 
     Args:
-        record: Runs that are ``in_memory``.
-        family: Makes the candidate maps: ``StateMaps`` or ``FeedbackMaps``.
-        refit: Fits the linear model to a fold. Without it, that model is judged on rows
-            that it has seen.
+        record: Runs in memory, each with times and inputs.
     """
-    with solving(small=True, verbose=options.verbose) as progress, silenced():
-        maps = family(model, record, options, progress.record)
-        selection = _Selection(model, record, maps, refit, progress)
-        validation, scores, bands = selection.validation, {}, None
-        if selection.folds:
-            scores = selection.scores(forced)
-            allowed = {k: s for k, s in scores.items() if not (forced and k == _LINEAR)}
-            name, best = validation.choose(allowed)
-            if not (forced or name == _LINEAR or selection.is_safe(best)):
-                name, best = _LINEAR, model
-            if name != _LINEAR:
-                bands = pool_fold_bands(validation.held_out(name), selection.record)
-        else:
-            best = selection.fit(maps.names[0] if forced else _LINEAR, None)
-    tried = tuple((name, score.error) for name, score in scores.items())
-    if not isinstance(best.dynamics, Guarded):
-        return model.with_report(relift_candidates=tried)
-    findings = tuple(
-        f for f in model.report.findings if f[0] not in _FINDINGS_OF_LINEARITY
+    trials = _Trials(contest, record, progress)
+    if not trials.folds:  # too few rows to hold any out
+        name = (
+            FLOW if contest.flow else contest.maps.names[0] if contest.maps else LINEAR
+        )
+        return Verdict(trials.fit(name if contest.is_forced else LINEAR, None))
+    validation, first = trials.validation, _screen(contest, trials)
+    scores = {n: validation.score(n) for n in _finalists(first, contest.is_forced)}
+    allowed = {
+        n: s for n, s in scores.items() if not (contest.is_forced and n == LINEAR)
+    }
+    reasons = {name: "behind on the first fold" for name in first if name not in scores}
+    if FLOW in scores:
+        bar = scores[FLOW].error / trials.chance(scores[FLOW])
+        for name in allowed.keys() - {LINEAR, FLOW}:
+            if scores[name].error > bar:
+                del allowed[name]
+                if scores[name].error < scores[FLOW].error:
+                    reasons[name] = "ahead of the flow by no more than chance"
+    if validation.leader(allowed) == FLOW:  # its trials started from this very fit
+        name, best = FLOW, trials.fit(FLOW, None)
+    else:
+        name, best = validation.choose(allowed)
+    errors = first | {name: score.error for name, score in (scores | allowed).items()}
+    candidates = tuple(
+        dropped(each, reasons[each], error) if each in reasons else (each, error)
+        for each, error in errors.items()
     )
-    best = best.with_report(relifted=True, relift_candidates=tried, findings=findings)
-    return best.with_calibration(bands=bands)
+    if name != LINEAR:
+        bands = pool_fold_bands(validation.held_out(name), trials.record)
+        best = best.with_calibration(bands=bands)
+    return Verdict(best, candidates, errors[name] / errors[LINEAR])

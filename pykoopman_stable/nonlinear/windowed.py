@@ -90,3 +90,15 @@ def count_map_outputs(observables: Any) -> int:
     """How many outputs a step map has: the measured states, or their POD modes."""
     pod = leading_pod(observables)
     return int(observables.n_input_features_ if pod is None else pod.modes_.shape[1])
+
+
+def unfitted_lag(observables: Any) -> int:
+    """How many earlier rows some observables will consume, before they are fitted."""
+    if isinstance(observables, Kernel):
+        return unfitted_lag(observables.of)
+    if isinstance(observables, POD):
+        return unfitted_lag(observables.observables)
+    if isinstance(observables, host.TimeDelay):
+        return int(observables.delay * observables.n_delays)
+    parts = getattr(observables, "observables_list_", ())
+    return max(map(unfitted_lag, parts), default=get_lag(observables))

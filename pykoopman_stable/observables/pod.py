@@ -207,6 +207,14 @@ def pod_coefficients(pod: POD | None, x: Array) -> Array:
     return np.asarray((x if pod.mean_ is None else x - pod.mean_) @ pod.modes_.conj())
 
 
+def pod_states(pod: POD | None, coefficients: Array) -> Array:
+    """Undo ``pod_coefficients``: the full states that these coefficients stand for."""
+    if pod is None:
+        return coefficients
+    states = coefficients @ pod.modes_.T
+    return np.asarray(states if pod.mean_ is None else states + pod.mean_)
+
+
 def inner_dictionary(observables: Any) -> Any:
     """The fitted copy of what a ``POD``, or another of our observables, wraps."""
     return observables._inner

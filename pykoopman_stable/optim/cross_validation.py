@@ -97,10 +97,12 @@ class Score(NamedTuple):
     Attributes:
         error: The weighted geometric mean of ``by_lead``.
         by_lead: The typical error in each bucket of leads that has any forecasts.
+        lead: The typical lead behind ``error``, by the same mean.
     """
 
     error: float
     by_lead: Array
+    lead: float = 1.0
 
     @property
     def is_exact(self) -> bool:
@@ -108,7 +110,7 @@ class Score(NamedTuple):
         return self.error <= 2 * _EXACT_ERROR
 
 
-def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
+def _score(folds: list[Fold], errors: list[list[Array]], ceiling: float) -> Score:
     """Pool the relative errors of each fold's probes, each (origin, lead, output)."""
     squares, counts = np.zeros((2, len(folds), _BUCKETS[-1] + 1))
     for index, fold in enumerate(folds):
@@ -123,11 +125,13 @@ def _score(folds: list[Fold], errors: list[list[Array]]) -> Score:
     # Folds are averaged after the root, so that one odd stretch does not decide.
     # Later ones count more, since what is to be forecast comes after them.
     typical = (late @ np.sqrt(squares * counts))[total > 0] / (late @ counts)[total > 0]
-    typical = np.maximum(
-        np.nan_to_num(typical, nan=np.inf, posinf=np.inf), _EXACT_ERROR
+    typical = np.where(
+        np.isfinite(typical), typical.clip(_EXACT_ERROR, ceiling), np.inf
     )
-    mean = np.average(np.log(typical), weights=np.sqrt(total[total > 0]))
-    return Score(float(np.exp(mean)), typical)
+    weights = np.sqrt(total[total > 0])
+    error = np.exp(np.average(np.log(typical), weights=weights))
+    lead = 2 ** np.average(np.flatnonzero(total > 0), weights=weights)
+    return Score(float(error), typical, float(lead))
 
 
 def training_rows(record: Record, fold: Fold) -> Record:
@@ -156,6 +160,7 @@ class CrossValidation(Generic[CandidateKey, Fit]):
             (origin, lead, output). Only scoring needs it.
         progress: Counts the candidates that are scored.
         horizon: Gives the horizon of a candidate's loss, for ``leader``.
+        ceiling: In a bucket of leads, any finite error above this counts as this.
     """
 
     def __init__(
@@ -165,7 +170,9 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         errors: Callable[[Fit, list[Probe]], list[Array]] | None = None,
         progress: Progress | None = None,
         horizon: Callable[[CandidateKey], Horizon] = lambda _: 1,
+        ceiling: float = np.inf,
     ) -> None:
+        self._ceiling = ceiling
         self.folds, self._fit, self._errors = folds, fit, errors
         self._progress, self._horizon = progress or Progress(), horizon
         self._trials: dict[tuple[CandidateKey, int | None], Fit | None] = {}
@@ -198,9 +205,8 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
 
     def _score_fits(self, fits: list[Fit | None]) -> Score:
-        return _score(
-            self.folds[: len(fits)], [*map(self._fold_errors, fits, self.folds)]
-        )
+        errors = [*map(self._fold_errors, fits, self.folds)]
+        return _score(self.folds[: len(fits)], errors, self._ceiling)
 
     def by_fold(self, key: CandidateKey) -> Array:
         """Compute a candidate's typical error on each fold alone, shape (n_folds,)."""
@@ -208,7 +214,9 @@ class CrossValidation(Generic[CandidateKey, Fit]):
             self._fold_errors(self.trial(key, k), f) for k, f in enumerate(self.folds)
         )
         pairs = zip(self.folds, missed, strict=True)
-        return np.array([_score([fold], [errors]).error for fold, errors in pairs])
+        return np.array(
+            [_score([fold], [errors], self._ceiling).error for fold, errors in pairs]
+        )
 
     def score(self, key: CandidateKey, n_folds: int | None = None) -> Score:
         """Score a candidate on all the folds, or on the first few."""

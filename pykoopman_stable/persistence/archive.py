@@ -22,7 +22,7 @@ from numpy.lib import format as npy
 
 from ..core.arrays import Array, as_double
 
-FORMAT, VERSION = "pykoopman_stable", 3
+FORMAT, VERSION = "pykoopman_stable", 4
 _MANIFEST, _CHECKSUM = "manifest.json", "checksum.txt"
 # A file is read whole into memory, so its size is limited to 16 GiB.
 _MAX_BYTES = 2**34

@@ -6,7 +6,7 @@ Two keys keep the names of earlier releases: ``"labels"`` holds the ``Schema``, 
 
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pykoopman import Koopman
@@ -76,7 +76,7 @@ class _Arguments:
 
     quiet: bool = False
     fit_intercept: Switch = "auto"
-    relift: Switch = "auto"
+    relift: bool | Literal["auto", "flow", "map"] = "auto"
     kernel: KernelArguments | None = None
 
 

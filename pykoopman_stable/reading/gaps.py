@@ -98,7 +98,8 @@ def split_at_gaps(record: Record, *, is_first: bool = True) -> Record:
     if n_missing:
         warn(
             f"Skipped {n_missing} missing sample(s): a row with NaN is a gap, and the "
-            "samples on its two sides are fitted as separate runs."
+            "samples on its two sides are fitted as separate runs.",
+            topic="gaps",
         )
     schema = _note_empty_columns(record.schema, left_out) if is_first else record.schema
     return replace(record, runs=tuple(pieces), schema=schema)

@@ -82,7 +82,8 @@ def split_at_skips(record: Record, step: float, *, snap: bool) -> Record:
         warn(
             f"The times skip or stall at {n_cuts} place(s): each is a gap, and the "
             "samples on its two sides are fitted as separate runs. If each row is one "
-            "step, use reset_index(drop=True) and no t."
+            "step, use reset_index(drop=True) and no t.",
+            topic="gaps",
         )
     pieces = []
     for run in record.runs:

@@ -15,6 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from ...core.arrays import Array
+from ...core.equations import UNITY, Expression, multiply, standardise
 from ...core.saving.declarations import (
     POSITIVE,
     Inline,
@@ -98,11 +99,28 @@ class Increments:
         )
         return np.concatenate([terms, products.reshape(len(terms), -1)], axis=1)
 
+    def changes(self, states: Array, u: Array) -> Array:
+        """The change of the newest row over a step, shape (k, n)."""
+        return self.terms(states, u) @ self._mixed
+
+    def expand_terms(
+        self, states: list[Expression], features: list[Expression], u: list[Expression]
+    ) -> list[Expression]:
+        """Write out ``terms``. A feature with an empty expression stays empty."""
+        centre = self.scaling.centre * [bool(feature) for feature in features]
+        features = standardise(features, centre, self.scaling.scale)
+        size: Expression = {(): _LINEAR_SIZE}
+        terms = [size, *(multiply(size, state) for state in states), *features]
+        factors = [UNITY, *u]
+        powers = [multiply(*(factors[k] for k in row)) for row in self._factors]
+        firsts = terms[: self.n_products]
+        return terms + [multiply(power, term) for power in powers for term in firsts]
+
     def __call__(self, states: Array, u: Array) -> Array:
         """Rows of ``[next state, outputs]``, where the outputs are the newest row."""
         width = len(self.weights)
         newest = states[:, -width:]
-        later = newest + self.terms(states, u) @ self._mixed
+        later = newest + self.changes(states, u)
         return np.concatenate([states[:, width:], later, newest], axis=1)
 
     @property

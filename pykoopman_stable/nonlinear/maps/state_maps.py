@@ -14,7 +14,7 @@ from ...observables.dictionaries import get_lag
 from ...observables.pod import pod_coefficients
 from ...slsi.options import Options
 from ..dynamics import GuardedIncrements, Relifting
-from ..guard import REACH, Region, box_around
+from ..guard import Region, box_around, lifted_radius
 from ..kernel import Kernel, ends_in_kernel, set_gaussians
 from ..windowed import delay_embed, leading_pod, standardised_dictionary
 from .increments import (
@@ -105,13 +105,6 @@ def choose_width(kernel: Kernel, record: Record, centred: bool) -> None:
     set_gaussians(kernel, inner, min(tried, key=lambda one: one[0])[1], centred)
 
 
-def _radius(model: Model, record: Record) -> float:
-    """How far from rest a lifted state may be, in the norm of the energy."""
-    states = (model.states(run.x, run.u) for run in record.runs)
-    inner = (model.linear.simulator.in_basis(rows) for rows in states)
-    return REACH * max(float(np.linalg.norm(part, axis=1).max()) for part in inner)
-
-
 def _choose_input_degree(
     observables: Any, units: _StandardUnits, pairs: Transitions
 ) -> Increments:
@@ -154,7 +147,7 @@ class StateMaps:
         show: Callable[[float], None],
     ) -> None:
         self._model, self._options, self._show = model, options, show
-        self._radius = _radius(model, record)
+        self._radius = lifted_radius(model, record)
         self._rows = rows = _StandardUnits(model.observables, record)
         pairs = rows.pairs(record)
         self._layout = _choose_input_degree(model.observables, rows, pairs)

@@ -1,0 +1,255 @@
+"""Checking the user's runs, and choosing the rows to fit."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+# A run has escaped if it ends this many widths outside the box of the other runs...
+_ESCAPE_WIDTHS = 2.0
+# ...and gained this share of its distance in its last quarter. Steady growth gains
+# 0.25, and a run that is settling somewhere else gains next to nothing.
+_RECEDING = 0.1
+# Runs escape only from a company of others that is at least this share of all runs.
+_LEAST_SETTLED = 0.2
+# An escaping run is kept to this many widths outside the box, to show the way out.
+_KEPT_WIDTHS = 0.25
+# Thinning keeps about this many stretches, so that they spread over the whole record.
+_N_STRETCHES = 64
+# A column that changes by less than this share of its size changes by rounding alone.
+_ROUNDING = 1e-13
+# Rows are skipped only while the states move less than this share of their deviation
+# from one kept row to the next, which leaves some 25 rows in a period.
+_SMOOTH_MOVE = 0.25
+
+
+class Experiment(NamedTuple):
+    """One experiment of n rows, in raw units.
+
+    Attributes:
+        t: The times (n,). They increase, in steps that may be uneven.
+        x: The states' readings (n, d), with NaN where one is missing.
+        u: The inputs (n, m), where m may be 0. Row k holds until ``t[k + 1]``.
+        x_dot: Measured rates (n, d), with NaN where one is missing; or None.
+    """
+
+    t: np.ndarray
+    x: np.ndarray
+    u: np.ndarray
+    x_dot: np.ndarray | None = None
+
+    def rows(self, index: slice | np.ndarray) -> "Experiment":
+        """The run at some of its rows."""
+        x_dot = None if self.x_dot is None else self.x_dot[index]
+        return Experiment(self.t[index], self.x[index], self.u[index], x_dot)
+
+
+def checked(runs: Sequence[Experiment]) -> list[Experiment]:
+    """Copies of the runs as float arrays, without the rows and runs that add nothing.
+
+    Raises:
+        ValueError: If the shapes disagree, the times do not increase, a value is not
+            finite where it must be, or there is nothing to fit.
+    """
+    if not len(runs):
+        raise ValueError("There are no runs to fit.")
+    arrays = [_checked_run(run, index) for index, run in enumerate(runs)]
+    widths = sorted({(run.x.shape[1], run.u.shape[1]) for run in arrays})
+    if len(widths) > 1:
+        raise ValueError(f"The runs differ in their (states, inputs): {widths}.")
+    trimmed = [_trimmed(run) for run in arrays]
+    useful = [run for run in trimmed if len(run.t) > (1 if run.x_dot is None else 0)]
+    if not useful:
+        raise ValueError("No run has two rows with readings, or a measured rate.")
+    readings = np.concatenate([run.x for run in useful])
+    unread = np.flatnonzero(np.isnan(readings).all(axis=0))
+    if len(unread):
+        raise ValueError(f"The states {unread.tolist()} are missing in every row.")
+    return useful
+
+
+def _checked_run(run: Experiment, index: int) -> Experiment:
+    """A copy of one run as float arrays; ``index`` names it in an error."""
+    if any(np.iscomplexobj(part) for part in run if part is not None):
+        raise ValueError(f"Experiment {index} is complex, and a vector field is real.")
+    t, x, u = (np.array(part, dtype=float) for part in (run.t, run.x, run.u))
+    x_dot = None if run.x_dot is None else np.array(run.x_dot, dtype=float)
+    is_table = t.ndim == 1 and x.ndim == 2 and u.ndim == 2
+    if not is_table or not len(t) == len(x) == len(u) or not x.shape[1]:
+        raise ValueError(
+            f"Experiment {index} needs t (n,), x (n, d) and u (n, m), but their shapes are "
+            f"{t.shape}, {x.shape} and {u.shape}."
+        )
+    if x_dot is not None and x_dot.shape != x.shape:
+        raise ValueError(
+            f"Experiment {index} has x {x.shape}, but x_dot {x_dot.shape}."
+        )
+    if not np.isfinite(t).all() or np.any(np.diff(t) <= 0):
+        raise ValueError(f"The times of run {index} must be finite and increasing.")
+    if np.isinf(x).any() or (x_dot is not None and np.isinf(x_dot).any()):
+        raise ValueError(f"Experiment {index} has infinite values. Mark gaps with NaN.")
+    if x_dot is not None and np.isnan(x_dot).all():
+        x_dot = None
+    if x_dot is None and len(u) > 1:
+        u[-1] = u[-2]  # The last input acts on nothing, so it may be anything.
+    if not np.isfinite(u).all():
+        raise ValueError(f"The inputs of run {index} must be finite.")
+    return Experiment(t, x, u, x_dot)
+
+
+def _trimmed(run: Experiment) -> Experiment:
+    """The run from its first reading to its last."""
+    read = np.flatnonzero(~np.isnan(run.x).all(axis=1))
+    return run.rows(slice(read[0], read[-1] + 1) if len(read) else slice(0))
+
+
+def deviation(columns: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation without its NaN; its size if it is constant."""
+    size = np.nanmax(np.abs(columns), axis=0)
+    size = np.where(size > 0, size, 1.0)
+    return size * np.where(varies(columns), np.nanstd(columns / size, axis=0), 1.0)
+
+
+def varies(columns: np.ndarray) -> np.ndarray:
+    """A mask of the columns that change by more than a few hundred roundings."""
+    low, high = np.nanmin(columns, axis=0), np.nanmax(columns, axis=0)
+    return high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+
+
+def interpolated(run: Experiment, fallback: np.ndarray) -> np.ndarray:
+    """The states with gaps filled linearly; a column never read is ``fallback``'s."""
+    x = run.x.copy()
+    for column in np.flatnonzero(np.isnan(x).any(axis=0)):
+        read = ~np.isnan(x[:, column])
+        if read.any():
+            x[:, column] = np.interp(run.t, run.t[read], x[read, column])
+        else:
+            x[:, column] = fallback[column]
+    return x
+
+
+def sort_runs(runs: list[Experiment]) -> list[Experiment]:
+    """The runs, sorted by their mean squared distance from the mean, in deviations.
+
+    That key is free of units and of the order of the columns. So the rows that thinning
+    keeps do not depend on the order in which the runs came.
+    """
+    columns = np.concatenate([np.hstack([run.x, run.u]) for run in runs])
+    mean, scale = np.nanmean(columns, axis=0), deviation(columns)
+
+    def distance(run: Experiment) -> float:
+        return float(np.nanmean(((np.hstack([run.x, run.u]) - mean) / scale) ** 2))
+
+    return sorted(runs, key=distance)
+
+
+def count_rows(runs: list[Experiment]) -> int:
+    """The number of rows in all runs."""
+    return sum(len(run.t) for run in runs)
+
+
+def without_escapes(runs: list[Experiment]) -> list[Experiment]:
+    """Cut runs that leave for good, soon after they leave the region of the others.
+
+    Their values would otherwise set the scales, and draw the kernel's centres away. The
+    region is the box of all starts, and of the runs that do not leave.
+    """
+    paths = _paths(runs)
+    starts = np.array([path[0] for path in paths])
+    low, high = starts.min(axis=0), starts.max(axis=0)
+    settled = [path for path in paths if not _is_leaving(path, low, high)]
+    if len(settled) == len(runs) or len(settled) < _LEAST_SETTLED * len(runs):
+        return runs
+    region = np.concatenate([starts, *settled])
+    return cut_to_box(runs, region.min(axis=0), region.max(axis=0))
+
+
+def cut_to_box(
+    runs: list[Experiment], low: np.ndarray, high: np.ndarray
+) -> list[Experiment]:
+    """Cut each run that ends far outside a box, soon after it first leaves the box.
+
+    Args:
+        runs: Checked runs.
+        low: The box's least states (d,).
+        high: Its greatest states (d,).
+    """
+    # Runs that all rest at one value say nothing of how far a column may go.
+    width = np.where(varies(np.array([low, high])), high - low, np.inf)
+    kept = []
+    for run, path in zip(runs, _paths(runs), strict=True):
+        outside = (np.maximum(low - path, path - high) / width).max(axis=1)
+        n_rows = len(path)
+        if outside[-1] > _ESCAPE_WIDTHS:
+            n_rows = max(1, int(np.argmax(outside > _KEPT_WIDTHS)))
+        kept.append(run.rows(slice(n_rows)))
+    return kept
+
+
+def _paths(runs: list[Experiment]) -> list[np.ndarray]:
+    """Each run's states, without gaps."""
+    median = np.nanmedian(np.concatenate([run.x for run in runs]), axis=0)
+    return [interpolated(run, median) for run in runs]
+
+
+def _is_leaving(path: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+    """Whether a column ends far outside the box, at its farthest and still receding."""
+    distance = np.maximum(low - path, path - high)
+    earlier = distance[: max(1, 3 * len(path) // 4)].max(axis=0)
+    is_far = distance[-1] > _ESCAPE_WIDTHS * (high - low)
+    return bool(np.any(is_far & (earlier < (1 - _RECEDING) * distance[-1])))
+
+
+def thinned(runs: list[Experiment], most_rows: int) -> list[Experiment]:
+    """At most about ``most_rows`` rows, spread over the whole record.
+
+    An oversampled record first loses rows within its steps, which keeps its whole span.
+    What is still too long is cut into stretches, of which a systematic sample is kept.
+    """
+    n_rows = count_rows(runs)
+    if n_rows <= most_rows:
+        return runs
+    stride = _smooth_stride(runs, most_stride=-(-n_rows // most_rows))
+    runs = [_decimated(run, stride) for run in runs]
+    length = max(4, most_rows // _N_STRETCHES)
+    n_rows = count_rows(runs)
+    if n_rows <= most_rows:
+        return runs
+    stretches = [
+        run.rows(rows)
+        for run in runs
+        for rows in np.array_split(np.arange(len(run.t)), -(-len(run.t) // length))
+    ]
+    # Multiples of the golden ratio spread evenly, and lock on to no period.
+    phases = (np.arange(len(stretches)) * (np.sqrt(5) - 1) / 2) % 1
+    return [stretches[k] for k in np.flatnonzero(phases < most_rows / n_rows)]
+
+
+def _smooth_stride(runs: list[Experiment], most_stride: int) -> int:
+    """The longest stride over which the states move little, their noise apart.
+
+    The variogram is the mean squared move over a lag. At lag 1 it is mostly noise.
+    """
+    scale = deviation(np.concatenate([run.x for run in runs]))
+
+    def variogram(lag: int) -> np.ndarray:
+        moves = np.concatenate([run.x[lag:] - run.x[:-lag] for run in runs]) / scale
+        counts = np.isfinite(moves).sum(axis=0)
+        means = np.nansum(moves**2, axis=0) / np.maximum(counts, 1)
+        return np.where(counts > 0, means, np.nan)
+
+    stride, nugget = 1, variogram(1)
+    while stride < most_stride:
+        longer = min(2 * stride, most_stride)
+        if not np.all(variogram(longer) - nugget < _SMOOTH_MOVE**2):
+            break
+        stride = longer
+    return stride
+
+
+def _decimated(run: Experiment, stride: int) -> Experiment:
+    """Every ``stride``-th row, the last, and each at which an input changes."""
+    keep = np.arange(len(run.t)) % stride == 0
+    keep[1:] |= np.any(run.u[1:] != run.u[:-1], axis=1)
+    keep[-1] = True
+    return run.rows(keep)

@@ -1,0 +1,248 @@
+"""The course of a fit: from collocation to shooting, and from one basis to a better.
+
+Gauss-Newton finds a local optimum, and a rich basis has many. So the model grows: by
+the degree of its monomials, and then by a kernel. The deviance judges each move.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .features import normalised
+from .field import VectorField
+from .gauss_newton import NEGLIGIBLE, Estimate, GaussNewton, Progress, Solution
+from .library import Library, initial_widths
+from .likelihood import Noise, initial_noise
+from .priors import (
+    Prior,
+    improved,
+    polynomial_prior,
+    posterior,
+    searched,
+    slab_variances,
+)
+from .record import StackedRuns
+
+# Collocation only has to bring the states and the law within reach of shooting.
+_COLLOCATION_ITERATIONS = 3
+# In one basis, process noise falls from its start to its floor in about the first of
+# these numbers of iterations. Hard cases take the second, where it can be afforded.
+_ITERATIONS = (5, 20)
+# What the iterations in one basis may cost, in products for their Gram matrices.
+_STAGE_WORK = 1e11
+# From a fit to like data, Gauss-Newton needs one step for the states and one to check.
+_WARM_ITERATIONS = 2
+# Each revision of the basis can double a width several times, so few are needed.
+_MOST_REVISIONS = 3
+# The evidence for another basis must be "very strong" (Kass and Raftery). This is also
+# the head start of the user's own origin, in which the terms are reported.
+_DECISIVE = 10.0
+# Widths, in deviations. Narrower Gaussians cannot cover a column, and wider ones are
+# already flat along it.
+_WIDTH_RANGE = (0.05, 50.0)
+# Beyond this many columns, the widths only change together, to bound the trials.
+_MOST_SEPARATE_WIDTHS = 5
+
+
+class _Branch(NamedTuple):
+    """An estimate, and a solver that is linearised near it."""
+
+    solver: GaussNewton
+    estimate: Estimate
+
+    @property
+    def deviance(self) -> float:
+        """The estimate's deviance."""
+        return self.estimate.deviance
+
+
+def cold_fit(library: Library, on_iteration: Progress) -> Estimate:
+    """The estimate of least deviance that is found from the readings alone.
+
+    Monomials alone come first. They are cheap, and a kernel that joined from the start
+    could stand in for a true term and never give way to it.
+
+    Args:
+        library: The data, and the terms on offer.
+        on_iteration: Called with the deviance per reading, or None.
+
+    Raises:
+        LinAlgError: If every start overflows.
+    """
+    best = _polynomial_fit(library, on_iteration)
+    for _ in range(_MOST_REVISIONS):
+        previous, best = best, _grown(best, library)
+        if previous.deviance - best.deviance < best.solver.resolution(_DECISIVE):
+            break
+    return best.estimate
+
+
+def warm_fit(
+    record: StackedRuns, start: VectorField, on_iteration: Progress
+) -> Estimate:
+    """The estimate in a fitted field's basis, with its terms and kernel variances.
+
+    Args:
+        record: The data, which should be like that of the start.
+        start: The fitted field.
+        on_iteration: Called with the deviance per reading, or None.
+    """
+    law, n_monomials = start.law, len(start.exponents)
+    present, kernels = start.weights[:n_monomials].T != 0, start.kernel_variance > 0
+    n_kernel_weights = start.covariance_factor.shape[1] - present.sum()
+    candidates = normalised(
+        law.basis,
+        law.mixing,
+        record.x,
+        record.u,
+        monomials=present,
+        kernels=kernels,
+        most_rank=n_kernel_weights // max(kernels.sum(), 1),
+    )
+    weights = np.zeros(len(candidates.component))
+    scaled = start.weights[:n_monomials].T * candidates.sizes
+    weights[candidates.is_monomial] = scaled[present]
+    prior = Prior(present, slab_variances(candidates, weights), start.kernel_variance)
+
+    noise = _noise_of(start, record)
+    solver = GaussNewton(
+        record, law, record.x, noise, by_shooting=True, on_iteration=on_iteration
+    )
+    first = solver.estimate(solver.solve(candidates, prior, posterior))
+    return solver.converge(first, posterior, _WARM_ITERATIONS)
+
+
+def _noise_of(field: VectorField, record: StackedRuns) -> Noise:
+    """A field's noise levels, with first guesses for rates that it did not have."""
+    guess = initial_noise(record)
+    known = np.concatenate([field.process_noise, field.rate_noise])[: record.block_size]
+    equation = np.where(known > 0, known**2, guess.equation)
+    return Noise(field.sensor_noise**2, equation, guess.spread).bounded(record)
+
+
+def _polynomial_fit(library: Library, on_iteration: Progress) -> _Branch:
+    """The best polynomial, found degree by degree.
+
+    A fit of a lower degree is a good start if the law is nearly of that degree, and can
+    be a trap if not. So at each degree the last fit grows, and a fresh start competes
+    with it, unless the new terms have shown no use.
+    """
+    best = _started(library.polynomials(1), on_iteration)
+    for degree in range(2, library.degree + 1):
+        polynomials = library.polynomials(degree)
+        previous, best = best, _grown(best, polynomials)
+        # Growth from a linear law proves little, since that may explain nothing.
+        if degree == 2 or best.deviance < previous.deviance - _DECISIVE:
+            with suppress(np.linalg.LinAlgError):
+                fresh = _started(polynomials, on_iteration)
+                best = min(best, fresh, key=lambda branch: branch.deviance)
+    return best
+
+
+def _started(library: Library, on_iteration: Progress) -> _Branch:
+    """A fit from the readings: by collocation with all monomials, then by shooting."""
+    record = library.record
+    solver_at = partial(GaussNewton, record, on_iteration=on_iteration)
+    widths, prior = initial_widths(record), polynomial_prior(library.monomials)
+    candidates = library.candidates(library.origins[0], widths, record.x)
+    nothing = candidates.law(np.zeros(len(candidates.component)))
+
+    solver = solver_at(nothing, record.x, initial_noise(record), by_shooting=False)
+    rough = solver.estimate(solver.solve(candidates, prior, posterior))
+    rough = solver.converge(rough, posterior, _COLLOCATION_ITERATIONS)
+
+    solver = solver_at(rough.law, rough.states, rough.noise, by_shooting=True)
+    first = _revised(solver, library, rough)
+    return _Branch(solver, solver.converge(first, improved, _most_iterations(library)))
+
+
+def _grown(branch: _Branch, library: Library) -> _Branch:
+    """The fit in the best basis of a library, or the branch if that is better."""
+    solver = copy(branch.solver)
+    with suppress(np.linalg.LinAlgError):
+        first = _revised(solver, library, branch.estimate)
+        if first.deviance < branch.deviance - NEGLIGIBLE:
+            found = solver.converge(first, improved, _most_iterations(library))
+            if found.deviance < branch.deviance:
+                return _Branch(solver, found)
+    return branch
+
+
+def _most_iterations(library: Library) -> int:
+    """The iterations that can be afforded in one basis of a library."""
+    record = library.record
+    work = len(record.x) * record.block_size * max(library.n_weights, 1) ** 2
+    return int(np.clip(_STAGE_WORK / work, *_ITERATIONS))
+
+
+def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estimate:
+    """The estimate in the best basis of a library, for the present linearisation.
+
+    The linearised equations hold for any features, so no trial needs an integration.
+    """
+    widths, prior = current.candidates.basis.widths, current.posterior.prior
+    trials = [
+        solver.solve(
+            library.candidates(origin, widths, current.states), prior, searched
+        )
+        for origin in library.origins
+    ]
+    is_centred = (
+        trials[0].posterior.deviance < trials[-1].posterior.deviance - _DECISIVE
+    )
+    best = trials[0 if is_centred else -1]
+    del trials  # Their regressors are the largest arrays of the fit.
+
+    def rescaled(solution: Solution, factors: np.ndarray) -> Solution:
+        basis = solution.candidates.basis
+        widths = (basis.widths * factors).clip(*_WIDTH_RANGE)
+        candidates = library.candidates(basis.origin, widths, current.states)
+        return solver.solve(candidates, solution.posterior.prior, improved)
+
+    if library.has_gaussians:
+        best = _with_best_widths(best, rescaled, library.record.varying)
+    return solver.estimate(best)
+
+
+def _with_best_widths(
+    best: Solution,
+    rescaled: Callable[[Solution, np.ndarray], Solution],
+    varying: np.ndarray,
+) -> Solution:
+    """A coordinate search over the Gaussians' widths, in factors of two.
+
+    Args:
+        best: The solution to start from.
+        rescaled: Solves again, with a solution's widths times some factors (d + m,).
+        varying: A mask (d + m,) of the columns whose widths matter.
+    """
+
+    def is_better(trial: Solution) -> bool:
+        return trial.posterior.deviance < best.posterior.deviance - NEGLIGIBLE
+
+    if not best.posterior.prior.kernel.any():
+        # An unused kernel gives no slope to follow, so look at all narrower ones that
+        # have enough centres to cover the data.
+        start, n_centres = best, len(best.candidates.basis.centres)
+        for halvings in range(1, max(1, round(np.log2(n_centres) / varying.sum())) + 1):
+            trial = rescaled(start, 0.5 ** (halvings * varying))
+            if is_better(trial):
+                best = trial
+        if not best.posterior.prior.kernel.any():
+            return best
+
+    axes = [varying]
+    if 1 < varying.sum() <= _MOST_SEPARATE_WIDTHS:
+        axes.extend(np.diag(varying)[varying])
+    for axis in axes:
+        start = best
+        for factor in (0.5, 2.0):
+            while is_better(trial := rescaled(best, factor**axis)):
+                best = trial
+            if best is not start:
+                break
+    return best
