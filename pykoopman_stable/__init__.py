@@ -59,6 +59,7 @@ _HOMES = {
     "plot_forecast": "plotting.forecasts",
     "plot_loss": "plotting.fits",
     "plot_modes": "plotting.modes",
+    "plot_phase": "plotting.phase",
     "plot_residuals": "plotting.fits",
     "plot_spectrum": "plotting.spectrum",
     "save": "persistence.files",

@@ -53,7 +53,7 @@ def _suspect_steps(runs: list[Run], before: Array, after: Array) -> Array:
     changes = after - before
     table = split_complex(np.hstack([after, changes]))
     n_tested = table.shape[1]
-    if runs[0].u is not None:
+    if runs[0].u is not None and runs[0].u.shape[1]:
         # Feedthrough passes on the input at the end of a step.
         ends = [
             np.vstack([run.u[1:], run.u[-1:]])[: len(run) - 1]

@@ -11,7 +11,12 @@ from ..core.interfaces import Origin, StateEstimator
 from ..core.messages import silenced
 from ..core.runs import Record, Run, Series
 from ..core.storage import LazyRows, stack_columns
-from ..observables.dictionaries import fast_transform, get_lag, is_identity
+from ..observables.dictionaries import (
+    fast_transform,
+    get_lag,
+    is_identity,
+    transform_to_array,
+)
 from ..reading.sampling import split_at_skips
 from .derivatives import chain_rule
 
@@ -60,7 +65,7 @@ def _lift_run(observables: Any, run: Run, derivative: bool) -> Run:
     transform = fast_transform(observables)
     x, y = LazyRows(run.x, transform, lag, width), None
     if run.y is not None and derivative:
-        slope = partial(chain_rule, observables.transform)
+        slope = partial(chain_rule, partial(transform_to_array, observables))
         y = LazyRows(stack_columns(run.x, run.y), slope, lag, width)
     elif run.y is not None:
         y = LazyRows(run.y, transform, lag, width)

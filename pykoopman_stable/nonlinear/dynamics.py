@@ -9,7 +9,6 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 
 from ..core.arrays import Array
-from ..core.checks import require_finite
 from ..core.interfaces import Dynamics, Rollout, Start
 from ..core.linear import LinearDynamics
 from ..core.model import Model
@@ -236,7 +235,11 @@ class Guarded(Dynamics):
         return self._to_user(results[:, stop - width : stop])
 
     def rollout(self, start: Start, u: Array, times: Array, first: int) -> Rollout:
-        require_finite(start.states[0], "The dictionary at the start")
+        if not np.isfinite(start.states[0]).all():
+            raise ValueError(
+                "The observables are not finite at this start: it is so large that they "
+                "overflow, or lies where they are not defined."
+            )
         counts, lengths = self._subdivide(times)
         width = max(u.shape[1], self.relifting.outputs.n_columns)
         require_steps(int(counts.sum()), width)

@@ -18,7 +18,12 @@ from ..core.saving.pickling import Portable
 from ..core.scaling import Scaling
 from ..core.storage import is_complex, load
 from ..history.observable import History
-from ..observables.dictionaries import feature_names, get_lag, lifted_names
+from ..observables.dictionaries import (
+    feature_names,
+    get_lag,
+    lifted_names,
+    transform_to_array,
+)
 from ..observables.pod import POD, fit_copy_to_record
 from ..observables.terms import Expansion, expand_features
 from ..reading.shapes import make_record
@@ -144,8 +149,7 @@ class Kernel(Portable, BaseObservables):
             return [self.transform(run) for run in x]
         rows = as_finite_rows(x, self.n_input_features_, "x")
         _require_real(rows)
-        inner = self._inner
-        return kernel_features(self, rows if inner is None else inner.transform(rows))
+        return kernel_features(self, transform_to_array(self._inner, rows))
 
     def inverse(self, y: Any) -> Array:
         """The measured states of each row of the output."""
@@ -238,8 +242,7 @@ def fit_kernel(kernel: Any, record: Record, centred: bool) -> Any:
     runs = [run for run in record.sampled(most).states() if len(run) > lag]
     if not runs:
         raise ValueError(f"Too few samples: no run has more than {lag} rows.")
-    lift = np.asarray if inner is None else inner.transform
-    rows = np.vstack([lift(load(run)) for run in runs])
+    rows = np.vstack([transform_to_array(inner, load(run)) for run in runs])
     rows = rows[:: 1 + len(rows) // _MOST_SITES]
     require_finite(rows, "x")
     scaling = Scaling.fit([rows])

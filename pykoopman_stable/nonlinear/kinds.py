@@ -144,7 +144,7 @@ class NonlinearStates(DictionaryKind):
     def _refit_to_rows(
         self, model: Model, recipe: Recipe, data: TrainingData
     ) -> Refit | None:
-        """A function that repeats the linear fit on a part of ``data.rows``, if one can."""
+        """A function that repeats the linear fit on a part of ``data.rows``."""
         refit = self.refit(model, recipe.options.as_chosen(model.report))
         if data.is_ragged:
             return lambda rows: refit(interpolate_evenly(rows))

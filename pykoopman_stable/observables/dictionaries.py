@@ -185,6 +185,11 @@ def _delayed(delays: Any, x: Array) -> Array:
     return np.concatenate([x[lag - age : len(x) - age] for age in ages], axis=1)
 
 
+def transform_to_array(observables: Any, x: Array) -> Array:
+    """Apply observables, or None. scikit-learn may be set to make them give tables."""
+    return np.asarray(x if observables is None else observables.transform(x))
+
+
 def fast_transform(observables: Any) -> RowTransform:
     """Return the ``transform`` of fitted observables, for rows already checked.
 
@@ -202,4 +207,4 @@ def fast_transform(observables: Any) -> RowTransform:
         return partial(_fourier, observables)
     if kind is host.TimeDelay:
         return partial(_delayed, observables)
-    return observables.transform
+    return partial(transform_to_array, observables)

@@ -30,7 +30,13 @@ from ..core.storage import (
 )
 from ..reading.shapes import make_record
 from ..slsi.compression.pod import PodModes, blocked_pod, modes_beside
-from .dictionaries import feature_names, fit_copy, get_lag, lifted_names
+from .dictionaries import (
+    feature_names,
+    fit_copy,
+    get_lag,
+    lifted_names,
+    transform_to_array,
+)
 
 
 def _exact_modes(runs: list[Any], svd_rank: float) -> PodModes:
@@ -128,7 +134,7 @@ class POD(BaseObservables):
         if isinstance(x, list) and x and np.ndim(x[0]) == 2:
             return [self.transform(run) for run in x]
         rows = pod_coefficients(self, as_finite_rows(x, len(self.modes_), "x"))
-        return rows if self._inner is None else self._inner.transform(rows)
+        return transform_to_array(self._inner, rows)
 
     def inverse(self, y: Any) -> Array:
         """Reconstruct the full states, shape (N, n), from rows of the output."""

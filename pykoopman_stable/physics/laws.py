@@ -15,7 +15,7 @@ from ..core.checks import as_numeric, require_finite
 from ..core.runs import Record
 from ..core.schema import Schema
 from ..core.storage import is_complex, load
-from ..observables.dictionaries import get_lag, is_identity
+from ..observables.dictionaries import get_lag, is_identity, transform_to_array
 from ..observables.pod import POD
 from ..reading.containers import to_table
 from ..slsi.options import Options
@@ -169,7 +169,11 @@ def lifted_laws(options: Options, lifter: Any, record: Record) -> Options:
         x = load(max(record.runs, key=len).x[: lag + 8])
         # A start off the data's own states must keep its amounts too.
         x = x + abs(x).max() * np.cos(np.arange(x.size) ** 2).reshape(x.shape)
-        missed = (lifter.transform(x) @ M.T - x[lag:]) @ c.T if len(x) > lag else 0 * c
+        missed = (
+            (transform_to_array(lifter, x) @ M.T - x[lag:]) @ c.T
+            if len(x) > lag
+            else 0 * c
+        )
         if abs(missed).max() > 1e-9 * (abs(x) @ abs(c).T).max():
             raise ValueError(
                 f"invariants cannot be exact with these {type(lifter).__name__} "

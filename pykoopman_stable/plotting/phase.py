@@ -67,18 +67,24 @@ def _draw_streamlines(
     ax: Axes, rate: Any, box: Array, centre: Array, shown: list[int]
 ) -> None:
     """Draw the law in the plane of two variables, with the others at ``centre``."""
-    across, up = np.meshgrid(*(np.linspace(*box[:, k], _GRID) for k in shown))
+    across, up = np.meshgrid(*(np.linspace(box[0, k], box[1, k], _GRID) for k in shown))
     points = np.tile(centre, (across.size, 1))
     points[:, shown] = np.c_[across.ravel(), up.ravel()]
     rates = rate(points)[:, shown].T.reshape(2, _GRID, _GRID)
     if np.nan_to_num(rates).any():
-        style = {"color": GREY, "linewidth": 0.6, "arrowsize": 0.8}
-        ax.streamplot(across, up, *np.ma.masked_invalid(rates), **style)
+        style: dict[str, Any] = {"color": GREY, "linewidth": 0.6, "arrowsize": 0.8}
+        ax.streamplot(
+            across,
+            up,
+            np.ma.masked_invalid(rates[0]),
+            np.ma.masked_invalid(rates[1]),
+            **style,
+        )
 
 
 def _draw_rate(ax: Axes, rate: Any, box: Array) -> None:
     """For a single state, draw its rate against it."""
-    states = np.linspace(*box, 4 * _GRID)
+    states = np.linspace(box[0], box[1], 4 * _GRID)
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.plot(states, rate(states), color="black")
 
@@ -151,8 +157,10 @@ def plot_phase(
     for stability, (marker, fill) in _MARKERS.items():
         states = [each.state for each in equilibria if each.stability == stability]
         if states:
-            style = {"fillstyle": fill, "color": "C3", "markersize": 9, "mew": 1.5}
-            marks = ax.plot(*plane(np.array(states)), marker, zorder=5, **style)
+            style: dict[str, Any] = {"fillstyle": fill, "color": "C3", "markersize": 9}
+            marks = ax.plot(
+                *plane(np.array(states)), marker, zorder=5, mew=1.5, **style
+            )
             entries.append((marks[0], stability))
     if space.region is not None:
         entries.append((_draw_region(ax, plane(space.region)), "region of the law"))

@@ -99,14 +99,16 @@ class Defects:
         bounds = np.searchsorted(candidates.component, np.arange(n_states + 1))
         for rows, first, points, weights in self.quadratures:
             n_stages = points.shape[1]
-            n_rows = max(1, _BLOCK_SIZE // (n_stages * n_features))
+            n_rows = max(1, _BLOCK_SIZE // (n_stages * max(n_features, 1)))
             for start in range(0, len(rows), n_rows):
                 block = slice(start, start + n_rows)
                 inputs = np.repeat(record.u[rows[block]], n_stages, axis=0)
                 values = candidates.features(
                     points[block].reshape(-1, n_states), inputs
                 )
-                values = values.reshape(-1, n_stages, n_features).transpose(0, 2, 1)
+                values = values.reshape(
+                    len(inputs) // n_stages, n_stages, n_features
+                ).transpose(0, 2, 1)
                 for component, direction in enumerate(candidates.mixing):
                     allowed = candidates.allowed[component]
                     used = values if allowed.all() else values[:, allowed]

@@ -65,6 +65,13 @@ class Noise(NamedTuple):
         """The variance (d,) that both kinds of noise give a typical step."""
         return self.sensor + record.typical_step * self.equation[: record.n_states]
 
+    def widened_by(self, equations: Defects) -> "Noise":
+        """The noise with some equations' truncation error taken into its spread."""
+        variance = (
+            np.where(equations.exposure > 0, equations.exposure, 1) * self.equation
+        )
+        return self._replace(spread=self.spread + equations.truncation / variance)
+
     def bounded(self, record: StackedRuns) -> "Noise":
         """The nearest levels that the arithmetic can bear."""
         h, n_states = record.typical_step, record.n_states

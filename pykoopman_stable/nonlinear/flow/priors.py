@@ -114,7 +114,7 @@ def posterior(
     # An order that is free of the columns' order makes the factor free of it too.
     active = active[np.argsort(normal.gram.diagonal()[active])]
     root = _precision_root(normal, active, variances)
-    factor = dtrtri(root, lower=True)[0].T if len(active) else root
+    factor = _inverse_transposed(root)
     projected = _solve(root, normal.moment[active])
     mean = np.zeros(len(variances))
     mean[active] = factor @ projected
@@ -170,6 +170,11 @@ def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
     if not right.size:
         return right
     return solve_triangular(root, right, lower=True, check_finite=False)
+
+
+def _inverse_transposed(root: np.ndarray) -> np.ndarray:
+    """``root^-T`` for a lower triangular root, which may be empty."""
+    return dtrtri(root, lower=True)[0].T if root.size else root
 
 
 def _precision_root(
@@ -269,21 +274,21 @@ class _Stepwise:
         self._right = moment / size
         self._costs = costs + 2 * np.log(size)
         self.active = active.copy()
-        if active.any():
-            self._sweep_at_once(np.flatnonzero(active))
+        self._sweep_at_once()
 
-    def _sweep_at_once(self, terms: np.ndarray) -> None:
-        """Sweep on many terms, through the Cholesky factor of their block."""
-        rows = self._tableau[terms]
-        root = cholesky(rows[:, terms], lower=True, check_finite=False)
-        inverse = dtrtri(root, lower=True)[0]
-        half, right = inverse @ rows, inverse @ self._right[terms]
-        self._tableau -= half.T @ half
-        self._right -= right @ half
-        ratios = inverse.T @ half
-        ratios[:, terms] = -inverse.T @ inverse
-        self._tableau[terms], self._tableau[:, terms] = ratios, ratios.T
-        self._right[terms] = right @ inverse
+    def _sweep_at_once(self) -> None:
+        """Sweep on all active terms, through the Cholesky factor of their block."""
+        inside, outside = np.flatnonzero(self.active), np.flatnonzero(~self.active)
+        tableau, right = self._tableau, self._right
+        root = cholesky(tableau[inside][:, inside], lower=True, check_finite=False)
+        cross = _solve(root, tableau[inside][:, outside])
+        projected, factor = _solve(root, right[inside]), _inverse_transposed(root)
+        tableau[np.ix_(outside, outside)] -= cross.T @ cross
+        tableau[np.ix_(inside, inside)] = -(factor @ factor.T)
+        tableau[np.ix_(inside, outside)] = ratios = factor @ cross
+        tableau[np.ix_(outside, inside)] = ratios.T
+        right[outside] -= projected @ cross
+        right[inside] = factor @ projected
 
     def toggle(self, term: int) -> None:
         """Add a term that is out, or remove one that is in."""

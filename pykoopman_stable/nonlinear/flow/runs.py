@@ -18,9 +18,14 @@ _KEPT_WIDTHS = 0.25
 _N_STRETCHES = 64
 # A column that changes by less than this share of its size changes by rounding alone.
 _ROUNDING = 1e-13
-# Rows are skipped only while the states move less than this share of their deviation
-# from one kept row to the next, which leaves some 25 rows in a period.
-_SMOOTH_MOVE = 0.25
+# From one kept row to the next, no state moves more than about this many deviations.
+# That leaves some 8 rows in a period, which shooting follows with ease.
+_SMOOTH_MOVE = 1.0
+# At least this share of the kept rows is spread evenly, so that rests are seen too.
+_LEAST_EVEN_SHARE = 0.25
+# The median second difference of white noise is 1.65 deviations. This many of them are
+# 3.5 deviations of a move, which noise seldom reaches.
+_NOISE_BENDS = 3.0
 
 
 class Experiment(NamedTuple):
@@ -204,17 +209,22 @@ def thinned(runs: list[Experiment], most_rows: int) -> list[Experiment]:
     """At most about ``most_rows`` rows, spread over the whole record.
 
     An oversampled record first loses rows within its steps, which keeps its whole span.
-    What is still too long is cut into stretches, of which a systematic sample is kept.
+    Rows stay dense where the states move fast. What is still too long is cut into
+    stretches, of which a systematic sample is kept.
     """
     n_rows = count_rows(runs)
     if n_rows <= most_rows:
         return runs
-    stride = _smooth_stride(runs, most_stride=-(-n_rows // most_rows))
-    runs = [_decimated(run, stride) for run in runs]
-    length = max(4, most_rows // _N_STRETCHES)
+    needed = [speed / _SMOOTH_MOVE for speed in _speeds(runs, n_rows // most_rows)]
+    spare = most_rows - len(runs) - sum(np.minimum(part, 1).sum() for part in needed)
+    even = max(spare, _LEAST_EVEN_SHARE * most_rows) / n_rows
+    runs = [
+        _decimated(run, part + even) for run, part in zip(runs, needed, strict=True)
+    ]
     n_rows = count_rows(runs)
     if n_rows <= most_rows:
         return runs
+    length = max(4, most_rows // _N_STRETCHES)
     stretches = [
         run.rows(rows)
         for run in runs
@@ -225,31 +235,28 @@ def thinned(runs: list[Experiment], most_rows: int) -> list[Experiment]:
     return [stretches[k] for k in np.flatnonzero(phases < most_rows / n_rows)]
 
 
-def _smooth_stride(runs: list[Experiment], most_stride: int) -> int:
-    """The longest stride over which the states move little, their noise apart.
+def _speeds(runs: list[Experiment], most_lag: int) -> list[np.ndarray]:
+    """For each run, how far its fastest state moves into each row, in deviations.
 
-    The variogram is the mean squared move over a lag. At lag 1 it is mostly noise.
+    Only what exceeds the noise counts. A jump shows over one row, and a slow move under
+    noise only over many, so the lag doubles up to ``most_lag``.
     """
     scale = deviation(np.concatenate([run.x for run in runs]))
-
-    def variogram(lag: int) -> np.ndarray:
-        moves = np.concatenate([run.x[lag:] - run.x[:-lag] for run in runs]) / scale
-        counts = np.isfinite(moves).sum(axis=0)
-        means = np.nansum(moves**2, axis=0) / np.maximum(counts, 1)
-        return np.where(counts > 0, means, np.nan)
-
-    stride, nugget = 1, variogram(1)
-    while stride < most_stride:
-        longer = min(2 * stride, most_stride)
-        if not np.all(variogram(longer) - nugget < _SMOOTH_MOVE**2):
-            break
-        stride = longer
-    return stride
+    paths = [path / scale for path in _paths(runs)]
+    bends = np.concatenate([np.diff(path, 2, axis=0) for path in paths])
+    noise = _NOISE_BENDS * np.median(np.abs(bends), axis=0) if len(bends) else 0.0
+    speeds = [np.zeros(len(path)) for path in paths]
+    for path, speed in zip(paths, speeds, strict=True):
+        for lag in 2 ** np.arange(min(most_lag, len(path) - 1).bit_length()):
+            moves = (np.abs(path[lag:] - path[:-lag]) - noise).max(axis=1)
+            middle = speed[(lag + 1) // 2 :][: len(moves)]
+            np.maximum(middle, moves / lag, out=middle)
+    return speeds
 
 
-def _decimated(run: Experiment, stride: int) -> Experiment:
-    """Every ``stride``-th row, the last, and each at which an input changes."""
-    keep = np.arange(len(run.t)) % stride == 0
-    keep[1:] |= np.any(run.u[1:] != run.u[:-1], axis=1)
-    keep[-1] = True
+def _decimated(run: Experiment, density: np.ndarray) -> Experiment:
+    """The run at a share ``density`` (n,) of its rows, its ends and its inputs' changes."""
+    count = np.floor(np.cumsum(np.minimum(density, 1)))
+    keep = np.ones(len(run.t), dtype=bool)
+    keep[1:-1] = (np.diff(count) > 0)[:-1] | np.diff(run.u, axis=0).any(axis=1)[:-1]
     return run.rows(keep)

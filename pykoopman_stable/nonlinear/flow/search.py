@@ -41,6 +41,8 @@ _MOST_REVISIONS = 3
 # The evidence for another basis must be "very strong" (Kass and Raftery). This is also
 # the head start of the user's own origin, in which the terms are reported.
 _DECISIVE = 10.0
+# Process noise of this share of the sensor's variance takes 1,000 steps to match it.
+_SLIGHT_PROCESS_NOISE = 1e-3
 # Widths, in deviations. Narrower Gaussians cannot cover a column, and wider ones are
 # already flat along it.
 _WIDTH_RANGE = (0.05, 50.0)
@@ -74,7 +76,7 @@ def cold_fit(library: Library, on_iteration: Progress) -> Estimate:
         LinAlgError: If every start overflows.
     """
     best = _polynomial_fit(library, on_iteration)
-    for _ in range(_MOST_REVISIONS):
+    for _ in range(_MOST_REVISIONS if library.has_gaussians else 1):
         previous, best = best, _grown(best, library)
         if previous.deviance - best.deviance < best.solver.resolution(_DECISIVE):
             break
@@ -129,18 +131,29 @@ def _polynomial_fit(library: Library, on_iteration: Progress) -> _Branch:
 
     A fit of a lower degree is a good start if the law is nearly of that degree, and can
     be a trap if not. So at each degree the last fit grows, and a fresh start competes
-    with it, unless the new terms have shown no use.
+    with it while there is something left to explain. A large problem can afford only
+    one start, which is quadratic.
     """
-    best = _started(library.polynomials(1), on_iteration)
-    for degree in range(2, library.degree + 1):
+    is_large = _most_iterations(library.polynomials(2)) < max(_ITERATIONS)
+    lowest = 2 if is_large else 1
+    best = _started(library.polynomials(lowest), on_iteration)
+    for degree in range(lowest + 1, library.degree + 1):
         polynomials = library.polynomials(degree)
         previous, best = best, _grown(best, polynomials)
-        # Growth from a linear law proves little, since that may explain nothing.
-        if degree == 2 or best.deviance < previous.deviance - _DECISIVE:
+        # That growth from a linear law fails proves little: it may explain nothing.
+        is_promising = degree == 2 or best.deviance < previous.deviance - _DECISIVE
+        if is_promising and not is_large and _has_model_error(best):
             with suppress(np.linalg.LinAlgError):
                 fresh = _started(polynomials, on_iteration)
                 best = min(best, fresh, key=lambda branch: branch.deviance)
     return best
+
+
+def _has_model_error(branch: _Branch) -> bool:
+    """Whether some state's process noise is more than slight beside its sensor's."""
+    noise = branch.estimate.noise
+    total = noise.per_step(branch.solver.record)
+    return bool(np.any(total > (1 + _SLIGHT_PROCESS_NOISE) * noise.sensor))
 
 
 def _started(library: Library, on_iteration: Progress) -> _Branch:
@@ -155,7 +168,9 @@ def _started(library: Library, on_iteration: Progress) -> _Branch:
     rough = solver.estimate(solver.solve(candidates, prior, posterior))
     rough = solver.converge(rough, posterior, _COLLOCATION_ITERATIONS)
 
-    solver = solver_at(rough.law, rough.states, rough.noise, by_shooting=True)
+    # Steps that the trapezoid rule could not follow have not been fitted yet.
+    noise = rough.noise.widened_by(solver.likelihood.equations)
+    solver = solver_at(rough.law, rough.states, noise, by_shooting=True)
     first = _revised(solver, library, rough)
     return _Branch(solver, solver.converge(first, improved, _most_iterations(library)))
 
@@ -204,21 +219,35 @@ def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estima
         return solver.solve(candidates, solution.posterior.prior, improved)
 
     if library.has_gaussians:
-        best = _with_best_widths(best, rescaled, library.record.varying)
+        best = _with_best_widths(best, rescaled, _width_axes(library.record))
     return solver.estimate(best)
+
+
+def _width_axes(record: StackedRuns) -> list[np.ndarray]:
+    """A mask of all varying columns and, if they are few, a mask of each.
+
+    They are sorted by the shape of their distributions, so that the search does not
+    depend on the order of the columns.
+    """
+    varying = record.varying
+    if not 1 < varying.sum() <= _MOST_SEPARATE_WIDTHS:
+        return [varying]
+    z = (np.hstack([record.x, record.u]) - record.mean) / record.scale
+    order = np.argsort(np.abs(z).mean(axis=0))
+    return [varying, *np.diag(varying)[order[varying[order]]]]
 
 
 def _with_best_widths(
     best: Solution,
     rescaled: Callable[[Solution, np.ndarray], Solution],
-    varying: np.ndarray,
+    axes: list[np.ndarray],
 ) -> Solution:
     """A coordinate search over the Gaussians' widths, in factors of two.
 
     Args:
         best: The solution to start from.
         rescaled: Solves again, with a solution's widths times some factors (d + m,).
-        varying: A mask (d + m,) of the columns whose widths matter.
+        axes: Masks (d + m,) of the columns to rescale together. The first has all.
     """
 
     def is_better(trial: Solution) -> bool:
@@ -228,16 +257,13 @@ def _with_best_widths(
         # An unused kernel gives no slope to follow, so look at all narrower ones that
         # have enough centres to cover the data.
         start, n_centres = best, len(best.candidates.basis.centres)
-        for halvings in range(1, max(1, round(np.log2(n_centres) / varying.sum())) + 1):
-            trial = rescaled(start, 0.5 ** (halvings * varying))
+        for halvings in range(1, max(1, round(np.log2(n_centres) / axes[0].sum())) + 1):
+            trial = rescaled(start, 0.5 ** (halvings * axes[0]))
             if is_better(trial):
                 best = trial
         if not best.posterior.prior.kernel.any():
             return best
 
-    axes = [varying]
-    if 1 < varying.sum() <= _MOST_SEPARATE_WIDTHS:
-        axes.extend(np.diag(varying)[varying])
     for axis in axes:
         start = best
         for factor in (0.5, 2.0):
