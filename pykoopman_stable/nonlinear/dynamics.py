@@ -237,8 +237,8 @@ class Guarded(Dynamics):
     def rollout(self, start: Start, u: Array, times: Array, first: int) -> Rollout:
         if not np.isfinite(start.states[0]).all():
             raise ValueError(
-                "The observables are not finite at this start: it is so large that they "
-                "overflow, or lies where they are not defined."
+                "The observables are not finite at this start: it is so large that "
+                "they overflow, or lies where they are not defined."
             )
         counts, lengths = self._subdivide(times)
         width = max(u.shape[1], self.relifting.outputs.n_columns)

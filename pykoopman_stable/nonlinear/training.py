@@ -33,7 +33,8 @@ def in_canonical_order(record: Record) -> Record:
     """Order the runs by their content, whatever the order of runs and columns was.
 
     They are ranked by their distance from the mean, and dealt into thirds, so that each
-    fold of a validation has near and far ones.
+    fold of a validation has near and far ones. The farthest come first, where thinning
+    keeps them, since they are the hardest to forecast.
     """
     heads = [load(run.x[:_KEY_ROWS]).real for run in record.runs]
     if len(heads) < 2 or not all(map(len, heads)):
@@ -44,7 +45,8 @@ def in_canonical_order(record: Record) -> Record:
         z = ((rows - rows.mean(axis=0)) / rows.std(axis=0)).filled(0)
     parts = np.split(z, np.cumsum([len(head) for head in heads[:-1]]))
     keys = [(round((p**2).mean(), 9), round(p.mean(), 9)) for p in parts]
-    ranked = [record.runs[k] for k in sorted(range(len(keys)), key=keys.__getitem__)]
+    places = sorted(range(len(keys)), key=keys.__getitem__, reverse=True)
+    ranked = [record.runs[k] for k in places]
     return record.with_runs(ranked[::3] + ranked[1::3] + ranked[2::3])
 
 
