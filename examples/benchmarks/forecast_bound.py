@@ -4,11 +4,21 @@ from typing import Any
 
 import numpy as np
 
+_PIECES = 4000
+
 
 def stated_bound(
-    model: Any, runs: Any, start: np.ndarray, u: np.ndarray | None, n_steps: int
+    model: Any,
+    runs: Any,
+    start: np.ndarray,
+    u: np.ndarray | None,
+    n_steps: int = 0,
+    t: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The largest size of each measured state, in a forecast from the row ``start``."""
+    """The largest size of each measured state, in a forecast from the row ``start``.
+
+    It takes ``n_steps`` whole steps, or else goes through the times ``t``.
+    """
     x, Q, C = np.vstack(runs), model.system_.Q, model.C
     margin = np.ptp(x, axis=0) / 4 + 1e-9 * np.where(
         np.ptp(x, axis=0), x.std(axis=0), 1
@@ -26,7 +36,12 @@ def stated_bound(
         C @ np.linalg.inv(root), axis=1
     )
     if u is not None:
-        response, peak = model.B, abs(u - model.u_offset_).max(axis=0)
+        step, response, slack = model.A, model.B, 1.0
+        if t is not None:
+            # A fine sum falls short of the integral only where the response turns.
+            n_steps, slack = _PIECES, 1.05
+            step, response = model.system_.discretize(np.ptp(t) / _PIECES)
+        peak = slack * abs(u - model.u_offset_).max(axis=0)
         for _ in range(n_steps):
-            linear, response = linear + abs(C @ response) @ peak, model.A @ response
+            linear, response = linear + abs(C @ response) @ peak, step @ response
     return np.maximum(box, linear) * (1 + 1e-6)

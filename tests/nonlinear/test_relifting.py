@@ -1,4 +1,4 @@
-"""Relifted forecasts of measured states, against the flows' own equations."""
+"""Step maps of measured states, against the flows' own equations."""
 
 import pickle
 from functools import cache
@@ -45,7 +45,10 @@ CENTRES = np.random.default_rng(0).uniform(-3, 3, (2, 40))
 @cache
 def kernel_model(name):
     case = {"free": FREE, "driven": DRIVEN, "noisy": NOISY}[name]
-    return StableKoopman(Kernel(n_features=60)).fit(case.x, u=case.u, dt=case.dt)
+    model = StableKoopman(
+        Kernel(n_features=30 if name == "noisy" else 60), relift="map"
+    )
+    return model.fit(case.x, u=case.u, dt=case.dt)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -84,14 +87,14 @@ def test_windows_remove_the_bias_of_sensor_noise_and_intervals_cover():
     ids=lambda observables: type(observables).__name__,
 )
 def test_any_dictionary_relifts_and_is_saved(observables, tmp_path):
-    model = StableKoopman(observables, quiet=True, relift=True).fit(FREE.x, dt=0.1)
+    model = StableKoopman(observables, quiet=True, relift="map").fit(FREE.x, dt=0.1)
     assert FREE.error(model) < 0.12  # every linear model has over 0.25
     save(model, tmp_path / "model")
     wanted = model.forecast(FREE.test_x[0, :1], n_steps=50)
     for copy in (load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         found = copy.forecast(FREE.test_x[0, :1], n_steps=50)
         assert_allclose(found.interval(), wanted.interval(), atol=1e-7)
-        assert copy.relift is True and copy.report_ == model.report_
+        assert copy.relift == "map" and copy.report_ == model.report_
 
 
 def test_delays_stand_in_for_a_state_that_is_not_measured():
@@ -102,7 +105,9 @@ def test_delays_stand_in_for_a_state_that_is_not_measured():
 
 def test_a_field_is_relifted_in_its_modes():
     shapes = np.random.default_rng(0).normal(size=(2, 300))
-    model = StableKoopman(Kernel(POD(2), 60)).fit(FREE.x @ shapes + 290, dt=0.1)
+    model = StableKoopman(Kernel(POD(2), 60), relift="map").fit(
+        FREE.x @ shapes + 290, dt=0.1
+    )
     truth = FREE.test_x[1] @ shapes + 290
     assert_allclose(model.forecast(truth[:1], n_steps=99), truth[1:], atol=0.1)
 
@@ -170,7 +175,7 @@ def test_dates_gaps_pairs_and_stored_arrays(tmp_path):
 @pytest.mark.parametrize("size", [1.3, 10, 1000])
 @pytest.mark.parametrize("case", [FREE, DRIVEN], ids=["free", "driven"])
 def test_no_start_or_input_passes_the_stated_bound(case, size):
-    model = StableKoopman(Polynomial(7), quiet=True, relift=True).fit(case.x, u=case.u)
+    model = StableKoopman(Polynomial(7), quiet=True, relift="map").fit(case.x, u=case.u)
     start = size * abs(case.x).max((0, 1))
     u = (
         None
@@ -209,8 +214,8 @@ def test_a_kernel_works_in_the_stock_host():
     ("model", "data", "cause"),
     [
         ({"relift": "yes"}, {}, "relift must be"),
-        ({"relift": True}, {"t": np.arange(100) ** 2}, "uneven times"),
-        ({"relift": True}, {"x_dot": FREE.x[1]}, "derivatives"),
+        ({"relift": "map"}, {"t": np.arange(100) ** 2}, "uneven times"),
+        ({"relift": "map"}, {"x_dot": FREE.x[1]}, "derivatives"),
         ({"relift": True}, {"x": FREE.x[0] * 1j}, "complex"),
         ({"relift": True, "regressor": StableLSI(lossless=True)}, {}, "lossless"),
         ({"observables": Kernel(n_features=10**6)}, {}, "limit of 1000"),
@@ -223,11 +228,10 @@ def test_what_cannot_work_is_refused_by_name(model, data, cause):
         StableKoopman(**model).fit(**{"x": FREE.x[0], **data})
 
 
-def test_chunks_are_refused_and_uneven_times_stay_linear():
+def test_chunks_are_refused_and_a_lossless_model_stays_linear():
     with pytest.raises(ValueError, match="all the data at once"):
         StableKoopman(Kernel()).partial_fit(FREE.x[0])
-    rows = np.unique(np.random.default_rng(0).integers(0, 100, 30))
-    model = StableKoopman(Kernel(n_features=3), StableLSI(max_iter=2))
-    with pytest.warns(UserWarning, match="uneven times.*forecasts are linear"):
-        model.fit(FREE.x[0, rows], t=rows + 0.4 * np.cos(rows))
+    model = StableKoopman(Kernel(n_features=3), StableLSI(max_iter=2, lossless=True))
+    with pytest.warns(UserWarning, match="lossless.*forecasts are linear"):
+        model.fit(FREE.x[0])
     assert not model.report_.relifted
