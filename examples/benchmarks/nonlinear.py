@@ -138,18 +138,24 @@ def league_table() -> None:
 
 
 def overflows_unguarded(model: Any, start: np.ndarray, u: Any) -> bool:
-    """Step the model's own map, with nothing to stop it."""
+    """Step the model's own law, with nothing to stop it."""
     from pykoopman_stable.api.attributes import get_model
     from pykoopman_stable.nonlinear.windowed import window_function
 
     parts = get_model(model).saved_parts()["relifting"]
-    features = window_function(model.observables)[1]
-    step = replace(
-        parts.step, dictionary=lambda z: features(parts.outputs.invert(z)[:, None])
-    )
-    state = parts.outputs.apply(start[None])
+    outputs, features = parts.outputs, window_function(model.observables)[1]
+
+    def step(x: np.ndarray, held: np.ndarray) -> np.ndarray:
+        if model.report_.dynamics == "flow":
+            return parts.step.step(x, held, model.system_.dt)
+        law = replace(
+            parts.step, dictionary=lambda z: features(outputs.invert(z)[:, None])
+        )
+        return outputs.invert(law(outputs.apply(x), parts.inputs.apply(held))[:, :2])
+
+    state = start[None]
     for inputs in np.zeros((LONG, 0)) if u is None else u[:LONG]:
-        state = step(state, parts.inputs.apply(inputs[None]))[:, :2]
+        state = step(state, inputs[None])
         if not np.isfinite(state).all():
             return True
     return False
@@ -161,14 +167,15 @@ def bounds_table() -> None:
         "dictionary", "forecasts", "overflow", "past the bound", "overflow unguarded"
     )
     rng = np.random.default_rng(0)
-    for name, make in (
-        ("monomials to degree 7", lambda: Polynomial(7)),
-        ("`Kernel()`", Kernel),
+    for name, make, sort in (
+        ("monomials to degree 7, map", lambda: Polynomial(7), "map"),
+        ("`Kernel()`, map", Kernel, "map"),
+        ("`Kernel()`, flow", Kernel, "flow"),
     ):
         counts = []
         for index, flow in enumerate(FLOWS.values()):
             case = flow_case(flow, NOISE)
-            model = fitted(make(), case.x, case.u, case.dt, relift=True)[0]
+            model = fitted(make(), case.x, case.u, case.dt, relift=sort)[0]
             for size in ((1.5, 1000), (3, 1000), (30, 1000))[index % 3]:
                 start = size * abs(case.x).max((0, 1)) * rng.choice([-1, 1], 2)
                 levels = rng.uniform(-1, 1, (LONG // 50 + 1, 1)).repeat(50, axis=0)
@@ -183,7 +190,7 @@ def bounds_table() -> None:
 def speed_table() -> None:
     header("measure", "ratio")
     case = flow_case(flow := FLOWS["Van der Pol"])
-    ours = fitted(Polynomial(7), case.x, None, relift=True)[0]
+    ours = fitted(Polynomial(7), case.x, None, relift="map")[0]
     theirs, start = peers.fit_pykoop(case, 7), case.test_x[0, :1]
     own = measure(lambda: ours.simulate(start, n_steps=2000), 3).seconds
     other = measure(

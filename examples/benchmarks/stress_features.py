@@ -181,7 +181,7 @@ FEATURES = [
     (energy, FORMS, 12),
     (parametric, ("even", "even", "uneven"), 6),
     (kernel, FORMS, 6),
-    (relift, ("even", "even", "pairs"), 4),
+    (relift, FORMS, 4),
     (chosen_ridge, FORMS, 30),
     (forgetting, ("even", "even", "pairs", "derivative"), 30),
     (ragged, ("even", "even", "uneven"), 6),

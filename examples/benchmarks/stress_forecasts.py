@@ -38,19 +38,25 @@ def _far_inputs(case: Case, rng: Rng, n_rows: int) -> np.ndarray | None:
 
 
 def _forecast_faults(model: Any, case: Case, rng: Rng) -> list[str]:
-    """Forecast from within the data and from far outside it, against the bound."""
+    """Forecast from within the data and from far outside it, against the bound.
+
+    A flow also takes steps of any length, from a millionth of a row to ten rows.
+    """
     x, faults = rows_of(case), set()
     runs = [x, *case.data.get("y", [])]
     for start in (x[0], x[-1] * pick(rng, 2, -30, 1e3)):
-        u = _far_inputs(case, rng, N_STEPS + 1)
-        values = model.forecast(start[None], u, N_STEPS).values
-        if not np.isfinite(values).all():
+        u, t = _far_inputs(case, rng, N_STEPS + 1), None
+        if model.report_.dynamics == "flow" and rng.random() < 0.5:
+            t = model.system_.dt * np.cumsum(10 ** rng.uniform(-6, 1, N_STEPS + 1))
+        forecast = model.forecast(start[None], u, N_STEPS, t=t)
+        bounds = [] if "none" in repr(forecast) else forecast.interval()
+        if not np.isfinite([forecast.values, *bounds]).all():
             faults.add("not finite")
         elif model.report_.relifted and not isinstance(
             model.observables.get_params().get("of"), POD
         ):
-            bound = stated_bound(model, runs, start, u, N_STEPS)
-            faults |= {"unbounded"} if (abs(values) > bound).any() else set()
+            bound = stated_bound(model, runs, start, u, N_STEPS, t)
+            faults |= {"unbounded"} if (abs(forecast.values) > bound).any() else set()
     return [*faults]
 
 
@@ -72,14 +78,19 @@ def kernel(case: Case, rng: Rng) -> list[Fitted]:
 
 def relift(case: Case, rng: Rng) -> list[Fitted]:
     case, options = _bent(case, rng), _quick(case)
-    model = StableKoopman(
-        Polynomial(pick(rng, 1, 2, 3)), StableLSI(**options), relift=True
-    )
+    is_even = "t" not in case.data and "x_dot" not in case.data
+    sort = pick(rng, True, "flow", "map" if is_even else "flow")
+    model = StableKoopman(Polynomial(pick(rng, 1, 2, 3)), StableLSI(**options))
+    x, inputs = rows_of(case), case.data["u"]
+    n_columns = x.shape[1] + (inputs[0].shape[1] if inputs else 0)
     causes = {
-        "complex data": np.iscomplexobj(rows_of(case)),
+        "complex data": np.iscomplexobj(x),
         'input_hold="linear"': options.get("input_hold") == "linear",
+        "too few rows for a vector field": len(x) < n_columns + 6,
+        "too stiff for a vector field": sort != "map",
+        "no smooth law follows": sort != "map",
     }
-    fit_or_refuse(model, causes, **case.data)
+    fit_or_refuse(model.set_params(relift=sort), causes, **case.data)
     return [Fitted(model, None, _forecast_faults(model, case, rng))]
 
 

@@ -111,9 +111,9 @@ class Equations:
         and otherwise NaN.
 
         The Gaussians of a :class:`Kernel` are one row, with the term ``"kernel"``. Its
-        ``coefficient`` is their share of the rate, or of a map's change over a step, as
-        a ratio of root mean squares. Where that share is large, the other terms are not
-        the law on their own.
+        ``coefficient`` is the share of the rate, or of a map's change over a step, that
+        the other terms leave to them, from 0 to 1. Where it is large, those terms are a
+        rough summary, and not the law.
         """
         return import_optional("pandas").DataFrame([*self._terms], columns=Term._fields)
 
@@ -174,7 +174,7 @@ def separate_kernel(
         The new weights of the named regressors, shape (N, d), and the norm of the
         remainder over that of the whole, shape (d,).
     """
-    is_named = np.array([bool(expression) for expression in expressions])
+    is_named = np.array([bool(expression) for expression in expressions], bool)
     if is_named.all():
         return weights, np.zeros(weights.shape[1])
     named, part = regressors[:, is_named], regressors[:, ~is_named] @ weights[~is_named]

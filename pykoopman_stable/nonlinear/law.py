@@ -31,8 +31,8 @@ _N_POINTS = 512
 def flow_equations(model: Model, flow: GuardedFlow) -> Equations:
     """Expand the field's monomials about the user's own zero, with standard errors.
 
-    Each coefficient is a linear function of the weights, so its variance follows from
-    their posterior covariance.
+    Each coefficient is a linear function of the weights. The same function of a factor
+    of their posterior covariance is a factor of its own.
     """
     field, expansion = flow.field, expand_model(model)
     raw = variables(expansion.names, STATE) + variables(input_names(model), INPUT)
@@ -43,18 +43,32 @@ def flow_equations(model: Model, flow: GuardedFlow) -> Equations:
     ]
     features += expansion.features if field.dictionary else [{}] * len(field.centres)
     terms, table = tabulate(features)
+    # The Gaussians' centres are typical points of the data.
+    points = field.origin + field.scale * field.centres
+    values = (
+        field.law.basis(*np.hsplit(points, [field.n_states])) if len(points) else None
+    )
     # The covariance has a row for each weight that is not zero.
     rows, components = np.nonzero(field.weights)
-    errors = [
-        np.linalg.norm((table[:, rows] * along) @ field.covariance_factor, axis=1)
-        for along in field.mixing[components].T
-    ]
+    nonzero = np.column_stack(
+        [field.weights[rows, components], field.covariance_factor]
+    )
+    coefficients, errors = np.zeros((2, len(terms), field.n_states))
+    shares = np.zeros(field.n_states)
+    for k, along in enumerate(field.mixing[components].T):
+        weights = np.zeros((len(features), nonzero.shape[1]))
+        np.add.at(weights, rows, along[:, None] * nonzero)
+        used = np.flatnonzero(weights[:, 0])
+        if values is not None:
+            weights[used], share = separate_kernel(
+                values[:, used], [features[j] for j in used], weights[used]
+            )
+            shares[k] = share[0]
+        expanded = table[:, used] @ weights[used]
+        coefficients[:, k] = expanded[:, 0]
+        errors[:, k] = np.linalg.norm(expanded[:, 1:], axis=1)
     return make_equations(
-        expansion.names,
-        terms,
-        table @ field.weights @ field.mixing,
-        errors=np.transpose(errors),
-        kernel_shares=None if field.dictionary else field.kernel_share,
+        expansion.names, terms, coefficients, errors=errors, kernel_shares=shares
     )
 
 

@@ -5,9 +5,9 @@ The rule is that of ``optim/cross_validation.py``, with three additions.
 - An error counts at most as much as one that leaves half the variance. Far ahead in a
   chaotic or unstable system the mean beats every true orbit, so such leads cannot rank
   models. Under the ceiling they tie, and the leads that can be forecast decide.
-- Where a vector field was fitted, its filter estimates the state at each origin, for
-  all the candidates. From a noisy start, a law that is biased towards the mean would
-  beat the true one.
+- Where a vector field was fitted, its filter estimates the state at each origin, since
+  from a noisy start a law that is biased towards the mean would beat the true one. A
+  rival starts there too, unless it does better from the readings.
 - A map displaces the vector field only if it is better by more than chance. The field
   can be read, and takes any times.
 """
@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, sum_of_squares
 from ..core.model import Model
 from ..core.probes import Probe
 from ..core.runs import Record
@@ -163,20 +163,35 @@ class _Trials:
                 self._starts[fold] = filter_origins(flow, self.record, probes)
         return self._starts[fold]
 
-    def _errors(self, model: Model, probes: list[Probe]) -> list[Array]:
-        """The readings less the forecasts of each probe, over the data's spread."""
-        fold = next(k for k, each in enumerate(self.folds) if each.probes is probes)
-        if (id(model), fold) in self._known_errors:
-            return self._known_errors[id(model), fold]
-        starts, errors = self._filtered(fold), []
+    def _errors_from(
+        self, starts: Record, model: Model, probes: list[Probe]
+    ) -> list[Array]:
+        """The readings less the forecasts from ``starts``, over the data's spread."""
+        errors = []
         for probe, found in zip(
             probes, probe_errors(model, starts, probes), strict=True
         ):
             run, rows = probe.stretch.run, probe.stretch.start + probe.rows
             removed_noise = self.record.runs[run].x[rows] - starts.runs[run].x[rows]
             errors.append((found.errors + removed_noise) * found.observed / self.scale)
-        self._known_errors[id(model), fold] = errors
         return errors
+
+    def _errors(self, model: Model, probes: list[Probe]) -> list[Array]:
+        """A model's errors on a fold, from the starts that suit it over one step."""
+        fold = next(k for k, each in enumerate(self.folds) if each.probes is probes)
+        if (id(model), fold) not in self._known_errors:
+            starts = self._filtered(fold)
+            if starts is not self.record and model.report.dynamics != FLOW:
+                short = [Probe(p.stretch, len(p.origins), p.leads[:1]) for p in probes]
+                filtered, raw = (
+                    sum(map(sum_of_squares, self._errors_from(each, model, short)))
+                    for each in (starts, self.record)
+                )
+                starts = self.record if raw < filtered else starts
+            self._known_errors[id(model), fold] = self._errors_from(
+                starts, model, probes
+            )
+        return self._known_errors[id(model), fold]
 
     def chance(self, score: Score) -> float:
         """The factor by which a score is uncertain, for its independent forecasts."""
@@ -188,19 +203,21 @@ class _Trials:
 def _screen(contest: Contest, trials: _Trials) -> dict[str, float]:
     """Score the candidates on the first fold, while a further map may be worth it."""
     errors = {LINEAR: trials.validation.score(LINEAR, 1).error}
-    enough = _EXACT_ENOUGH
+    noise_floor = 0.0
     if contest.flow is not None:
         score = trials.validation.score(FLOW, 1)
         errors[FLOW] = score.error
-        # No model can forecast the sensors' noise.
-        noise = np.linalg.norm(sensor_noise(contest.flow) / trials.scale)
-        if score.error < max(noise * trials.chance(score), enough):
+        if score.error < _EXACT_ENOUGH:
             return errors
+        noise = np.linalg.norm(sensor_noise(contest.flow) / trials.scale)
+        noise_floor = noise * trials.chance(score)
     for place, name in enumerate(contest.maps.names if contest.maps else []):
         errors[name] = trials.validation.score(name, 1).error
         best = min(error for other, error in errors.items() if other != LINEAR)
+        # No model can forecast the sensors' noise, if that is what the flow has left.
+        is_unbeatable = errors.get(FLOW) == best and best < min(noise_floor, _CEILING)
         # Later maps take longer, and build on this one.
-        if place and (best < enough or errors[name] > 2 * best):
+        if place and (is_unbeatable or best < _EXACT_ENOUGH or errors[name] > 2 * best):
             break
     return errors
 

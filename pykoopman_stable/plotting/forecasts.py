@@ -69,12 +69,12 @@ def _rows_near(times: Any, when: Any, rows: Array) -> tuple[Any, Array]:
 
 def _draw_band(ax: Axes, times: Any, bounds: Array, beyond: Array, colour: Any) -> None:
     """Shade between ``bounds``, shape (2, n_steps), more lightly where ``beyond``."""
-    # The two parts share a row, so that they join.
-    extrapolated = beyond | np.r_[beyond[1:], False]
+    # The two parts share the rows at their ends, so that they join.
+    extrapolated = beyond | np.r_[beyond[1:], False] | np.r_[False, beyond[:-1]]
     for part, alpha in ((~beyond, _CHECKED_ALPHA), (extrapolated, _EXTRAPOLATED_ALPHA)):
         if part.any():
             ax.fill_between(
-                times[part], *bounds[:, part], color=colour, alpha=alpha, lw=0
+                times, bounds[0], bounds[1], part, color=colour, alpha=alpha, lw=0
             )
 
 

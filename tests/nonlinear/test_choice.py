@@ -43,27 +43,27 @@ def test_a_map_is_chosen_where_no_flow_exists():
     x = [0.3]
     for _ in range(300):
         x.append(3.9 * x[-1] * (1 - x[-1]))
-    model = kernel(quiet=True).fit(x)
+    model = StableKoopman(Kernel(n_features=8), quiet=True).fit(x)
     assert model.report_.dynamics == "map"
     assert_allclose(model.simulate(x[0], n_steps=5)[:, 0], x[1:6], atol=1e-3)
 
 
 def test_a_chaotic_signal_keeps_its_map():
-    def roessler(x, _):
-        return -x[1] - x[2], x[0] + 0.2 * x[1], 0.2 + x[2] * (x[0] - 5.7)
+    def lorenz(x, _):
+        return 10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]
 
-    y = odeint(roessler, [1, 5, 0], np.arange(1500) * 0.25, rtol=1e-9)[:, [1]]
-    model = StableKoopman(Kernel(TimeDelay(2, 2), 80), quiet=True).fit(y[:1200])
-    assert model.report_.dynamics == "map" and model.score(y[1200:], n_steps=20) > 0.99
-    assert (
-        "flow (dropped: cannot work with delays"
-        in model.report_.relift_candidates[-1][0]
-    )
+    z = odeint(lorenz, [2, 5, 20], np.arange(1300) * 0.03, rtol=1e-9)[:, [2]]
+    model = StableKoopman(Kernel(TimeDelay(1, 3), 80), quiet=True).fit(z[:1000])
+    assert model.report_.dynamics == "map" and model.score(z[1000:], n_steps=15) > 0.99
+    name, error = model.report_.relift_candidates[-1]
+    assert name.startswith("flow (dropped: cannot work with delays") and error == np.inf
 
 
 def test_an_exact_linear_model_stays_linear():
     u = np.random.default_rng(0).normal(size=200)
-    model = kernel().fit(lfilter([0, 0.3], [1, -0.8], u), u=u)
+    model = StableKoopman(Kernel(n_features=3)).fit(
+        lfilter([0, 0.3], [1, -0.8], u), u=u
+    )
     assert (model.report_.dynamics, model.report_.relifted) == ("linear", False)
     assert [name for name, _ in model.report_.relift_candidates][:2] == [
         "linear",

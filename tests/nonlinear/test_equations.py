@@ -66,7 +66,7 @@ def test_the_errors_match_the_scatter_over_draws_of_the_noise():
 
 
 def test_a_dictionary_keeps_the_names_of_its_functions():
-    sine = CustomObservables([np.sin], [lambda name: f"sin({name})"])
+    sine = CustomObservables([lambda x: np.sin(x)], [lambda name: f"sin({name})"])
     case = flow_case(FLOWS["pendulum"]._replace(n_runs=6, n_rows=50))
     table = coefficients(StableKoopman(sine, relift="flow").fit(case.x, dt=0.1))
     assert table.coefficient["x1", "sin(x0)"] == pytest.approx(-1, abs=0.01)

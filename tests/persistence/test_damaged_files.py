@@ -94,7 +94,7 @@ def test_other_kinds_of_file(path):
 
 @pytest.mark.parametrize(
     ("version", "message"),
-    [(4, "newer.*Upgrade"), (0, "not valid"), ("1", "not valid")],
+    [(5, "newer.*Upgrade"), (0, "not valid"), ("1", "not valid")],
 )
 def test_other_versions(path, version, message):
     members = members_of()

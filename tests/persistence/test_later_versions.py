@@ -1,4 +1,4 @@
-"""What versions 2 and 3 added: files keep their meaning, and damage is named."""
+"""What versions 2 to 4 added: files keep their meaning, and damage is named."""
 
 import json
 import pickle
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import make_v2
 import make_v3
+import make_v4
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -19,7 +20,7 @@ from pykoopman_stable.persistence import archive
 SAVED = Path(__file__).parents[1] / "saved"
 
 
-MAKERS = {name: maker for maker in (make_v2, make_v3) for name in maker.NAMES}
+MAKERS = {name: maker for maker in (make_v2, make_v3, make_v4) for name in maker.NAMES}
 
 
 def folder_of(name, stack="modern"):
@@ -98,6 +99,11 @@ def forged(path, name, entry, change):
         ("ragged", "shorter", lambda parts: [{**parts[0], "length": 0}], "length"),
         ("ragged", "evidence.bands.panel.power", lambda a: a + 5, "power"),
         ("kernel", "relifting.region.radius", -1.0, "radius"),
+        ("kernel", "regressor.report.dynamics", "flow", "relifting"),
+        ("flow", "relifting.step.exponents", lambda a: a + 1e9, "exponents"),
+        ("flow", "relifting.step.max_step", 0.0, "max_step"),
+        ("flow", "relifting.step.covariance_factor", lambda a: a[1:], "covariance"),
+        ("flow", "relifting.step.weights", lambda a: np.vstack([a, 0 * a]), "weights"),
         ("forgetting", "regressor.partial_fit.forgotten", 1e9, "forgotten"),
     ],
 )
@@ -113,7 +119,7 @@ def leaves(tree, path=()):
 
 
 @pytest.mark.parametrize(
-    "name", ["history", "field", "parametric", "ragged", "feedback"]
+    "name", ["history", "field", "parametric", "ragged", "feedback", "flow"]
 )
 def test_no_wrong_type_gives_another_kind_of_error(name, tmp_path):
     tree, refused = tree_of(name), 0

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import make_v2
 import make_v3
+import make_v4
 import numpy as np
 import pytest
 from interpreter import run_python
@@ -46,11 +47,12 @@ def test_pickles_of_the_second_release_tell_the_same():
     assert list(forecast.to_pandas().columns) == models["history"].state_names_
 
 
-def test_pickles_of_the_third_release_tell_the_same():
-    folder = FOLDER.with_name(f"v3-{STACK}")
+@pytest.mark.parametrize("maker", [make_v3, make_v4], ids=["v3", "v4"])
+def test_later_pickles_tell_the_same(maker):
+    folder = FOLDER.with_name(f"{maker.__name__[-2:]}-{STACK}")
     expected = json.loads((folder / "expected.json").read_text())
     for name, model in pickle.loads((folder / "models.pickle").read_bytes()).items():
-        found = make_v3.outputs(model, expected["x"], expected["u"])
+        found = maker.outputs(model, expected["x"], expected["u"])
         assert_allclose(found, expected["outputs"][name], 1e-6, 1e-9, err_msg=name)
 
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from ...core.arrays import Array
 from ...core.messages import warn
+from ...core.model import Model
+from ...kind import PartReader
 from ..dynamics import GuardedStates
 from ..guard import Guard
 from ..windowed import window_function
@@ -29,6 +31,23 @@ class GuardedFlow(GuardedStates):
 
     needs_even_steps = False
     sort, step_type = "flow", VectorField
+
+    @classmethod
+    def restore(cls, model: Model, read: PartReader, **sizes: int) -> Model:
+        """This also checks that the field has a weight for each of its features."""
+        model = super().restore(model, read, **sizes)
+        field = model.saved_parts()["relifting"].step
+        allowed = [len(field.centres)] if len(field.centres) else [0, len(model.fit.ur)]
+        if len(field.weights) - len(field.exponents) not in allowed:
+            raise ValueError(
+                "model.relifting.step.weights must have a row per feature."
+            )
+        if np.count_nonzero(field.weights) != len(field.covariance_factor):
+            raise ValueError(
+                "model.relifting.step.covariance_factor must have a row for each "
+                "weight that is not zero."
+            )
+        return model
 
     @cached_property
     def field(self) -> VectorField:
