@@ -312,6 +312,7 @@ def normalised(
 
 
 def _leading_eigenpairs(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most ``most`` eigenvalues above rounding, largest first, and their vectors."""
     values, vectors = np.linalg.eigh(matrix)
     rank = min(most, np.sum(values > _RANK_TOLERANCE * values.max(initial=0)))
     return values[::-1][:rank], vectors[:, ::-1][:, :rank]

@@ -75,9 +75,9 @@ class VectorField:
         kernel_variance: The prior variance (d,) of each component's kernel part.
         sensor_noise: The standard deviation (d,) of a reading.
         process_noise: The deviation (d,) that a state gains per square root of time,
-            as the scale of Student's t with 4 degrees of freedom. It includes what the
-            law fails to explain.
-        rate_noise: The same scale (d,) for a measured rate; 0 if none was measured.
+            in a typical step: the noise has heavy tails. It includes what the law
+            fails to explain.
+        rate_noise: The typical error (d,) of a measured rate; 0 if none was measured.
         lower: The least values (d + m,) of [x, u] in the data, without the rows that
             were cut from escaping runs.
         upper: The greatest values (d + m,).
@@ -190,7 +190,7 @@ class VectorField:
         for state, share in enumerate(self.kernel_share):
             matrix = expansion[:, features] * self.mixing[components, state]
             kept = matrix.any(axis=1)
-            errors = np.linalg.norm(matrix[kept] @ factor, axis=1)
+            errors = np.hypot.reduce(matrix[kept] @ factor, axis=1, initial=0.0)
             terms.append(
                 RateTerms(raw[kept], matrix[kept] @ weights, errors, float(share))
             )

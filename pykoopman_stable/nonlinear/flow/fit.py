@@ -11,7 +11,7 @@ from .equations import MOST_SUBSTEPS
 from .features import Dictionary, Law
 from .field import VectorField
 from .gauss_newton import Estimate, GaussNewton, Progress, integration_tolerance
-from .integration import integrate_to_tolerance, stiffness
+from .integration import integrate_to_tolerance
 from .library import library_for
 from .record import StackedRuns, stacked
 from .runs import (
@@ -29,17 +29,13 @@ from .search import cold_fit, warm_fit
 # the number of columns. With this many columns a fit takes minutes.
 _MOST_COLUMNS = 60
 # More rows than this improve the weights by less than the basis can follow.
-_MOST_ROWS = 20_000
-# The regressors are held in memory: up to this many numbers (0.3 GB).
-_MOST_REGRESSOR_ENTRIES = 4e7
+_MOST_ROWS = 10_000
+# The regressors are held in memory: up to this many numbers (0.16 GB).
+_MOST_REGRESSOR_ENTRIES = 2e7
 # Their Gram matrix may take this many products, which is about half a second.
 _MOST_GRAM_WORK = 2e10
 # A row's Jacobians and factors take as much memory as this many weights per equation.
 _WEIGHTS_PER_EQUATION = 8
-# A mode that decays by exp(-20) within a step leaves no trace of its rate in the data.
-_MOST_STIFFNESS = 20.0
-# Beyond this share of such steps, the fit has not seen the system.
-_MOST_STIFF_SHARE = 0.1
 # A forecast's step is as accurate as the noise calls for, within these shares of a
 # deviation: a hundred steps stay within 1%, and clean data does not make steps slow.
 _STEP_TOLERANCES = (1e-7, 1e-4)
@@ -72,7 +68,7 @@ def fit_field(
 
     Args:
         runs: The experiments, with d states and m inputs each. A long record is thinned
-            to 20,000 rows, or fewer where there are many weights.
+            to 10,000 rows, or fewer where there are many weights.
         invariants: Rows c (k, d) of quantities ``c @ x`` that the law must keep. Only
             the inputs may change them, and only linearly.
         dictionary: A fixed function from states (N, d) to features (N, k), to use in
@@ -119,11 +115,11 @@ def _cold(
         )
         record = _affordable(runs, library.record, library.n_weights)
         estimate = cold_fit(replace(library, record=record), on_iteration)
-        _check_stiffness(record, estimate)
         return _Fit(runs, record, estimate)
 
     cut = without_escapes(runs)
-    if count_rows(cut) == count_rows(runs) or _count_equations(cut) < _least_rows(cut):
+    is_too_short = _count_equations(cut) < _least_equations(cut)
+    if is_too_short or count_rows(cut) == count_rows(runs):
         return fit(runs)
     settled = fit(cut)
     with suppress(ValueError):
@@ -155,7 +151,7 @@ def _count_equations(runs: list[Experiment]) -> int:
     return int(steps + sum(np.isfinite(rate).any(axis=1).sum() for rate in rates))
 
 
-def _least_rows(runs: list[Experiment]) -> int:
+def _least_equations(runs: list[Experiment]) -> int:
     """The equations that determine an affine law, and one more to tell the noise."""
     return runs[0].x.shape[1] + runs[0].u.shape[1] + 2
 
@@ -168,24 +164,11 @@ def _check_size(runs: list[Experiment]) -> None:
             f"There are too many states and inputs for a vector field: {n_columns}, "
             f"where it takes at most {_MOST_COLUMNS}."
         )
-    if _count_equations(runs) < _least_rows(runs):
+    count, least = _count_equations(runs), _least_equations(runs)
+    if count < least:
         raise ValueError(
-            f"There are too few rows for a vector field: it needs {_least_rows(runs)} "
-            f"steps or measured rates, and the runs have {_count_equations(runs)}."
-        )
-
-
-def _check_stiffness(record: StackedRuns, estimate: Estimate) -> None:
-    """Refuse a law whose fast modes the data cannot have shown."""
-    rows = record.steps
-    x, u, dt = estimate.states[rows], record.u[rows], record.dt[rows]
-    lengths = stiffness(estimate.law.pruned(), x, u, dt, record.state_scale)
-    n_stiff = np.sum(~(lengths <= _MOST_STIFFNESS))
-    if n_stiff > _MOST_STIFF_SHARE * len(rows):
-        raise ValueError(
-            f"The system is too stiff for a vector field: in {n_stiff} of {len(rows)} "
-            f"steps, its fastest mode is over {_MOST_STIFFNESS:.0f} times faster than "
-            "the sampling."
+            f"There are too few rows for a vector field: it needs {least} "
+            f"steps or measured rates, and the runs have {count}."
         )
 
 
@@ -239,9 +222,6 @@ def _field(fit: _Fit, max_step: float) -> VectorField:
     law, n_states = estimate.law.pruned(), record.n_states
     factor, noise = _covariance_factor(estimate), estimate.noise
     share = _kernel_share(law, estimate.states, record.u)
-    results = (law.weights, factor, share, noise.sensor, noise.equation)
-    if not all(np.isfinite(result).all() for result in results):
-        raise np.linalg.LinAlgError("The estimate is not finite.")
     equation = np.pad(np.sqrt(noise.equation), (0, 2 * n_states - record.block_size))
     columns = np.concatenate([np.hstack([run.x, run.u]) for run in runs])
     return VectorField(

@@ -6,6 +6,7 @@ and its residual gives the new states.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -107,18 +108,22 @@ class GaussNewton:
         return Solution(candidates, regression, found)
 
     def estimate(self, solution: Solution) -> Estimate:
-        """Complete a solution with its states and noise levels."""
+        """Complete a solution with its states and noise levels.
+
+        Raises:
+            LinAlgError: If the solution is not finite.
+        """
         candidates, regression, found = solution
         likelihood, penalty = self.likelihood, self.likelihood.equations.penalty
         residual = likelihood.residual(regression, found.mean)
-        return Estimate(
-            candidates=candidates,
-            posterior=found,
-            states=likelihood.smoothed_states(residual),
-            noise=likelihood.rescored_noise(regression, found),
-            misfit=float(residual @ residual) + penalty,
-            deviance=found.deviance + likelihood.log_determinant() + penalty,
-        )
+        states = likelihood.smoothed_states(residual)
+        noise = likelihood.rescored_noise(regression, found)
+        deviance = found.deviance + likelihood.log_determinant() + penalty
+        results = (deviance, found.factor, states, *noise)
+        if not all(np.isfinite(result).all() for result in results):
+            raise np.linalg.LinAlgError("The estimate is not finite.")
+        misfit = float(residual @ residual) + penalty
+        return Estimate(candidates, found, states, noise, misfit, deviance)
 
     def converge(self, estimate: Estimate, select: Selector, most: int) -> Estimate:
         """Iterate in one basis until the deviance settles.
@@ -126,34 +131,66 @@ class GaussNewton:
         Args:
             estimate: The first estimate, from the present linearisation.
             select: How each iteration may change the prior.
-            most: The most iterations.
+            most: The most iterations, at least 1.
 
         Returns:
-            The best of the later estimates. The first may be too good to be true, if it
-            lies far from the point of its linearisation.
+            The best of the later estimates, about which the solver is then linearised.
+
+        Raises:
+            LinAlgError: If there is no finite one.
         """
-        tolerance = self.resolution(NEGLIGIBLE)
-        best, longest = None, 1.0
-        for _ in range(most):
-            if not self._advance(estimate, longest):
-                if best is not None:
+        tolerance, longest = self.resolution(NEGLIGIBLE), 1.0
+        iterates: list[Estimate] = []
+        with suppress(np.linalg.LinAlgError):
+            for _ in range(most):
+                if not self._advance(estimate, longest):
+                    if iterates:
+                        break
+                    # A new basis gets one leap of faith, which its deviance will judge.
+                    self._move_to(estimate.law, self._about(estimate), estimate.noise)
+                previous, prior = estimate, estimate.posterior.prior
+                estimate = self.estimate(self.solve(estimate.candidates, prior, select))
+                iterates.append(estimate)
+                if abs(previous.deviance - estimate.deviance) < tolerance:
                     break
-                # A new basis gets one leap of faith, which its deviance will judge.
-                law, noise = estimate.law, estimate.noise
-                self._move_to(law, self._linearise(law, estimate.states, noise), noise)
-            previous, prior = estimate, estimate.posterior.prior
-            estimate = self.estimate(self.solve(estimate.candidates, prior, select))
-            if best is None or estimate.deviance < best.deviance + tolerance:
-                best = estimate
-            if abs(previous.deviance - estimate.deviance) < tolerance:
-                break
-            # Full steps can circle the optimum where the residuals' curvature is large.
-            longest = 0.5 if estimate.deviance > previous.deviance else 1.0
-        return best or estimate
+                # Full steps can circle the optimum where the curvature is large.
+                longest = 0.5 if estimate.deviance > previous.deviance else 1.0
+        return self._settle(iterates, tolerance)
+
+    def reweight(self) -> None:
+        """Weigh down the rows that the present law misses by far."""
+        here = self.likelihood
+        self._move_to(self._law, here.equations, here.reweighted_noise())
 
     def resolution(self, deviance: float) -> float:
         """A threshold of deviance, raised to what matters on a record of this size."""
         return max(deviance, _NEGLIGIBLE_PER_READING * self.record.x.size)
+
+    def _settle(self, iterates: list[Estimate], tolerance: float) -> Estimate:
+        """Move to the iterate of least deviance, once that has been checked.
+
+        A deviance is a linearisation's prediction, and can be far too good: the data
+        barely responds to a fast mode's rate, so dropping it seems to cost nothing. An
+        iterate is therefore charged for the true misfit beyond the allowance. Each is
+        more converged than the one before, and so may be worse by the ``tolerance``.
+        """
+        scores = [e.deviance - tolerance * k for k, e in enumerate(iterates)]
+        best, least = None, np.inf
+        for k in np.argsort(scores):
+            if scores[k] >= least:
+                break
+            estimate, equations = iterates[k], self._about(iterates[k])
+            with suppress(np.linalg.LinAlgError):
+                likelihood = Likelihood(self.record, equations, estimate.noise)
+                expected = max(estimate.misfit, np.count_nonzero(equations.exposure))
+                excess = np.maximum(likelihood.misfit - _MISFIT_ALLOWANCE * expected, 0)
+                if scores[k] + excess < least:
+                    least = scores[k] + excess
+                    best = estimate._replace(deviance=estimate.deviance + excess)
+                    self._law, self.likelihood = estimate.law, likelihood
+        if best is None:
+            raise np.linalg.LinAlgError("No iterate is finite.")
+        return best
 
     def _advance(self, estimate: Estimate, longest: float) -> bool:
         """Move towards an estimate by a backtracking line search; False if that fails.
@@ -198,6 +235,10 @@ class GaussNewton:
         features = candidates.features(states, u)
         weights = np.linalg.lstsq(features, components, rcond=_PROJECTION_CUTOFF)[0]
         return candidates.normalisation @ weights
+
+    def _about(self, estimate: Estimate) -> Defects:
+        """The equations about an estimate."""
+        return self._linearise(estimate.law, estimate.states, estimate.noise)
 
     def _linearise(self, law: Law, states: np.ndarray, noise: Noise) -> Defects:
         """The equations about a point, integrated as finely as the noise calls for."""

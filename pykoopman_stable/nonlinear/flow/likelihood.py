@@ -39,8 +39,9 @@ _DAMPING = 0.1
 # Degrees of freedom that a noise must explain to stay, so that one that the data does
 # not call for decays instead of wandering.
 _PARSIMONY = 0.25
-# The equations' noise is Student's t with these degrees of freedom, the usual choice in
-# robust regression. A jump, or a corner that no feature follows, then stays local.
+# A row's noise is Student's t, with these degrees of freedom for each of its equations:
+# the usual choice in robust regression. A jump, or a corner that no feature follows,
+# then stays local. With fewer, the scale would collapse onto rows that are at rest.
 _TAIL_FREEDOM = 4.0
 # This many vectors give the weights' degrees of freedom to within a few of them.
 _N_PROBES = 16
@@ -53,8 +54,9 @@ class Noise(NamedTuple):
         sensor: The variance (d,) of a reading.
         equation: The variance (b,) of an equation per unit of its exposure. The first d
             are the process noise per unit of time, and any others are for the rates.
-        spread: A factor (N, b) on each single equation's variance. Fitting these makes
-            the equations' noise Student's t, as a scale mixture of normals.
+        spread: A factor (N, 1) on each row's variances. Fitting these makes the noise
+            multivariate Student's t, as a scale mixture of normals. Until it is first
+            fitted, it may also be (N, b).
     """
 
     sensor: np.ndarray
@@ -67,10 +69,9 @@ class Noise(NamedTuple):
 
     def widened_by(self, equations: Defects) -> "Noise":
         """The noise with some equations' truncation error taken into its spread."""
-        variance = (
-            np.where(equations.exposure > 0, equations.exposure, 1) * self.equation
-        )
-        return self._replace(spread=self.spread + equations.truncation / variance)
+        exposure = np.where(equations.exposure > 0, equations.exposure, 1)
+        added = equations.truncation / (exposure * self.equation)
+        return self._replace(spread=self.spread + added)
 
     def bounded(self, record: StackedRuns) -> "Noise":
         """The nearest levels that the arithmetic can bear."""
@@ -92,7 +93,7 @@ def initial_noise(record: StackedRuns) -> Noise:
     equation = np.maximum(missed * h, sensor / (10 * h))
     if record.x_dot is not None:
         equation = np.concatenate([equation, missed])
-    spread = np.ones((len(record.x), len(equation)))
+    spread = np.ones((len(record.x), 1))
     return Noise(sensor, equation, spread).bounded(record)
 
 
@@ -124,22 +125,20 @@ class Likelihood:
         own, following = equations.own, equations.following[:-1]
         weighted_own = own * self._variance[:, None, :]
         diagonal = weighted_own @ _transposed(own)
-        diagonal[:-1] += (
-            following * self._variance[1:, None, :] @ _transposed(following)
-        )
+        weighted_following = following * self._variance[1:, None, :]
+        diagonal[:-1] += weighted_following @ _transposed(following)
         self._exposure = equations.exposure * noise.spread
         variance = self._exposure * noise.equation + equations.truncation
         index = np.arange(own.shape[1])
         diagonal[:, index, index] += np.where(equations.exposure > 0, variance, 1.0)
-        self._factor = _BlockCholesky(
-            diagonal, weighted_own[1:] @ _transposed(following)
-        )
+        below = weighted_own[1:] @ _transposed(following)
+        self._factor = _BlockCholesky(diagonal, below)
 
         residual = equations.defect + equations.apply(self._readings - equations.states)
         both = np.stack([residual.ravel(), equations.explained.ravel()])
-        white_residual, white_explained = self._factor.whiten(both)
-        self._target = white_residual + white_explained
-        self.misfit = float(white_residual @ white_residual) + equations.penalty
+        self._residual, explained = self._factor.whiten(both)
+        self._target = self._residual + explained
+        self.misfit = float(self._residual @ self._residual) + equations.penalty
 
     def log_determinant(self) -> float:
         """The likelihood's term ``log det C``, with the columns' units taken out."""
@@ -148,7 +147,8 @@ class Likelihood:
         units = 2 * present.sum(axis=0) @ np.log(scale[: present.shape[1]])
         # A missing reading's variance is a device, and must not count as evidence.
         devices = np.log(self._variance / record.state_scale**2)[~record.observed].sum()
-        spread = self.noise.spread
+        # The spread has an inverse gamma prior of its own.
+        spread = np.broadcast_to(self.noise.spread, present.shape)
         tails = _TAIL_FREEDOM * np.sum(np.log(spread) + 1 / spread - 1)
         return self._factor.log_determinant() + float(tails - units - devices)
 
@@ -199,6 +199,12 @@ class Likelihood:
         )
         return rescored.bounded(self.record)
 
+    def reweighted_noise(self) -> Noise:
+        """The noise with the spread that fits the law that was linearised about."""
+        multipliers = self._multipliers(self._residual[None])
+        diagonal = self._factor.selected_inverse()[0]
+        return self.noise._replace(spread=self._spread(multipliers, diagonal))
+
     def _multipliers(self, whitened: np.ndarray) -> np.ndarray:
         """``C^-1 r`` (N, n, b) for n whitened vectors (n, N b)."""
         solved = self._factor.back_substitute(whitened)
@@ -223,7 +229,8 @@ class Likelihood:
         variance = self._exposure * self.noise.equation
         surprise = multipliers[:, 0] ** 2 - np.diagonal(diagonal, axis1=1, axis2=2)
         squares = self.noise.spread * np.maximum(1 + variance * surprise, 0)
-        return (_TAIL_FREEDOM + squares) / (_TAIL_FREEDOM + 1)
+        mean_square = squares.mean(axis=1, keepdims=True)
+        return (_TAIL_FREEDOM + mean_square) / (_TAIL_FREEDOM + 1)
 
     def _traces(self, diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
         """``tr(C^-1 C_i)`` for each variance i, from the blocks of ``C^-1``."""
@@ -312,7 +319,9 @@ class _BlockCholesky:
         panels = np.zeros((len(band), 2 * size, size))
         for column in range(size):
             panels[:, column:, column] = band[:, column, : 2 * size - column]
-        inverse = np.linalg.inv(panels[:, :size])
+        # Rows are scaled first, so that the columns' units do not steer the pivoting.
+        pivots = band[:, :, :1]
+        inverse = np.linalg.inv(panels[:, :size] / pivots) / _transposed(pivots)
         gains = panels[:, size:] @ inverse
         diagonal = _backward_recursion(_transposed(inverse) @ inverse, gains)
         return diagonal, -diagonal[1:] @ gains[:-1]

@@ -255,8 +255,9 @@ def _speeds(runs: list[Experiment], most_lag: int) -> list[np.ndarray]:
 
 
 def _decimated(run: Experiment, density: np.ndarray) -> Experiment:
-    """The run at a share ``density`` (n,) of its rows, its ends and its inputs' changes."""
+    """A share ``density`` (n,) of the rows, with the ends and the inputs' changes."""
     count = np.floor(np.cumsum(np.minimum(density, 1)))
     keep = np.ones(len(run.t), dtype=bool)
-    keep[1:-1] = (np.diff(count) > 0)[:-1] | np.diff(run.u, axis=0).any(axis=1)[:-1]
+    keep[1:] = (np.diff(count) > 0) | np.diff(run.u, axis=0).any(axis=1)
+    keep[-1] = True
     return run.rows(keep)

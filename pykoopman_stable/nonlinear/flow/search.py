@@ -15,6 +15,7 @@ import numpy as np
 from .features import normalised
 from .field import VectorField
 from .gauss_newton import NEGLIGIBLE, Estimate, GaussNewton, Progress, Solution
+from .integration import stiffness
 from .library import Library, initial_widths
 from .likelihood import Noise, initial_noise
 from .priors import (
@@ -32,8 +33,8 @@ _COLLOCATION_ITERATIONS = 3
 # In one basis, process noise falls from its start to its floor in about the first of
 # these numbers of iterations. Hard cases take the second, where it can be afforded.
 _ITERATIONS = (5, 20)
-# What the iterations in one basis may cost, in products for their Gram matrices.
-_STAGE_WORK = 1e11
+# What the iterations in one basis may cost, in regressors' entries: a few seconds.
+_STAGE_WORK = 1e8
 # From a fit to like data, Gauss-Newton needs one step for the states and one to check.
 _WARM_ITERATIONS = 2
 # Each revision of the basis can double a width several times, so few are needed.
@@ -43,6 +44,10 @@ _MOST_REVISIONS = 3
 _DECISIVE = 10.0
 # Process noise of this share of the sensor's variance takes 1,000 steps to match it.
 _SLIGHT_PROCESS_NOISE = 1e-3
+# A mode that decays by exp(-20) within a step leaves no trace of its rate in the data.
+_MOST_STIFFNESS = 20.0
+# Beyond this share of such steps, the fit has not seen the system.
+_MOST_STIFF_SHARE = 0.1
 # Widths, in deviations. Narrower Gaussians cannot cover a column, and wider ones are
 # already flat along it.
 _WIDTH_RANGE = (0.05, 50.0)
@@ -51,7 +56,7 @@ _MOST_SEPARATE_WIDTHS = 5
 
 
 class _Branch(NamedTuple):
-    """An estimate, and a solver that is linearised near it."""
+    """An estimate, and a solver that is linearised about it."""
 
     solver: GaussNewton
     estimate: Estimate
@@ -73,13 +78,16 @@ def cold_fit(library: Library, on_iteration: Progress) -> Estimate:
         on_iteration: Called with the deviance per reading, or None.
 
     Raises:
-        LinAlgError: If every start overflows.
+        ValueError: If the system is too stiff.
+        LinAlgError: If the first start overflows.
     """
     best = _polynomial_fit(library, on_iteration)
-    for _ in range(_MOST_REVISIONS if library.has_gaussians else 1):
+    may_repeat = library.has_gaussians and _most_iterations(library) > min(_ITERATIONS)
+    for _ in range(_MOST_REVISIONS if may_repeat else 1):
         previous, best = best, _grown(best, library)
         if previous.deviance - best.deviance < best.solver.resolution(_DECISIVE):
             break
+    _check_stiffness(library.record, best.estimate)
     return best.estimate
 
 
@@ -114,6 +122,7 @@ def warm_fit(
     solver = GaussNewton(
         record, law, record.x, noise, by_shooting=True, on_iteration=on_iteration
     )
+    solver.reweight()
     first = solver.estimate(solver.solve(candidates, prior, posterior))
     return solver.converge(first, posterior, _WARM_ITERATIONS)
 
@@ -167,6 +176,8 @@ def _started(library: Library, on_iteration: Progress) -> _Branch:
     solver = solver_at(nothing, record.x, initial_noise(record), by_shooting=False)
     rough = solver.estimate(solver.solve(candidates, prior, posterior))
     rough = solver.converge(rough, posterior, _COLLOCATION_ITERATIONS)
+    # The trapezoid rule is implicit, so it finds fast modes that shooting could not.
+    _check_stiffness(record, rough)
 
     # Steps that the trapezoid rule could not follow have not been fitted yet.
     noise = rough.noise.widened_by(solver.likelihood.equations)
@@ -190,7 +201,7 @@ def _grown(branch: _Branch, library: Library) -> _Branch:
 def _most_iterations(library: Library) -> int:
     """The iterations that can be afforded in one basis of a library."""
     record = library.record
-    work = len(record.x) * record.block_size * max(library.n_weights, 1) ** 2
+    work = len(record.x) * record.block_size * max(library.n_weights, 1)
     return int(np.clip(_STAGE_WORK / work, *_ITERATIONS))
 
 
@@ -200,16 +211,10 @@ def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estima
     The linearised equations hold for any features, so no trial needs an integration.
     """
     widths, prior = current.candidates.basis.widths, current.posterior.prior
-    trials = [
-        solver.solve(
-            library.candidates(origin, widths, current.states), prior, searched
-        )
-        for origin in library.origins
-    ]
-    is_centred = (
-        trials[0].posterior.deviance < trials[-1].posterior.deviance - _DECISIVE
-    )
-    best = trials[0 if is_centred else -1]
+    bases = [library.candidates(o, widths, current.states) for o in library.origins]
+    trials = [solver.solve(candidates, prior, searched) for candidates in bases]
+    gain = trials[-1].posterior.deviance - trials[0].posterior.deviance
+    best = trials[0 if gain > _DECISIVE else -1]
     del trials  # Their regressors are the largest arrays of the fit.
 
     def rescaled(solution: Solution, factors: np.ndarray) -> Solution:
@@ -267,8 +272,23 @@ def _with_best_widths(
     for axis in axes:
         start = best
         for factor in (0.5, 2.0):
-            while is_better(trial := rescaled(best, factor**axis)):
-                best = trial
+            trial = rescaled(best, factor**axis)
+            while is_better(trial):
+                best, trial = trial, rescaled(trial, factor**axis)
             if best is not start:
                 break
     return best
+
+
+def _check_stiffness(record: StackedRuns, estimate: Estimate) -> None:
+    """Refuse a law whose fast modes the data cannot have shown."""
+    rows = record.steps
+    x, u, dt = estimate.states[rows], record.u[rows], record.dt[rows]
+    lengths = stiffness(estimate.law.pruned(), x, u, dt, record.state_scale)
+    n_stiff = np.sum(~(lengths <= _MOST_STIFFNESS))
+    if n_stiff > _MOST_STIFF_SHARE * len(rows):
+        raise ValueError(
+            f"The system is too stiff for a vector field: in {n_stiff} of {len(rows)} "
+            f"steps, its fastest mode is over {_MOST_STIFFNESS:.0f} times faster than "
+            "the sampling."
+        )
