@@ -87,6 +87,9 @@ def relift(case: Case, rng: Rng) -> list[Fitted]:
         "complex data": np.iscomplexobj(x),
         'input_hold="linear"': options.get("input_hold") == "linear",
         "too few rows for a vector field": len(x) < n_columns + 6,
+        "the states never change": not any(
+            np.ptp(run, axis=0).any() for run in case.data["x"]
+        ),
         "too stiff for a vector field": sort != "map",
         "no smooth law follows": sort != "map",
     }
