@@ -95,7 +95,7 @@ def add_dynamics(
         findings.append(rows_finding(data.readings))
         if MAP in obstacles:
             obstacles[MAP] = "uneven times, or so many missing cells"
-    flow = maps = None
+    flow = maps = kept = None
     verdict = Verdict(model)
     with solving(small=True, verbose=options.verbose) as progress, silenced():
         if FLOW in obstacles and not obstacles[FLOW]:
@@ -110,7 +110,7 @@ def add_dynamics(
             # From a measured state, single steps cannot tell linear from nonlinear.
             has_single_steps = rows.n_pairs < (model.lag + 2) * len(rows.runs)
             is_forced = bool(recipe.relift) or has_single_steps
-            contest = Contest(model, refit, flow, maps, is_forced)
+            contest = Contest(model, refit, flow, maps, is_forced, kept)
             verdict = choose_dynamics(contest, rows, progress)
     if all(obstacles.values()):
         refuse_or_warn(recipe, obstacles.values())

@@ -8,8 +8,9 @@ The rule is that of ``optim/cross_validation.py``, with three additions.
 - Where a vector field was fitted, its filter estimates the state at each origin, since
   from a noisy start a law that is biased towards the mean would beat the true one. A
   rival starts there too, unless it does better from the readings.
-- A map displaces the vector field only if it is better by more than chance. The field
-  can be read, and takes any times.
+- A map displaces a vector field only if it is better by more than chance, since the
+  field can be read and takes any times. So it is with a field under a ridge, which is
+  tried if the plain one does much worse on held-out rows than on its own.
 """
 
 from collections.abc import Iterator
@@ -44,6 +45,10 @@ _ROWS_FOR_ONE_FOLD = 2400
 _MOST_PROBES = 256
 # Below this error, no more is worth the time of a further candidate.
 _EXACT_ENOUGH = 1e-4
+# A candidate with this many times another's error on a fold is clearly behind it.
+_CLEARLY = 2.0
+# The ridges that are tried on a flow that was overfitted, the heaviest first.
+_RIDGES = {f"{FLOW}, ridge {ridge:g}": ridge for ridge in (1e-2, 1e-4, 1e-6)}
 
 
 class MapFamily(Protocol):
@@ -69,6 +74,7 @@ class Contest:
         refit: Fits it to a fold. Without that, it is judged on rows that it has seen.
         flow: The model with a vector field, fitted to all the rows.
         is_forced: Whether the linear model is only scored, and may not win.
+        readings: Those rows, with their holes.
     """
 
     linear: Model
@@ -76,6 +82,7 @@ class Contest:
     flow: Model | None
     maps: MapFamily | None
     is_forced: bool
+    readings: Record | None = None
 
 
 class Verdict(NamedTuple):
@@ -142,6 +149,9 @@ class _Trials:
             return linear if fold is None or refit is None else refit(self._rows(fold))
         if name == FLOW and flow is not None:
             return flow if fold is None else refit_flow(flow, self._rows(fold))
+        if name in _RIDGES and flow is not None:
+            readings = self._contest.readings if fold is None else None
+            return refit_flow(flow, readings or self._rows(fold), _RIDGES[name])
         maps = self._contest.maps
         assert maps is not None
         # Another descent could land elsewhere, so the one that was validated is kept.
@@ -200,39 +210,65 @@ class _Trials:
         return float(1 + np.sqrt(score.lead / (2 * n_rows)))
 
 
+def _screen_flows(flow: Model, trials: _Trials) -> dict[str, float]:
+    """Score the flow on the first fold, and if it is overfitted, its ridges too."""
+    validation = trials.validation
+    errors = {FLOW: validation.score(FLOW, 1).error}
+    if errors[FLOW] < _EXACT_ENOUGH:
+        return errors
+    if errors[FLOW] > _CLEARLY * validation.score_fits([flow]).error:
+        last = np.inf
+        for name in _RIDGES:
+            errors[name] = validation.score(name, 1).error
+            if errors[name] >= last:
+                break
+            last = errors[name]
+    return errors
+
+
 def _screen(contest: Contest, trials: _Trials) -> dict[str, float]:
-    """Score the candidates on the first fold, while a further map may be worth it."""
+    """Score the candidates on the first fold, while a further one may be worth it."""
     errors = {LINEAR: trials.validation.score(LINEAR, 1).error}
     noise_floor = 0.0
     if contest.flow is not None:
-        score = trials.validation.score(FLOW, 1)
-        errors[FLOW] = score.error
-        if score.error < _EXACT_ENOUGH:
+        errors |= _screen_flows(contest.flow, trials)
+        if errors[FLOW] < _EXACT_ENOUGH:
             return errors
         noise = np.linalg.norm(sensor_noise(contest.flow) / trials.scale)
-        noise_floor = noise * trials.chance(score)
+        noise_floor = noise * trials.chance(trials.validation.score(FLOW, 1))
     for place, name in enumerate(contest.maps.names if contest.maps else []):
         errors[name] = trials.validation.score(name, 1).error
         best = min(error for other, error in errors.items() if other != LINEAR)
         # No model can forecast the sensors' noise, if that is what the flow has left.
         is_unbeatable = errors.get(FLOW) == best and best < min(noise_floor, _CEILING)
+        is_hopeless = best < _EXACT_ENOUGH or errors[name] > _CLEARLY * best
         # Later maps take longer, and build on this one.
-        if place and (is_unbeatable or best < _EXACT_ENOUGH or errors[name] > 2 * best):
+        if place and (is_unbeatable or is_hopeless):
             break
     return errors
 
 
 def _finalists(errors: dict[str, float], is_forced: bool) -> list[str]:
-    """The linear model, any flow, and the two best maps that have a chance."""
-    bar = min(errors.get(FLOW, np.inf), np.inf if is_forced else errors[LINEAR])
-    maps = [name for name in errors if name not in (LINEAR, FLOW)]
-    best = sorted(maps, key=errors.__getitem__)[:2]
-    has_no_rival = is_forced and not np.isfinite(bar)
-    return [
-        name
-        for name, error in errors.items()
-        if name not in maps or (name in best and (error < bar or has_no_rival))
-    ]
+    """The flow, its best ridge and the two best maps, if each has a chance to win."""
+    ranked = sorted(errors, key=errors.__getitem__)
+    flows = [FLOW] if FLOW in errors else []
+    flows += [n for n in ranked if n in _RIDGES and errors[n] < errors[FLOW]][:1]
+    rivals = [errors[name] for name in (flows if is_forced else [LINEAR, *flows])]
+    bar = min(rivals, default=np.inf)
+    maps = [name for name in ranked if name not in (LINEAR, FLOW, *_RIDGES)][:2]
+    maps = [name for name in maps if errors[name] < bar or bar == np.inf]
+    return [name for name in errors if name in flows or name in maps]
+
+
+def _within_chance_of_a_flow(scores: dict[str, Score], trials: _Trials) -> list[str]:
+    """The candidates that do not clearly beat a flow which is listed before them."""
+    bar, ties = np.inf, []
+    for name, score in scores.items():
+        if score.error > bar:
+            ties.append(name)
+        elif name == FLOW or name in _RIDGES:
+            bar = score.error / trials.chance(score)
+    return ties
 
 
 def choose_dynamics(contest: Contest, record: Record, progress: Progress) -> Verdict:
@@ -249,22 +285,27 @@ def choose_dynamics(contest: Contest, record: Record, progress: Progress) -> Ver
         return Verdict(trials.fit(name if contest.is_forced else LINEAR, None))
     validation, first = trials.validation, _screen(contest, trials)
     scores = {n: validation.score(n) for n in _finalists(first, contest.is_forced)}
-    allowed = {
-        n: s for n, s in scores.items() if not (contest.is_forced and n == LINEAR)
-    }
-    reasons = {name: "behind on the first fold" for name in first if name not in scores}
-    if FLOW in scores:
-        bar = scores[FLOW].error / trials.chance(scores[FLOW])
-        for name in allowed.keys() - {LINEAR, FLOW}:
-            if scores[name].error > bar:
-                del allowed[name]
-                if scores[name].error < scores[FLOW].error:
-                    reasons[name] = "ahead of the flow by no more than chance"
-    if validation.leader(allowed) == FLOW:  # its trials started from this very fit
-        name, best = FLOW, trials.fit(FLOW, None)
+    ties = _within_chance_of_a_flow(scores, trials)
+    allowed = {name: score for name, score in scores.items() if name not in ties}
+    # A linear fit can be slow, so one that is far behind is spared the other folds.
+    least = min((score.error for score in allowed.values()), default=np.inf)
+    if first[LINEAR] <= _CLEARLY**2 * least:
+        scores[LINEAR] = validation.score(LINEAR)
+        allowed = allowed if contest.is_forced else {LINEAR: scores[LINEAR]} | allowed
+    name = validation.leader(allowed)
+    if name == FLOW:  # its trials started from this very fit
+        best = trials.fit(FLOW, None)
     else:
         name, best = validation.choose(allowed)
-    errors = first | {name: score.error for name, score in (scores | allowed).items()}
+    errors = first | {each: score.error for each, score in (scores | allowed).items()}
+    reasons = {
+        each: "behind on the first fold" for each in first.keys() - {LINEAR, *scores}
+    }
+    reasons |= {
+        each: "ahead by no more than chance"
+        for each in ties
+        if errors[each] < errors[name]
+    }
     candidates = tuple(
         dropped(each, reasons[each], error) if each in reasons else (each, error)
         for each, error in errors.items()

@@ -204,7 +204,8 @@ class CrossValidation(Generic[CandidateKey, Fit]):
                 return self._errors(fit, fold.probes)
         return [np.full((*probe.rows.shape, 1), np.inf) for probe in fold.probes]
 
-    def _score_fits(self, fits: list[Fit | None]) -> Score:
+    def score_fits(self, fits: list[Fit | None]) -> Score:
+        """Score a fit for each of the first folds; None is one that failed."""
         errors = [*map(self._fold_errors, fits, self.folds)]
         return _score(self.folds[: len(fits)], errors, self._ceiling)
 
@@ -223,11 +224,11 @@ class CrossValidation(Generic[CandidateKey, Fit]):
         if n_folds is None:
             self._progress.count_candidate()
         folds = range(len(self.folds))[:n_folds]
-        return self._score_fits([self.trial(key, fold) for fold in folds])
+        return self.score_fits([self.trial(key, fold) for fold in folds])
 
     def seen(self, key: CandidateKey) -> Score:
         """Score the candidate's fit to all the rows, on those rows."""
-        return self._score_fits([self.trial(key, None)] * len(self.folds))
+        return self.score_fits([self.trial(key, None)] * len(self.folds))
 
     def leader(self, scores: dict[CandidateKey, Score]) -> CandidateKey:
         """Pick the first candidate that ties with the best, so list the simplest first.

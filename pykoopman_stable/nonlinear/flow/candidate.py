@@ -104,10 +104,15 @@ def _get_flow(model: Model) -> GuardedFlow:
     return model.dynamics
 
 
-def refit_flow(model: Model, record: Record) -> Model:
-    """Fit the weights of a model's field again, to other runs in memory."""
+def refit_flow(model: Model, record: Record, ridge: float | None = None) -> Model:
+    """Fit the weights of a model's field again, to other runs in memory.
+
+    Args:
+        ridge: The penalty on its nonlinear terms; by default, the field's own.
+    """
     flow = _get_flow(model)
-    field = fit_field(_to_field_runs(flow.pod, record), start=flow.field)
+    start = flow.field if ridge is None else replace(flow.field, ridge=ridge)
+    field = fit_field(_to_field_runs(flow.pod, record), start=start)
     relifting = replace(flow.relifting, step=replace(field, dictionary=None))
     return GuardedFlow.add_to(model, relifting)
 

@@ -81,6 +81,7 @@ class VectorField:
         lower: The least values (d + m,) of [x, u] in the data, without the rows that
             were cut from escaping runs.
         upper: The greatest values (d + m,).
+        ridge: The penalty of ``priors.ridged`` that a refit from this field applies.
         dictionary: The function that replaces the Gaussians; None if none was given, or
             if the fit had no use for it.
     """
@@ -103,6 +104,7 @@ class VectorField:
     rate_noise: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     lower: Annotated[Array, Shape("n_map_outputs + n_inputs")]
     upper: Annotated[Array, Shape("n_map_outputs + n_inputs")]
+    ridge: Annotated[float, NON_NEGATIVE] = 0.0
     dictionary: Annotated[Dictionary | None, NotInFiles] = None
 
     @property

@@ -93,7 +93,8 @@ def fit_field(
             if start is None:
                 fit = _cold(usable, invariants, dictionary, on_iteration)
                 return _field(fit, _max_step(fit.record, fit.estimate))
-            return _field(_warm(usable, start, on_iteration), start.max_step)
+            field = _field(_warm(usable, start, on_iteration), start.max_step)
+            return replace(field, ridge=start.ridge)
         except np.linalg.LinAlgError as error:
             raise ValueError(
                 "The vector field overflowed, since no smooth law follows these runs."

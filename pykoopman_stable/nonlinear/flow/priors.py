@@ -127,6 +127,30 @@ def posterior(
     return Posterior(prior, mean, active, factor, float(deviance))
 
 
+def ridged(
+    ridge: float, normal: NormalEquations, candidates: Candidates, prior: Prior
+) -> Posterior:
+    """The posterior with a Tikhonov penalty on the weights of all nonlinear terms.
+
+    The evidence takes the equations' errors for independent. Where they are the law's
+    own, and last for many rows, it lets a dense law interpolate the runs.
+
+    Args:
+        ridge: The penalty, as a share of those weights' mean entry on the diagonal of
+            the Gram matrix, in each component.
+    """
+    degrees = candidates.basis.exponents.sum(axis=1)
+    is_nonlinear = ~candidates.is_monomial
+    is_nonlinear[~is_nonlinear] = degrees[candidates.feature[~is_nonlinear]] > 1
+    gram, places = normal.gram.copy(), np.flatnonzero(is_nonlinear)
+    components = candidates.component[places]
+    totals = np.bincount(components, gram[places, places])
+    gram[places, places] += (
+        ridge * totals[components] / np.bincount(components)[components]
+    )
+    return posterior(normal._replace(gram=gram), candidates, prior)
+
+
 def improved(
     normal: NormalEquations, candidates: Candidates, prior: Prior
 ) -> Posterior:

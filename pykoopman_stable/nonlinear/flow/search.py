@@ -23,6 +23,7 @@ from .priors import (
     improved,
     polynomial_prior,
     posterior,
+    ridged,
     searched,
     slab_variances,
 )
@@ -123,8 +124,9 @@ def warm_fit(
         record, law, record.x, noise, by_shooting=True, on_iteration=on_iteration
     )
     solver.reweight()
-    first = solver.estimate(solver.solve(candidates, prior, posterior))
-    return solver.converge(first, posterior, _WARM_ITERATIONS)
+    solve = partial(ridged, start.ridge)
+    first = solver.estimate(solver.solve(candidates, prior, solve))
+    return solver.converge(first, solve, _WARM_ITERATIONS)
 
 
 def _noise_of(field: VectorField, record: StackedRuns) -> Noise:
