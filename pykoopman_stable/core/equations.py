@@ -26,6 +26,8 @@ UNITY: Expression = {(): 1.0}
 KERNEL = "kernel"
 # Beside the largest coefficient of an equation, one this small is rounding error.
 _ROUNDING = 1e-12
+# So is a kernel's share this small, since its Gaussians are nearly dependent.
+_LEAST_SHARE = 1e-7
 _MOST_PRINTED_TERMS = 24
 
 
@@ -152,7 +154,7 @@ def make_equations(
         for j in np.flatnonzero(coefficients[:, k]):
             value = coefficients[j, k].item()
             rows.append(Term(output, terms[j], value, float(errors[j, k])))
-        if kernel_shares is not None and kernel_shares[k]:
+        if kernel_shares is not None and kernel_shares[k] > _LEAST_SHARE:
             rows.append(Term(output, KERNEL, float(kernel_shares[k]), np.nan))
     return Equations(tuple(outputs), tuple(rows), is_map)
 

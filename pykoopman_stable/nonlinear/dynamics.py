@@ -103,8 +103,8 @@ class Guarded(Dynamics):
 
     @classmethod
     def restore(cls, model: Model, read: PartReader, **sizes: int) -> Model:
-        """Add the saved map to a linear model whose report says that it has one."""
-        if not model.report.relifted:
+        """Add the saved law to a linear model whose report says that it has one."""
+        if model.report.dynamics == "linear":
             return model
         relifting = read(
             "relifting",

@@ -125,7 +125,7 @@ def escape_finding(whole: Record, kept: Record) -> Finding | None:
 
 def worse_finding(sort: str, over_linear: float) -> Finding | None:
     """Report a law that was forced on a model whose linear forecasts are better."""
-    if not over_linear > _CLEARLY_WORSE:
+    if not _CLEARLY_WORSE < over_linear < np.inf:
         return None
     return "relift", (
         f"On held-out rows, the {sort} has {over_linear:.2g} times the error of the "

@@ -298,14 +298,11 @@ def choose_dynamics(contest: Contest, record: Record, progress: Progress) -> Ver
     else:
         name, best = validation.choose(allowed)
     errors = first | {each: score.error for each, score in (scores | allowed).items()}
-    reasons = {
-        each: "behind on the first fold" for each in first.keys() - {LINEAR, *scores}
-    }
-    reasons |= {
-        each: "ahead by no more than chance"
-        for each in ties
-        if errors[each] < errors[name]
-    }
+    reasons = dict.fromkeys(
+        first.keys() - {LINEAR, *scores}, "behind on the first fold"
+    )
+    leading_ties = (each for each in ties if errors[each] < errors[name])
+    reasons |= dict.fromkeys(leading_ties, "ahead by no more than chance")
     candidates = tuple(
         dropped(each, reasons[each], error) if each in reasons else (each, error)
         for each, error in errors.items()

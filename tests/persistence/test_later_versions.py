@@ -103,7 +103,12 @@ def forged(path, name, entry, change):
         ("flow", "relifting.step.exponents", lambda a: a + 1e9, "exponents"),
         ("flow", "relifting.step.max_step", 0.0, "max_step"),
         ("flow", "relifting.step.covariance_factor", lambda a: a[1:], "covariance"),
-        ("flow", "relifting.step.weights", lambda a: np.vstack([a, 0 * a]), "weights"),
+        (
+            "flow",
+            "relifting.step.weights",
+            lambda a: np.vstack([a, 0 * a[:1]]),
+            "weights",
+        ),
         ("forgetting", "regressor.partial_fit.forgotten", 1e9, "forgotten"),
     ],
 )

@@ -12,7 +12,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import block_diag
 
-Dictionary = Callable[[np.ndarray], np.ndarray]
+from ...core.arrays import Array
+
+Dictionary = Callable[[Array], Array]
 
 # The cube root of the machine epsilon balances a central difference's two errors.
 _DIFFERENCE_STEP = 6e-6
@@ -20,7 +22,7 @@ _DIFFERENCE_STEP = 6e-6
 _RANK_TOLERANCE = 1e-12
 
 
-def monomial_exponents(n_columns: int, degree: int) -> np.ndarray:
+def monomial_exponents(n_columns: int, degree: int) -> Array:
     """Exponents (n_monomials, n_columns) of all monomials up to a total degree."""
     exponents = [
         np.bincount(np.array(columns, dtype=int), minlength=n_columns)
@@ -33,7 +35,7 @@ def monomial_exponents(n_columns: int, degree: int) -> np.ndarray:
 class Monomials:
     """Evaluates monomials as products of columns, which is faster than powers."""
 
-    def __init__(self, exponents: np.ndarray) -> None:
+    def __init__(self, exponents: Array) -> None:
         n_columns = exponents.shape[1]
         degree = max(1, exponents.sum(axis=1).max(initial=0))
         # Factor k is the first column whose cumulative exponent exceeds k. Past the
@@ -42,7 +44,7 @@ class Monomials:
         self._factors = [(reached <= k).sum(axis=1) for k in range(degree)]
         self._n_columns = n_columns
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, z: Array) -> Array:
         """Values (N, n_monomials) at the points z (N, n_columns)."""
         columns = np.empty((self._n_columns + 1, len(z)))
         columns[:-1] = z.T
@@ -67,14 +69,14 @@ class Basis:
             Gaussians.
     """
 
-    origin: np.ndarray
-    scale: np.ndarray
-    exponents: np.ndarray
-    centres: np.ndarray
-    widths: np.ndarray
+    origin: Array
+    scale: Array
+    exponents: Array
+    centres: Array
+    widths: Array
     dictionary: Dictionary | None = None
 
-    def standardise(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def standardise(self, x: Array, u: Array) -> Array:
         """The points z (N, n) of states (N, d) and inputs (N, m)."""
         columns = np.concatenate([x, u], axis=1) if u.shape[1] else x
         return (columns - self.origin) / self.scale
@@ -84,7 +86,7 @@ class Basis:
         """The function from points z (N, n) to the monomials (N, p)."""
         return Monomials(self.exponents)
 
-    def kernel(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def kernel(self, x: Array, z: Array) -> Array:
         """The kernel features (N, k) of states x, whose standardised points are z."""
         if self.dictionary is None:
             return self.gaussians(z)
@@ -93,7 +95,7 @@ class Basis:
         safe = np.where(finite, x, self.origin[: x.shape[1]])
         return np.where(finite, np.asarray(self.dictionary(safe), dtype=float), np.nan)
 
-    def gaussians(self, z: np.ndarray) -> np.ndarray:
+    def gaussians(self, z: Array) -> Array:
         """The Gaussians (N, k) at points z (N, n)."""
         if not len(self.centres):
             return np.empty((len(z), 0))
@@ -104,7 +106,7 @@ class Basis:
         return np.exp(exponent, out=exponent)
 
     @cached_property
-    def _gaussian_exponent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _gaussian_exponent(self) -> tuple[Array, Array, Array]:
         """The exponents as quadratics, about the centres' mean to keep their digits."""
         middle = self.centres.mean(axis=0)
         shifted, precision = self.centres - middle, self.widths**-2.0
@@ -112,7 +114,7 @@ class Basis:
         constant = -(shifted**2 @ precision) / 2
         return middle, np.hstack([shifted * precision, square]).T.copy(), constant
 
-    def __call__(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def __call__(self, x: Array, u: Array) -> Array:
         """All features (N, p + k), the monomials first."""
         z = self.standardise(x, u)
         return np.concatenate([self.monomials(z), self.kernel(x, z)], axis=1)
@@ -130,8 +132,8 @@ class Law:
     """
 
     basis: Basis
-    weights: np.ndarray
-    mixing: np.ndarray
+    weights: Array
+    mixing: Array
 
     def pruned(self) -> "Law":
         """The same law, without the features that it does not use."""
@@ -143,7 +145,7 @@ class Law:
             basis = replace(basis, centres=basis.centres[:0], dictionary=None)
         return Law(basis, self.weights[used], self.mixing)
 
-    def rate(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def rate(self, x: Array, u: Array) -> Array:
         """Rates (N, d) at states (N, d) and inputs (N, m)."""
         z = self.basis.standardise(x, u)
         n_monomials = len(self.basis.exponents)
@@ -152,9 +154,7 @@ class Law:
             components += self.basis.kernel(x, z) @ self.weights[n_monomials:]
         return components @ self.mixing
 
-    def rate_and_jacobian(
-        self, x: np.ndarray, u: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def rate_and_jacobian(self, x: Array, u: Array) -> tuple[Array, Array]:
         """Rates (N, d), and their derivatives (N, d, d + m) with respect to [x, u]."""
         basis, n_monomials = self.basis, len(self.basis.exponents)
         z = basis.standardise(x, u)
@@ -176,7 +176,7 @@ class Law:
         return components @ self.mixing, jacobian
 
     @cached_property
-    def _monomial_slopes(self) -> tuple[Monomials, np.ndarray]:
+    def _monomial_slopes(self) -> tuple[Monomials, Array]:
         """The monomials in the polynomial's Jacobian, and their weights (., d n)."""
         exponents, n_states = self.basis.exponents, len(self.mixing)
         n_columns = exponents.shape[1]
@@ -191,14 +191,14 @@ class Law:
         return Monomials(distinct), slopes.reshape(len(slopes), n_states * n_columns)
 
     @cached_property
-    def _gaussian_slopes(self) -> np.ndarray:
+    def _gaussian_slopes(self) -> Array:
         """Each Gaussian's weights times its centre over widths^2, shape (k, d n)."""
         basis = self.basis
         weights = self.weights[len(basis.exponents) :] @ self.mixing
         pull = basis.centres / (basis.widths**2 * basis.scale)
         return (weights[:, :, None] * pull[:, None, :]).reshape(len(pull), -1)
 
-    def _dictionary_jacobian(self, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _dictionary_jacobian(self, x: Array, z: Array) -> Array:
         """Central differences (N, d, d) of the dictionary's part of the rate."""
         basis, n_states = self.basis, x.shape[1]
         weights = self.weights[len(basis.exponents) :] @ self.mixing
@@ -218,51 +218,51 @@ class Candidates:
 
     Attributes:
         basis: The features before they are normalised.
-        mixing: The components' directions (d, d), as in `Law`.
+        mixing: The components' directions (d, d), as in ``Law``.
         sizes: The monomials' root mean squares (p,), by which they are divided.
         whitening: The matrix (k, r) by which the kernel features are multiplied.
         allowed: A mask (d, p + r) of the features that each component may use.
     """
 
     basis: Basis
-    mixing: np.ndarray
-    sizes: np.ndarray
-    whitening: np.ndarray
-    allowed: np.ndarray
+    mixing: Array
+    sizes: Array
+    whitening: Array
+    allowed: Array
 
     @cached_property
-    def component(self) -> np.ndarray:
+    def component(self) -> Array:
         """The component that each weight drives."""
         return np.nonzero(self.allowed)[0]
 
     @cached_property
-    def feature(self) -> np.ndarray:
+    def feature(self) -> Array:
         """The normalised feature that each weight multiplies."""
         return np.nonzero(self.allowed)[1]
 
     @cached_property
-    def is_monomial(self) -> np.ndarray:
+    def is_monomial(self) -> Array:
         """A mask of the weights of monomials."""
         return self.feature < len(self.sizes)
 
     @property
-    def monomials(self) -> np.ndarray:
+    def monomials(self) -> Array:
         """The mask (d, p) of the monomials that each component may use."""
         return self.allowed[:, : len(self.sizes)]
 
     @cached_property
-    def normalisation(self) -> np.ndarray:
+    def normalisation(self) -> Array:
         """The matrix (p + k, p + r) from the basis to the normalised features."""
         return block_diag(np.diag(1 / self.sizes), self.whitening)
 
-    def features(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def features(self, x: Array, u: Array) -> Array:
         """The normalised features (N, p + r)."""
         z = self.basis.standardise(x, u)
         monomials = self.basis.monomials(z) / self.sizes
         kernel = self.basis.kernel(x, z) @ self.whitening
         return np.concatenate([monomials, kernel], axis=1)
 
-    def law(self, weights: np.ndarray) -> Law:
+    def law(self, weights: Array) -> Law:
         """The law that has a vector of weights."""
         table = np.zeros(self.allowed.shape)
         table[self.allowed] = weights
@@ -271,12 +271,12 @@ class Candidates:
 
 def normalised(
     basis: Basis,
-    mixing: np.ndarray,
-    x: np.ndarray,
-    u: np.ndarray,
+    mixing: Array,
+    x: Array,
+    u: Array,
     *,
-    monomials: np.ndarray,
-    kernels: np.ndarray,
+    monomials: Array,
+    kernels: Array,
     most_rank: int,
 ) -> Candidates:
     """Normalise a basis on some rows, and say which component may use what.
@@ -311,7 +311,7 @@ def normalised(
     return Candidates(basis, mixing, np.where(sizes > 0, sizes, 1), whitening, allowed)
 
 
-def _leading_eigenpairs(matrix: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _leading_eigenpairs(matrix: Array, most: int) -> tuple[Array, Array]:
     """At most ``most`` eigenvalues above rounding, largest first, and their vectors."""
     values, vectors = np.linalg.eigh(matrix)
     rank = min(most, np.sum(values > _RANK_TOLERANCE * values.max(initial=0)))

@@ -2,9 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
-from math import comb
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,24 +24,6 @@ _MOST_SUBSTEPS = 20_000
 # A step that exceeds a whole number of substeps by rounding alone takes no more.
 _ROUNDING = 1e-6
 _SMALL_POWERS = Requires(lambda powers: np.isin(powers, range(10)).all(), "from 0 to 9")
-
-
-class RateTerms(NamedTuple):
-    """One state's rate: ``sum(coefficients * prod([x, u] ** exponents))`` and a kernel.
-
-    Attributes:
-        exponents: Integers (n_terms, d + m), in the order of rising degree.
-        coefficients: (n_terms,), in raw units.
-        errors: Their standard errors (n_terms,), given that these are the terms.
-        kernel_share: The root mean square of the kernel's part over that of the whole
-            rate, on the fitted rows. It is 0 where there is no kernel, and can exceed 1
-            where the two parts partly cancel.
-    """
-
-    exponents: np.ndarray
-    coefficients: np.ndarray
-    errors: np.ndarray
-    kernel_share: float
 
 
 @saved_part("VectorField")
@@ -71,7 +51,6 @@ class VectorField:
         max_step: The longest substep that was accurate on all the fitted rows.
         covariance_factor: L (n_nonzero, rank) of the posterior covariance ``L L^T`` of
             ``weights[weights != 0]``.
-        kernel_share: (d,), as in `RateTerms`.
         kernel_variance: The prior variance (d,) of each component's kernel part.
         sensor_noise: The standard deviation (d,) of a reading.
         process_noise: The deviation (d,) that a state gains per square root of time,
@@ -81,6 +60,7 @@ class VectorField:
         lower: The least values (d + m,) of [x, u] in the data, without the rows that
             were cut from escaping runs.
         upper: The greatest values (d + m,).
+        has_normal_noise: Whether those two are deviations of normal noise instead.
         ridge: The penalty of ``priors.ridged`` that a refit from this field applies.
         dictionary: The function that replaces the Gaussians; None if none was given, or
             if the fit had no use for it.
@@ -97,13 +77,13 @@ class VectorField:
     mixing: Annotated[Array, Shape("n_map_outputs", "n_map_outputs")]
     max_step: Annotated[float, POSITIVE]
     covariance_factor: Annotated[Array, Shape(None, None)]
-    kernel_share: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     kernel_variance: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     sensor_noise: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     process_noise: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     rate_noise: Annotated[Array, Shape("n_map_outputs"), NON_NEGATIVE]
     lower: Annotated[Array, Shape("n_map_outputs + n_inputs")]
     upper: Annotated[Array, Shape("n_map_outputs + n_inputs")]
+    has_normal_noise: bool = False
     ridge: Annotated[float, NON_NEGATIVE] = 0.0
     dictionary: Annotated[Dictionary | None, NotInFiles] = None
 
@@ -131,7 +111,7 @@ class VectorField:
         )
         return Law(basis, self.weights, self.mixing)
 
-    def rate(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
+    def rate(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The rates ``f(x, u)``, shape (..., d)."""
         batch = _Batch(self, x, u)
         with np.errstate(all="ignore"):
@@ -139,19 +119,19 @@ class VectorField:
 
     def jacobians(
         self, x: ArrayLike, u: ArrayLike | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    ) -> tuple[Array, Array]:
         """The rate's derivatives by the states (..., d, d) and inputs (..., d, m)."""
         batch = _Batch(self, x, u)
         with np.errstate(all="ignore"):
             both = batch.shaped(self.law.rate_and_jacobian(batch.x, batch.u)[1])
         return both[..., : self.n_states], both[..., self.n_states :]
 
-    def substeps(self, dt: ArrayLike) -> np.ndarray:
+    def substeps(self, dt: ArrayLike) -> Array:
         """The number of substeps that a step of each length takes."""
         counts = np.ceil(np.abs(dt) / self.max_step - _ROUNDING)
         return np.fmin(np.fmax(counts, 1), _MOST_SUBSTEPS).astype(int)
 
-    def step(self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike) -> np.ndarray:
+    def step(self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike) -> Array:
         """Integrate the law over one step, under held inputs.
 
         Args:
@@ -170,33 +150,14 @@ class VectorField:
 
     def step_jacobians(
         self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The exact derivatives of `step`: (..., d, d) and (..., d, m)."""
+    ) -> tuple[Array, Array]:
+        """The exact derivatives of ``step``: (..., d, d) and (..., d, m)."""
         batch = _Batch(self, x, u, dt)
         counts = self.substeps(batch.dt)
         with np.errstate(all="ignore"):
             flat = step_jacobian(self.law, batch.x, batch.u, batch.dt, counts)
         both = batch.shaped(flat)
         return both[..., : self.n_states], both[..., self.n_states :]
-
-    def terms(self) -> list[RateTerms]:
-        """For each state, the monomials of the raw [x, u] in its rate."""
-        exponents = self.law.basis.exponents
-        raw, expansion = _raw_expansion(exponents, self.origin, self.scale)
-        features, components = np.nonzero(self.weights)
-        is_monomial = features < len(exponents)
-        features, components = features[is_monomial], components[is_monomial]
-        weights = self.weights[features, components]
-        factor = self.covariance_factor[is_monomial]
-        terms = []
-        for state, share in enumerate(self.kernel_share):
-            matrix = expansion[:, features] * self.mixing[components, state]
-            kept = matrix.any(axis=1)
-            errors = np.hypot.reduce(matrix[kept] @ factor, axis=1, initial=0.0)
-            terms.append(
-                RateTerms(raw[kept], matrix[kept] @ weights, errors, float(share))
-            )
-        return terms
 
     def sample(self, n: int, seed: int = 0) -> "FieldDraws":
         """``n`` fields with weights from the posterior. All keep the invariants."""
@@ -220,15 +181,9 @@ class FieldDraws:
     """
 
     field: VectorField
-    weights: np.ndarray
+    weights: Array
 
-    def rate(self, x: ArrayLike, u: ArrayLike | None = None) -> np.ndarray:
-        """Each draw's rates, shape (n, ..., d)."""
-        batch = _Batch(self.field, x, u, n_draws=len(self.weights))
-        with np.errstate(all="ignore"):
-            return batch.shaped(self._rate(batch.x, batch.u))
-
-    def step(self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike) -> np.ndarray:
+    def step(self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike) -> Array:
         """Each draw's states (n, ..., d) after dt under held inputs."""
         batch = _Batch(self.field, x, u, dt, n_draws=len(self.weights))
         # A row's place tells its draw, so all rows take every substep.
@@ -237,7 +192,7 @@ class FieldDraws:
             end = integrate_evenly(self._rate, batch.x, batch.u, batch.dt, count)
         return batch.shaped(end)
 
-    def _rate(self, x: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def _rate(self, x: Array, u: Array) -> Array:
         """The rates (N, d) of a table whose rows are grouped by draw."""
         n_draws, n_features, _ = self.weights.shape
         features = self.field.law.basis(x, u)
@@ -277,31 +232,6 @@ class _Batch:
         self.x, self.u, self.dt = rows[:, :n_states], rows[:, n_states:-1], rows[:, -1]
         self._shape = shape
 
-    def shaped(self, rows: np.ndarray) -> np.ndarray:
+    def shaped(self, rows: Array) -> Array:
         """A result for each row, with the leading axes of the arguments."""
         return rows.reshape(*self._shape, *rows.shape[1:])
-
-
-def _raw_expansion(
-    exponents: np.ndarray, origin: np.ndarray, scale: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Expand p monomials of ``(v - origin) / scale`` by the binomial theorem.
-
-    Returns:
-        The exponents (q, n) of monomials of v, and the matrix (q, p) that turns
-        coefficients of the former monomials into coefficients of these.
-    """
-    rows: dict[tuple[int, ...], np.ndarray] = {}
-    for term, powers in enumerate(exponents):
-        choices = [
-            range(power + 1) if shift else (power,)
-            for power, shift in zip(powers, origin, strict=True)
-        ]
-        for lowered in product(*choices):
-            counts = [comb(n, k) for n, k in zip(powers, lowered, strict=True)]
-            factors = counts * (-origin / scale) ** (powers - lowered) / scale**lowered
-            rows.setdefault(lowered, np.zeros(len(exponents)))[term] = factors.prod()
-    order = sorted(rows, key=lambda powers: (sum(powers), [-k for k in powers]))
-    raw = np.array(order, dtype=int).reshape(len(order), len(origin))
-    matrix = np.array([rows[powers] for powers in order])
-    return raw, matrix.reshape(len(order), len(exponents))

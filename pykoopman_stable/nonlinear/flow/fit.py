@@ -7,20 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .equations import MOST_SUBSTEPS
+from ...core.arrays import Array
+from .defects import MOST_SUBSTEPS
 from .features import Dictionary, Law
 from .field import VectorField
 from .gauss_newton import Estimate, GaussNewton, Progress, integration_tolerance
 from .integration import integrate_to_tolerance
 from .library import library_for
-from .record import StackedRuns, stacked
+from .record import StackedRuns, stack_runs
 from .runs import (
     Experiment,
-    checked,
     count_rows,
     cut_to_box,
+    informative,
     sort_runs,
-    thinned,
+    thin_runs,
     without_escapes,
 )
 from .search import cold_fit, warm_fit
@@ -55,7 +56,7 @@ class _Fit(NamedTuple):
 def fit_field(
     runs: Sequence[Experiment],
     *,
-    invariants: np.ndarray | None = None,
+    invariants: Array | None = None,
     dictionary: Dictionary | None = None,
     start: VectorField | None = None,
     on_iteration: Callable[[float], object] | None = None,
@@ -84,11 +85,11 @@ def fit_field(
         The field. All its numbers are finite.
 
     Raises:
-        ValueError: If the runs are malformed, too short, too wide or too stiff, or the
+        ValueError: If the runs are too short, too wide or too stiff, or the
             fit breaks down. The message is a sentence that names the cause.
     """
     with np.errstate(all="ignore"):
-        usable = sort_runs(checked(runs))
+        usable = sort_runs(informative(runs))
         try:
             if start is None:
                 fit = _cold(usable, invariants, dictionary, on_iteration)
@@ -103,7 +104,7 @@ def fit_field(
 
 def _cold(
     runs: list[Experiment],
-    invariants: np.ndarray | None,
+    invariants: Array | None,
     dictionary: Dictionary | None,
     on_iteration: Progress,
 ) -> _Fit:
@@ -112,7 +113,7 @@ def _cold(
     def fit(runs: list[Experiment]) -> _Fit:
         _check_size(runs)
         library = library_for(
-            stacked(thinned(runs, _MOST_ROWS)), invariants, dictionary
+            stack_runs(thin_runs(runs, _MOST_ROWS)), invariants, dictionary
         )
         record = _affordable(runs, library.record, library.n_weights)
         estimate = cold_fit(replace(library, record=record), on_iteration)
@@ -132,15 +133,10 @@ def _cold(
 
 def _warm(runs: list[Experiment], start: VectorField, on_iteration: Progress) -> _Fit:
     """The fit from a start, without the escapes that the start's box leaves out."""
-    widths = (runs[0].x.shape[1], runs[0].u.shape[1])
-    if widths != (start.n_states, start.n_inputs):
-        raise ValueError(
-            f"The start has {start.n_states} states and {start.n_inputs} inputs, "
-            f"but the runs have {widths[0]} and {widths[1]}."
-        )
-    runs = cut_to_box(runs, start.lower[: widths[0]], start.upper[: widths[0]])
+    states = slice(start.n_states)
+    runs = cut_to_box(runs, start.lower[states], start.upper[states])
     _check_size(runs)
-    record = stacked(thinned(runs, _MOST_ROWS))
+    record = stack_runs(thin_runs(runs, _MOST_ROWS))
     record = _affordable(runs, record, n_weights=start.covariance_factor.shape[1])
     return _Fit(runs, record, warm_fit(record, start, on_iteration))
 
@@ -180,7 +176,9 @@ def _affordable(
     size = max(n_weights, _WEIGHTS_PER_EQUATION * record.block_size)
     most_equations = min(_MOST_REGRESSOR_ENTRIES / size, _MOST_GRAM_WORK / size**2)
     most_rows = int(most_equations / record.block_size)
-    return record if len(record.x) <= most_rows else stacked(thinned(runs, most_rows))
+    return (
+        record if len(record.x) <= most_rows else stack_runs(thin_runs(runs, most_rows))
+    )
 
 
 def _explains(law: Law, fit: _Fit) -> bool:
@@ -222,7 +220,6 @@ def _field(fit: _Fit, max_step: float) -> VectorField:
     runs, record, estimate = fit
     law, n_states = estimate.law.pruned(), record.n_states
     factor, noise = _covariance_factor(estimate), estimate.noise
-    share = _kernel_share(law, estimate.states, record.u)
     equation = np.pad(np.sqrt(noise.equation), (0, 2 * n_states - record.block_size))
     columns = np.concatenate([np.hstack([run.x, run.u]) for run in runs])
     return VectorField(
@@ -235,30 +232,21 @@ def _field(fit: _Fit, max_step: float) -> VectorField:
         mixing=law.mixing,
         max_step=max_step,
         covariance_factor=factor,
-        kernel_share=share,
         kernel_variance=estimate.posterior.prior.kernel,
         sensor_noise=np.sqrt(noise.sensor),
         process_noise=equation[:n_states],
         rate_noise=equation[n_states:],
         lower=np.nanmin(columns, axis=0),
         upper=np.nanmax(columns, axis=0),
+        has_normal_noise=noise.is_normal,
         dictionary=law.basis.dictionary,
     )
 
 
-def _covariance_factor(estimate: Estimate) -> np.ndarray:
+def _covariance_factor(estimate: Estimate) -> Array:
     """The posterior's factor, with a row for each nonzero weight of the law."""
     candidates, posterior = estimate.candidates, estimate.posterior
     features, components = np.nonzero(estimate.law.weights)
     to_law = candidates.normalisation[features][:, candidates.feature[posterior.active]]
     to_law *= components[:, None] == candidates.component[posterior.active]
     return to_law @ posterior.factor
-
-
-def _kernel_share(law: Law, x: np.ndarray, u: np.ndarray) -> np.ndarray:
-    """The size (d,) of the kernel's part of each rate, over that of the whole rate."""
-    weights = law.weights.copy()
-    weights[: len(law.basis.exponents)] = 0
-    part = np.linalg.norm(replace(law, weights=weights).rate(x, u), axis=0)
-    whole = np.linalg.norm(law.rate(x, u), axis=0)
-    return part / np.where(whole > 0, whole, 1)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .equations import Defects, collocation, shooting
+from ...core.arrays import Array
+from .defects import Defects, collocation, shooting
 from .features import Candidates, Law
 from .likelihood import Likelihood, Noise, Regression
 from .priors import NormalEquations, Posterior, Prior
@@ -61,7 +62,7 @@ class Estimate(NamedTuple):
 
     candidates: Candidates
     posterior: Posterior
-    states: np.ndarray
+    states: Array
     noise: Noise
     misfit: float
     deviance: float
@@ -91,7 +92,7 @@ class GaussNewton:
         self,
         record: StackedRuns,
         law: Law,
-        states: np.ndarray,
+        states: Array,
         noise: Noise,
         *,
         by_shooting: bool,
@@ -156,6 +157,33 @@ class GaussNewton:
                 # Full steps can circle the optimum where the curvature is large.
                 longest = 0.5 if estimate.deviance > previous.deviance else 1.0
         return self._settle(iterates, tolerance)
+
+    def with_determinant(self, select: Selector) -> Selector:
+        """A selector whose weights also heed the likelihood's determinant.
+
+        The search for terms leaves that out: it is only known to first order, and so
+        only near the present law.
+        """
+
+        def corrected(
+            normal: NormalEquations, candidates: Candidates, prior: Prior
+        ) -> Posterior:
+            found = select(normal, candidates, prior)
+            pull = self.likelihood.determinant_pull(candidates)[found.active]
+            whitened, mean = found.factor.T @ pull, found.mean.copy()
+            mean[found.active] += found.factor @ whitened
+            misfit = float(whitened @ whitened)
+            return found._replace(mean=mean, deviance=found.deviance + misfit)
+
+        return corrected
+
+    def assume_normal_noise(self) -> None:
+        """Give all rows the same noise levels, from now on."""
+        here = self.likelihood
+        noise = here.noise._replace(
+            spread=np.ones((len(self.record.x), 1)), is_normal=True
+        )
+        self._move_to(self._law, here.equations, noise)
 
     def reweight(self) -> None:
         """Weigh down the rows that the present law misses by far."""
@@ -226,7 +254,7 @@ class GaussNewton:
         self.likelihood = Likelihood(self.record, equations, noise)
         self._law = law
 
-    def _present_weights(self, candidates: Candidates) -> np.ndarray:
+    def _present_weights(self, candidates: Candidates) -> Array:
         """The present law's weights in a basis, by least squares if it is another."""
         if candidates.basis is self._law.basis:
             return self._law.weights
@@ -240,7 +268,7 @@ class GaussNewton:
         """The equations about an estimate."""
         return self._linearise(estimate.law, estimate.states, estimate.noise)
 
-    def _linearise(self, law: Law, states: np.ndarray, noise: Noise) -> Defects:
+    def _linearise(self, law: Law, states: Array, noise: Noise) -> Defects:
         """The equations about a point, integrated as finely as the noise calls for."""
         if not self._by_shooting:
             return collocation(self.record, law.pruned(), states)
@@ -248,6 +276,6 @@ class GaussNewton:
         return shooting(self.record, law.pruned(), states, tolerance)
 
 
-def integration_tolerance(record: StackedRuns, noise: Noise) -> np.ndarray:
+def integration_tolerance(record: StackedRuns, noise: Noise) -> Array:
     """The error (d,) that the integration of a step may have."""
     return _INTEGRATION_SHARE * np.sqrt(noise.per_step(record))

@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array
 from .features import Law
 
-Rate = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Rate = Callable[[Array, Array], Array]
 
 # RK4's tableau: how far each stage looks along the last slope, and its weight.
 _NODES = (0.0, 0.5, 0.5, 1.0)
@@ -26,9 +27,7 @@ _MOST_REFINEMENT = 16
 _CHECK_EVERY = 16
 
 
-def integrate_evenly(
-    rate: Rate, x: np.ndarray, u: np.ndarray, dt: np.ndarray, count: int
-) -> np.ndarray:
+def integrate_evenly(rate: Rate, x: Array, u: Array, dt: Array, count: int) -> Array:
     """The states after dt, with ``count`` equal substeps for every row."""
     h = dt[:, None] / count
     half, sixth = h / 2, h / 6
@@ -43,9 +42,7 @@ def integrate_evenly(
     return x
 
 
-def integrate(
-    rate: Rate, x: np.ndarray, u: np.ndarray, dt: np.ndarray, counts: np.ndarray
-) -> np.ndarray:
+def integrate(rate: Rate, x: Array, u: Array, dt: Array, counts: Array) -> Array:
     """The states after dt, with ``counts`` (N,) equal substeps for each row."""
     distinct = sorted(set(counts.tolist()))
     if len(distinct) == 1:
@@ -67,19 +64,19 @@ class ControlledStep(NamedTuple):
         fine: The substeps (N,) that meet the tolerance.
     """
 
-    end: np.ndarray
-    coarse: np.ndarray
-    fine: np.ndarray
+    end: Array
+    coarse: Array
+    fine: Array
 
 
 def integrate_to_tolerance(
     law: Law,
-    x: np.ndarray,
-    u: np.ndarray,
-    dt: np.ndarray,
+    x: Array,
+    u: Array,
+    dt: Array,
     *,
-    scale: np.ndarray,
-    tolerance: np.ndarray,
+    scale: Array,
+    tolerance: Array,
     most_substeps: int,
 ) -> ControlledStep:
     """Step with error control by step doubling (Richardson's estimate).
@@ -123,9 +120,7 @@ def integrate_to_tolerance(
     return ControlledStep(end, coarse, fine)
 
 
-def stiffness(
-    law: Law, x: np.ndarray, u: np.ndarray, dt: np.ndarray, scale: np.ndarray
-) -> np.ndarray:
+def stiffness(law: Law, x: Array, u: Array, dt: Array, scale: Array) -> Array:
     """Each step's length (N,) in time constants of the fastest mode at its start.
 
     That is the spectral radius of ``A = dt f_x``. Gelfand's formula bounds it closely
@@ -148,15 +143,13 @@ class Adjoint(NamedTuple):
         influence: The derivative (N, S, d, d) of the end by each of those rates.
     """
 
-    transition: np.ndarray
-    points: np.ndarray
-    rates: np.ndarray
-    influence: np.ndarray
+    transition: Array
+    points: Array
+    rates: Array
+    influence: Array
 
 
-def adjoint(
-    law: Law, x: np.ndarray, u: np.ndarray, dt: np.ndarray, count: int
-) -> Adjoint:
+def adjoint(law: Law, x: Array, u: Array, dt: Array, count: int) -> Adjoint:
     """Differentiate ``count`` substeps in reverse mode (the discrete adjoint).
 
     The result does not involve the weights. So one pass serves any set of features: the
@@ -188,9 +181,7 @@ def adjoint(
     return Adjoint(transition, np.stack(points, 1), np.stack(rates, 1), influence)
 
 
-def step_jacobian(
-    law: Law, x: np.ndarray, u: np.ndarray, dt: np.ndarray, counts: np.ndarray
-) -> np.ndarray:
+def step_jacobian(law: Law, x: Array, u: Array, dt: Array, counts: Array) -> Array:
     """The derivative (N, d, d + m) of ``integrate`` by [x, u], in forward mode.
 
     RK4 on the variational equation ``D' = f_x D + [0, f_u]`` is exactly the derivative
@@ -199,7 +190,7 @@ def step_jacobian(
     n_rows, n_states = x.shape
     shape = (n_states, n_states + u.shape[1])
 
-    def joint_rate(joint: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    def joint_rate(joint: Array, inputs: Array) -> Array:
         rate, jacobian = law.rate_and_jacobian(joint[:, :n_states], inputs)
         change = jacobian[:, :, :n_states] @ joint[:, n_states:].reshape(-1, *shape)
         change[:, :, n_states:] += jacobian[:, :, n_states:]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr
 
+from ...core.arrays import Array
 from .features import Basis, Candidates, Dictionary, monomial_exponents, normalised
 from .record import StackedRuns
 
@@ -44,7 +45,7 @@ class Library:
 
     Attributes:
         record: The data.
-        mixing: The components' directions (d, d), as in `Law`.
+        mixing: The components' directions (d, d), as in ``Law``.
         exponents: The monomials (p, d + m).
         monomials: A mask (d, p) of those that each component may use.
         kernels: A mask (d,) of the components that may use the kernel.
@@ -55,12 +56,12 @@ class Library:
     """
 
     record: StackedRuns
-    mixing: np.ndarray
-    exponents: np.ndarray
-    monomials: np.ndarray
-    kernels: np.ndarray
+    mixing: Array
+    exponents: Array
+    monomials: Array
+    kernels: Array
     kernel_size: int
-    origins: tuple[np.ndarray, ...]
+    origins: tuple[Array, ...]
     dictionary: Dictionary | None
 
     @property
@@ -83,9 +84,7 @@ class Library:
         monomials = self.monomials & (self.exponents.sum(axis=1) <= degree)
         return replace(self, monomials=monomials, kernel_size=0, dictionary=None)
 
-    def candidates(
-        self, origin: np.ndarray, widths: np.ndarray, states: np.ndarray
-    ) -> Candidates:
+    def candidates(self, origin: Array, widths: Array, states: Array) -> Candidates:
         """One set of candidates.
 
         Args:
@@ -111,7 +110,7 @@ class Library:
 
 
 def library_for(
-    record: StackedRuns, invariants: np.ndarray | None, dictionary: Dictionary | None
+    record: StackedRuns, invariants: Array | None, dictionary: Dictionary | None
 ) -> Library:
     """Monomials and a kernel for each component, as far as there is room.
 
@@ -170,20 +169,18 @@ def library_for(
     )
 
 
-def initial_widths(record: StackedRuns) -> np.ndarray:
+def initial_widths(record: StackedRuns) -> Array:
     """Widths that make two typical rows one width apart (the median heuristic)."""
     return np.full(len(record.scale), np.sqrt(2.0 * max(record.varying.sum(), 1)))
 
 
-def _polynomial_basis(
-    record: StackedRuns, exponents: np.ndarray, origin: np.ndarray
-) -> Basis:
+def _polynomial_basis(record: StackedRuns, exponents: Array, origin: Array) -> Basis:
     """A basis of monomials alone."""
     no_centres = np.empty((0, len(origin)))
     return Basis(origin, record.scale, exponents, no_centres, initial_widths(record))
 
 
-def _origins(record: StackedRuns, has_invariants: bool) -> tuple[np.ndarray, ...]:
+def _origins(record: StackedRuns, has_invariants: bool) -> tuple[Array, ...]:
     """The data's mean, and zero.
 
     Laws are sparse about zero, unless zero is arbitrary or far away, as for a
@@ -210,7 +207,7 @@ def _count_features(dictionary: Dictionary, record: StackedRuns) -> int:
     return features.shape[1]
 
 
-def _spread_centres(z: np.ndarray, widths: np.ndarray, count: int) -> np.ndarray:
+def _spread_centres(z: Array, widths: Array, count: int) -> Array:
     """Up to ``count`` of the points z (N, n), by farthest-point sampling."""
     points = (z / widths).T.copy()
     middle = points.mean(axis=1, keepdims=True)
@@ -227,8 +224,8 @@ def _spread_centres(z: np.ndarray, widths: np.ndarray, count: int) -> np.ndarray
 
 
 def _conserving_directions(
-    record: StackedRuns, invariants: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
+    record: StackedRuns, invariants: Array | None
+) -> tuple[Array, Array]:
     """The mixing matrix (d, d) of a law, and a mask (d,) of its free components.
 
     Each independent invariant is solved for one pivot state. A free component moves its
@@ -259,13 +256,13 @@ def _conserving_directions(
 class _Shortlist(NamedTuple):
     """A mask (d, p) of the monomials kept about an origin, and their total BIC."""
 
-    monomials: np.ndarray
-    origin: np.ndarray
+    monomials: Array
+    origin: Array
     criterion: float
 
 
 def _shortlist(
-    record: StackedRuns, basis: Basis, mixing: np.ndarray, most: int
+    record: StackedRuns, basis: Basis, mixing: Array, most: int
 ) -> _Shortlist:
     """At most ``most`` monomials for each component, by forward selection."""
     n_monomials = len(basis.exponents)
@@ -305,8 +302,8 @@ def _window_length(record: StackedRuns) -> int:
 
 
 def _step_integrals(
-    record: StackedRuns, basis: Basis, mixing: np.ndarray, rows: np.ndarray
-) -> np.ndarray:
+    record: StackedRuns, basis: Basis, mixing: Array, rows: Array
+) -> Array:
     """The monomials' trapezoid integrals over steps, beside the components' own."""
     before, after, u = record.x[rows], record.x[rows + 1], record.u[rows]
     ends = basis.monomials(basis.standardise(before, u))
@@ -316,8 +313,8 @@ def _step_integrals(
 
 
 def _forward_path(
-    gram: np.ndarray, n_terms: int, target: int, most: int
-) -> tuple[np.ndarray, np.ndarray]:
+    gram: Array, n_terms: int, target: int, most: int
+) -> tuple[Array, Array]:
     """Orthogonal least squares of column ``target`` on the first ``n_terms`` columns.
 
     Returns:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from .equations import Defects
+from ...core.arrays import Array
+from .defects import Defects
 from .features import Candidates
 from .priors import NormalEquations, Posterior
 from .record import StackedRuns
@@ -45,6 +46,8 @@ _PARSIMONY = 0.25
 _TAIL_FREEDOM = 4.0
 # This many vectors give the weights' degrees of freedom to within a few of them.
 _N_PROBES = 16
+# The step of a forward difference, in deviations.
+_DIFFERENCE_STEP = 1e-6
 
 
 class Noise(NamedTuple):
@@ -57,13 +60,15 @@ class Noise(NamedTuple):
         spread: A factor (N, 1) on each row's variances. Fitting these makes the noise
             multivariate Student's t, as a scale mixture of normals. Until it is first
             fitted, it may also be (N, b).
+        is_normal: Whether the noise is taken to be normal, so that the spread stays 1.
     """
 
-    sensor: np.ndarray
-    equation: np.ndarray
-    spread: np.ndarray
+    sensor: Array
+    equation: Array
+    spread: Array
+    is_normal: bool = False
 
-    def per_step(self, record: StackedRuns) -> np.ndarray:
+    def per_step(self, record: StackedRuns) -> Array:
         """The variance (d,) that both kinds of noise give a typical step."""
         return self.sensor + record.typical_step * self.equation[: record.n_states]
 
@@ -81,7 +86,7 @@ class Noise(NamedTuple):
         sensor = np.clip(self.sensor, lowest, record.state_scale**2)
         floor = (_LEAST_NOISE * np.resize(record.rate_scale, len(self.equation))) ** 2
         floor[:n_states] = np.maximum(least, _LEAST_PROCESS_SHARE * sensor) / h
-        return Noise(sensor, np.maximum(self.equation, floor), self.spread)
+        return self._replace(sensor=sensor, equation=np.maximum(self.equation, floor))
 
 
 def initial_noise(record: StackedRuns) -> Noise:
@@ -100,7 +105,7 @@ def initial_noise(record: StackedRuns) -> Noise:
 class Regression(NamedTuple):
     """Whitened regressors (n_weights, N b), and their normal equations."""
 
-    regressors: np.ndarray
+    regressors: Array
     normal: NormalEquations
 
 
@@ -152,6 +157,16 @@ class Likelihood:
         tails = _TAIL_FREEDOM * np.sum(np.log(spread) + 1 / spread - 1)
         return self._factor.log_determinant() + float(tails - units - devices)
 
+    def has_normal_tails(self) -> bool:
+        """Whether the whitened residuals have the kurtosis of normal noise.
+
+        The excess kurtosis of n normal values has the variance ``24 / n``. Three of
+        its deviations are allowed.
+        """
+        squares = self._residual[self.equations.exposure.ravel() > 0] ** 2
+        excess = np.mean(squares**2) / np.mean(squares) ** 2 - 3
+        return bool(excess < 3 * np.sqrt(24 / len(squares)))
+
     def regression(self, candidates: Candidates) -> Regression:
         """The whitened regression on a set of candidates."""
         regressors = self.equations.regressors(self.record, candidates)
@@ -159,11 +174,11 @@ class Likelihood:
         normal = NormalEquations.of(regressors, self._target)
         return Regression(regressors, normal)
 
-    def residual(self, regression: Regression, weights: np.ndarray) -> np.ndarray:
+    def residual(self, regression: Regression, weights: Array) -> Array:
         """The whitened residual (N b,) of a vector of weights."""
         return self._target - weights @ regression.regressors
 
-    def smoothed_states(self, residual: np.ndarray) -> np.ndarray:
+    def smoothed_states(self, residual: Array) -> Array:
         """The most probable states (N, d), ``y - S G^T C^-1 r``, given a residual."""
         pull = self.equations.apply_transposed(self._multipliers(residual[None]))
         return self._readings - self._variance * pull[:, 0]
@@ -192,12 +207,37 @@ class Likelihood:
         change = relative.clip(1 / _MOST_CHANGE, _MOST_CHANGE)
         change *= np.clip(np.exp(common), 1 / _MOST_COMMON_CHANGE, _MOST_COMMON_CHANGE)
         sensor, equation = np.split(change, [self.record.n_states])
-        rescored = Noise(
+        rescored = self.noise._replace(
             sensor=self.noise.sensor * sensor,
             equation=self.noise.equation * equation,
             spread=self._spread(multipliers, diagonal),
         )
         return rescored.bounded(self.record)
+
+    def determinant_pull(self, candidates: Candidates) -> Array:
+        """Minus half the gradient (n_weights,) of ``log det C`` in the weights.
+
+        C depends on them through each step's Jacobian. Without this term, a fit under
+        both kinds of noise finds too little damping. To first order in the step, a
+        feature moves that Jacobian by its gradient, times the step's total weights.
+        """
+        equations, record = self.equations, self.record
+        diagonal, below = self._factor.selected_inverse()
+        # The diagonal blocks of C^-1 G S, which weigh a change of each row's own block.
+        along = diagonal @ equations.own
+        along[1:] += below @ equations.following[:-1]
+        along *= self._variance[:, None, :]
+        pull = np.zeros(candidates.allowed.shape)
+        for rows, first, _, weights in equations.quadratures:
+            states, u = equations.states[rows], record.u[rows]
+            block = _transposed(along[rows, first : first + record.n_states])
+            directions = block @ weights.sum(axis=1) @ candidates.mixing.T
+            here = candidates.features(states, u)
+            for column, size in enumerate(_DIFFERENCE_STEP * record.state_scale):
+                moved = states + size * np.eye(record.n_states)[column]
+                slopes = (candidates.features(moved, u) - here) / size
+                pull += directions[:, column].T @ slopes
+        return pull[candidates.allowed]
 
     def reweighted_noise(self) -> Noise:
         """The noise with the spread that fits the law that was linearised about."""
@@ -205,18 +245,18 @@ class Likelihood:
         diagonal = self._factor.selected_inverse()[0]
         return self.noise._replace(spread=self._spread(multipliers, diagonal))
 
-    def _multipliers(self, whitened: np.ndarray) -> np.ndarray:
+    def _multipliers(self, whitened: Array) -> Array:
         """``C^-1 r`` (N, n, b) for n whitened vectors (n, N b)."""
         solved = self._factor.back_substitute(whitened)
         return solved.reshape(-1, *self.equations.defect.shape).transpose(1, 0, 2)
 
-    def _by_variance(self, states: np.ndarray, equations: np.ndarray) -> np.ndarray:
+    def _by_variance(self, states: Array, equations: Array) -> Array:
         """Sum terms of the states (N, d) and equations (N, b) by variance (d + b,)."""
         sensor = (self.record.observed * states).sum(axis=0) * self.noise.sensor
         own = (self._exposure * equations).sum(axis=0) * self.noise.equation
         return np.concatenate([sensor, own])
 
-    def _energy(self, multipliers: np.ndarray) -> np.ndarray:
+    def _energy(self, multipliers: Array) -> Array:
         """``v^T C_i v`` for each variance i, summed over the vectors (N, n, b)."""
         pull = self.equations.apply_transposed(multipliers)
         return self._by_variance(
@@ -224,15 +264,17 @@ class Likelihood:
             np.einsum("knb,knb->kb", multipliers, multipliers),
         )
 
-    def _spread(self, multipliers: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    def _spread(self, multipliers: Array, diagonal: Array) -> Array:
         """The EM update for Student's t, from each equation's expected square."""
+        if self.noise.is_normal:
+            return self.noise.spread
         variance = self._exposure * self.noise.equation
         surprise = multipliers[:, 0] ** 2 - np.diagonal(diagonal, axis1=1, axis2=2)
         squares = self.noise.spread * np.maximum(1 + variance * surprise, 0)
         mean_square = squares.mean(axis=1, keepdims=True)
         return (_TAIL_FREEDOM + mean_square) / (_TAIL_FREEDOM + 1)
 
-    def _traces(self, diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
+    def _traces(self, diagonal: Array, below: Array) -> Array:
         """``tr(C^-1 C_i)`` for each variance i, from the blocks of ``C^-1``."""
         own, following = self.equations.own, self.equations.following[:-1]
         states = (own * (diagonal @ own)).sum(axis=1)
@@ -240,7 +282,7 @@ class Likelihood:
         states[1:] += 2 * (own[1:] * (below @ following)).sum(axis=1)
         return self._by_variance(states, np.diagonal(diagonal, axis1=1, axis2=2))
 
-    def _information(self, multipliers: np.ndarray) -> np.ndarray:
+    def _information(self, multipliers: Array) -> Array:
         """``(C_i v)^T C^-1 (C_j v)`` for all variances, from one vector (N, 1, b)."""
         equations = self.equations
         pull = equations.apply_transposed(multipliers)[:, 0]
@@ -254,7 +296,7 @@ class Likelihood:
         return whitened @ whitened.T
 
 
-def _probes(posterior: Posterior) -> np.ndarray:
+def _probes(posterior: Posterior) -> Array:
     """A few weight vectors whose outer products sum to about the posterior covariance.
 
     Each is a sum of columns of its factor, with signs that make the cross terms cancel
@@ -279,7 +321,7 @@ class _BlockCholesky:
         below: The blocks ``C[k + 1, k]``, shape (N - 1, b, b).
     """
 
-    def __init__(self, diagonal: np.ndarray, below: np.ndarray) -> None:
+    def __init__(self, diagonal: Array, below: Array) -> None:
         n_blocks, size = diagonal.shape[:2]
         panels = np.zeros((n_blocks, 2 * size, size))
         panels[:, :size] = diagonal
@@ -296,17 +338,17 @@ class _BlockCholesky:
         """The logarithm of det C."""
         return 2 * float(np.log(self._band[0]).sum())
 
-    def whiten(self, vectors: np.ndarray, overwrite: bool = False) -> np.ndarray:
+    def whiten(self, vectors: Array, overwrite: bool = False) -> Array:
         """``L^-1 v`` for each row v."""
         if not len(vectors):
             return vectors
         return dtbtrs(self._band, vectors.T, uplo="L", overwrite_b=overwrite)[0].T
 
-    def back_substitute(self, vectors: np.ndarray) -> np.ndarray:
+    def back_substitute(self, vectors: Array) -> Array:
         """``L^-T v`` for each row v. After ``whiten``, this gives ``C^-1 v``."""
         return dtbtrs(self._band, vectors.T, uplo="L", trans="T")[0].T
 
-    def selected_inverse(self) -> tuple[np.ndarray, np.ndarray]:
+    def selected_inverse(self) -> tuple[Array, Array]:
         """The diagonal blocks of ``Z = C^-1`` and those below, by Takahashi's method.
 
         With ``B[k] = L[k + 1, k] L[k, k]^-1``, they are::
@@ -327,7 +369,7 @@ class _BlockCholesky:
         return diagonal, -diagonal[1:] @ gains[:-1]
 
 
-def _backward_recursion(sources: np.ndarray, gains: np.ndarray) -> np.ndarray:
+def _backward_recursion(sources: Array, gains: Array) -> Array:
     """Solve ``Z[k] = sources[k] + gains[k]^T Z[k + 1] gains[k]``, with ``Z[N] = 0``.
 
     Merging pairs of steps halves the problem (cyclic reduction), so that Python loops
@@ -348,6 +390,6 @@ def _backward_recursion(sources: np.ndarray, gains: np.ndarray) -> np.ndarray:
     return solution[:n_blocks]
 
 
-def _transposed(blocks: np.ndarray) -> np.ndarray:
+def _transposed(blocks: Array) -> Array:
     """Each of a stack of matrices, transposed."""
     return blocks.swapaxes(-1, -2)

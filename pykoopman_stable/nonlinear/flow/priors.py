@@ -12,6 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dtrtri
 
+from ...core.arrays import Array
 from .features import Candidates
 
 # Added to the Gram matrix's diagonal, as a share of it, to outweigh its rounding.
@@ -32,12 +33,12 @@ _LEAST_GAIN = 0.01
 class NormalEquations(NamedTuple):
     """``J^T J``, ``J^T y`` and ``y^T y`` of a regression with unit noise."""
 
-    gram: np.ndarray
-    moment: np.ndarray
+    gram: Array
+    moment: Array
     total: float
 
     @classmethod
-    def of(cls, regressors: np.ndarray, target: np.ndarray) -> "NormalEquations":
+    def of(cls, regressors: Array, target: Array) -> "NormalEquations":
         """From regressors (n_weights, n) and a target (n,)."""
         gram = regressors @ regressors.T
         gram[np.diag_indices_from(gram)] *= 1 + _JITTER
@@ -53,11 +54,11 @@ class Prior(NamedTuple):
         kernel: The variance (d,) of its kernel weights; 0 if it has no kernel.
     """
 
-    present: np.ndarray
-    slab: np.ndarray
-    kernel: np.ndarray
+    present: Array
+    slab: Array
+    kernel: Array
 
-    def variances(self, candidates: Candidates) -> np.ndarray:
+    def variances(self, candidates: Candidates) -> Array:
         """The variance of each weight; 0 for those that are absent."""
         variances = self.kernel[candidates.component]
         slabs = self.slab[candidates.component[candidates.is_monomial]]
@@ -77,18 +78,18 @@ class Posterior(NamedTuple):
     """
 
     prior: Prior
-    mean: np.ndarray
-    active: np.ndarray
-    factor: np.ndarray
+    mean: Array
+    active: Array
+    factor: Array
     deviance: float
 
 
-def polynomial_prior(present: np.ndarray) -> Prior:
+def polynomial_prior(present: Array) -> Prior:
     """The prior that has the monomials of a mask (d, p), and no kernel."""
     return Prior(present, np.full(len(present), _LEAST_SLAB), np.zeros(len(present)))
 
 
-def _term_costs(exponents: np.ndarray) -> np.ndarray:
+def _term_costs(exponents: Array) -> Array:
     """-2 log of each monomial's prior odds, as in the extended BIC.
 
     A rate is expected to have about one term of each degree. So the odds are one to the
@@ -189,29 +190,27 @@ def searched(
     return min(found, key=lambda result: result.deviance)
 
 
-def _solve(root: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _solve(root: Array, right: Array) -> Array:
     """``root^-1 right`` for a lower triangular root, which may be empty."""
     if not right.size:
         return right
     return solve_triangular(root, right, lower=True, check_finite=False)
 
 
-def _inverse_transposed(root: np.ndarray) -> np.ndarray:
+def _inverse_transposed(root: Array) -> Array:
     """``root^-T`` for a lower triangular root, which may be empty."""
     return dtrtri(root, lower=True)[0].T if root.size else root
 
 
-def _precision_root(
-    normal: NormalEquations, weights: np.ndarray, variances: np.ndarray
-) -> np.ndarray:
+def _precision_root(normal: NormalEquations, weights: Array, variances: Array) -> Array:
     """The Cholesky factor of some weights' posterior precision."""
     precision = normal.gram[weights][:, weights] + np.diag(1 / variances[weights])
     return cholesky(precision, lower=True, check_finite=False)
 
 
 def _marginalised(
-    normal: NormalEquations, kept: np.ndarray, variances: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    normal: NormalEquations, kept: Array, variances: Array
+) -> tuple[Array, Array]:
     """Gram matrix and moment of the ``kept`` weights, the others integrated out."""
     others = np.flatnonzero((variances > 0) & ~kept)
     root = _precision_root(normal, others, variances)
@@ -220,7 +219,7 @@ def _marginalised(
     return normal.gram[kept][:, kept] - cross.T @ cross, moment
 
 
-def slab_variances(candidates: Candidates, weights: np.ndarray) -> np.ndarray:
+def slab_variances(candidates: Candidates, weights: Array) -> Array:
     """The mean square (d,) of each component's monomial weights (empirical Bayes)."""
     n_states = len(candidates.mixing)
     terms = candidates.is_monomial & (weights != 0)
@@ -232,7 +231,7 @@ def slab_variances(candidates: Candidates, weights: np.ndarray) -> np.ndarray:
 
 def _present_terms(
     normal: NormalEquations, candidates: Candidates, prior: Prior
-) -> np.ndarray:
+) -> Array:
     """The best mask (d, p) of monomials near the prior's, given its variances."""
     is_monomial = candidates.is_monomial
     gram, moment = _marginalised(normal, is_monomial, prior.variances(candidates))
@@ -251,7 +250,7 @@ def _present_terms(
 
 def _kernel_variances(
     normal: NormalEquations, candidates: Candidates, prior: Prior
-) -> np.ndarray:
+) -> Array:
     """Each component's best kernel variance v, given the rest of the prior.
 
     Along the eigenvectors of the kernel's Gram matrix, with eigenvalues s and moments
@@ -288,10 +287,10 @@ class _Stepwise:
 
     def __init__(
         self,
-        precision: np.ndarray,
-        moment: np.ndarray,
-        costs: np.ndarray,
-        active: np.ndarray,
+        precision: Array,
+        moment: Array,
+        costs: Array,
+        active: Array,
     ) -> None:
         size = np.sqrt(np.diag(precision))
         self._tableau = precision / np.outer(size, size)
@@ -326,7 +325,7 @@ class _Stepwise:
         self._right[term] = sign * right / pivot
         self.active[term] = not self.active[term]
 
-    def single_changes(self) -> np.ndarray:
+    def single_changes(self) -> Array:
         """What toggling each term would add to the deviance, shape (n,)."""
         signs = np.where(self.active, -1.0, 1.0)
         pivots = self._tableau.diagonal()
@@ -334,7 +333,7 @@ class _Stepwise:
         changes = np.log(signs * pivots) - self._right**2 / pivots + signs * self._costs
         return np.where(np.isfinite(changes), changes, np.inf)
 
-    def _best_pair(self, singles: np.ndarray) -> tuple[float, list[int]]:
+    def _best_pair(self, singles: Array) -> tuple[float, list[int]]:
         """The best toggle of an active term followed by any other term."""
         first = np.flatnonzero(self.active)
         if not len(first):
@@ -351,7 +350,7 @@ class _Stepwise:
         row, second = np.unravel_index(np.argmin(changes), changes.shape)
         return float(changes[row, second]), [int(first[row]), int(second)]
 
-    def descend(self) -> np.ndarray:
+    def descend(self) -> Array:
         """Add, remove or exchange terms while that helps, and return the subset."""
         # Enough for every term to leave and come back, and an end if rounding cycles.
         for _ in range(3 * len(self.active)):

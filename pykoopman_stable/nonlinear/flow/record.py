@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .runs import Experiment, deviation, interpolated, varies
+from ...core.arrays import Array
+from .runs import Experiment, deviation, fill_gaps, varies
 
 # Fourth differences remove a cubic, and so nearly all of a well-sampled signal.
 _DIFFERENCE_ORDER = 4
@@ -30,16 +31,16 @@ class StackedRuns:
         rate_scale: A first guess (d,) of the rates' root mean squares.
     """
 
-    x: np.ndarray
-    observed: np.ndarray
-    u: np.ndarray
-    dt: np.ndarray
-    x_dot: np.ndarray | None
-    mean: np.ndarray
-    scale: np.ndarray
-    varying: np.ndarray
-    roughness: np.ndarray
-    rate_scale: np.ndarray
+    x: Array
+    observed: Array
+    u: Array
+    dt: Array
+    x_dot: Array | None
+    mean: Array
+    scale: Array
+    varying: Array
+    roughness: Array
+    rate_scale: Array
 
     @property
     def n_states(self) -> int:
@@ -47,7 +48,7 @@ class StackedRuns:
         return self.x.shape[1]
 
     @property
-    def state_scale(self) -> np.ndarray:
+    def state_scale(self) -> Array:
         """The states' deviations (d,)."""
         return self.scale[: self.n_states]
 
@@ -57,7 +58,7 @@ class StackedRuns:
         return self.n_states * (1 if self.x_dot is None else 2)
 
     @property
-    def steps(self) -> np.ndarray:
+    def steps(self) -> Array:
         """The rows that have a next row in their run."""
         return np.flatnonzero(self.dt > 0)
 
@@ -69,8 +70,8 @@ class StackedRuns:
         return float(np.min(self.state_scale / self.rate_scale))
 
 
-def stacked(runs: list[Experiment]) -> StackedRuns:
-    """The record of checked runs.
+def stack_runs(runs: list[Experiment]) -> StackedRuns:
+    """Stack runs, and estimate their scales.
 
     Raises:
         ValueError: If a state has no reading, or no state ever changes.
@@ -81,7 +82,7 @@ def stacked(runs: list[Experiment]) -> StackedRuns:
     if np.isnan(readings).all(axis=0).any():
         raise ValueError("A state is read too rarely for its rate to be fitted.")
     mean, scale = np.nanmean(columns, axis=0), deviation(columns)
-    x = np.concatenate([interpolated(run, mean) for run in runs])
+    x = np.concatenate([fill_gaps(run, mean) for run in runs])
     dt = np.concatenate([np.diff(run.t, append=run.t[-1]) for run in runs])
     x_dot = None
     if any(run.x_dot is not None for run in runs):
@@ -126,12 +127,12 @@ def _roughness(runs: list[Experiment], column: int) -> float:
 
 
 def _rate_scale(
-    x: np.ndarray,
-    dt: np.ndarray,
-    x_dot: np.ndarray | None,
-    roughness: np.ndarray,
-    scale: np.ndarray,
-) -> np.ndarray:
+    x: Array,
+    dt: Array,
+    x_dot: Array | None,
+    roughness: Array,
+    scale: Array,
+) -> Array:
     """The root mean square of each state's rate, less what the noise adds to it."""
     steps, size = np.flatnonzero(dt > 0), np.zeros_like(scale)
     if len(steps):

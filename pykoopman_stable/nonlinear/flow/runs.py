@@ -1,9 +1,11 @@
-"""Checking the user's runs, and choosing the rows to fit."""
+"""The runs that a field is fitted to, and the choice of their rows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+
+from ...core.arrays import Array
 
 # A run has escaped if it ends this many widths outside the box of the other runs...
 _ESCAPE_WIDTHS = 2.0
@@ -38,34 +40,27 @@ class Experiment(NamedTuple):
         x_dot: Measured rates (n, d), with NaN where one is missing; or None.
     """
 
-    t: np.ndarray
-    x: np.ndarray
-    u: np.ndarray
-    x_dot: np.ndarray | None = None
+    t: Array
+    x: Array
+    u: Array
+    x_dot: Array | None = None
 
-    def rows(self, index: slice | np.ndarray) -> "Experiment":
+    def rows(self, index: slice | Array) -> "Experiment":
         """The run at some of its rows."""
         x_dot = None if self.x_dot is None else self.x_dot[index]
         return Experiment(self.t[index], self.x[index], self.u[index], x_dot)
 
 
-def checked(runs: Sequence[Experiment]) -> list[Experiment]:
-    """Copies of the runs as float arrays, without the rows and runs that add nothing.
+def informative(runs: Sequence[Experiment]) -> list[Experiment]:
+    """The runs without the rows and the runs that add nothing.
 
     Raises:
-        ValueError: If the shapes disagree, the times do not increase, a value is not
-            finite where it must be, or there is nothing to fit.
+        ValueError: If nothing is left, or a state has no reading.
     """
-    if not len(runs):
-        raise ValueError("There are no runs to fit.")
-    arrays = [_checked_run(run, index) for index, run in enumerate(runs)]
-    widths = sorted({(run.x.shape[1], run.u.shape[1]) for run in arrays})
-    if len(widths) > 1:
-        raise ValueError(f"The runs differ in their (states, inputs): {widths}.")
-    trimmed = [_trimmed(run) for run in arrays]
+    trimmed = [_trimmed(run) for run in runs]
     useful = [run for run in trimmed if len(run.t) > (1 if run.x_dot is None else 0)]
     if not useful:
-        raise ValueError("No run has two rows with readings, or a measured rate.")
+        raise ValueError("There are too few rows for a vector field: no run has two.")
     readings = np.concatenate([run.x for run in useful])
     unread = np.flatnonzero(np.isnan(readings).all(axis=0))
     if len(unread):
@@ -73,55 +68,31 @@ def checked(runs: Sequence[Experiment]) -> list[Experiment]:
     return useful
 
 
-def _checked_run(run: Experiment, index: int) -> Experiment:
-    """A copy of one run as float arrays; ``index`` names it in an error."""
-    if any(np.iscomplexobj(part) for part in run if part is not None):
-        raise ValueError(f"Experiment {index} is complex, and a vector field is real.")
-    t, x, u = (np.array(part, dtype=float) for part in (run.t, run.x, run.u))
-    x_dot = None if run.x_dot is None else np.array(run.x_dot, dtype=float)
-    is_table = t.ndim == 1 and x.ndim == 2 and u.ndim == 2
-    if not is_table or not len(t) == len(x) == len(u) or not x.shape[1]:
-        raise ValueError(
-            f"Experiment {index} needs t (n,), x (n, d) and u (n, m), but their shapes are "
-            f"{t.shape}, {x.shape} and {u.shape}."
-        )
-    if x_dot is not None and x_dot.shape != x.shape:
-        raise ValueError(
-            f"Experiment {index} has x {x.shape}, but x_dot {x_dot.shape}."
-        )
-    if not np.isfinite(t).all() or np.any(np.diff(t) <= 0):
-        raise ValueError(f"The times of run {index} must be finite and increasing.")
-    if np.isinf(x).any() or (x_dot is not None and np.isinf(x_dot).any()):
-        raise ValueError(f"Experiment {index} has infinite values. Mark gaps with NaN.")
-    if x_dot is not None and np.isnan(x_dot).all():
-        x_dot = None
-    if x_dot is None and len(u) > 1:
-        u[-1] = u[-2]  # The last input acts on nothing, so it may be anything.
-    if not np.isfinite(u).all():
-        raise ValueError(f"The inputs of run {index} must be finite.")
-    return Experiment(t, x, u, x_dot)
-
-
 def _trimmed(run: Experiment) -> Experiment:
-    """The run from its first reading to its last."""
+    """The run from its first reading to its last, without rates if all are missing."""
     read = np.flatnonzero(~np.isnan(run.x).all(axis=1))
-    return run.rows(slice(read[0], read[-1] + 1) if len(read) else slice(0))
+    run = run.rows(slice(read[0], read[-1] + 1) if len(read) else slice(0))
+    if run.x_dot is not None and not np.isnan(run.x_dot).all():
+        return run
+    # The last input acts on nothing, so it must not count in the inputs' range.
+    u = np.vstack([run.u[:-1], run.u[-2:-1]]) if len(run.t) > 1 else run.u
+    return run._replace(u=u, x_dot=None)
 
 
-def deviation(columns: np.ndarray) -> np.ndarray:
+def deviation(columns: Array) -> Array:
     """Each column's standard deviation without its NaN; its size if it is constant."""
     size = np.nanmax(np.abs(columns), axis=0)
     size = np.where(size > 0, size, 1.0)
     return size * np.where(varies(columns), np.nanstd(columns / size, axis=0), 1.0)
 
 
-def varies(columns: np.ndarray) -> np.ndarray:
+def varies(columns: Array) -> Array:
     """A mask of the columns that change by more than a few hundred roundings."""
     low, high = np.nanmin(columns, axis=0), np.nanmax(columns, axis=0)
     return high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
 
 
-def interpolated(run: Experiment, fallback: np.ndarray) -> np.ndarray:
+def fill_gaps(run: Experiment, fallback: Array) -> Array:
     """The states with gaps filled linearly; a column never read is ``fallback``'s."""
     x = run.x.copy()
     for column in np.flatnonzero(np.isnan(x).any(axis=0)):
@@ -169,13 +140,10 @@ def without_escapes(runs: list[Experiment]) -> list[Experiment]:
     return cut_to_box(runs, region.min(axis=0), region.max(axis=0))
 
 
-def cut_to_box(
-    runs: list[Experiment], low: np.ndarray, high: np.ndarray
-) -> list[Experiment]:
+def cut_to_box(runs: list[Experiment], low: Array, high: Array) -> list[Experiment]:
     """Cut each run that ends far outside a box, soon after it first leaves the box.
 
     Args:
-        runs: Checked runs.
         low: The box's least states (d,).
         high: Its greatest states (d,).
     """
@@ -191,13 +159,13 @@ def cut_to_box(
     return kept
 
 
-def _paths(runs: list[Experiment]) -> list[np.ndarray]:
+def _paths(runs: list[Experiment]) -> list[Array]:
     """Each run's states, without gaps."""
     median = np.nanmedian(np.concatenate([run.x for run in runs]), axis=0)
-    return [interpolated(run, median) for run in runs]
+    return [fill_gaps(run, median) for run in runs]
 
 
-def _is_leaving(path: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
+def _is_leaving(path: Array, low: Array, high: Array) -> bool:
     """Whether a column ends far outside the box, at its farthest and still receding."""
     distance = np.maximum(low - path, path - high)
     earlier = distance[: max(1, 3 * len(path) // 4)].max(axis=0)
@@ -205,7 +173,7 @@ def _is_leaving(path: np.ndarray, low: np.ndarray, high: np.ndarray) -> bool:
     return bool(np.any(is_far & (earlier < (1 - _RECEDING) * distance[-1])))
 
 
-def thinned(runs: list[Experiment], most_rows: int) -> list[Experiment]:
+def thin_runs(runs: list[Experiment], most_rows: int) -> list[Experiment]:
     """At most about ``most_rows`` rows, spread over the whole record.
 
     An oversampled record first loses rows within its steps, which keeps its whole span.
@@ -235,7 +203,7 @@ def thinned(runs: list[Experiment], most_rows: int) -> list[Experiment]:
     return [stretches[k] for k in np.flatnonzero(phases < most_rows / n_rows)]
 
 
-def _speeds(runs: list[Experiment], most_lag: int) -> list[np.ndarray]:
+def _speeds(runs: list[Experiment], most_lag: int) -> list[Array]:
     """For each run, how far its fastest state moves into each row, in deviations.
 
     Only what exceeds the noise counts. A jump shows over one row, and a slow move under
@@ -254,7 +222,7 @@ def _speeds(runs: list[Experiment], most_lag: int) -> list[np.ndarray]:
     return speeds
 
 
-def _decimated(run: Experiment, density: np.ndarray) -> Experiment:
+def _decimated(run: Experiment, density: Array) -> Experiment:
     """A share ``density`` (n,) of the rows, with the ends and the inputs' changes."""
     count = np.floor(np.cumsum(np.minimum(density, 1)))
     keep = np.ones(len(run.t), dtype=bool)

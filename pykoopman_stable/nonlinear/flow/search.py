@@ -12,9 +12,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array
 from .features import normalised
 from .field import VectorField
-from .gauss_newton import NEGLIGIBLE, Estimate, GaussNewton, Progress, Solution
+from .gauss_newton import (
+    NEGLIGIBLE,
+    Estimate,
+    GaussNewton,
+    Progress,
+    Selector,
+    Solution,
+)
 from .integration import stiffness
 from .library import Library, initial_widths
 from .likelihood import Noise, initial_noise
@@ -88,8 +96,27 @@ def cold_fit(library: Library, on_iteration: Progress) -> Estimate:
         previous, best = best, _grown(best, library)
         if previous.deviance - best.deviance < best.solver.resolution(_DECISIVE):
             break
-    _check_stiffness(library.record, best.estimate)
-    return best.estimate
+    estimate = best.estimate
+    if _has_model_error(best):
+        estimate = _under_normal_noise(best, _most_iterations(library))
+    _check_stiffness(library.record, estimate)
+    return estimate
+
+
+def _under_normal_noise(branch: _Branch, most_iterations: int) -> Estimate:
+    """Finish by exact maximum likelihood, if the residuals have no heavy tails.
+
+    Heavy tails make the search robust. But where a disturbance drives the system, they
+    let the process noise absorb the sensor's, which biases the weights.
+    """
+    solver, (candidates, found, *_) = copy(branch.solver), branch.estimate
+    with suppress(np.linalg.LinAlgError):
+        solver.assume_normal_noise()
+        if solver.likelihood.has_normal_tails():
+            select = solver.with_determinant(posterior)
+            first = solver.estimate(solver.solve(candidates, found.prior, select))
+            return solver.converge(first, select, most_iterations)
+    return branch.estimate
 
 
 def warm_fit(
@@ -124,7 +151,8 @@ def warm_fit(
         record, law, record.x, noise, by_shooting=True, on_iteration=on_iteration
     )
     solver.reweight()
-    solve = partial(ridged, start.ridge)
+    solve: Selector = partial(ridged, start.ridge)
+    solve = solver.with_determinant(solve) if start.has_normal_noise else solve
     first = solver.estimate(solver.solve(candidates, prior, solve))
     return solver.converge(first, solve, _WARM_ITERATIONS)
 
@@ -134,7 +162,8 @@ def _noise_of(field: VectorField, record: StackedRuns) -> Noise:
     guess = initial_noise(record)
     known = np.concatenate([field.process_noise, field.rate_noise])[: record.block_size]
     equation = np.where(known > 0, known**2, guess.equation)
-    return Noise(field.sensor_noise**2, equation, guess.spread).bounded(record)
+    noise = Noise(field.sensor_noise**2, equation, guess.spread, field.has_normal_noise)
+    return noise.bounded(record)
 
 
 def _polynomial_fit(library: Library, on_iteration: Progress) -> _Branch:
@@ -219,7 +248,7 @@ def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estima
     best = trials[0 if gain > _DECISIVE else -1]
     del trials  # Their regressors are the largest arrays of the fit.
 
-    def rescaled(solution: Solution, factors: np.ndarray) -> Solution:
+    def rescaled(solution: Solution, factors: Array) -> Solution:
         basis = solution.candidates.basis
         widths = (basis.widths * factors).clip(*_WIDTH_RANGE)
         candidates = library.candidates(basis.origin, widths, current.states)
@@ -230,7 +259,7 @@ def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estima
     return solver.estimate(best)
 
 
-def _width_axes(record: StackedRuns) -> list[np.ndarray]:
+def _width_axes(record: StackedRuns) -> list[Array]:
     """A mask of all varying columns and, if they are few, a mask of each.
 
     They are sorted by the shape of their distributions, so that the search does not
@@ -246,8 +275,8 @@ def _width_axes(record: StackedRuns) -> list[np.ndarray]:
 
 def _with_best_widths(
     best: Solution,
-    rescaled: Callable[[Solution, np.ndarray], Solution],
-    axes: list[np.ndarray],
+    rescaled: Callable[[Solution, Array], Solution],
+    axes: list[Array],
 ) -> Solution:
     """A coordinate search over the Gaussians' widths, in factors of two.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...core.arrays import Array
 from .features import Candidates, Law
 from .integration import adjoint, integrate_to_tolerance
 from .record import StackedRuns
@@ -33,10 +34,10 @@ class Quadrature(NamedTuple):
         weights: Matrices (R, S, d, d).
     """
 
-    rows: np.ndarray
+    rows: Array
     first: int
-    points: np.ndarray
-    weights: np.ndarray
+    points: Array
+    weights: Array
 
 
 @dataclass(eq=False)
@@ -62,29 +63,29 @@ class Defects:
         penalty: The deviance that is charged for the steps that were not resolved.
     """
 
-    states: np.ndarray
-    defect: np.ndarray
-    explained: np.ndarray
-    exposure: np.ndarray
-    truncation: np.ndarray
-    own: np.ndarray
-    following: np.ndarray
+    states: Array
+    defect: Array
+    explained: Array
+    exposure: Array
+    truncation: Array
+    own: Array
+    following: Array
     quadratures: list[Quadrature] = field(default_factory=list)
     penalty: float = 0.0
 
-    def apply(self, change: np.ndarray) -> np.ndarray:
+    def apply(self, change: Array) -> Array:
         """``G dx`` (N, b): what a change (N, d) of the states adds to the equations."""
         result = np.einsum("kbd,kd->kb", self.own, change)
         result[:-1] += np.einsum("kbd,kd->kb", self.following[:-1], change[1:])
         return result
 
-    def apply_transposed(self, vectors: np.ndarray) -> np.ndarray:
+    def apply_transposed(self, vectors: Array) -> Array:
         """``G^T v`` (N, n, d) for n vectors (N, n, b) over the equations."""
         result = vectors @ self.own
         result[1:] += vectors[:-1] @ self.following[:-1]
         return result
 
-    def regressors(self, record: StackedRuns, candidates: Candidates) -> np.ndarray:
+    def regressors(self, record: StackedRuns, candidates: Candidates) -> Array:
         """The quadrature of each candidate's feature: the rows of ``J^T``.
 
         Args:
@@ -121,7 +122,7 @@ class Defects:
         return regressors.reshape(len(regressors), self.defect.size)
 
 
-def collocation(record: StackedRuns, law: Law, states: np.ndarray) -> Defects:
+def collocation(record: StackedRuns, law: Law, states: Array) -> Defects:
     """The equations by the trapezoid rule, which no law can make overflow.
 
     The rule's error is about ``h^2 (x''[k + 1] - x''[k]) / 12`` (Euler-Maclaurin). It
@@ -155,9 +156,7 @@ def collocation(record: StackedRuns, law: Law, states: np.ndarray) -> Defects:
     return equations
 
 
-def shooting(
-    record: StackedRuns, law: Law, states: np.ndarray, tolerance: np.ndarray
-) -> Defects:
+def shooting(record: StackedRuns, law: Law, states: Array, tolerance: Array) -> Defects:
     """The equations of multiple shooting, with an RK4 step from every row.
 
     A step that cannot be resolved has no equation, as if its run were cut there.
@@ -199,7 +198,7 @@ def shooting(
     return equations
 
 
-def _rate_equations(record: StackedRuns, law: Law, states: np.ndarray) -> Defects:
+def _rate_equations(record: StackedRuns, law: Law, states: Array) -> Defects:
     """The equations of the measured rates, with room left for those of the steps."""
     n_rows, n_states = states.shape
     shape = (n_rows, record.block_size)
