@@ -56,13 +56,9 @@ def errors_table(options: argparse.Namespace) -> None:
             sorts.append(model.report_.dynamics)
             terms.append(compare_terms(system, model))
             if options.each:
-                row(
-                    system.number,
-                    errors[-1],
-                    sorts[-1],
-                    terms[-1] and terms[-1][0],
-                    spent,
-                )
+                warned = " ".join(kind for kind, _ in model.report_.findings)
+                is_exact = terms[-1] and terms[-1][0]
+                row(system.number, errors[-1], sorts[-1], is_exact, warned, spent)
         exact, covered = zip(*filter(None, terms), strict=True)
         row(
             setting,

@@ -4,8 +4,6 @@
 are named only if they outweigh all the other samples together.
 """
 
-from collections import defaultdict
-
 import numpy as np
 
 from ..core.arrays import Array, column_norms, split_complex
@@ -77,19 +75,26 @@ def _suspect_steps(runs: list[Run], before: Array, after: Array) -> Array:
 
 
 def _are_abrupt(places: list[Place], changes: Array) -> Array:
-    """Mask the steps that are much larger than the one before or the one after.
+    """Mask the steps that stand out from a neighbour, and that neither one continues.
 
-    A marker or a restart makes such a step. A transient does not, since it fades.
+    A marker or a restart makes such a step. A transient does not, since it fades, and
+    the jump of a relaxation oscillator gathers speed over several steps.
     """
-    sizes = np.linalg.norm(changes, axis=1)
-    size_at: dict[Place, float] = defaultdict(float)
-    for place, size in zip(places, sizes, strict=True):
-        size_at[place] = max(size_at[place], size)
-    beside = [
-        min(size_at[label, row - 1] if row else np.inf, size_at[label, row + 1])
-        for label, row in places
-    ]
-    return np.asarray(sizes > STANDS_OUT * np.array(beside))
+    index = {place: k for k, place in enumerate(places)}
+    padded = np.vstack([changes, 0 * changes[:1]])
+    before, after = (
+        padded[[index.get((label, row + shift), -1) for label, row in places]]
+        for shift in (-1, 1)
+    )
+    sizes, earlier, later = (
+        np.linalg.norm(c, axis=1) for c in (changes, before, after)
+    )
+    earlier[[row == 0 for _, row in places]] = np.inf
+    onward = np.maximum(
+        *((changes.conj() * c).real.sum(axis=1) for c in (before, after))
+    )
+    stands_out = sizes > STANDS_OUT * np.minimum(earlier, later)
+    return np.asarray(stands_out & (sizes**2 > STANDS_OUT * onward))
 
 
 def _studentised_errors(regressors: Array, targets: Array, left_out: Array) -> Array:
@@ -188,7 +193,7 @@ def _state_finding(runs: list[Run], record: Record, lag: int) -> Finding | None:
     )
 
 
-def _input_finding(record: Record) -> Finding | None:
+def input_finding(record: Record) -> Finding | None:
     """A marker in an input hides that input's effect, and leaves no large residual."""
     if record.form != "series" or not record.n_inputs or record.is_stored:
         return None
@@ -211,4 +216,4 @@ def wild_finding(runs: list[Run], record: Record, lag: int) -> Finding | None:
         record: All the data. Its inputs are tested whole, unless they are stored.
         lag: How many of the user's rows come before the first state.
     """
-    return _state_finding(runs, record, lag) or _input_finding(record)
+    return _state_finding(runs, record, lag) or input_finding(record)

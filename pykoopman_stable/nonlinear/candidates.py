@@ -6,6 +6,7 @@ from ..core.messages import silenced, warn
 from ..core.model import Model
 from ..core.report import Finding
 from ..core.runs import Record
+from ..diagnosis.influence import input_finding
 from ..kind import Recipe, Refit
 from ..optim.solving import Progress, solving
 from ..physics.laws import read_laws
@@ -13,6 +14,7 @@ from .findings import (
     FINDINGS_OF_LINEARITY,
     angle_finding,
     escape_finding,
+    explains_all_rows,
     flow_obstacle,
     map_obstacle,
     rows_finding,
@@ -75,6 +77,17 @@ def _try_flow(
         return None, f"this data: {reason[0].lower()}{reason[1:]}"
 
 
+def _without_explained_rows(model: Model, data: TrainingData) -> Model:
+    """Withdraw a finding of wild states, if the nonlinear law predicts those rows."""
+    findings = dict(model.report.findings)
+    has_all_rows = data.is_ragged or data.rows.n_pairs == data.cut.n_pairs
+    is_in_doubt = "rows" in findings and model.report.relifted and has_all_rows
+    if is_in_doubt and explains_all_rows(model, data.rows):
+        del findings["rows"]
+        findings.update(filter(None, [input_finding(data.rows)]))
+    return model.with_report(findings=tuple(findings.items()))
+
+
 def add_dynamics(
     model: Model, recipe: Recipe, data: TrainingData, refit: Refit | None
 ) -> Model:
@@ -116,4 +129,4 @@ def add_dynamics(
         refuse_or_warn(recipe, obstacles.values())
     failures = [dropped(k, f"cannot work with {v}") for k, v in obstacles.items() if v]
     verdict = verdict._replace(candidates=(*verdict.candidates, *failures))
-    return report_verdict(model, verdict, findings)
+    return _without_explained_rows(report_verdict(model, verdict, findings), data)

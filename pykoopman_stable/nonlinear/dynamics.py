@@ -165,7 +165,7 @@ class Guarded(Dynamics):
         level = matrix @ (inputs.centre - self.linear.u_offset)
         return np.vstack([(matrix * inputs.scale).T, level])
 
-    def _discretise(self, duration: float) -> tuple[Array, Array]:
+    def discretise(self, duration: float) -> tuple[Array, Array]:
         """The linear model's step, of a state and of ``[the map's inputs, 1]``."""
         simulator = self.linear.simulator
         step = transition_matrices(
@@ -176,7 +176,7 @@ class Guarded(Dynamics):
 
     @cached_property
     def _linear_maps(self) -> tuple[Array, Array]:
-        return self._discretise(self.linear.system.dt)
+        return self.discretise(self.linear.system.dt)
 
     def _advance(self, lifted: Array, u: Array) -> Array:
         """The linear states, in the certificate's basis, after a row of ``u`` each."""
@@ -315,7 +315,7 @@ class GuardedStates(Guarded):
         outputs, box = self.relifting.outputs, self.relifting.region.states
         return standardised_dictionary(self.observables, outputs, box)
 
-    def _make_guard(self, step: Step, region: Region) -> Guard:
+    def make_guard(self, step: Step, region: Region) -> Guard:
         """Put ``step`` beside the linear model, whose outputs then join the state."""
         linear, simulator = self.linear, self.linear.simulator
         width = self.relifting.outputs.n_columns
@@ -356,7 +356,7 @@ class GuardedIncrements(GuardedStates):
 
     @cached_property
     def guard(self) -> Guard:
-        return self._make_guard(self.increments, self.relifting.region)
+        return self.make_guard(self.increments, self.relifting.region)
 
     def rate(self, states: Array, u: Array) -> Array:
         outputs, inputs = self.relifting.outputs, self.relifting.inputs

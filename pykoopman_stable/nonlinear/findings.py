@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core.arrays import Array
+from ..core.arrays import Array, nan_rows
 from ..core.messages import format_names
+from ..core.model import Model
 from ..core.report import Finding
 from ..core.runs import Record
 from ..core.scaling import centre_and_scale
@@ -19,6 +20,9 @@ FINDINGS_OF_LINEARITY = ("offset", "inputs", "delays", "closure", "constraint", 
 _SMOOTHED = 0.1
 # A forced law that is this many times worse than the linear model is not so by chance.
 _CLEARLY_WORSE = 1.2
+# An error is wild at this many times the median one, unless that median is a harmless
+# share of the data's spread.
+_WILD, _HARMLESS = 15, 0.01
 # The columns of a wider field are no angles, and their rows are tested in part.
 _MOST_TESTED_COLUMNS = 64
 
@@ -154,3 +158,24 @@ def rows_finding(readings: Record) -> Finding | None:
         if len(run) > 1
     ]
     return wild_finding(runs, readings, lag=0) if runs else None
+
+
+def explains_all_rows(model: Model, rows: Record) -> bool:
+    """Whether no few errors of a model's single steps outweigh all the others.
+
+    A fast stretch of a nonlinear system looks wild only to the linear model.
+    """
+    errors = []
+    for run in rows.runs:
+        later = model.step(run.x[:-1], run.u, np.diff(run.t)[model.lag :])
+        is_read = ~nan_rows(run.readings()[model.lag : -1])
+        errors.append(abs(run.readings()[model.lag + 1 :] - later)[is_read])
+    x, sizes = np.vstack(rows.states()), np.nan_to_num(np.vstack(errors))
+    if not len(sizes):
+        return False
+    spread = np.median(abs(x - np.median(x, axis=0)), axis=0)
+    usual = np.maximum(np.median(sizes, axis=0), _HARMLESS * spread)
+    surprise = np.divide(
+        sizes, usual, out=np.where(sizes > 0, np.inf, 0), where=usual > 0
+    )
+    return bool((surprise[surprise > _WILD] ** 2).sum() < sizes.size)

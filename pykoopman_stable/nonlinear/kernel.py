@@ -194,6 +194,11 @@ def checked_settings(kernel: Kernel) -> tuple[int | None, float | None]:
     return count, width
 
 
+def get_gaussians(kernel: Kernel) -> Gaussians:
+    """Return the Gaussians of a fitted kernel."""
+    return kernel._gaussians
+
+
 def set_gaussians(kernel: Any, inner: Any, gaussians: Gaussians, centred: bool) -> Any:
     """Give ``kernel`` its fitted attributes, and return it.
 

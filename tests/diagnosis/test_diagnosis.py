@@ -7,6 +7,7 @@ import numpy as np
 import physics_cases
 import pytest
 from flow_cases import FLOWS, flow_case
+from scipy.integrate import odeint
 from scipy.signal import lfilter
 from truth import known_run, known_system
 
@@ -74,6 +75,16 @@ def test_markers_in_both_an_input_and_a_state_do_not_excuse_each_other():
 def test_runs_that_were_joined_end_to_end_are_named():
     x = np.tile(0.98 ** np.arange(150), 4)
     assert "rows" in findings(StableLSI(), x, "row 150 of x.*as a list")
+
+
+def test_the_jumps_of_a_relaxation_oscillator_are_no_wild_rows():
+    def rate(x, _):
+        return x[1], 5 * (1 - x[0] ** 2) * x[1] - x[0]
+
+    x = odeint(rate, [2, 0], np.arange(900) / 10)
+    for observables in (None, History(4)):
+        model = StableKoopman(observables, quiet=True).fit(x)
+        assert "rows" not in dict(model.report_.findings)
 
 
 def test_a_history_names_joined_runs_too():

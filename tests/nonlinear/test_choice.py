@@ -140,3 +140,14 @@ def test_a_marker_at_uneven_times_is_named_at_its_own_row():
     x = np.c_[np.cos(t), np.sin(t)] * np.exp(-t / 20)[:, None]
     x[90, 1] = -9999
     assert "row 90 of x" in findings(kernel(quiet=True).fit(x, t=t))["rows"]
+
+
+def test_fast_stretches_that_the_law_explains_are_not_called_wild():
+    def rate(x, _):
+        return x[1], 10 * (1 - x[0] ** 2) * x[1] - x[0]
+
+    x = odeint(rate, [2, 0], np.arange(400) / 10, rtol=1e-10)
+    assert "rows" in findings(StableKoopman(quiet=True).fit(x))
+    assert "rows" not in findings(StableKoopman(quiet=True, relift="flow").fit(x))
+    x[150, 0] = 500
+    assert "row 150" in findings(StableKoopman(quiet=True, relift="map").fit(x))["rows"]

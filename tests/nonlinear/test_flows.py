@@ -140,9 +140,12 @@ def test_stored_runs_give_the_same_field(tmp_path):
         )
 
 
-def test_a_field_of_pod_coefficients():
-    shapes = np.random.default_rng(0).normal(size=(2, 90))
-    model = StableKoopman(Kernel(POD(2), 12)).fit(RUNS @ shapes + 290, dt=0.1)
+@pytest.mark.parametrize("missing", [0, 0.1])
+def test_a_field_of_pod_coefficients(missing):
+    rng = np.random.default_rng(0)
+    shapes = rng.normal(size=(2, 90))
+    x = np.where(rng.random((9, 60, 90)) < missing, np.nan, RUNS @ shapes + 290)
+    model = StableKoopman(Kernel(POD(2), 12)).fit(x, dt=0.1)
     truth = duffing([1.5, 0]) @ shapes + 290
     forecast = model.forecast(truth[:1], n_steps=59)
     assert model.report_.dynamics == "flow" and "pod1' = " in repr(model.equations())

@@ -22,14 +22,25 @@ from .runs import Experiment
 
 # The filter reads this many rows up to an origin, which cuts the noise about threefold.
 _FILTERED_ROWS = 12
+# A mode with less than this share of its energy in the cells that were read is unseen.
+_GAPPY_RIDGE = 1e-3
 
 
 def _variables(pod: POD | None, run: Run) -> Array:
-    """A run's readings of the field's states, with NaN where there is none."""
+    """A run's readings of the field's states, with NaN where there is none.
+
+    The ``POD`` coefficients of a row with holes are the least-squares fit to its other
+    cells (gappy POD). What those leave open stays as it was interpolated.
+    """
     if pod is None or run.observed is None:
         return pod_coefficients(pod, run.readings())
-    is_read = run.observed.any(axis=1, keepdims=True)
-    return np.where(is_read, pod_coefficients(pod, run.x), np.nan)
+    modes, guesses = pod.modes_, pod_coefficients(pod, run.x)
+    for row in np.flatnonzero(~run.observed.all(axis=1)):
+        read = run.observed[row]
+        missed = (run.x[row] - pod_states(pod, guesses[row]))[read]
+        gram = modes[read].T @ modes[read] + _GAPPY_RIDGE * np.eye(modes.shape[1])
+        guesses[row] += np.linalg.solve(gram, missed @ modes[read])
+    return np.where(run.observed.any(axis=1, keepdims=True), guesses, np.nan)
 
 
 def _to_field_runs(pod: POD | None, record: Record) -> list[Experiment]:
@@ -50,7 +61,8 @@ def _cut_at_exits(pod: POD | None, record: Record, box: Array) -> Record:
     """End each run before its first row outside a box of the field's states."""
     runs = []
     for run in record.runs:
-        is_inside = inside(box, pod_coefficients(pod, run.x))
+        states = _variables(pod, run)
+        is_inside = inside(box, np.where(np.isnan(states), box[0], states))
         runs.append(run if is_inside.all() else run.rows(0, int(is_inside.argmin())))
     return record.with_runs(run for run in runs if len(run))
 

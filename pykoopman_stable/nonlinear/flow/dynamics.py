@@ -74,7 +74,7 @@ class GuardedFlow(GuardedStates):
         region = self.relifting.region
         any_length = np.array([[0], [np.inf]])
         region = replace(region, inputs=np.hstack([region.inputs, any_length]))
-        return self._make_guard(step, region)
+        return self.make_guard(step, region)
 
     def _guard_inputs(self, u: Array, durations: Array | None) -> Array:
         """Rows of the standardised inputs, and last the time for which they hold."""
@@ -100,7 +100,7 @@ class GuardedFlow(GuardedStates):
         digits, known = int(np.bitwise_or.reduce(ticks)), self._doubling_maps
         for digit in (k for k in range(digits.bit_length()) if digits >> k & 1):
             if digit not in known:
-                known[digit] = self._discretise(tick * 2.0**digit)
+                known[digit] = self.discretise(tick * 2.0**digit)
             (of_state, of_inputs), rows = known[digit], (ticks >> digit & 1) > 0
             forced = u[rows, :-1] @ of_inputs[:-1] + of_inputs[-1]
             lifted[rows] = lifted[rows] @ of_state + forced

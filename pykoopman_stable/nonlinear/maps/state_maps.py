@@ -11,11 +11,11 @@ from ...core.model import Model
 from ...core.runs import Record, Run
 from ...core.scaling import Scaling
 from ...observables.dictionaries import get_lag
-from ...observables.pod import pod_coefficients
+from ...observables.pod import inner_dictionary, pod_coefficients
 from ...slsi.options import Options
 from ..dynamics import GuardedIncrements, Relifting
 from ..guard import Region, box_around, lifted_radius
-from ..kernel import Kernel, ends_in_kernel, set_gaussians
+from ..kernel import Kernel, ends_in_kernel, get_gaussians, set_gaussians
 from ..windowed import delay_embed, leading_pod, standardised_dictionary
 from .increments import (
     MOST_DEGREE,
@@ -89,8 +89,8 @@ def choose_width(kernel: Kernel, record: Record, centred: bool) -> None:
     in place. If it is ``centred``, it has no constant feature.
     """
     inner, gaussians, rows = (
-        kernel._inner,
-        kernel._gaussians,
+        inner_dictionary(kernel),
+        get_gaussians(kernel),
         _StandardUnits(kernel, record),
     )
     pairs, tried = rows.pairs(record), []
