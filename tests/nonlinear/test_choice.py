@@ -146,7 +146,7 @@ def test_fast_stretches_that_the_law_explains_are_not_called_wild():
     def rate(x, _):
         return x[1], 10 * (1 - x[0] ** 2) * x[1] - x[0]
 
-    x = odeint(rate, [2, 0], np.arange(400) / 10, rtol=1e-10)
+    x = odeint(rate, [2, 0], np.arange(900) / 10)
     assert "rows" in findings(StableKoopman(quiet=True).fit(x))
     assert "rows" not in findings(StableKoopman(quiet=True, relift="flow").fit(x))
     x[150, 0] = 500
