@@ -78,5 +78,6 @@ def restore_model(
     read: PartReader = _no_parts,
 ) -> Model:
     """Put a model together from fitted observables, their regressor's fit and parts."""
-    kind = kind_for(observables, fit.report.relifted)
+    # A regressor alone is linear, whatever its report says of the model that it was in.
+    kind = kind_for(observables, fit.report.relifted and read is not _no_parts)
     return kind.restore(observables, fit, schema, point, read)

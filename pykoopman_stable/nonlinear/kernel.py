@@ -97,7 +97,7 @@ class Kernel(Portable, BaseObservables):
     """The state, and bounded radial functions of it, with nothing to tune.
 
     The state is standardised, so units and offsets do not change the result. In a
-    :class:`StableKoopman`, forecasts lift the state again at each step if that
+    :class:`StableKoopman`, forecasts follow a nonlinear flow or map if that
     validates. In the stock ``pk.Koopman``, a constant 1 comes last, for the offsets.
 
     The default regressor of a ``StableKoopman`` has ``alpha="auto"`` here, or over a

@@ -1,4 +1,8 @@
-"""The kinds of model with a ``Kernel`` or with ``relift``: a linear fit, then a map."""
+"""The kinds of model with a ``Kernel`` or with ``relift``: a linear fit, then a law.
+
+Each extends a linear kind. Its model keeps that kind's estimator and certified system,
+and may get ``Guarded`` dynamics in place of the linear ones.
+"""
 
 from copy import copy, deepcopy
 from dataclasses import replace
@@ -54,12 +58,13 @@ from .windowed import count_map_outputs, unfitted_lag
 
 
 def _linear_part(model: Model) -> Model:
+    """The same model, with its linear dynamics."""
     linear = replace(model, dynamics=model.linear)
     return linear.with_report(relifted=False, dynamics="linear")
 
 
 class NonlinearStates(DictionaryKind):
-    """A dictionary model whose forecasts may lift the state again at each step."""
+    """A dictionary model whose forecasts may follow a flow or a map of its states."""
 
     def accepts(self, observables: Any, relift: bool) -> bool:
         return relift or ends_in_kernel(observables)
@@ -88,17 +93,14 @@ class NonlinearStates(DictionaryKind):
             refuse_or_warn(recipe, obstacles.values())
         is_unsized = isinstance(dictionary, Kernel) and dictionary.width == "auto"
         has_steps = record.pairs_in(max(record.runs, key=len)) > lag
-        if (
-            is_unsized
-            and has_steps
-            and not earlier
-            and not map_obstacle(record, Options())
-        ):
+        is_steppable = has_steps and not map_obstacle(record, Options())
+        if is_unsized and is_steppable and not earlier:
             with solving(small=True):
                 choose_width(dictionary, in_memory(record, lag), recipe.intercept)
         return dictionary, record
 
     def observables_to_refit(self, model: Model) -> Any:
+        """A refit keeps a kernel's width, since that was validated already."""
         observables = model.observables
         if isinstance(observables, Kernel):
             return copy(observables).set_params(width=observables.width_)
@@ -112,9 +114,8 @@ class NonlinearStates(DictionaryKind):
             model = model.with_fit(stream=replace(model.fit.stream, tail=None))
         # The table of modes counts time from the user's own first row.
         runs = sorted(cut.runs, key=lambda run: (len(run.label), run.label))
-        return model.with_calibration(
-            states=training_states(model, cut.with_runs(runs))
-        ), cut
+        states = training_states(model, cut.with_runs(runs))
+        return model.with_calibration(states=states), cut
 
     def fit(self, recipe: Recipe, record: Record) -> tuple[Model, Record]:
         """Fit the linear model and the nonlinear candidates, and keep the best."""
@@ -174,6 +175,7 @@ class NonlinearStates(DictionaryKind):
     def cross_validate(
         self, model: Model, recipe: Recipe, record: Record
     ) -> Bands | None:
+        """Measure a nonlinear law's errors by fitting its own sort to each fold."""
         if isinstance(model.dynamics, GuardedFlow):
             rows = in_memory(record, 0)
             with solving(small=True):

@@ -124,6 +124,7 @@ def test_every_call_follows_the_relifted_model():
     assert plot_residuals(model, x, u, ax=Figure().subplots())[0].get_ylim()[1] < 0.05
     for plot, data in ((plot_energy, [x]), (plot_modes, []), (plot_spectrum, [])):
         assert plot(model, *data, ax=Figure().subplots()).lines
+    assert plot_spectrum(model.regressor, ax=Figure().subplots()).lines
     with pytest.warns(UserWarning, match="export is its linear model"):
         model.to_scipy()
     with pytest.raises(ValueError, match=r"relifted model works in even steps of 0\.1"):
