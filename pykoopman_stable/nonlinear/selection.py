@@ -278,11 +278,13 @@ def choose_dynamics(contest: Contest, record: Record, progress: Progress) -> Ver
         record: Runs in memory, each with times and inputs.
     """
     trials = _Trials(contest, record, progress)
-    if not trials.folds:  # too few rows to hold any out
-        name = (
-            FLOW if contest.flow else contest.maps.names[0] if contest.maps else LINEAR
+    if not trials.folds:
+        names = ([FLOW] if contest.flow else []) + (
+            contest.maps.names if contest.maps else []
         )
-        return Verdict(trials.fit(name if contest.is_forced else LINEAR, None))
+        if contest.is_forced:
+            return Verdict(trials.fit(names[0], None))
+        return Verdict(contest.linear, (dropped(names[0], "too few rows to validate"),))
     validation, first = trials.validation, _screen(contest, trials)
     scores = {n: validation.score(n) for n in _finalists(first, contest.is_forced)}
     ties = _within_chance_of_a_flow(scores, trials)

@@ -71,6 +71,12 @@ def test_an_exact_linear_model_stays_linear():
     ]
 
 
+def test_a_record_too_short_to_validate_stays_linear_and_says_why():
+    report = StableKoopman(Kernel(), quiet=True).fit(PENDULUM.x[0, :9]).report_
+    assert report.dynamics == "linear"
+    assert report.relift_candidates[0][0] == "flow (dropped: too few rows to validate)"
+
+
 def test_each_candidate_that_was_tried_is_listed():
     report = kernel(relift="map").fit(PENDULUM.x, dt=0.1).report_
     names = [name.partition(" (")[0] for name, _ in report.relift_candidates]

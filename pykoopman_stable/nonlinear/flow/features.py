@@ -56,7 +56,7 @@ class Monomials:
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class FeatureBasis:
     """Monomials and kernel features of ``z = ([x, u] - origin) / scale``.
 
     Attributes:
@@ -131,7 +131,7 @@ class Law:
             The directions keep the invariants, so those hold whatever the weights are.
     """
 
-    basis: Basis
+    basis: FeatureBasis
     weights: Array
     mixing: Array
 
@@ -224,7 +224,7 @@ class Candidates:
         allowed: A mask (d, p + r) of the features that each component may use.
     """
 
-    basis: Basis
+    basis: FeatureBasis
     mixing: Array
     sizes: Array
     whitening: Array
@@ -270,7 +270,7 @@ class Candidates:
 
 
 def normalised(
-    basis: Basis,
+    basis: FeatureBasis,
     mixing: Array,
     x: Array,
     u: Array,

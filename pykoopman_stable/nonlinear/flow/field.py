@@ -16,7 +16,7 @@ from ...core.saving.declarations import (
     Shape,
     saved_part,
 )
-from .features import Basis, Dictionary, Law
+from .features import Dictionary, FeatureBasis, Law
 from .integration import integrate, integrate_evenly, step_jacobian
 
 # Bounds the work of one call to a few seconds. A longer step takes longer substeps.
@@ -101,7 +101,7 @@ class VectorField:
     def law(self) -> Law:
         """The evaluator, which takes plain tables and checks nothing."""
         exponents = self.exponents.astype(int)
-        basis = Basis(
+        basis = FeatureBasis(
             self.origin,
             self.scale,
             exponents,
@@ -113,7 +113,7 @@ class VectorField:
 
     def rate(self, x: ArrayLike, u: ArrayLike | None = None) -> Array:
         """The rates ``f(x, u)``, shape (..., d)."""
-        batch = _Batch(self, x, u)
+        batch = _FlatArguments(self, x, u)
         with np.errstate(all="ignore"):
             return batch.shaped(self.law.rate(batch.x, batch.u))
 
@@ -121,7 +121,7 @@ class VectorField:
         self, x: ArrayLike, u: ArrayLike | None = None
     ) -> tuple[Array, Array]:
         """The rate's derivatives by the states (..., d, d) and inputs (..., d, m)."""
-        batch = _Batch(self, x, u)
+        batch = _FlatArguments(self, x, u)
         with np.errstate(all="ignore"):
             both = batch.shaped(self.law.rate_and_jacobian(batch.x, batch.u)[1])
         return both[..., : self.n_states], both[..., self.n_states :]
@@ -142,7 +142,7 @@ class VectorField:
         Returns:
             The states (..., d) after dt.
         """
-        batch = _Batch(self, x, u, dt)
+        batch = _FlatArguments(self, x, u, dt)
         counts = self.substeps(batch.dt)
         with np.errstate(all="ignore"):
             end = integrate(self.law.rate, batch.x, batch.u, batch.dt, counts)
@@ -152,7 +152,7 @@ class VectorField:
         self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike
     ) -> tuple[Array, Array]:
         """The exact derivatives of ``step``: (..., d, d) and (..., d, m)."""
-        batch = _Batch(self, x, u, dt)
+        batch = _FlatArguments(self, x, u, dt)
         counts = self.substeps(batch.dt)
         with np.errstate(all="ignore"):
             flat = step_jacobian(self.law, batch.x, batch.u, batch.dt, counts)
@@ -185,7 +185,7 @@ class FieldDraws:
 
     def step(self, x: ArrayLike, u: ArrayLike | None, dt: ArrayLike) -> Array:
         """Each draw's states (n, ..., d) after dt under held inputs."""
-        batch = _Batch(self.field, x, u, dt, n_draws=len(self.weights))
+        batch = _FlatArguments(self.field, x, u, dt, n_draws=len(self.weights))
         # A row's place tells its draw, so all rows take every substep.
         count = int(self.field.substeps(batch.dt).max(initial=1))
         with np.errstate(all="ignore"):
@@ -200,7 +200,7 @@ class FieldDraws:
         return (by_draw @ self.weights).reshape(x.shape) @ self.field.mixing
 
 
-class _Batch:
+class _FlatArguments:
     """States (N, d), inputs (N, m) and step lengths (N,), broadcast and flattened."""
 
     def __init__(

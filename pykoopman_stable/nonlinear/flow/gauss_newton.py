@@ -39,7 +39,7 @@ _MISFIT_ALLOWANCE = 1.5
 _PROJECTION_CUTOFF = 1e-6
 
 
-class Solution(NamedTuple):
+class LinearisedSolution(NamedTuple):
     """The weights' posterior in one basis, for one linearisation."""
 
     candidates: Candidates
@@ -102,13 +102,15 @@ class GaussNewton:
         self._by_shooting, self._on_iteration = by_shooting, on_iteration
         self._move_to(law, self._linearise(law, states, noise), noise)
 
-    def solve(self, candidates: Candidates, prior: Prior, select: Selector) -> Solution:
+    def solve(
+        self, candidates: Candidates, prior: Prior, select: Selector
+    ) -> LinearisedSolution:
         """Solve the linearised problem for the weights, in any basis."""
         regression = self.likelihood.regression(candidates)
         found = select(regression.normal, candidates, prior)
-        return Solution(candidates, regression, found)
+        return LinearisedSolution(candidates, regression, found)
 
-    def estimate(self, solution: Solution) -> Estimate:
+    def estimate(self, solution: LinearisedSolution) -> Estimate:
         """Complete a solution with its states and noise levels.
 
         Raises:

@@ -13,7 +13,13 @@ import numpy as np
 from scipy.linalg import qr
 
 from ...core.arrays import Array
-from .features import Basis, Candidates, Dictionary, monomial_exponents, normalised
+from .features import (
+    Candidates,
+    Dictionary,
+    FeatureBasis,
+    monomial_exponents,
+    normalised,
+)
 from .record import StackedRuns
 
 # An iteration's cost grows with the square of the number of weights. This many hold all
@@ -174,10 +180,14 @@ def initial_widths(record: StackedRuns) -> Array:
     return np.full(len(record.scale), np.sqrt(2.0 * max(record.varying.sum(), 1)))
 
 
-def _polynomial_basis(record: StackedRuns, exponents: Array, origin: Array) -> Basis:
+def _polynomial_basis(
+    record: StackedRuns, exponents: Array, origin: Array
+) -> FeatureBasis:
     """A basis of monomials alone."""
     no_centres = np.empty((0, len(origin)))
-    return Basis(origin, record.scale, exponents, no_centres, initial_widths(record))
+    return FeatureBasis(
+        origin, record.scale, exponents, no_centres, initial_widths(record)
+    )
 
 
 def _origins(record: StackedRuns, has_invariants: bool) -> tuple[Array, ...]:
@@ -262,7 +272,7 @@ class _Shortlist(NamedTuple):
 
 
 def _shortlist(
-    record: StackedRuns, basis: Basis, mixing: Array, most: int
+    record: StackedRuns, basis: FeatureBasis, mixing: Array, most: int
 ) -> _Shortlist:
     """At most ``most`` monomials for each component, by forward selection."""
     n_monomials = len(basis.exponents)
@@ -302,7 +312,7 @@ def _window_length(record: StackedRuns) -> int:
 
 
 def _step_integrals(
-    record: StackedRuns, basis: Basis, mixing: Array, rows: Array
+    record: StackedRuns, basis: FeatureBasis, mixing: Array, rows: Array
 ) -> Array:
     """The monomials' trapezoid integrals over steps, beside the components' own."""
     before, after, u = record.x[rows], record.x[rows + 1], record.u[rows]

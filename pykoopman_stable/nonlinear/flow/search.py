@@ -19,9 +19,9 @@ from .gauss_newton import (
     NEGLIGIBLE,
     Estimate,
     GaussNewton,
+    LinearisedSolution,
     Progress,
     Selector,
-    Solution,
 )
 from .integration import stiffness
 from .library import Library, initial_widths
@@ -248,7 +248,7 @@ def _revised(solver: GaussNewton, library: Library, current: Estimate) -> Estima
     best = trials[0 if gain > _DECISIVE else -1]
     del trials  # Their regressors are the largest arrays of the fit.
 
-    def rescaled(solution: Solution, factors: Array) -> Solution:
+    def rescaled(solution: LinearisedSolution, factors: Array) -> LinearisedSolution:
         basis = solution.candidates.basis
         widths = (basis.widths * factors).clip(*_WIDTH_RANGE)
         candidates = library.candidates(basis.origin, widths, current.states)
@@ -274,10 +274,10 @@ def _width_axes(record: StackedRuns) -> list[Array]:
 
 
 def _with_best_widths(
-    best: Solution,
-    rescaled: Callable[[Solution, Array], Solution],
+    best: LinearisedSolution,
+    rescaled: Callable[[LinearisedSolution, Array], LinearisedSolution],
     axes: list[Array],
-) -> Solution:
+) -> LinearisedSolution:
     """A coordinate search over the Gaussians' widths, in factors of two.
 
     Args:
@@ -286,7 +286,7 @@ def _with_best_widths(
         axes: Masks (d + m,) of the columns to rescale together. The first has all.
     """
 
-    def is_better(trial: Solution) -> bool:
+    def is_better(trial: LinearisedSolution) -> bool:
         return trial.posterior.deviance < best.posterior.deviance - NEGLIGIBLE
 
     if not best.posterior.prior.kernel.any():
