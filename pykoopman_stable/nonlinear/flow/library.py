@@ -147,12 +147,8 @@ def library_for(
         bases = [_polynomial_basis(record, exponents[is_distinct], o) for o in origins]
         lists = [_shortlist(record, basis, mixing, most) for basis in bases]
         best = min(lists, key=lambda found: found.criterion)
-        origins, kept = (best.origin,), best.monomials
-        is_quadratic = exponents[is_distinct].sum(axis=1) <= 2
-        if kept.sum() > n_states * is_quadratic.sum():
-            # The law is not sparse, and so many cubics would only interpolate the runs.
-            kept = np.tile(is_quadratic, (n_states, 1))
-        monomials[np.ix_(is_free, is_distinct)] = kept[is_free]
+        origins = (best.origin,)
+        monomials[np.ix_(is_free, is_distinct)] = best.monomials[is_free]
 
     room -= int(np.ceil(monomials.sum() / n_states))
     if dictionary is not None:
