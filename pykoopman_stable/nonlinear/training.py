@@ -20,6 +20,7 @@ from ..core.schema import Schema
 from ..core.storage import is_complex, load
 from ..reading.sampling import held_means
 from ..slsi.options import Options
+from .flow.runs import fill_gaps
 
 # A nonlinear law is fitted to a sample of at most this many rows, and numbers.
 MAX_ROWS, _MAX_NUMBERS = 2**15, 2**23
@@ -107,17 +108,12 @@ def load_readings(record: Record) -> Record:
     runs = [run for run in runs if not np.isnan(run.x).all()]
     if not any(np.isnan(run.x).any() for run in runs):
         return record.with_runs(runs)
-    means = np.ma.masked_invalid(np.vstack([run.x for run in runs])).mean(axis=0)
-    return record.with_runs(_filled(run, means.filled(np.nan)) for run in runs)
-
-
-def _filled(run: Run, means: Array) -> Run:
-    """Interpolate a run's missing cells. A column that it lacks gets its mean."""
-    observed, x = ~np.isnan(run.x), run.x.copy()
-    for k in np.flatnonzero(~observed.all(axis=0)):
-        read = observed[:, k]
-        x[:, k] = np.interp(run.t, run.t[read], x[read, k]) if read.any() else means[k]
-    return replace(run, x=x, observed=observed)
+    cells = np.ma.masked_invalid(np.vstack([run.x for run in runs]))
+    means = cells.mean(axis=0).filled(np.nan)
+    return record.with_runs(
+        replace(run, x=fill_gaps(run.t, run.x, means), observed=~np.isnan(run.x))
+        for run in runs
+    )
 
 
 def _count_whole_steps(readings: Record, step: float) -> int:

@@ -87,14 +87,16 @@ def fit_flow(
         ValueError: If the data does not suit a vector field, with the cause.
     """
     pod, function = window_function(model.observables)
+    if pod is not None and invariants is not None:
+        invariants = invariants @ pod.modes_
+
+    def features(states: Array) -> Array:
+        return function(states[:, None])
+
     field = fit_field(
         _to_field_runs(pod, readings),
-        invariants=invariants
-        if pod is None or invariants is None
-        else invariants @ pod.modes_,
-        dictionary=None
-        if ends_in_kernel(model.observables)
-        else lambda states: function(states[:, None]),
+        invariants=invariants,
+        dictionary=None if ends_in_kernel(model.observables) else features,
         on_iteration=show,
     )
     # The field's box leaves out the rows of escaping runs that it was not fitted to.

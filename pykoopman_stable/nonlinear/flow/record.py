@@ -82,7 +82,7 @@ def stack_runs(runs: list[Experiment]) -> StackedRuns:
     if np.isnan(readings).all(axis=0).any():
         raise ValueError("A state is read too rarely for its rate to be fitted.")
     mean, scale = np.nanmean(columns, axis=0), deviation(columns)
-    x = np.concatenate([fill_gaps(run, mean) for run in runs])
+    x = np.concatenate([fill_gaps(run.t, run.x, mean) for run in runs])
     dt = np.concatenate([np.diff(run.t, append=run.t[-1]) for run in runs])
     x_dot = None
     if any(run.x_dot is not None for run in runs):

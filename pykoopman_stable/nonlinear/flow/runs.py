@@ -92,13 +92,13 @@ def varies(columns: Array) -> Array:
     return high - low > _ROUNDING * np.maximum(np.abs(low), np.abs(high))
 
 
-def fill_gaps(run: Experiment, fallback: Array) -> Array:
-    """The states with gaps filled linearly; a column never read is ``fallback``'s."""
-    x = run.x.copy()
+def fill_gaps(t: Array, x: Array, fallback: Array) -> Array:
+    """Interpolate the NaN of states (n, d); a column never read is ``fallback``'s."""
+    x = x.copy()
     for column in np.flatnonzero(np.isnan(x).any(axis=0)):
         read = ~np.isnan(x[:, column])
         if read.any():
-            x[:, column] = np.interp(run.t, run.t[read], x[read, column])
+            x[:, column] = np.interp(t, t[read], x[read, column])
         else:
             x[:, column] = fallback[column]
     return x
@@ -162,7 +162,7 @@ def cut_to_box(runs: list[Experiment], low: Array, high: Array) -> list[Experime
 def _paths(runs: list[Experiment]) -> list[Array]:
     """Each run's states, without gaps."""
     median = np.nanmedian(np.concatenate([run.x for run in runs]), axis=0)
-    return [fill_gaps(run, median) for run in runs]
+    return [fill_gaps(run.t, run.x, median) for run in runs]
 
 
 def _is_leaving(path: Array, low: Array, high: Array) -> bool:
